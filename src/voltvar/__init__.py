@@ -1,0 +1,1 @@
+"""Design and prove inverter Volt/Var control."""

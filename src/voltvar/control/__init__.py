@@ -1,0 +1,1 @@
+"""What an inverter does: control laws, limits and protection."""

@@ -1,0 +1,1 @@
+"""The chance-constrained design of the gains."""

@@ -1,0 +1,1 @@
+"""SunSpec Modbus devices: a client for real inverters, and an emulated one."""

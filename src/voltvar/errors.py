@@ -1,0 +1,30 @@
+"""The two kinds of failure that users see, each as a message without a traceback."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class VoltVarError(Exception):
+    """Base of the errors that voltvar raises on purpose."""
+
+
+class InputError(VoltVarError):
+    """Bad input, found before a run. Each problem names the file, the place and the cure."""
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__(*problems)
+        self.problems = problems
+
+    def __str__(self) -> str:
+        return "\n".join(self.problems)
+
+
+class RunError(VoltVarError):
+    """A run could not go on. The message gives the cause and, where known, the time."""
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """Return " Did you mean 'x'?" for the known name nearest to a misspelt one, or ""."""
+    by_lower = {candidate.lower(): candidate for candidate in known}
+    close = difflib.get_close_matches(name.lower(), by_lower, n=1)
+    return f" Did you mean '{by_lower[close[0]]}'?" if close else ""

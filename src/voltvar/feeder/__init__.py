@@ -1,0 +1,1 @@
+"""The OpenDSS network: its nodes, DERs, power flow and sensitivities."""
