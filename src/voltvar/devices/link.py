@@ -1,0 +1,149 @@
+"""The Modbus TCP connection to one SunSpec device, and the discovery of its models."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from sunspec2.modbus.modbus import (
+    REQ_COUNT_MAX,
+    ModbusClientError,
+    ModbusClientException,
+    ModbusClientTCP,
+    ModbusClientTimeout,
+)
+
+from voltvar.devices.registers import END_OF_MAP, MARKER, Model, layout, to_bytes, to_words
+from voltvar.errors import InputError, RunError
+
+_BASE_ADDRESSES = (40000, 0, 50000)
+_MODELS_USED = (1, 101, 102, 103, 120, 121, 123, 126, 131, 701, 702, 704, 705, 712)
+_MOST_MODELS = 200
+_PASSING_EXCEPTIONS = {
+    5: "it is still working on a request",
+    6: "it is busy",
+    10: "its gateway has no path to that unit_id",
+    11: "its gateway got no answer from that unit_id",
+}
+
+
+class DeviceUnreachable(RunError):
+    """The device gave no usable answer. A later request may succeed."""
+
+
+class RequestRefused(RunError):
+    """The device answered, and the answer was no."""
+
+
+class Link:
+    """Reads and writes registers, and turns every failure into one of the two errors above."""
+
+    def __init__(self, host: str, port: int, unit_id: int, timeout_s: float) -> None:
+        self.name = f"{host}:{port} (unit {unit_id})"
+        self._timeout_s = timeout_s
+        self._client = ModbusClientTCP(unit_id, host, port, timeout_s)
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the connection has held since `open`."""
+        return self._client.socket is not None
+
+    def open(self) -> None:
+        """Connect, replacing any earlier connection."""
+        with self._guard("connect"):
+            self._client.connect()
+
+    def close(self) -> None:
+        """Drop the connection, if there is one."""
+        self._client.disconnect()
+
+    def read(self, address: int, count: int) -> list[int]:
+        """Return `count` holding registers."""
+        with self._guard(f"read {count} registers at {address}"):
+            self._require_open()
+            data = self._client.read(address, count)
+            if len(data) != 2 * count:
+                raise ModbusClientError("its answer has the wrong length")
+        return to_words(data)
+
+    def refresh(self, model: Model) -> None:
+        """Read a model again in one request, so that values and scale factors belong together."""
+        model.words = self.read(model.address, len(model.words))
+
+    def write(self, model: Model, name: str, raw: int) -> None:
+        """Write one point. Neighbours are left out, as devices refuse unimplemented ones."""
+        point = model.points[name]
+        with self._guard(f"set {model.id}.{name} to {raw}"):
+            self._require_open()
+            self._client.write(model.address + point.offset, to_bytes(point.encode(raw)))
+
+    def discover(self) -> dict[int, Model]:
+        """Walk the register map and read the models that voltvar uses.
+
+        pysunspec2's own scan would wait out a timeout at each base address, and report a silent
+        device and a foreign one alike.
+        """
+        models: dict[int, Model] = {}
+        address = self._find_map() + len(MARKER)
+        for _ in range(_MOST_MODELS):
+            try:
+                model_id, length = self.read(address, 2)
+            except RequestRefused:
+                break  # Some devices leave out the end marker, or its length.
+            if model_id in (0, END_OF_MAP) or address + length + 4 > 0x10000:
+                break
+            # A second common model starts another device behind the same unit.
+            if model_id == 1 and 1 in models:
+                break
+            if model_id in _MODELS_USED and model_id not in models:
+                points = layout(model_id)
+                # Of model 701, only a vendor's alarm text lies beyond one request's reach.
+                ends = [point.offset + point.size for point in points.values()]
+                count = min(length + 2, max(end for end in ends if end <= REQ_COUNT_MAX))
+                models[model_id] = Model(model_id, address, points, self.read(address, count))
+            address += length + 2
+        return models
+
+    def _find_map(self) -> int:
+        for base in _BASE_ADDRESSES:
+            try:
+                if tuple(self.read(base, len(MARKER))) == MARKER:
+                    return base
+            except RequestRefused:
+                continue
+        raise InputError(
+            f"The Modbus server at {self.name} has no SunSpec map at register 40000, 0 or 50000. "
+            "Check the address and unit_id, and turn SunSpec on in the device's Modbus settings."
+        )
+
+    def _require_open(self) -> None:
+        # pysunspec2 would quietly reconnect, to a device that nobody has identified or armed.
+        if not self.is_open:
+            raise ModbusClientError("the connection is closed")
+
+    @contextmanager
+    def _guard(self, action: str) -> Iterator[None]:
+        try:
+            yield
+        except ModbusClientException as error:
+            # pysunspec2 keeps the exception code only in its message.
+            match = re.search(r"\d+", str(error))
+            code = int(match[0]) if match else 0
+            if code in _PASSING_EXCEPTIONS:
+                raise self._lost(_PASSING_EXCEPTIONS[code]) from error
+            raise RequestRefused(
+                f"The device at {self.name} refused to {action} (Modbus exception {code})."
+            ) from error
+        except (ModbusClientTimeout, TimeoutError) as error:
+            cause = f"it hung up, or sent no Modbus answer within {self._timeout_s:g} s"
+            raise self._lost(cause) from error
+        except (ModbusClientError, OSError) as error:
+            raise self._lost(str(error).removeprefix("Connection error: ")) from error
+        except BaseException:
+            # pysunspec2 does not number requests: after Ctrl-C, a late answer would be taken
+            # for the answer to the next one.
+            self.close()
+            raise
+
+    def _lost(self, cause: str) -> DeviceUnreachable:
+        self.close()
+        return DeviceUnreachable(f"The device at {self.name} is unreachable: {cause}.")

@@ -1,0 +1,68 @@
+"""What a device measures, from model 701 or from 101, 102 or 103."""
+
+from dataclasses import dataclass
+
+from voltvar.devices.registers import Model
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Line-to-neutral voltages (empty if not reported) and total power, injection positive."""
+
+    v_pu: tuple[float, ...]
+    p_kw: float
+    q_kvar: float
+    connected: bool
+
+
+def phase_count(meter: Model) -> int:
+    """Return 1, 2 (split phase) or 3."""
+    if meter.id != 701:
+        return meter.id - 100
+    ac_type = meter.raw("ACType")
+    if ac_type is not None and ac_type <= 2:
+        return ac_type + 1
+    return max(1, sum(meter.value(name) is not None for name in ("VL1", "VL2", "VL3")))
+
+
+def phase_volts(meter: Model, phases: int) -> tuple[float, ...]:
+    """Return each phase's line-to-neutral voltage, or nothing unless all are reported."""
+    names = ("VL1", "VL2", "VL3") if meter.id == 701 else ("PhVphA", "PhVphB", "PhVphC")
+    volts = _all_of(meter, *names[:phases])
+    # LNV is a mean over phases, which would hide the worst of several.
+    if not volts and meter.id == 701 and phases == 1:
+        return _all_of(meter, "LNV")
+    return volts
+
+
+def measure(meter: Model, phases: int, nominal_v: float, var_sign: int) -> Reading | None:
+    """Return the reading in a model's registers, or None if it lacks P or Q."""
+    p_w = _total(meter, "W", phases)
+    q_var = _total(meter, "Var" if meter.id == 701 else "VAr", phases)
+    if p_w is None or q_var is None:
+        return None
+    v_pu = tuple(volts / nominal_v for volts in phase_volts(meter, phases))
+    return Reading(v_pu, p_w / 1e3, var_sign * q_var / 1e3, _is_connected(meter))
+
+
+def _all_of(meter: Model, *names: str) -> tuple[float, ...]:
+    values = tuple(value for name in names if (value := meter.value(name)) is not None)
+    return values if len(values) == len(names) else ()
+
+
+def _total(meter: Model, name: str, phases: int) -> float | None:
+    total = meter.value(name)
+    if total is None and meter.id == 701:
+        parts = _all_of(meter, *(f"{name}L{phase + 1}" for phase in range(phases)))
+        return sum(parts) if parts else None
+    return total
+
+
+def _is_connected(meter: Model) -> bool:
+    # The first state that the device implements decides. InvSt and the legacy St count when
+    # they say running or throttled.
+    states = {"ConnSt": (1,), "InvSt": (3, 4), "St": (1,)} if meter.id == 701 else {"St": (4, 5)}
+    for name, connected in states.items():
+        if (state := meter.raw(name)) is not None:
+            return state in connected
+    return True

@@ -1,0 +1,149 @@
+"""Which models a device is driven through, and its limits from their ratings and settings."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+from voltvar.devices.meter import phase_count, phase_volts
+from voltvar.devices.registers import Model
+from voltvar.errors import InputError
+
+# The reactive capability that IEEE 1547-2018 asks of a category B DER, as a share of its kVA.
+_ASSUMED_VAR_SHARE = 0.44
+_LINE_TO_LINE = {1: 1.0, 2: 2.0, 3: math.sqrt(3)}
+_HIGHEST_PLAUSIBLE_PU = 1.5
+
+# Per series and quantity: the model and point of the rating, then of the setting.
+_LIMITS: dict[str, dict[str, tuple[tuple[int, str], ...]]] = {
+    "700": {
+        "w": ((702, "WMaxRtg"), (702, "WMax")),
+        "va": ((702, "VAMaxRtg"), (702, "VAMax")),
+        "inject": ((702, "VarMaxInjRtg"), (702, "VarMaxInj")),
+        "absorb": ((702, "VarMaxAbsRtg"), (702, "VarMaxAbs")),
+        "v": ((702, "VNomRtg"), (702, "VNom")),
+    },
+    "legacy": {
+        "w": ((120, "WRtg"), (121, "WMax")),
+        "va": ((120, "VARtg"), (121, "VAMax")),
+        "inject": ((120, "VArRtgQ1"), (121, "VArMaxQ1")),
+        "absorb": ((120, "VArRtgQ4"), (121, "VArMaxQ4")),
+        "v": ((121, "VRef"),),
+    },
+}
+
+
+@dataclass(frozen=True)
+class Nameplate:
+    """A device's limits, each the lower of rating and setting. `nominal_v` is line-to-neutral."""
+
+    kva: float
+    kw: float
+    kvar_inject: float
+    kvar_absorb: float
+    phases: int
+    nominal_v: float
+    series: Literal["700", "legacy"]
+    description: str
+
+
+@dataclass(frozen=True)
+class PercentBases:
+    """What 100 % means to the device. The var bases are None if it states no var limits."""
+
+    kw: float
+    kvar_inject: float | None
+    kvar_absorb: float | None
+
+
+def choose_meter(models: Mapping[int, Model], name: str, read_only: bool) -> Model:
+    """Return the measurement model of the newest series that the device has in full."""
+    legacy_meter = next((models[key] for key in (103, 102, 101) if key in models), None)
+    if 701 in models and 702 in models and (read_only or 704 in models):
+        return models[701]
+    if legacy_meter and (120 in models or 121 in models) and (read_only or 123 in models):
+        return legacy_meter
+    found = ", ".join(map(str, sorted(models))) or "none"
+    raise InputError(
+        f"The device at {name} lacks SunSpec models. It needs 701, 702 and 704, or else one of "
+        f"101 to 103 with 120 or 121 and 123; of the models that voltvar uses it has {found}. "
+        "In its Modbus settings, choose integer models with scale factors and allow control. "
+        "With read_only set, 704 and 123 are not needed."
+    )
+
+
+def read_nameplate(
+    models: Mapping[int, Model], meter: Model, name: str, nominal_v: float | None
+) -> tuple[Nameplate, PercentBases]:
+    """Return the limits, and the bases of percentage setpoints: the setting, else the rating."""
+    series: Literal["700", "legacy"] = "700" if meter.id == 701 else "legacy"
+
+    def stated(quantity: str) -> list[float]:
+        values = (models[key].value(at) for key, at in _LIMITS[series][quantity] if key in models)
+        # Quadrant 4 limits come with either sign.
+        magnitudes = [abs(value) for value in values if value is not None]
+        # No vars is a possible limit; no watts or volts is a setting that nobody filled in.
+        return [value for value in magnitudes if value or quantity in ("inject", "absorb")]
+
+    watts, volt_amperes = stated("w") or stated("va"), stated("va") or stated("w")
+    if not watts:
+        raise InputError(
+            f"The device at {name} states neither a W nor a VA rating. "
+            "Set its maximum power with the maker's tool."
+        )
+    inject, absorb = stated("inject") or stated("absorb"), stated("absorb") or stated("inject")
+    kva = min(volt_amperes) / 1e3
+    assumed_var = _ASSUMED_VAR_SHARE * kva * 1e3
+    phases = phase_count(meter)
+    description = _describe(models.get(1))
+    if not inject:
+        description += f" (no var rating: {_ASSUMED_VAR_SHARE:.0%} of its kVA assumed)"
+    nameplate = Nameplate(
+        kva=kva,
+        kw=min(kva, min(watts) / 1e3),
+        kvar_inject=min(kva, min(inject, default=assumed_var) / 1e3),
+        kvar_absorb=min(kva, min(absorb, default=assumed_var) / 1e3),
+        phases=phases,
+        nominal_v=nominal_v or _nominal_v(stated("v"), meter, phases, name),
+        series=series,
+        description=description,
+    )
+    return nameplate, PercentBases(
+        watts[-1] / 1e3, inject[-1] / 1e3 if inject else None, absorb[-1] / 1e3 if absorb else None
+    )
+
+
+def check_voltage_base(meter: Model, nameplate: Nameplate, name: str) -> None:
+    """Refuse a nominal voltage that cannot belong to what the device measures."""
+    measured_v = max(phase_volts(meter, nameplate.phases), default=0.0)
+    if measured_v > _HIGHEST_PLAUSIBLE_PU * nameplate.nominal_v:
+        raise InputError(
+            f"The device at {name} measures {measured_v:.1f} V, against a nominal "
+            f"{nameplate.nominal_v:.1f} V. Set nominal_v to its line-to-neutral voltage in V."
+        )
+
+
+def _describe(common: Model | None) -> str:
+    if common is None:
+        return "unnamed device"
+    label = f"{common.text('Mn')} {common.text('Md')}".strip() or "unnamed device"
+    return f"{label}, serial {serial}" if (serial := common.text("SN")) else label
+
+
+def _nominal_v(stated_v: list[float], meter: Model, phases: int, name: str) -> float:
+    if not stated_v:
+        raise InputError(
+            f"The device at {name} states no nominal voltage. "
+            "Set nominal_v to its line-to-neutral voltage in V."
+        )
+    candidates_v = (stated_v[-1] / _LINE_TO_LINE[phases], stated_v[-1])
+    if meter.id == 701 or phases == 1:
+        return candidates_v[0]
+    # Model 121 does not say whether VRef is line-to-line, so the measured voltage decides.
+    measured_v = max(phase_volts(meter, phases), default=0.0)
+    if measured_v < candidates_v[0] / 2:
+        raise InputError(
+            f"The device at {name} measures no voltage that shows whether its VRef of "
+            f"{stated_v[-1]:g} V is line-to-line. Set nominal_v to its line-to-neutral voltage."
+        )
+    return min(candidates_v, key=lambda volts: abs(math.log(measured_v / volts)))

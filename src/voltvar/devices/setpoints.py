@@ -1,0 +1,81 @@
+"""The points behind the two remote setpoints, a power limit and vars, in each SunSpec series."""
+
+from dataclasses import dataclass
+
+from voltvar.devices.registers import Model
+
+
+@dataclass(frozen=True)
+class Setpoint:
+    """Point names of one control function. Model 123 has no revert values: it just switches off."""
+
+    value: str
+    enable: str
+    timer: str
+    neutral_pct: float
+    revert_value: str | None = None
+    revert_enable: str | None = None
+    remaining: str | None = None
+    mode: tuple[str, int] | None = None
+    # A setting that improves the response, and that a device is free to lack or refuse.
+    preference: tuple[str, int] | None = None
+
+
+def limit_setpoint(controls: Model) -> Setpoint:
+    """Return the active power limit, in percent of WMax."""
+    if controls.id == 704:
+        return Setpoint(
+            "WMaxLimPct",
+            "WMaxLimPctEna",
+            "WMaxLimPctRvrtTms",
+            neutral_pct=100.0,
+            revert_value="WMaxLimPctRvrt",
+            revert_enable="WMaxLimPctEnaRvrt",
+            remaining="WMaxLimPctRvrtRem",
+        )
+    return Setpoint(
+        "WMaxLimPct",
+        "WMaxLim_Ena",
+        "WMaxLimPct_RvrtTms",
+        neutral_pct=100.0,
+        preference=("WMaxLimPct_WinTms", 0),  # no random delay
+    )
+
+
+def var_setpoint(controls: Model, of_var_max: bool) -> Setpoint:
+    """Return the var setpoint, in percent of the var limit or else of WMax.
+
+    Absolute vars are avoided: the number of that mode differs between revisions of model 704.
+    """
+    if controls.id == 704:
+        return Setpoint(
+            "VarSetPct",
+            "VarSetEna",
+            "VarSetRvrtTms",
+            neutral_pct=0.0,
+            revert_value="VarSetPctRvrt",
+            revert_enable="VarSetEnaRvrt",
+            remaining="VarSetRvrtRem",
+            mode=("VarSetMod", 1 if of_var_max else 0),
+            preference=("VarSetPri", 1),  # vars before watts
+        )
+    return Setpoint(
+        "VArMaxPct" if of_var_max else "VArWMaxPct",
+        "VArPct_Ena",
+        "VArPct_RvrtTms",
+        neutral_pct=0.0,
+        mode=("VArPct_Mod", 2 if of_var_max else 1),
+        preference=("VArPct_WinTms", 0),
+    )
+
+
+# The device's own modes that would compete with a var setpoint.
+RIVAL_MODES = (
+    (705, "Ena", "Volt/Var"),
+    (712, "Ena", "Watt/Var"),
+    (704, "PFWInjEna", "fixed power factor"),
+    (704, "PFWAbsEna", "fixed power factor while absorbing"),
+    (126, "ModEna", "Volt/Var"),
+    (131, "ModEna", "Watt/power factor"),
+    (123, "OutPFSet_Ena", "fixed power factor"),
+)
