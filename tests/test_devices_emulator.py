@@ -1,0 +1,134 @@
+"""The emulated inverter on its own."""
+
+import math
+import signal
+import socket
+import subprocess
+import sys
+from contextlib import closing
+
+import pytest
+from pymodbus.client import ModbusTcpClient
+from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
+
+from voltvar.devices.emulated_map import build_map
+from voltvar.devices.emulated_plant import Plant
+from voltvar.devices.emulator import EmulatedInverter
+from voltvar.devices.sunspec import SunSpecDevice
+from voltvar.errors import InputError
+
+HOST = "127.0.0.1"
+
+
+def plant_with(lag_s, **controls):
+    registers = build_map(
+        kva=25, phases=3, nominal_v=230, voltage_pu=1, series="700", reversion=True
+    )
+    plant = Plant(
+        registers, kva=25, available_kw=24, voltage_pu=1, lag_s=lag_s, var_sign=1, now_s=0
+    )
+    for name, value in controls.items():
+        registers.set(704, name, value)
+    plant.written([(704, name) for name in controls])
+    return plant
+
+
+def test_the_response_is_first_order_on_both_sides_of_a_reversion():
+    plant = plant_with(0.5, VarSetPct=20, VarSetEna=1, VarSetRvrtTms=1)
+    plant.advance(0.5)
+    assert plant.q_kvar == pytest.approx(5 * (1 - math.exp(-1)))
+    assert plant.controlled
+    plant.advance(1.5)
+    assert plant.q_kvar == pytest.approx(5 * (1 - math.exp(-2)) * math.exp(-1))
+    assert not plant.controlled
+
+
+def test_a_write_restarts_only_its_own_timer():
+    plant = plant_with(
+        0, VarSetPct=20, VarSetEna=1, VarSetRvrtTms=2, WMaxLimPct=40, WMaxLimPctEna=1,
+        WMaxLimPctRvrtTms=2,
+    )  # fmt: skip
+    plant.advance(1.5)
+    plant.written([(704, "VarSetPct")])
+    plant.advance(3)
+    assert (plant.p_kw, plant.q_kvar) == pytest.approx((24, 5))
+
+
+def test_vars_come_first_at_the_kva_limit_and_stay_without_a_timer():
+    plant = plant_with(0, VarSetPct=-60, VarSetEna=1)
+    plant.advance(1e6)
+    assert (plant.p_kw, plant.q_kvar) == pytest.approx((20, -15))
+
+
+@pytest.mark.parametrize(
+    ("series", "ids"),
+    [("700", [1, 701, 702, 703, 704, 705]), ("legacy", [1, 103, 120, 121, 123, 126])],
+)
+def test_pysunspec2_scans_the_map(series, ids):
+    with EmulatedInverter(series=series) as inverter:
+        device = SunSpecModbusClientDeviceTCP(ipaddr=HOST, ipport=inverter.port)
+        device.scan()
+    assert [model.model_id for model in device.model_list] == ids
+    assert not any(model.error_info for model in device.model_list)
+    common, meter = device.model_list[:2]
+    assert all("emulated" in common.points[name].value for name in ("Md", "SN"))
+    assert meter.W.cvalue == 22500
+
+
+def test_bad_writes_are_refused_whole():
+    with EmulatedInverter() as inverter, ModbusTcpClient(HOST, port=inverter.port) as modbus:
+        with inverter.registers() as registers:
+            before = registers.words()
+
+        def refusal(model_id, name, words):
+            model = registers.models[model_id]
+            address = model.address + model.points[name].offset
+            return modbus.write_registers(address, words).exception_code
+
+        assert refusal(701, "W", [1]) == 2  # read-only
+        assert refusal(704, "PFWInjEna", [1]) == 2  # not implemented
+        assert refusal(704, "VarSetRvrtTms", [1]) == 2  # half a point
+        assert refusal(704, "VarSetRvrtTms", [0, 5, 0, 5]) == 2  # runs into a read-only point
+        assert refusal(704, "VarSetEna", [7]) == 3
+        assert registers.words() == before
+        assert modbus.read_holding_registers(40000 + len(before), count=1).isError()
+
+
+def test_a_busy_port():
+    with socket.create_server((HOST, 0)) as taken:
+        port = taken.getsockname()[1]
+        with pytest.raises(InputError, match=f"{HOST}:{port}"), EmulatedInverter(port=port):
+            pass
+
+
+def test_bad_options_are_reported_together():
+    with pytest.raises(InputError) as caught:
+        EmulatedInverter(kva=math.nan, phases=2, series="800", lag_s=-1, available_kw=-1)
+    assert len(caught.value.problems) == 5
+
+
+SERVER_PROCESS = """
+import signal
+from voltvar.devices.emulator import serve
+signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs start with it ignored
+signal.alarm(30)  # so that a missing announcement fails the test instead of hanging it
+serve(announce=lambda line: print(line, flush=True), kva=10)
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT])
+def test_serve_announces_changes_and_stops_cleanly(stop):
+    command = [sys.executable, "-c", SERVER_PROCESS]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            port = int(process.stdout.readline().rsplit(":", 1)[1])
+            with closing(SunSpecDevice(HOST, port, timeout_s=5)) as device:
+                assert device.connect().kva == 10
+                device.write(5.0, 1.0, True)
+                assert "under remote control" in process.stdout.readline()
+            assert "reverted" in process.stdout.readline()
+            process.send_signal(stop)
+            assert process.wait(10) == 0
+        finally:
+            process.kill()
