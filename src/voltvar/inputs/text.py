@@ -1,0 +1,133 @@
+"""Turn a user's file into text, whichever program and platform saved it."""
+
+import codecs
+import stat
+from pathlib import Path
+
+from voltvar.errors import InputError
+
+MAX_FILE_BYTES = 2**30
+
+# UTF-32 LE starts with the mark of UTF-16 LE, so it is tried first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NOT_TEXT = (
+    (b"PK\x03\x04", "an Excel workbook or a zip archive. Save the sheet as CSV, or unpack it"),
+    (b"\xd0\xcf\x11\xe0", "an Excel workbook. Save the sheet as CSV"),
+    (b"\x1f\x8b", "a gzip archive. Unpack it"),
+    (b"%PDF", "a PDF document. Export the data as text"),
+)
+# Windows gives the five unassigned bytes of cp1252 their Latin-1 meaning; Python refuses them.
+_CP1252 = {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 160)}
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """Return the file's text with "\\n" line ends. `encoding` is for files that are not Unicode."""
+    text, _ = decode(read_bytes(path), path, encoding)
+    if not text or text.isspace():
+        raise InputError(f"{path}: the file is empty. Save it again with its content.")
+    return text
+
+
+def read_bytes(path: Path) -> bytes:
+    """Return the content of an ordinary file, after checking its size."""
+    try:
+        status = path.stat()
+        if stat.S_ISDIR(status.st_mode):
+            raise InputError(f"{path}: this is a folder. Name a file in it.")
+        if not stat.S_ISREG(status.st_mode):
+            raise InputError(f"{path}: this is a pipe or a device. Save the data to a file.")
+        if status.st_size > MAX_FILE_BYTES:
+            raise InputError(
+                f"{path}: the file has {status.st_size / 2**20:,.0f} MiB and the limit is "
+                f"{MAX_FILE_BYTES / 2**20:,.0f} MiB. Keep only the part that the study needs."
+            )
+        return path.read_bytes()
+    except (FileNotFoundError, NotADirectoryError, ValueError):
+        raise InputError(f"{path}: there is no such file. Check the path.") from None
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be read ({error.strerror}). Check the path and its permissions."
+        ) from None
+
+
+def decode(data: bytes, path: Path, encoding: str | None = None) -> tuple[str, list[str]]:
+    """Return the text in `data`, which may be empty, and a note if its code page was assumed."""
+    for magic, kind in _NOT_TEXT:
+        if data.startswith(magic):
+            raise InputError(f"{path}: this is {kind}.")
+    notes = []
+    if wide := _wide_encoding(data):
+        text = _decode_as(data, wide, path)
+    else:
+        data = data.removeprefix(codecs.BOM_UTF8)
+        try:
+            # One setting serves all the files of a study, so UTF-8 among them must still read.
+            text = data.decode("utf-8")
+        except UnicodeDecodeError:
+            if encoding:
+                text = _decode_as(data, encoding, path)
+            else:
+                text = "".join(map(_decode_line, data.splitlines(keepends=True)))
+                notes.append(
+                    f"{path}: not UTF-8, so read as Windows-1252. "
+                    "Set files.encoding if names look wrong."
+                )
+    # Files that were joined together keep a byte-order mark at each seam.
+    text = text.rstrip("\x00").replace("\ufeff", "")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if "\x1a" in text or "\x00" in text:
+        text = text.rstrip("\x00\x1a\n ") + "\n"
+    sample = text[:4096]
+    controls = sum(character < " " and character not in "\t\n\f\v" for character in sample)
+    if "\x00" in text or controls > 2 + len(sample) // 50:
+        raise InputError(f"{path}: this is binary data, not text. Save it as UTF-8 text.")
+    return text, notes
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    """Recognise UTF-16 and UTF-32 by their mark, or by where the zero bytes of ASCII fall."""
+    for mark, name in _MARKS:
+        if data.startswith(mark):
+            return name
+    sample = data[:4096].rstrip(b"\x00")
+    if b"\x00" not in sample:
+        return None
+    zero = [2 * sample[i::4].count(0) >= len(sample[i::4]) for i in range(4)]
+    return {
+        (False, True, True, True): "utf-32-le",
+        (True, True, True, False): "utf-32-be",
+        (False, True, False, True): "utf-16-le",
+        (True, False, True, False): "utf-16-be",
+    }.get((zero[0], zero[1], zero[2], zero[3]))
+
+
+def _decode_as(data: bytes, encoding: str, path: Path) -> str:
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError as error:
+        if not data[error.start :].strip(b"\x00\x1a"):
+            return data[: error.start].decode(encoding)
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"{path}, line {line}: this is not {encoding} text. "
+            "Correct files.encoding, or save the file as UTF-8."
+        ) from None
+    except (LookupError, ValueError):
+        raise InputError(
+            f"{path}: '{encoding}' is not a text encoding. "
+            "Set files.encoding to a name such as 'cp1252'."
+        ) from None
+
+
+def _decode_line(line: bytes) -> str:
+    """Decode one line by itself, since a file that two editors touched mixes encodings."""
+    try:
+        return line.decode("utf-8")
+    except UnicodeDecodeError:
+        return line.decode("latin-1").translate(_CP1252)

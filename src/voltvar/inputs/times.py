@@ -1,0 +1,249 @@
+"""Find a table's time columns, and read them as seconds since the first local midnight."""
+
+import re
+from dataclasses import dataclass, field
+from datetime import date, datetime, timedelta
+from zoneinfo import ZoneInfo, available_timezones
+
+import numpy as np
+
+from voltvar.errors import InputError, suggest
+from voltvar.inputs.stamps import (
+    DAY_S,
+    EPOCH,
+    Stamps,
+    Where,
+    has_date,
+    is_clock,
+    local_to_utc,
+    offset_of,
+    parse_stamps,
+)
+from voltvar.inputs.tables import Table, fold
+
+_UNITS_S = {
+    **dict.fromkeys(("ms", "milliseconds"), 0.001),
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
+    **dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0),
+    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
+}
+_TIME_NAME = re.compile(
+    r"(?:t|(?:elapsed|unix|epoch|sim|valid|local|utc|date)?(?:time(?:stamp)?)?|ts|zeit|temps|tiempo)"
+    rf"(?:utc|local)?(?:in|/)?({'|'.join(_UNITS_S)})?(?:ofday|ofyear)?"
+)
+_EXCEL_EPOCH_DAYS = 25_569
+
+
+@dataclass(frozen=True)
+class Times:
+    """Seconds per row in file order, the columns they come from, and what was assumed."""
+
+    time_s: np.ndarray
+    columns: list[int]
+    first_day: date | None = None
+    notes: list[str] = field(default_factory=list)
+
+
+def read_times(
+    table: Table, *, timezone: str | None = None, day_first: bool | None = None
+) -> tuple[np.ndarray, list[int], date | None]:
+    """Return seconds per row (file order, repeats allowed), the time columns and the first day."""
+    times = find_times(table, timezone=timezone, day_first=day_first)
+    if times is None:
+        raise InputError(
+            f"{table.where(0)}: there is no time column. "
+            "Add time stamps, or seconds under the header 'time_s'."
+        )
+    table.notes.extend(times.notes)
+    return times.time_s, times.columns, times.first_day
+
+
+def find_times(
+    table: Table, *, timezone: str | None, day_first: bool | None, step_s: float | None = None
+) -> Times | None:
+    """Return the table's times, or None if it holds bare values."""
+    zone = _zone(timezone, table)
+    named = [col for col, name in enumerate(table.names) if _is_time_name(name)]
+    # A column called "time" goes before one such as "issued".
+    order = named + [col for col in range(table.width) if col not in named]
+    heads = {col: [cell for cell in table.texts(col, 5) if cell] for col in order}
+    dates = [
+        col
+        for col in order
+        # Eight bare digits are a date only under a header that says so.
+        if any(has_date(cell) and (col in named or not _is_number(cell)) for cell in heads[col])
+    ]
+    clocks = [col for col in order if any(map(is_clock, heads[col]))]
+    if dates and any(":" in cell for cell in heads[dates[0]]):
+        # Spreadsheets export a date column with a midnight on every row.
+        midnights = clocks and all(
+            re.search(r"[ T]00?:00(:00)?$", c) for c in table.texts(dates[0])
+        )
+        columns = [dates[0], clocks[0]] if midnights else dates[:1]
+    else:
+        columns = dates[:1] + clocks[:1]
+    parts = [table.find(part) for part in ("year", "month", "day")] if not dates else [None]
+    calendar = [col for col in parts if col is not None] if None not in parts else []
+    if not columns and not calendar:
+        return _numeric_times(table, named, zone, step_s)
+
+    def where(row: int) -> str:
+        return table.where(row, (columns or calendar)[0])
+
+    cells = [table.texts(col) for col in columns]
+    if len(cells) == 2:
+        cells[0] = [re.sub(r"[ T]00?:00(:00)?$", "", cell) for cell in cells[0]]
+        if "" in cells[1]:
+            row = cells[1].index("")
+            raise InputError(f"{table.where(row, columns[1])}: the time is blank. Enter it.")
+    if calendar:
+        days = zip(*(table.numbers(col).tolist() for col in calendar), strict=True)
+        cells.insert(0, ["{:g}-{:g}-{:g}".format(*day) for day in days])
+    stamps = parse_stamps(list(map(" ".join, zip(*cells, strict=True))), where, day_first)
+    if not stamps.dated:
+        return Times(_unwrap(stamps.wall_s), columns)
+    if not clocks and not (stamps.wall_s % DAY_S).any():
+        counted = _counted_columns(table, [col for col in named if col not in columns])
+        wall_s = stamps.wall_s + sum(table.numbers(col) * unit for col, unit in counted.items())
+        stamps, columns = Stamps(wall_s, stamps.offset_s, True), columns + list(counted)
+    return _since_midnight(stamps, calendar + columns, zone, where, table)
+
+
+def is_counter(values: np.ndarray) -> bool:
+    """Tell whether values rise in equal steps, as times and row numbers do."""
+    steps = np.diff(values)
+    return bool(steps.size and steps[0] > 0 and np.allclose(steps, steps[0], rtol=0.02, atol=0))
+
+
+def _is_number(cell: str) -> bool:
+    return cell.replace(".", "", 1).isdigit()
+
+
+def _is_time_name(name: str) -> bool:
+    # Alone, these are more often a minimum, an apparent power or somebody's initials.
+    return fold(name) not in ("", "min", "s", "ms", "in") and bool(_TIME_NAME.fullmatch(fold(name)))
+
+
+def _unit_s(name: str) -> float | None:
+    if bracketed := re.search(r"[(\[]\s*(\w+)\s*[)\]]", name):
+        return _UNITS_S.get(bracketed[1].lower())
+    match = _TIME_NAME.fullmatch(fold(name))
+    return _UNITS_S.get(match[1]) if match else None
+
+
+def _counted_columns(table: Table, named: list[int]) -> dict[int, float]:
+    """Return the columns "hour", "minute" and "second", which add up to a time, with units."""
+    return {
+        col: _UNITS_S[fold(table.names[col])] for col in named if fold(table.names[col]) in _UNITS_S
+    }
+
+
+def _zone(name: str | None, table: Table) -> ZoneInfo | None:
+    try:
+        return ZoneInfo(name) if name else None
+    except (KeyError, ValueError, OSError):
+        raise InputError(
+            f"{table.path}: files.timezone is '{name}', which is not a time zone. Give a name "
+            f"such as 'America/Denver'.{suggest(name or '', available_timezones())}"
+        ) from None
+
+
+def _numeric_times(
+    table: Table, named: list[int], zone: ZoneInfo | None, step_s: float | None
+) -> Times | None:
+    counted = _counted_columns(table, named)
+    if len(counted) > 1 and all(
+        table.numbers(col).max() < 60 for col, unit in counted.items() if unit < 3600
+    ):
+        total_s = np.sum([table.numbers(col) * unit for col, unit in counted.items()], axis=0)
+        return Times(_unwrap(total_s), list(counted))
+    if named:
+        col = min(named, key=lambda col: col in counted)
+        values, unit_s = table.numbers(col), _unit_s(table.names[col])
+    elif not table.names and table.width > 1:
+        col, values, unit_s = 0, table.numbers(0, np.nan), None
+        if not (is_counter(values) or is_counter(values[::-1])) and (
+            step_s or not (np.diff(values) > 0).all()
+        ):
+            return None
+    else:
+        return None
+
+    def where(row: int) -> str:
+        return table.where(row, col)
+
+    low, high = values.min(), values.max()
+    for per_second in (1, 1e3, 1e6, 1e9):
+        if 3e8 <= low / per_second <= high / per_second < 5e9:
+            stamps = Stamps(values / per_second, np.zeros(len(values)), True)
+            return _since_midnight(stamps, [col], zone, where, table)
+    if max(-low, high) * (unit_s or 1) >= 3e8:
+        raise InputError(
+            f"{where(int(np.abs(values).argmax()))}: this is neither an elapsed time nor in line "
+            "with Unix time stamps. Correct it."
+        )
+    if unit_s:
+        return Times(np.round(values * unit_s, 6), [col])
+    steps = np.diff(np.unique(values))
+    spacing = float(np.median(steps)) if steps.size else 1.0
+    if 30_000 < low <= high < 70_000 and spacing < 0.05:
+        wall_s = np.round((values - _EXCEL_EPOCH_DAYS) * DAY_S)
+        times = _since_midnight(Stamps(wall_s, wall_s * np.nan, True), [col], zone, where, table)
+        times.notes.append(f"{where(0)}: the times are taken as spreadsheet day numbers.")
+        return times
+    if step_s:
+        note = f"{where(0)}: the times have no unit, so their spacing is taken as {step_s:g} s."
+        return Times(np.round(values * step_s / spacing, 6), [col], None, [note])
+    # Exactly a day or a year in another unit is too likely to be one.
+    for whole, unit in ((1, "days"), (24, "hours"), (1440, "minutes"), (8760, "hours")):
+        if len(steps) >= 12 and low <= spacing and whole - 1.01 * spacing <= high <= whole:
+            raise InputError(
+                f"{where(0)}: the times run to {high:g} and may be {unit} or seconds. "
+                "Name the column 'time_s', 'time_min' or 'time_h'."
+            )
+    return Times(values, [col], None, [f"{where(0)}: times without a unit are taken as seconds."])
+
+
+def _unwrap(clock_s: np.ndarray) -> np.ndarray:
+    """Count the days in clock times that run past midnight. Shuffled rows stay in one day."""
+    for direction in (1, -1):
+        ordered_s = clock_s[::direction]
+        steps_s = np.diff(ordered_s)
+        back = steps_s < 0
+        if 2 * back.sum() <= len(steps_s) and (steps_s[back] <= -DAY_S / 2).all():
+            return (ordered_s + DAY_S * np.r_[0, np.cumsum(back)])[::direction]
+    return clock_s
+
+
+def _since_midnight(
+    stamps: Stamps, columns: list[int], zone: ZoneInfo | None, where: Where, table: Table
+) -> Times:
+    offset_s, notes = stamps.offset_s, []
+    naive = np.isnan(offset_s)
+    if naive.all() and table.names and "utc" in table.names[columns[0]].lower():
+        offset_s, naive = np.zeros(len(naive)), ~naive
+    if naive.any() and not naive.all() and zone is None:
+        raise InputError(
+            f"{where(int((naive != naive[0]).argmax()))}: some times have a UTC offset and some "
+            "have none. Write them alike, or set files.timezone."
+        )
+    if not (np.abs(stamps.wall_s) < 1e10).all():
+        raise InputError(f"{where(int(np.abs(stamps.wall_s).argmax()))}: no such time. Correct it.")
+    utc_s = stamps.wall_s - np.nan_to_num(offset_s)
+    if zone and naive.any():
+        rows = np.flatnonzero(naive)
+        utc_s[rows] = local_to_utc(stamps.wall_s[rows], zone, lambda i: where(int(rows[i])))
+    first = int(utc_s.argmin())
+    if zone:
+        day = datetime.fromtimestamp(utc_s[first], zone).date()
+        start_offset_s = offset_of(datetime(day.year, day.month, day.day), zone)
+    else:
+        day = (EPOCH + timedelta(seconds=stamps.wall_s[first])).date()
+        start_offset_s = float(np.nan_to_num(offset_s[first]))
+        if not naive.any() and not offset_s.any():
+            notes.append(
+                f"{table.path}: the times are in UTC, and so is the time of day. "
+                "Set files.timezone for local time."
+            )
+    midnight_s = (day - EPOCH.date()).days * DAY_S - start_offset_s
+    return Times(np.round(utc_s - midnight_s, 6), columns, day, notes)
