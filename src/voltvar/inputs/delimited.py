@@ -18,9 +18,9 @@ ARROW_CELLS = 1_000_000
 
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
 # "#1" is a name and "#N/A" a missing value.
-_COMMENT = re.compile(r'\s*"?(?:#(?!\d|N/?[AV]\b|[A-Z/0]+[!?])|//|!|% )')
+_COMMENT = re.compile(r'\s*"?(?:#(?!\d|N/?[AV]\b|[A-Z/0]+[!?])|//|!|% |```)')
 _BLANK = re.compile(r'(?:[\s,;|"]*|[\s|+:=-]*[-=]{3}[\s|+:=-]*)$')
-_WORD = r'"([^"]*)"|({}\d+:[\d:.]+ [AaPp][Mm]\b|{}\S+)'
+_WORD = r'"([^"]*)"|({}\d+:[\d:.]+ [AaPp][Mm]\b|[A-Za-z]\S* [(\[]\S+[)\]]|{}\S+)'
 _WORDS = re.compile(_WORD.format("", ""))
 _WORDS_AND_STAMPS = re.compile(_WORD.format(*[r"(?:\d+[-/.]\w+[-/.]\d+ (?=\d+:))?"] * 2))
 _UNIT = re.compile(r"[(\[]?(|-|s|sec|min|h|[km]?(?:w|va|var|v)|p\.?u\.?|%|utc)[)\]]?", re.I)
@@ -201,8 +201,8 @@ def _commas_are_decimal(sample: list[str], data: list[str], decimal: str | None)
     if len(data[0].split()) > 1 or len(above.split()) == 1:
         return True
     starts = [parse_number(word, ",") or 0.0 for word in (w.split(",")[0] for w in words)]
-    steps = {after - before for before, after in pairwise(starts)}
-    return len(steps) != 1 or min(steps) <= 0
+    # What always rises before the comma is a time column.
+    return len(starts) < 2 or any(after <= before for before, after in pairwise(starts))
 
 
 def _find_header(rows: list[Row]) -> tuple[list[str], int]:
@@ -210,7 +210,12 @@ def _find_header(rows: list[Row]) -> tuple[list[str], int]:
     later = [cells for _, cells in rows[len(rows) // 2 :]]
     values = Counter(col for cells in later for col, cell in enumerate(cells) if is_value(cell))
     numeric = [col for col, count in values.items() if 2 * count >= len(later)]
+    used = {col for cells in later for col, cell in enumerate(cells) if cell}
     width = _mode(rows)[0]
+    top = rows[0][1]
+    if len(top) > 1 and top == ["", *map(str, range(len(top) - 1))] and 0 in numeric:
+        # pandas numbers the columns that have no names.
+        return top, 1
 
     def is_data(cells: list[str]) -> bool:
         held = [cells[col] for col in numeric if col < len(cells)]
@@ -224,12 +229,24 @@ def _find_header(rows: list[Row]) -> tuple[list[str], int]:
     if not candidates:
         return [], first or 0
 
-    def fitness(i: int) -> tuple[bool, bool, int, int]:
+    def fitness(i: int) -> tuple[bool, bool, int, bool, int]:
         cells = above[i]
-        labels = min(width, sum(bool(cell) and not is_value(cell) for cell in cells))
+        labels = sum(not is_value(cell) for col, cell in enumerate(cells) if cell and col in used)
         units = all(map(_UNIT.fullmatch, cells))
+        # A first row of damaged or missing numbers must not displace the header above it.
+        damaged = any(
+            cell and (cell[0] in "#-0123456789" or cell.lower() in MISSING)
+            for col, cell in enumerate(cells)
+            if col in numeric
+        )
         # With no numbers to show where the data start, the first full row is the header.
-        return not units, len(cells) == width, labels, -i if first is None else i
+        return (
+            not units,
+            len(cells) > max(used, default=0),
+            labels,
+            not damaged,
+            -i if first is None else i,
+        )
 
     best = max(candidates, key=fitness)
     names = [" ".join(name.split()) if "\n" in name else name for name in above[best]]
@@ -262,13 +279,16 @@ def _is_footer(splitter: _Splitter, index: int, first: list[str], width: int) ->
     if is_value(label) and not re.search("[a-z]{4}", label):
         return False
     if is_value(first[0]) and re.fullmatch(
-        r"(average|avg|mean|min\w*|max\w*|count)\W*", label, re.I
+        r"(average|avg|mean|min|max|m[ia][nx]imum|count)\W*", label, re.I
     ):
         return True
     prose = " " in label or label.lower() in ("end", "eof")
     if splitter.delimiter == " ":
         return is_value(first[0]) and len(cells) != width and label[0].isalpha()
-    return prose and len(filled) == 1 and (width > 1 or is_value(first[0]))
+    if len(filled) > 1:
+        # Only under time stamps is a label sure not to be the name of a row.
+        return prose and is_value(first[0]) and ":" in first[0]
+    return prose and (is_value(first[0]) or width > 1)
 
 
 def _arrow_columns(lines: list[str], delimiter: str, width: int) -> list[Any] | None:

@@ -94,6 +94,7 @@ class _Reader:
         self._open: list[Path] = []
         self._variables: dict[str, str] = {}
         self._class = self._name = self._where = ""
+        self._newest: tuple[str, str] | None = None
         self._snapshot = True
         self._duplicates = False
         self._frequencies = {"50", "60"}
@@ -148,8 +149,9 @@ class _Reader:
             if verb != "select":
                 self._edit(verb, args[1:])
         elif verb in ("more", "m", "~"):
-            # A name does not tell duplicates apart.
-            self._edit("more" if self._duplicates else "edit", args)
+            # A name does not tell duplicates apart, but the engine is still on the newest one.
+            current = self._duplicates and self._newest == (self._class, self._name)
+            self._edit("more" if current else "edit", args)
         elif verb in ("redirect", "compile"):
             self._redirect(verb, args)
         elif verb in ("set", "solve"):
@@ -204,6 +206,8 @@ class _Reader:
                 words.append(self._write(param))
         if words or verb == "new":
             self._emit(verb, *([] if verb == "more" else [target]), *words)
+            if verb in ("new", "more"):
+                self._newest = (self._class, self._name)
 
     def _named(self, args: list[Param], names: Names, kind: str) -> Iterator[Param]:
         """Name each parameter in full. One without a name is the one after its predecessor."""
@@ -302,7 +306,7 @@ class _Reader:
         if "=" in value and (inner := split_params(value)[0]) and inner[0].name:
             kind = inner[0].name.lower()
             if kind == "file" or "sngfile".startswith(kind) or "dblfile".startswith(kind):
-                # Words without a name after an unquoted path are more of the path, or options.
+                # An unquoted path with spaces runs to its extension.
                 spaced = re.match(r"[^=]*=\s*([^,=]*?\.\w+)(?=[\s,]|$)", value)
                 if spaced and not inner[0].quote and " " in spaced[1]:
                     rest = split_params(value[spaced.end() :].lstrip(" \t,"))[0]
@@ -315,6 +319,7 @@ class _Reader:
         return f"{name}={value}" if name else value
 
     def _emit(self, verb: str, *words: str) -> None:
+        self._newest = None
         self.commands.append(Command(" ".join([verb, *words]), self._where, verb))
 
     def _error(self, problem: str) -> InputError:

@@ -31,7 +31,7 @@ class Param(NamedTuple):
 
 def split_params(line: str) -> tuple[list[Param], str]:
     """Return the parameters that OpenDSS reads, and the rest after a comment or an empty value."""
-    params = []
+    params: list[Param] = []
     for match in _PARAM.finditer(line):
         first, equals, quoted, bare = match.groups()
         name, value = (first, quoted or bare) if equals else ("", first)

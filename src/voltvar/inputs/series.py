@@ -16,6 +16,7 @@ from voltvar.inputs.tables import Table, fold, read_table
 from voltvar.inputs.times import Times, find_times, is_counter
 
 _DAY_STEPS_S = (1, 5, 10, 60, 300, 600, 900, 1800, 3600)
+_YEAR_HOURS = (8760, 8784)
 _UNITS = {"w": "W", "watt": "W", "watts": "W", "kw": "kW", "mw": "MW", "pu": "pu", "p.u.": "pu"}
 _UNIT = re.compile(
     r"(?:^|[\s_/,]+(?:in[\s_])?|[\s_]*[(\[]\s*)(watts?|[km]?w|pu|p\.u\.)(?:[ _]?ac)?\s*[)\]]?$",
@@ -80,20 +81,36 @@ def read_series(
 
 
 def _bare_times(table: Table, step_s: float | None, key: str) -> Times:
-    count, notes = len(table), []
+    rows, notes = np.arange(len(table)), []
+    if table.lines and np.ptp(np.diff(table.lines)):
+        # In a single column, a blank cell and a blank line look alike.
+        spread = np.array(table.lines) - table.lines[0]
+        if _implied_step_s(spread[-1] + 1) and not _implied_step_s(len(rows)):
+            rows, meaning = spread, "missing values"
+        else:
+            meaning = "spacing, not as missing values. Write NaN for a missing value"
+        notes.append(f"{table.path}: blank lines between the rows are taken as {meaning}.")
+    count = int(rows[-1]) + 1
     if step_s is None:
-        steps_s = [step for step in _DAY_STEPS_S if count - DAY_S // step in (0, 1)]
-        if not steps_s and count not in (8760, 8784):
+        step_s = _implied_step_s(count)
+        if step_s is None:
             raise InputError(
                 f"{table.path}: {count:,} rows and no time column. Set {key}_step to the time "
                 "between rows, or add time stamps or a column 'time_s'."
             )
-        step_s = steps_s[0] if steps_s else 3600
         notes.append(
             f"{table.path}: {count:,} rows without times are taken as one "
-            f"{'day' if steps_s else 'year'} in steps of {step_s} s. Set {key}_step if not."
+            f"{'year' if count in _YEAR_HOURS else 'day'} in steps of {step_s} s. "
+            f"Set {key}_step if not."
         )
-    return Times(np.arange(count) * float(step_s), [], None, notes)
+    return Times(rows * float(step_s), [], None, notes)
+
+
+def _implied_step_s(count: int) -> int | None:
+    """Return the usual step at which this many rows make exactly a day or a year."""
+    if count in _YEAR_HOURS:
+        return 3600
+    return next((step_s for step_s in _DAY_STEPS_S if count - DAY_S // step_s in (0, 1)), None)
 
 
 def _from_table(

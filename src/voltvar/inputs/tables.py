@@ -19,6 +19,8 @@ MAX_CELLS = 200_000_000
 _BRACKETS = re.compile(r"\([^)]*\)|\[[^\]]*\]")
 # "1.2" under these headers is a name or a pair of phases, and says nothing of decimal marks.
 _LABELS = re.compile(r"name|bus|phase|node|id$|date")
+# Read as Windows-1252, other scripts give runs of accented letters that no Western word has.
+_NOT_WESTERN = re.compile(r"[^\x00-\x7f\u00a0]{4}")
 
 
 def fold(name: str) -> str:
@@ -35,6 +37,7 @@ class Table:
         self.names = layout.names
         self.notes = layout.notes
         self.width = len(layout.columns)
+        self.lines = layout.lines
         self._layout = layout
         self._decimal = decimal
 
@@ -76,7 +79,7 @@ class Table:
 
     def where(self, row: int, col: int | None = None) -> str:
         """Name the place of a row (counted from 0) or a cell, for a message."""
-        lines = self._layout.lines
+        lines = self.lines
         place = f"{self.path}, line {lines[row]}" if lines else f"{self.path}, row {row + 1}"
         if col is None:
             return place
@@ -168,7 +171,13 @@ def read_table(path: Path, *, encoding: str | None = None, decimal: str | None =
     del data
     if not text or text.isspace():
         raise InputError(f"{path}: the file is empty. Save it again with its content.")
-    layout = split_table(text, path, decimal)
+    if notes and (foreign := _NOT_WESTERN.search(text)):
+        line = text.count("\n", 0, foreign.start()) + 1
+        raise InputError(
+            f"{path}, line {line}: the text is neither UTF-8 nor Western European. Set "
+            "files.encoding (such as 'cp1251', 'gbk' or 'shift_jis'), or save the file as UTF-8."
+        )
+    layout = split_table(text.replace("\u00a0", " "), path, decimal)
     layout.notes[:0] = notes
     return Table(path, layout, decimal)
 

@@ -1,6 +1,7 @@
 """Turn a user's file into text, whichever program and platform saved it."""
 
 import codecs
+import re
 import stat
 from pathlib import Path
 
@@ -23,6 +24,7 @@ _NOT_TEXT = (
 )
 # Windows gives the five unassigned bytes of cp1252 their Latin-1 meaning; Python refuses them.
 _CP1252 = {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 160)}
+_STRAY = re.compile("[\udc80-\udcff]")
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
@@ -86,7 +88,8 @@ def decode(data: bytes, path: Path, encoding: str | None = None) -> tuple[str, l
     sample = text[:4096]
     controls = sum(character < " " and character not in "\t\n\f\v" for character in sample)
     if "\x00" in text or controls > 2 + len(sample) // 50:
-        raise InputError(f"{path}: this is binary data, not text. Save it as UTF-8 text.")
+        line = text.count("\n", 0, max(text.find("\x00"), 0)) + 1
+        raise InputError(f"{path}, line {line}: this is binary data. Save the file as UTF-8 text.")
     return text, notes
 
 
@@ -127,7 +130,8 @@ def _decode_as(data: bytes, encoding: str, path: Path) -> str:
 
 def _decode_line(line: bytes) -> str:
     """Decode one line by itself, since a file that two editors touched mixes encodings."""
-    try:
-        return line.decode("utf-8")
-    except UnicodeDecodeError:
+    text = line.decode("utf-8", "surrogateescape")
+    strays = len(_STRAY.findall(text))
+    if sum(character > "\x7f" for character in text) < 2 * strays:
         return line.decode("latin-1").translate(_CP1252)
+    return _STRAY.sub(lambda stray: chr(ord(stray[0]) - 0xDC00).translate(_CP1252), text)

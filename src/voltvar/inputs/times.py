@@ -26,6 +26,7 @@ _UNITS_S = {
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
     **dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0),
     **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
+    "days": 86_400.0,
 }
 _TIME_NAME = re.compile(
     r"(?:t|(?:elapsed|unix|epoch|sim|valid|local|utc|date)?(?:time(?:stamp)?)?|ts|zeit|temps|tiempo)"
@@ -126,7 +127,8 @@ def _is_time_name(name: str) -> bool:
 
 def _unit_s(name: str) -> float | None:
     if bracketed := re.search(r"[(\[]\s*(\w+)\s*[)\]]", name):
-        return _UNITS_S.get(bracketed[1].lower())
+        unit = bracketed[1].lower()
+        return _UNITS_S.get("days" if unit in ("d", "day") else unit)
     match = _TIME_NAME.fullmatch(fold(name))
     return _UNITS_S.get(match[1]) if match else None
 
