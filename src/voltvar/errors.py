@@ -28,3 +28,10 @@ def suggest(name: str, known: Iterable[str]) -> str:
     by_lower = {candidate.lower(): candidate for candidate in known}
     close = difflib.get_close_matches(name.lower(), by_lower, n=1)
     return f" Did you mean '{by_lower[close[0]]}'?" if close else ""
+
+
+def describe_failure(error: BaseException) -> str:
+    """The cause of a failed run, for its summary."""
+    if isinstance(error, KeyboardInterrupt):
+        return "the run was interrupted."
+    return str(error) if isinstance(error, VoltVarError) else f"unexpected {error!r}."

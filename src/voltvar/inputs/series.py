@@ -159,12 +159,12 @@ def _from_table(
             f"{table.path}: {len(gaps):,} gap(s) longer than files.max_gap, the first from "
             f"{gaps[0][0] / 3600:g} h to {gaps[0][1] / 3600:g} h."
         )
-    headers = [_split_unit(table.names[col] if table.names else "") for col in chosen]
+    headers = [split_unit(table.names[col] if table.names else "") for col in chosen]
     names, units = [name for name, _ in headers], [unit for _, unit in headers]
     return Series(time_s, values, gaps, names, units, step_s, times.first_day, notes)
 
 
-def _split_unit(header: str) -> tuple[str, str | None]:
+def split_unit(header: str) -> tuple[str, str | None]:
     match = _UNIT.search(header)
     if not match:
         return header, None
@@ -210,7 +210,7 @@ def _holds_no_series(table: Table, col: int) -> bool:
 
 def _pick(name: str, headers: list[str], path: Path, key: str) -> int:
     """Return the position of the header that a name means, by the strictest match there is."""
-    for spell in (str, lambda header: _split_unit(header)[0], fold, _bare_name):
+    for spell in (str, lambda header: split_unit(header)[0], fold, _bare_name):
         found = [i for i, header in enumerate(headers) if spell(header) in (name, fold(name))]
         if len(found) > 1:
             raise InputError(f"{path}: '{name}' in {key}_columns fits several. Rename one of them.")
@@ -224,7 +224,7 @@ def _pick(name: str, headers: list[str], path: Path, key: str) -> int:
 
 
 def _bare_name(header: str) -> str:
-    return fold(_split_unit(header)[0])
+    return fold(split_unit(header)[0])
 
 
 def _merge(spans: list[tuple[float, float]]) -> list[tuple[float, float]]:

@@ -1,0 +1,98 @@
+"""Where either law settles on the linear model, with saturation and curtailment, for many samples."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .problem import Block
+
+_TOLERANCE_PU = 5e-6
+_MAX_ITERATIONS = 4000
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The part of the gains that fixes the equilibrium: s q = clip(v, low, high) - v."""
+
+    s: float
+    low: float = 1.0
+    high: float = 1.0
+
+
+@dataclass(frozen=True)
+class Settled:
+    q: np.ndarray
+    curtailed: np.ndarray
+    v_rows: np.ndarray
+
+
+def settle(block: Block, setting: Setting, eta: float, start: np.ndarray | None = None) -> Settled:
+    """Iterate the law itself, with momentum, on the samples in which some DER acts."""
+    network, q = block.network, np.zeros_like(block.rho_der)
+    acting = ((block.rho_der > setting.high) | (block.rho_der < setting.low)).any(0)
+    if math.isinf(setting.s) or not acting.any():
+        return Settled(q, q, block.rho_rows)
+    first = q if start is None else start
+    for momentum in (True, False):  # momentum can diverge on a very unsymmetric X
+        q[:, acting], converged = _iterate(block, acting, setting, eta, first, momentum)
+        if converged:
+            break
+    room = np.sqrt(np.maximum(network.rating[:, None] ** 2 - q * q, 0))
+    curtailed = np.maximum(block.available - room, 0)
+    v_rows = block.rho_rows + network.x_rows @ q
+    if network.r_rows is not None and curtailed.any():
+        v_rows -= network.r_rows @ curtailed
+    return Settled(q, curtailed, v_rows)
+
+
+def _iterate(
+    block: Block,
+    acting: np.ndarray,
+    setting: Setting,
+    eta: float,
+    start: np.ndarray,
+    momentum: bool,
+) -> tuple[np.ndarray, bool]:
+    # Single precision halves the time, and is ample for voltages taken as offsets from 1.
+    single, network, s = np.float32, block.network, float(setting.s)
+    x, q_max = network.x_der.astype(single), network.q_max[:, None].astype(single)
+    r = None if network.r_der is None else network.r_der.astype(single)
+    rho, available = (block.rho_der[:, acting] - 1).astype(single), block.available[:, acting]
+    available, squared = available.astype(single), network.rating[:, None].astype(single) ** 2
+    free = np.sqrt(np.maximum(squared - available**2, 0))
+    step = float(eta) * (0.7 if momentum else 1.0)
+    root = math.sqrt(min(step * s, 1))
+    beta = (1 - root) / (1 + root) if momentum else 0.0
+    low, high = single(setting.low - 1), single(setting.high - 1)
+
+    q = ahead = start[:, acting].astype(single)
+    shed, best, stalled = np.zeros_like(q), math.inf, 0
+    for iteration in range(_MAX_ITERATIONS):
+        v = x @ ahead + rho
+        drift = 0.0
+        if r is not None:
+            short = np.flatnonzero(((np.abs(ahead) > free) | (shed > 0)).any(1))
+            if short.size:
+                room = np.sqrt(np.maximum(squared[short] - ahead[short] ** 2, 0))
+                wanted = np.maximum(available[short] - room, 0)
+                # Curtailment is steep near |q| = S, so it follows with a lag.
+                change = np.where(wanted + shed[short] < 1e-7, -shed[short], wanted - shed[short])
+                shed[short] += np.where(wanted + shed[short] < 1e-7, change, 0.5 * change)
+                v -= r[:, short] @ shed[short]
+                drift = float(np.abs(change).max()) * float(r.max())
+        new = np.clip(v, low, high)
+        new -= v
+        new *= step
+        new += (1 - step * s) * ahead
+        np.minimum(new, q_max, out=new)
+        np.maximum(new, -q_max, out=new)
+        if iteration % 8 == 7:
+            residual = max(float(np.abs(new - ahead).max()) / step, drift)
+            if residual < _TOLERANCE_PU:
+                return new, True
+            best, stalled = (residual, 0) if residual < best else (best, stalled + 1)
+            if stalled > (12 if momentum else 50):
+                return new, False
+        ahead, q = new + beta * (new - q), new
+    return q, False

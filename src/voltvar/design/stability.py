@@ -1,0 +1,81 @@
+"""Which s are allowed, and the eta that goes with a chosen s."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from .problem import Network, Problem
+
+GAIN_MARGIN = 1.5  # the loop must stay stable with eta this many times as large
+ETA_MAX = 0.99
+_NEARLY_SYMMETRIC = 0.05
+_JITTER = 0.02  # the most that noise may shake q, as a share of the smallest rating
+
+
+@dataclass(frozen=True)
+class Stability:
+    rule: str
+    delay_steps: int = 0
+    noise_pu: float = 0.0
+
+    def s_range(self, problem: Problem) -> tuple[float, float]:
+        """The range may be empty under the paper's bounds."""
+        low, high = 1e-3 * problem.norm, math.inf
+        for network in _with_ders(problem):
+            x = network.x_der
+            # No eta gives a contraction unless sI + X has a positive definite symmetric part.
+            if not _positive_definite(x + x.T + low * np.eye(len(x))):
+                low = -float(linalg.eigvalsh(x + x.T, subset_by_index=(0, 0))[0])
+            if self.rule == "paper":
+                high = min(high, (2 - network.norm) * (1 - 1e-6))
+                if np.linalg.norm(x - x.T, 2) > _NEARLY_SYMMETRIC * network.norm:
+                    low = max(low, network.norm * (1 + 1e-6))
+        return low, high
+
+    def eta(self, problem: Problem, s: float) -> float:
+        """The fastest eta that keeps the margin, the delay and the noise in hand."""
+        networks = _with_ders(problem)
+        # A mode x <- x - a x(k - d) is stable for a < 2 sin(pi / (4d + 2)).
+        eta = min(ETA_MAX, math.sin(math.pi / (4 * self.delay_steps + 2)) / (s + problem.norm))
+        if self.noise_pu and networks:
+            # White noise leaves q with a variance of about eta sigma^2 / (2 s).
+            allowed = _JITTER * min(float(network.rating.min()) for network in networks)
+            eta = min(eta, 2 * s * (allowed / self.noise_pu) ** 2)
+        for network in networks:
+            m = network.x_der + s * np.eye(len(network.x_der))
+            # ||I - eta M|| < 1 exactly where M + M^T - eta M^T M is positive definite.
+            twice_symmetric, square = m + m.T, m.T @ m
+            if not _positive_definite(twice_symmetric - GAIN_MARGIN * eta * square):
+                largest = linalg.eigvalsh(square, twice_symmetric)[-1]
+                eta = 1 / (GAIN_MARGIN * float(largest))
+            if self.delay_steps:
+                modes = linalg.eigvals(network.x_der)
+                while not _delayed_stable(modes, s, GAIN_MARGIN * eta, self.delay_steps):
+                    eta *= 0.8
+        return eta
+
+
+def _with_ders(problem: Problem) -> list[Network]:
+    return [network for network in problem.networks if network.x_der.size]
+
+
+def _positive_definite(matrix: np.ndarray) -> bool:
+    return bool(linalg.lapack.dpotrf(matrix)[1] == 0)
+
+
+def _delayed_stable(modes: np.ndarray, s: float, eta: float, delay: int) -> bool:
+    """Whether z^(d+1) - (1 - eta s) z^d + eta lambda has its roots inside the unit circle.
+
+    This is the Schur-Cohn recursion, for all eigenvalues at once.
+    """
+    poly = np.zeros((len(modes), delay + 2), dtype=complex)
+    poly[:, 0], poly[:, 1] = 1, eta * s - 1
+    poly[:, -1] += eta * modes
+    while poly.shape[1] > 1:
+        reflection = poly[:, -1:] / poly[:, :1].conj()
+        if (np.abs(reflection) >= 1).any():
+            return False
+        poly = (poly - reflection * poly[:, ::-1].conj())[:, :-1]
+    return True

@@ -1,0 +1,126 @@
+"""Bringing a feeder file into an engine, solved and checked for nonsense."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError, suggest
+from ..inputs.dss_script import read_script
+from ..scenario import MAX_NODES, Scenario
+from ..scenario_file import CASES
+from .engine import DSSException, Engine
+
+# The loop integrates voltage errors, which OpenDSS's default of 1e-4 pu would swamp.
+TOLERANCE_PU = 1e-6
+_SNAPSHOT = "maxiterations=200 maxcontroliter=200 algorithm=normal"
+_NOT_SIMULATED = {
+    "invcontrol": "InvControl",
+    "expcontrol": "ExpControl",
+    "storagecontroller": "StorageController",
+    "gendispatcher": "GenDispatcher",
+    "fuse": "Fuse",
+    "recloser": "Recloser",
+    "relay": "Relay",
+}
+
+
+def feeder_path(scenario: Scenario) -> Path:
+    return Path(scenario.feeder.path or CASES / str(scenario.feeder.case) / "feeder.dss")
+
+
+def load_model(scenario: Scenario, notes: list[str]) -> tuple[Engine, list[Path]]:
+    """The model at nominal load with its controls settled, as plain OpenDSS would solve it."""
+    path, engine = feeder_path(scenario), Engine()
+    with tempfile.TemporaryDirectory(prefix="voltvar-") as scratch:
+        script = read_script(path, Path(scratch), encoding=scenario.files.encoding)
+        notes.extend(script.notes)
+        for command in script.commands:
+            try:
+                if command.verb == "solve":
+                    _solve_in_script(engine)
+                else:
+                    engine.command(command.text)
+            except (DSSException, UnicodeError) as error:
+                reason = " ".join(str(error.args[-1]).split())
+                raise InputError(
+                    f"{command.where}: OpenDSS refuses this line: {reason} Correct or remove it."
+                ) from None
+    if not engine.dss.NumCircuits:
+        raise InputError(f"{path}: it defines no circuit. Give the file with `New Circuit`.")
+    engine.command("MakeBusList")
+    if engine.circuit.NumNodes > MAX_NODES:
+        raise InputError(f"{path}: over the limit of {MAX_NODES:,} nodes. Study a part of it.")
+    for class_name, label in _NOT_SIMULATED.items():
+        if count := len(engine.disable(class_name)):
+            notes.append(f"{count} {label} object(s) of the model are switched off.")
+    _apply_settings(engine, scenario)
+    _solve_nominal(engine, path)
+    return engine, script.files
+
+
+def _solve_in_script(engine: Engine) -> None:
+    """A script's own Solve moves its regulators, so the final taps depend on it."""
+    engine.command(f"Set {_SNAPSHOT}")
+    try:
+        engine.circuit.Solution.SolveSnap()
+    except DSSException:
+        return  # a half-built model may not solve; the finished one is judged by _solve_nominal
+
+
+def _apply_settings(engine: Engine, scenario: Scenario) -> None:
+    if scenario.feeder.source_pu is not None:
+        engine.set("vsource.source", "pu", scenario.feeder.source_pu)
+    if not scenario.feeder.taps:
+        return
+    transformers = engine.circuit.Transformers
+    known = [name.partition(".")[2] for name in engine.enabled("transformer")]
+    problems = []
+    for name, position in scenario.feeder.taps.items():
+        if name.lower() not in known:
+            text = f"the feeder has no transformer '{name}'.{suggest(name, known)}"
+            problems.append(scenario.problem("feeder.taps", text))
+            continue
+        for control in engine.enabled("regcontrol"):
+            if engine.get(control, "transformer").lower() == name.lower():
+                engine.set(control, "enabled", "no")
+        transformers.Name, transformers.Wdg = name, 2
+        tap = 1 + position * (transformers.MaxTap - transformers.MinTap) / transformers.NumTaps
+        if not transformers.MinTap - 1e-9 <= tap <= transformers.MaxTap + 1e-9:
+            text = f"position {position} is beyond the taps of '{name}'. Count from neutral."
+            problems.append(scenario.problem("feeder.taps", text))
+        transformers.Tap = tap
+    if problems:
+        raise InputError(*problems)
+
+
+def _solve_nominal(engine: Engine, path: Path) -> None:
+    engine.command(f"Set {_SNAPSHOT}")
+    try:
+        if not any(_bases(engine)):
+            # OpenDSS measures convergence against the bases; nodes.py then derives the true ones.
+            engine.command("CalcVoltageBases")
+        engine.circuit.Solution.SolveSnap()
+    except DSSException as error:
+        if "control" not in str(error).lower():
+            raise InputError(
+                f"{path}: OpenDSS cannot solve it: {' '.join(str(error.args[-1]).split())} "
+                "Look for an element of zero impedance or a section with no ground reference."
+            ) from None
+    engine.command(f"Set tolerance={TOLERANCE_PU} controlmode=static")
+    solved = engine.solve()
+    volts = np.abs(engine.voltages())
+    if not np.isfinite(volts).all() or not solved:
+        raise InputError(
+            f"{path}: the power flow does not converge at nominal load. Check that loads are in "
+            "kW, that their kV matches their bus, and the units of line lengths."
+        )
+    if volts.max() < 1:
+        raise InputError(
+            f"{path}: every voltage solves to zero. The source is off, or its frequency is not "
+            "the circuit's: put `Set DefaultBaseFrequency` before `New Circuit`."
+        )
+
+
+def _bases(engine: Engine) -> list[float]:
+    return [bus.kVBase for bus in engine.circuit.ActiveBus]

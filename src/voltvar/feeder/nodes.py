@@ -1,0 +1,150 @@
+"""Which voltages count at each bus, and against which base.
+
+A *point* is a voltage between two nodes: phase to ground, phase to an explicit neutral, or line
+to line where the system is ungrounded.
+"""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from .engine import Element, Engine
+
+LIVE_PU = 0.3  # a conductor below this is a neutral, or is de-energised
+_TRANSFORMERS = ("transformer.", "autotrans.")
+
+
+@dataclass(frozen=True)
+class Point:
+    name: str
+    bus: str
+    plus: int
+    minus: int
+    base_v: float
+
+
+@dataclass(frozen=True)
+class Bus:
+    name: str
+    nodes: dict[int, int]  # conductor number -> index into the engine's voltages
+    phases: tuple[int, ...]
+    neutral: int
+    base_v: float  # line to neutral
+    grounded: bool
+    split_phase: bool
+    xy: tuple[float, float] | None
+
+    def point(self, plus: int, minus: int) -> Point:
+        """The voltage between two conductor numbers."""
+        if minus in self.phases:
+            base_v = self.base_v * (2 if self.split_phase else math.sqrt(3))
+            name = f"{self.name}.{plus}.{minus}"
+        else:
+            base_v, name = self.base_v, f"{self.name}.{plus}"
+        return Point(name, self.name, self.nodes[plus], self.nodes.get(minus, 0), base_v)
+
+    def pairs(self, phases: tuple[int, ...], delta: bool) -> list[tuple[int, int]]:
+        if not delta:
+            return [(phase, self.neutral) for phase in phases]
+        ring = list(zip(phases, phases[1:] + phases[:1], strict=True))
+        return ring if len(phases) > 2 else ring[: len(phases) - 1]
+
+    def points(self) -> list[Point]:
+        return [self.point(*pair) for pair in self.pairs(self.phases, not self.grounded)]
+
+
+def find_buses(engine: Engine, elements: list[Element], notes: list[str]) -> dict[str, Bus]:
+    """Describe every bus of a solved model. `elements` holds its branches and sources."""
+    nodes: dict[str, dict[int, int]] = defaultdict(dict)
+    for index, name in enumerate(engine.circuit.YNodeOrder, 1):
+        bus, _, number = name.lower().rpartition(".")
+        nodes[bus][int(number)] = index
+    zone_of = _zones(list(nodes), elements)
+    volts = engine.voltages()
+    phases = {bus: _phases(numbers, volts) for bus, numbers in nodes.items()}
+    phase_nodes = {nodes[bus][n] for bus in nodes for n in phases[bus]}
+    grounded, ratings = _zone_supplies(engine, elements, zone_of, phase_nodes)
+
+    buses, rebased = {}, []
+    for active in engine.circuit.ActiveBus:
+        bus = active.Name.lower()
+        if bus not in nodes:
+            continue
+        phasors = volts[[nodes[bus][n] for n in phases[bus]]]
+        split = len(phasors) == 2 and abs(phasors.sum()) < 0.2 * abs(phasors[0])
+        is_grounded = zone_of[bus] in grounded
+        seen_v = np.abs(phasors).max(initial=0)
+        if not is_grounded and len(phasors) > 1:
+            seen_v, split = abs(phasors[0] - phasors[1]) / math.sqrt(3), False
+        base_v, rated = active.kVBase * 1000, ratings[zone_of[bus]]
+        if rated and not any(0.9 < base_v / v < 1.11 for v in rated):
+            base_v = min(rated, key=lambda v: abs(v - seen_v))
+            rebased.append(bus)
+        neutrals = sorted(set(nodes[bus]) - set(phases[bus]))
+        xy = (active.x, active.y) if active.Coorddefined else None
+        buses[bus] = Bus(
+            bus, nodes[bus], phases[bus], neutrals[0] if neutrals else 0, base_v or 1.0,
+            is_grounded, bool(split), xy,
+        )  # fmt: skip
+    if rebased:
+        notes.append(
+            f"{len(rebased)} bus(es), such as '{rebased[0]}', have no voltage base that fits: "
+            "the rating of their transformer or source is used."
+        )
+    return buses
+
+
+def _phases(nodes: dict[int, int], volts: np.ndarray) -> tuple[int, ...]:
+    """Conductors 1 to 3, and any later one that is as live as they are."""
+    highest = np.abs(volts[list(nodes.values())]).max()
+    first = [index for n, index in nodes.items() if n <= 3]
+    if not first and highest < 50:
+        return ()  # a bus that carries only a neutral
+    return tuple(n for n in sorted(nodes) if n <= 3 or abs(volts[nodes[n]]) > 0.75 * highest > 1)
+
+
+def _zones(buses: list[str], elements: list[Element]) -> dict[str, int]:
+    """Group the buses that are joined without a transformer, so share a voltage level."""
+    index = {bus: i for i, bus in enumerate(buses)}
+    links = [
+        (index[e.buses[0]], index[e.buses[1]])
+        for e in elements
+        if not e.name.startswith((*_TRANSFORMERS, "vsource."))
+        and len(e.buses) == 2
+        and all(bus in index for bus in e.buses)
+    ]
+    ends = np.array(links, dtype=int).reshape(-1, 2).T
+    graph = sparse.coo_array((np.ones(len(links)), tuple(ends)), shape=(len(buses),) * 2)
+    return dict(zip(buses, connected_components(graph, directed=False)[1].tolist(), strict=True))
+
+
+def _zone_supplies(
+    engine: Engine, elements: list[Element], zone_of: dict[str, int], phase_nodes: set[int]
+) -> tuple[set[int], dict[int, set[float]]]:
+    """The zones that have a neutral or ground, and the line-to-neutral ratings in each zone."""
+    grounded, ratings = set(), defaultdict(set)
+    wound = set()
+    for element in elements:
+        if element.name.startswith("vsource."):
+            kvs = [float(engine.get(element.name, "basekv"))]
+        elif element.name.startswith(_TRANSFORMERS):
+            kvs = [float(kv) for kv in engine.get(element.name, "kvs").strip("[] ,").split(",")]
+        else:
+            continue
+        width = len(element.nodes) // len(element.buses)
+        for terminal, (bus, kv) in enumerate(zip(element.buses, kvs, strict=False)):
+            span = range(terminal * width, (terminal + 1) * width)
+            live = [i for i in span if element.nodes[i] in phase_nodes]
+            if not live:
+                continue
+            wound.add(zone_of[bus])
+            ratings[zone_of[bus]].add(1000 * kv / (math.sqrt(3) if len(live) > 1 else 1))
+            # A delta winding draws no current when all of its phases rise together.
+            y = element.y[np.ix_(live, live)]
+            if abs(y.sum()) > 1e-3 * abs(y.trace()):
+                grounded.add(zone_of[bus])
+    return grounded | (set(zone_of.values()) - wound), ratings

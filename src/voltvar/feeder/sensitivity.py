@@ -1,0 +1,135 @@
+"""How voltage magnitudes respond to the DERs' power, in pu per kvar and pu per kW."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import SuperLU, splu
+
+from ..errors import RunError
+from .engine import assemble
+from .model import Feeder, Meter
+
+_COLUMNS_AT_ONCE = 128
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """Rows for every point of the feeder, then for every DER phase; a column per DER phase."""
+
+    to_q: np.ndarray
+    to_p: np.ndarray | None
+
+
+def ac_sensitivity(feeder: Feeder, with_p: bool = False) -> Sensitivity:
+    """Linearise the solved AC power flow, with one factorisation of its Jacobian.
+
+    OpenDSS solves Y V = I(V), so a current dI moves the voltages by (Y - dI/dV)^-1 dI. Its own load
+    models supply dI/dV. They couple only nodes of one bus, so nudging the k-th node of every bus
+    at once gives the whole derivative in a few evaluations.
+    """
+    engine, volts = feeder.engine, feeder.volts
+    size = len(volts) - 1
+    y = engine.system_y().tocoo()
+    rows = [y.row, y.row + size, y.row, y.row + size]
+    columns = [y.col, y.col, y.col + size, y.col + size]
+    data = [y.data.real, y.data.imag, -y.data.imag, y.data.real]
+    solved, at_rest = volts.copy(), engine.injections()
+    groups = [list(bus.nodes.values()) for bus in feeder.buses.values()]
+    for k in range(max(map(len, groups))):
+        partner = np.zeros(size + 1, dtype=np.intp)
+        for group in groups:
+            if k < len(group):
+                partner[group] = group[k]
+        affected = np.flatnonzero(partner)
+        nudged = np.unique(partner[affected])
+        nudge_v = 1e-7 * np.abs(solved) + 1e-7
+        for offset, direction in ((0, 1), (size, 1j)):
+            volts[nudged] += direction * nudge_v[nudged]
+            slope = (engine.injections() - at_rest)[affected - 1] / nudge_v[partner[affected]]
+            volts[:] = solved
+            rows += [affected - 1, affected - 1 + size]
+            columns += [partner[affected] - 1 + offset] * 2
+            data += [-slope.real, -slope.imag]
+    jacobian = sparse.csc_array(
+        (np.concatenate(data), (np.concatenate(rows), np.concatenate(columns))), (2 * size,) * 2
+    )
+    factors = _factorise(jacobian)
+    inject, read = _injection(feeder, solved), _magnitude(feeder, solved)
+    read_parts = sparse.hstack([read.real, -read.imag]).tocsr()
+
+    def respond(currents: sparse.csc_array) -> np.ndarray:
+        parts = sparse.vstack([currents.real, currents.imag]).tocsc()
+        return np.hstack([read_parts @ factors.solve(chunk) for chunk in _chunks(parts)])
+
+    return Sensitivity(respond(-1j * inject), respond(inject) if with_p else None)
+
+
+def branch_flow_sensitivity(feeder: Feeder, with_p: bool = False) -> Sensitivity:
+    """The lossless branch-flow model of Baran and Wu, in the multi-phase form of Kekatos et al.
+
+    On a radial feeder, its entry for two node-phases is the impedance that their paths to the
+    source share, turned by the angle between the phases at no load. The inverse of the
+    series admittance matrix holds those shared impedances, and extends them to transformers and
+    loops. With uncoupled phases it is the paper's single-phase X. It gives magnitudes, so it is
+    half of the model for squared voltages.
+    """
+    series = []
+    for element in feeder.branches.values():
+        if element.name.startswith("line."):
+            n = len(element.nodes) // 2
+            link = element.y[:n, n:]
+            # A trace of the charging stays, so that an isolated section is not singular.
+            y = np.block([[-link, link], [link, -link]])
+            series.append(replace(element, y=y + 1e-6 * (element.y - y)))
+        elif len(set(element.buses)) > 1 or element.name.startswith("reactor."):
+            series.append(element)
+    y = assemble(series + feeder.sources, len(feeder.volts))[1:, 1:]
+    factors = _factorise((y + 1e-12 * sparse.eye_array(y.shape[0])).tocsc())
+    nominal = np.zeros_like(feeder.volts)
+    nominal[1:] = factors.solve((assemble(feeder.sources, len(nominal)) @ feeder.volts)[1:])
+    read = _magnitude(feeder, nominal)
+    z = np.hstack([read @ factors.solve(chunk) for chunk in _chunks(_injection(feeder, nominal))])
+    return Sensitivity(z.imag, z.real if with_p else None)
+
+
+def _factorise(matrix: sparse.csc_array) -> SuperLU:
+    try:
+        return splu(matrix)
+    except RuntimeError as error:
+        raise RunError(f"the network cannot be linearised ({error}).") from None
+
+
+def _chunks(matrix: sparse.csc_array) -> Iterator[np.ndarray]:
+    for start in range(0, matrix.shape[1], _COLUMNS_AT_ONCE):
+        yield matrix[:, start : start + _COLUMNS_AT_ONCE].toarray(order="F")
+
+
+def _across(meter: Meter, weights: np.ndarray, size: int) -> sparse.csr_array:
+    """A row per point: its weight at the plus node and the negative at the minus node."""
+    rows = np.tile(np.arange(len(weights)), 2)
+    entries = (
+        np.concatenate([weights, -weights]),
+        (rows, np.concatenate([meter.plus, meter.minus])),
+    )
+    return sparse.csr_array(entries, (len(weights), size))[:, 1:]
+
+
+def _injection(feeder: Feeder, volts: np.ndarray) -> sparse.csc_array:
+    """Nodal currents of 1 kW from each DER phase."""
+    across = feeder.der_meter.phasors(volts)
+    amps = np.divide(1000, across.conj(), out=np.zeros_like(across), where=feeder.der_live)
+    return _across(feeder.der_meter, amps, len(volts)).T.tocsc()
+
+
+def _magnitude(feeder: Feeder, volts: np.ndarray) -> sparse.csr_array:
+    """The real part of this times a change in node voltages is the change in magnitudes."""
+    return sparse.vstack(
+        [
+            _across(
+                meter, np.exp(-1j * np.angle(meter.phasors(volts))) * meter.per_volt, len(volts)
+            )
+            for meter in (feeder.meter, feeder.der_meter)
+        ]
+    ).tocsr()

@@ -1,0 +1,64 @@
+"""The feeder's own regulators and switched capacitors."""
+
+from .engine import DSSException, Engine
+
+
+class SlowControls:
+    """Reads and restores the positions of the devices that have a control in the model."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self._taps = {
+            f"transformer.{engine.get(name, 'transformer').lower()}": int(
+                engine.get(name, "tapwinding")
+            )
+            for name in engine.enabled("regcontrol")
+        }
+        self._capacitors = sorted(
+            {
+                f"capacitor.{engine.get(n, 'capacitor').lower()}"
+                for n in engine.enabled("capcontrol")
+            }
+        )
+        self.names = [*self._taps, *self._capacitors]
+
+    def positions(self) -> dict[str, int]:
+        """Tap steps from neutral, and capacitor steps in service."""
+        circuit, found = self._engine.circuit, {}
+        for name, winding in self._taps.items():
+            unit = circuit.Transformers
+            unit.Name, unit.Wdg = name.partition(".")[2], winding
+            found[name] = round((unit.Tap - 1) * unit.NumTaps / (unit.MaxTap - unit.MinTap))
+        for name in self._capacitors:
+            circuit.Capacitors.Name = name.partition(".")[2]
+            found[name] = int(sum(circuit.Capacitors.States))
+        return found
+
+    def restore(self, positions: dict[str, int]) -> None:
+        circuit = self._engine.circuit
+        for name, now in self.positions().items():
+            if now == positions[name]:
+                continue
+            if name in self._taps:
+                unit = circuit.Transformers
+                unit.Name, unit.Wdg = name.partition(".")[2], self._taps[name]
+                unit.Tap = 1 + positions[name] * (unit.MaxTap - unit.MinTap) / unit.NumTaps
+            else:
+                bank = circuit.Capacitors
+                bank.Name = name.partition(".")[2]
+                bank.Close()
+                for _ in range(bank.NumSteps - positions[name]):
+                    bank.SubtractStep()
+                if not positions[name]:
+                    bank.Open()
+
+    def settle(self) -> None:
+        """Let the devices act, without their delays, until they rest."""
+        self._engine.command("Set controlmode=static maxcontroliter=50")
+        try:
+            self._engine.circuit.Solution.SolveSnap()
+        except DSSException:
+            self._engine.circuit.CtrlQueue.ClearQueue()  # they hunt: keep where they got to
+
+    def start_timers(self) -> None:
+        self._engine.command("Set controlmode=time")

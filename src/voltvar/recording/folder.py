@@ -1,0 +1,176 @@
+"""The result folder: claiming it, its summary, and its small tables."""
+
+import csv
+import datetime
+import itertools
+import json
+import os
+import re
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, RunError
+
+FORMAT = 1
+SUMMARY = "summary.json"
+_RESERVE = ".reserve"  # given up on failure, so that a full disk still has room for the cause
+
+TABLES = {
+    "gains": (
+        "time_s", "eta", "alpha", "status", "solve_s", "predicted_risk", "end_s", "s", "low_pu",
+        "high_pu", "base_kva", "x_norm", "epsilon", "epsilon_met", "verified_risk",
+        "verified_bound", "corrections", "source_pu", "sample_s",
+    ),
+    "sca": ("time_s", "iteration", "x1", "x2", "s", "cost", "constraint", "gamma", "rows"),
+    "events": ("time_s", "event", "name", "detail"),
+    "intervals": (
+        "start_s", "end_s", "violation_fraction", "worst_node_violation_fraction", "worst_node",
+        "worst_side",
+    ),
+    "forecasts": (
+        "issued_s", "start_s", "end_s", "quantity", "mean_kw", "p05_kw", "p95_kw", "coverage",
+    ),
+    "ders": (
+        "name", "bus", "kva", "reactive_kvarh", "q_squared_kvar2h", "available_kwh",
+        "curtailed_kwh", "trips",
+    ),
+    "boundary": ("time_s", "v_pu", "angle_deg", "p_kw", "q_kvar"),
+}  # fmt: skip
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        reason = os.strerror(error.errno) if error.errno else str(error)
+        raise RunError(
+            f"cannot write {path}: {reason}. Free some space, or write the results elsewhere."
+        ) from None
+
+
+def slug(text: str) -> str:
+    return re.sub(r"[^\w.=+-]+", "-", text, flags=re.ASCII).strip("-.=+")[:60] or "study"
+
+
+def claim(folder: Path, overwrite: bool = False) -> Path:
+    """Make an empty result folder. Only an earlier result is ever replaced, and only if asked."""
+    try:
+        if folder.exists() and any(folder.iterdir()):
+            if not _is_result(folder):
+                raise InputError(f"{folder}: it holds other files. Choose a new or empty folder.")
+            if not overwrite:
+                raise InputError(
+                    f"{folder}: it holds a result. Choose another, or add --overwrite."
+                )
+            shutil.rmtree(folder)
+        folder.mkdir(parents=True, exist_ok=True)
+        with (folder / _RESERVE).open("xb") as reserve:  # also stops two runs from sharing it
+            reserve.write(bytes(32768))
+        write_summary(folder, {"status": "running"})
+    except OSError as error:
+        raise InputError(f"{folder}: {error.strerror}. Choose another result folder.") from None
+    return folder
+
+
+def claim_new(parent: Path, name: str) -> Path:
+    """A fresh folder under `parent`, named after the study and the time."""
+    stem = f"{slug(name)}-{datetime.datetime.now():%Y%m%d-%H%M%S}"
+    with writing(parent):
+        parent.mkdir(parents=True, exist_ok=True)
+        for count in itertools.count(1):
+            folder = parent / (stem if count == 1 else f"{stem}-{count}")
+            with suppress(FileExistsError):
+                folder.mkdir()
+                break
+    return claim(folder)
+
+
+def _is_result(folder: Path) -> bool:
+    try:
+        return {"format", "status"} <= read_summary(folder).keys()
+    except InputError:
+        return False
+
+
+def write_whole(path: Path, text: str) -> None:
+    """Readers see the old file or the new one, never a part."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}")
+    with writing(path):
+        try:
+            draft.write_text(text, encoding="utf-8")
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def write_summary(folder: Path, summary: Mapping[str, Any]) -> None:
+    if summary["status"] != "running":
+        release_reserve(folder)
+    write_whole(folder / SUMMARY, json.dumps({"format": FORMAT, **summary}, indent=2) + "\n")
+
+
+def release_reserve(folder: Path) -> None:
+    (folder / _RESERVE).unlink(missing_ok=True)
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    try:
+        summary = dict(json.loads((folder / SUMMARY).read_text(encoding="utf-8")))
+        later = summary.get("format", 0) > FORMAT
+    except (OSError, ValueError, TypeError):
+        raise InputError(f"{folder}: no readable {SUMMARY}. Give the folder of a run.") from None
+    if later:
+        raise InputError(f"{folder}: a later voltvar wrote it. Upgrade to open it.")
+    return summary
+
+
+def mark_failed(folder: Path, cause: str) -> None:
+    """Record a failure that the grid could not record itself."""
+    with suppress(InputError, RunError):
+        summary = read_summary(folder)
+        if summary["status"] != "failed":
+            write_summary(folder, {**summary, "status": "failed", "cause": cause})
+
+
+def cell(value: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    risky = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r", "'"))
+    return f"'{value}" if risky else value
+
+
+def append_rows(folder: Path, table: str, rows: list[dict[str, Any]]) -> None:
+    path = folder / f"{table}.csv"
+    with writing(path), path.open("a", newline="", encoding="utf-8") as stream:
+        writer = csv.writer(stream, lineterminator="\n")
+        if stream.tell() == 0:
+            writer.writerow(TABLES[table])
+        writer.writerows([cell(row.get(name)) for name in TABLES[table]] for row in rows)
+
+
+def append_design(folder: Path, message: dict[str, Any]) -> None:
+    """Record a gains broadcast, and the SCA log that may come with it."""
+    append_rows(folder, "gains", [{**message, "time_s": message["start_s"]}])
+    if isinstance(log := message.get("sca"), list):
+        rows = [{**row, "time_s": message["start_s"]} for row in log if isinstance(row, dict)]
+        append_rows(folder, "sca", rows)
+
+
+def outcome(folder: Path) -> str:
+    """One line on what came out, and where it is."""
+    s = read_summary(folder)
+    if s["status"] != "complete":
+        return f"failed: {s.get('cause', 'the run was cut short.')} Results so far: {folder}"
+    if "steps" not in s:
+        return f"complete: {folder}"
+    line = (
+        f"complete: {s['steps']:,} steps, {s['inverters']} inverters, "
+        f"{s['violation_fraction']:.2%} of steps in violation, {s['trips']} trips, "
+        f"{s['reactive_kvarh']:,.1f} kvarh"
+    )
+    for key, what in (("infeasible_designs", "infeasible designs"), ("late_steps", "late steps")):
+        line += f", {s[key]} {what}" if s.get(key) else ""
+    return f"{line}. Results: {folder}"

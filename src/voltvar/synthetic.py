@@ -1,0 +1,94 @@
+"""Seeded synthetic PV and household profiles.
+
+Each is a pure function of time, built on smooth noise from a fixed table, so a run of any length
+needs no more memory than a short one, and a window of a day equals that part of the whole day.
+"""
+
+import numpy as np
+
+LATITUDE_DEG = 43.0
+DECLINATION_DEG = 17.0
+SOLAR_NOON_H = 13.0
+_TABLE = 1 << 17
+
+
+class _Noise:
+    """Independent streams of unit Gaussian values, one every `scale_s` seconds."""
+
+    def __init__(self, rng: np.random.Generator, streams: int) -> None:
+        self._table = rng.standard_normal(_TABLE)
+        self._offsets = rng.integers(0, _TABLE, (8, streams))
+        self._phases = rng.random((8, streams))
+
+    def _position(self, time_s: np.ndarray, scale_s: float, layer: int) -> np.ndarray:
+        return time_s[:, None] / scale_s + (self._offsets[layer] + self._phases[layer])
+
+    def steps(self, time_s: np.ndarray, scale_s: float, layer: int) -> np.ndarray:
+        return self._table[self._position(time_s, scale_s, layer).astype(np.intp) & (_TABLE - 1)]
+
+    def smooth(self, time_s: np.ndarray, scale_s: float, layer: int) -> np.ndarray:
+        position = self._position(time_s, scale_s, layer)
+        index = position.astype(np.intp)
+        low, high = self._table[index & (_TABLE - 1)], self._table[(index + 1) & (_TABLE - 1)]
+        return low + (high - low) * (position - index)
+
+
+def cos_zenith(time_s: np.ndarray) -> np.ndarray:
+    latitude, declination = np.radians([LATITUDE_DEG, DECLINATION_DEG])
+    hour_angle = 2 * np.pi * (time_s / 3600 - SOLAR_NOON_H) / 24
+    swing = np.cos(latitude) * np.cos(declination)
+    return np.sin(latitude) * np.sin(declination) + swing * np.cos(hour_angle)
+
+
+def clear_sky(time_s: np.ndarray) -> np.ndarray:
+    """Haurwitz's (1945) clear-sky irradiance on a summer day, as a share of its noon value."""
+
+    def irradiance(at_s: np.ndarray) -> np.ndarray:
+        height = np.maximum(cos_zenith(at_s), 1e-5)
+        return height * np.exp(-0.059 / height)
+
+    return irradiance(time_s) / irradiance(np.array(SOLAR_NOON_H * 3600))
+
+
+class SyntheticPv:
+    """Clear sky with passing clouds, as a share of the peak. One sky covers the whole feeder."""
+
+    def __init__(self, seed: int, cloud_cover: float) -> None:
+        self._noise = _Noise(np.random.default_rng([seed, 2]), 1)
+        depth = self._cloud_depth(np.arange(0, 4e6, 197.0))
+        self._edge = np.quantile(depth, 1 - cloud_cover) if cloud_cover else np.inf
+
+    def _cloud_depth(self, time_s: np.ndarray) -> np.ndarray:
+        layers = ((1800, 0.45), (200, 1.0), (50, 0.6), (13, 0.27), (4, 0.06))
+        return sum(
+            (weight * self._noise.smooth(time_s, scale_s, layer))
+            for layer, (scale_s, weight) in enumerate(layers)
+        ) + np.zeros((len(time_s), 1))
+
+    def __call__(self, time_s: np.ndarray) -> np.ndarray:
+        inside = np.clip(0.3 + (self._cloud_depth(time_s) - self._edge) / 0.9, 0, 1)
+        shade = inside * inside * (3 - 2 * inside)
+        return clear_sky(time_s)[:, None] * (1 - 0.75 * shade)
+
+
+class SyntheticLoads:
+    """Household demand as a multiple of nominal load, whose sum peaks near 1 in the evening.
+
+    Each load has its own daily rhythm, slow wander and appliances that switch on and off.
+    """
+
+    _HOURS = (0, 3, 5.5, 7.5, 9.5, 12.5, 15.5, 17.5, 19.5, 21, 22.5, 24)
+    _LEVELS = (0.34, 0.24, 0.26, 0.52, 0.42, 0.45, 0.42, 0.62, 0.96, 0.98, 0.6, 0.34)
+
+    def __init__(self, seed: int, count: int) -> None:
+        rng = np.random.default_rng([seed, 3])
+        self._noise = _Noise(rng, count)
+        self._shift_h = rng.normal(0, 0.5, count)
+
+    def __call__(self, time_s: np.ndarray) -> np.ndarray:
+        hours = (time_s[:, None] / 3600 + self._shift_h) % 24
+        noise = self._noise
+        wander = 0.91 + 0.12 * noise.smooth(time_s, 1500, 0) + 0.03 * noise.smooth(time_s, 10, 1)
+        appliances = 0.4 * (noise.steps(time_s, 170, 2) > 1.3)
+        appliances += 0.25 * (noise.steps(time_s, 900, 3) > 0.85)
+        return np.interp(hours, self._HOURS, self._LEVELS) * np.maximum(wander + appliances, 0)
