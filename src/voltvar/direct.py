@@ -11,11 +11,11 @@ from threadpoolctl import threadpool_limits
 
 from .control.config import BUILT_IN_LAWS
 from .control.fleet import EachInverter, Fleet
-from .design.optimizer import Design, Optimizer, design_times
 from .errors import InputError, describe_failure
 from .feeder.model import Feeder
 from .forecast import Ensemble
 from .grid import Grid
+from .optimizer.designer import Design, Optimizer, design_times
 from .recording import folder as files
 from .recording.description import describe
 from .scenario import Scenario

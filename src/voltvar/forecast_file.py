@@ -8,8 +8,8 @@ from .errors import InputError
 from .feeder.model import Feeder
 from .forecast import correlated
 from .inputs.series import split_unit
-from .inputs.times import read_times
 from .inputs.tables import read_table
+from .inputs.times import read_times
 from .profiles import KW_PER_UNIT, Profiles
 from .scenario import Scenario
 

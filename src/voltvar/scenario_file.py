@@ -14,7 +14,7 @@ from . import configs
 from .clock import is_multiple
 from .errors import InputError, suggest
 from .scenario import FORMAT, Scenario
-from .settings import Overrides, apply_overrides, merge, read_settings
+from .settings import Overrides, merge, read_settings
 
 CASES = Path(configs.__file__).parent
 PROFILE_WORDS = ("synthetic", "feeder")
@@ -55,15 +55,6 @@ def validate(settings: Mapping[str, Any], path: Path) -> tuple[Scenario | None, 
     scenario._source = path
     conflicts = [scenario.problem(key, text) for key, text in _conflicts(scenario)]
     return None if conflicts else scenario, problems + conflicts
-
-
-def with_overrides(scenario: Scenario, overrides: Mapping[str, Any]) -> Scenario:
-    """A copy with some dotted keys changed, validated like a file."""
-    data = apply_overrides(scenario.model_dump(exclude_none=True), overrides)
-    changed, problems = validate(data, scenario._source)
-    if changed is None or problems:
-        raise InputError(*problems)
-    return changed
 
 
 def to_toml(scenario: Scenario, versions: Mapping[str, str]) -> str:

@@ -1,6 +1,8 @@
 """A scenario file as plain tables, with `--set` applied."""
 
 import copy
+import json
+import numbers
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -34,8 +36,10 @@ def read_settings(path: Path, overrides: Overrides = ()) -> dict[str, Any]:
 def parse_value(text: str) -> Any:
     """A TOML value where the text is one; otherwise text, or a list of texts in brackets."""
     text = text.strip()
+    if "#" in text and not text.startswith(("'", '"', "[", "{")):
+        return text  # TOML would drop the rest as a comment
     try:
-        return tomllib.loads(f"value = {text}")["value"] if "#" not in text else text.strip("\"'")
+        return tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
         if text.startswith("[") and text.endswith("]"):
             return [parse_value(item) for item in text[1:-1].split(",")]
@@ -54,6 +58,23 @@ def apply_overrides(data: Mapping[str, Any], overrides: Overrides) -> dict[str, 
                 raise InputError(f"--set {key}: '{section}' has no keys. Set it as a whole.")
         table[name] = str(value) if isinstance(value, Path) else value
     return result
+
+
+def as_assignments(overrides: Overrides) -> list[str]:
+    """Overrides as "key=value" texts, which can go on a command line."""
+    if not isinstance(overrides, Mapping):
+        return [overrides] if isinstance(overrides, str) else list(overrides)
+    return [f"{key}={_toml(value)}" for key, value in overrides.items()]
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{_toml(k)} = {_toml(v)}" for k, v in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_toml, value))}]"
+    if isinstance(value, bool | numbers.Real):
+        return str(value).lower()
+    return json.dumps(str(value), ensure_ascii=False)
 
 
 def _split(assignment: str) -> tuple[str, Any]:

@@ -81,14 +81,16 @@ class Study:
                 f"over the design's limit of {MAX_DESIGN_ENTRIES:,}. Lower ders.count.",
             )
 
+    def input_files(self) -> list[Path]:
+        files = list(self.feeder.files)
+        for path in input_paths(self.scenario):
+            files += sorted(path.iterdir()) if path.is_dir() else [path]
+        return [file for file in files if file.is_file()]
+
     def fingerprint(self) -> str:
         """Changes with the settings, the content of any input file, or voltvar's own code."""
         digest = hashlib.sha256(self.scenario.model_dump_json().encode())
-        package = Path(__file__).parent
-        files = [*self.feeder.files, *sorted(package.rglob("*.py"))]
-        for path in input_paths(self.scenario):
-            files += sorted(path.iterdir()) if path.is_dir() else [path]
-        for file in filter(Path.is_file, files):
+        for file in [*self.input_files(), *sorted(Path(__file__).parent.rglob("*.py"))]:
             with file.open("rb") as stream:
                 digest.update(hashlib.file_digest(stream, "sha256").digest())
         return digest.hexdigest()

@@ -13,11 +13,11 @@ from scipy import sparse
 from ..errors import InputError, RunError, suggest
 from ..scenario import Scenario, Switching
 from .ders import find_ders
-from .slow_controls import SlowControls
 from .engine import PowerBatch, assemble
 from .loading import feeder_path, load_model
 from .loads import read_loads
 from .nodes import LIVE_PU, Point, find_buses
+from .slow_controls import SlowControls
 
 
 class Meter:

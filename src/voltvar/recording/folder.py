@@ -7,15 +7,16 @@ import json
 import os
 import re
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, RunError
+from ..errors import InputError, RunError, describe_failure
 
 FORMAT = 1
 SUMMARY = "summary.json"
+COMPARISON = "comparison.json"
 _RESERVE = ".reserve"  # given up on failure, so that a full disk still has room for the cause
 
 TABLES = {
@@ -36,6 +37,9 @@ TABLES = {
     "ders": (
         "name", "bus", "kva", "reactive_kvarh", "q_squared_kvar2h", "available_kwh",
         "curtailed_kwh", "trips",
+    ),
+    "yardstick": (
+        "time_s", "reactive_kvar", "q_squared_kvar2", "curtailed_kw", "v_min_pu", "v_max_pu",
     ),
     "boundary": ("time_s", "v_pu", "angle_deg", "p_kw", "q_kvar"),
 }  # fmt: skip
@@ -74,6 +78,20 @@ def claim(folder: Path, overwrite: bool = False) -> Path:
     except OSError as error:
         raise InputError(f"{folder}: {error.strerror}. Choose another result folder.") from None
     return folder
+
+
+@contextmanager
+def filling(folder: Path, overwrite: bool, inputs: Iterable[Path]) -> Iterator[Path]:
+    """Claim a folder, and mark it failed if the work in it raises."""
+    for path in inputs:
+        if overwrite and folder.resolve() in path.resolve().parents:
+            raise InputError(f"{folder}: it holds the input {path.name}. Choose another folder.")
+    claim(folder, overwrite)
+    try:
+        yield folder
+    except BaseException as error:
+        mark_failed(folder, describe_failure(error))
+        raise
 
 
 def claim_new(parent: Path, name: str) -> Path:

@@ -27,6 +27,11 @@ class Settled:
     v_rows: np.ndarray
 
 
+def curtailment(block: Block, q: np.ndarray) -> np.ndarray:
+    room = np.sqrt(np.maximum(block.network.rating[:, None] ** 2 - q * q, 0))
+    return np.maximum(block.available - room, 0)
+
+
 def settle(block: Block, setting: Setting, eta: float, start: np.ndarray | None = None) -> Settled:
     """Iterate the law itself, with momentum, on the samples in which some DER acts."""
     network, q = block.network, np.zeros_like(block.rho_der)
@@ -38,8 +43,7 @@ def settle(block: Block, setting: Setting, eta: float, start: np.ndarray | None 
         q[:, acting], converged = _iterate(block, acting, setting, eta, first, momentum)
         if converged:
             break
-    room = np.sqrt(np.maximum(network.rating[:, None] ** 2 - q * q, 0))
-    curtailed = np.maximum(block.available - room, 0)
+    curtailed = curtailment(block, q)
     v_rows = block.rho_rows + network.x_rows @ q
     if network.r_rows is not None and curtailed.any():
         v_rows -= network.r_rows @ curtailed

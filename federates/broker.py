@@ -1,0 +1,233 @@
+"""The broker role: a HELICS broker in our own process, and the supervisor of its host's run."""
+
+import json
+import os
+import re
+import shutil
+import socket
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import helics as h
+import psutil
+
+from ..errors import InputError, RunError, describe_failure
+from ..recording import folder as files
+from ..study import Study, inverter_config
+from . import ports
+from .core import timeouts
+from .keys import Keys
+from .layout import DESIGN_ROLES, Layout
+from .meeting import POLL_S, Board, Invitation, Launch, Peer, Vigil
+
+_SAVE_WAIT_S = 8.0
+
+
+class Broker:
+    def __init__(self, launch: Launch, study: Study) -> None:
+        scenario = study.scenario
+        self._launch, self._study, self._settings = launch, study, scenario.federation
+        self._keys = Keys(self._settings.prefix)
+        self._layout = Layout(scenario, [der.name for der in study.feeder.ders])
+        if launch.layout not in (None, self._layout.signature) or launch.host >= self._layout.hosts:
+            raise InputError(
+                f"{launch.scenario}: its DERs or placement have changed since the runner was "
+                "written. Write it again with `voltvar runner`."
+            )
+        if Invitation.read(launch.invitation_path()):
+            raise InputError(f"{launch.scenario}: a broker is already running it. Wait for that.")
+        self._hold = ExitStack()
+        self._side_brokers: dict[str, Any] = {}
+        self._joined = False
+
+    def _open(self) -> tuple[str, dict[str, int]]:
+        """Start listening, and return the address and the ports to join."""
+        settings, host = self._settings, self._launch.host
+        address = settings.hosts[host] if settings.hosts else settings.listen
+        place = self._study.scenario.problem("federation", "").removesuffix(": ")
+        port = None if host else settings.port
+        if not host and settings.external and not settings.broker:
+            port = port or ports.HELICS_DEFAULT  # where a federate looks if it is told nothing
+        ports.require_free(address, port or 0, place)
+        count = 2 * (len(self._layout.processes) + len(settings.external)) + 32
+        block = ports.reserve(address, count + 32, self._hold)
+        port, parent = (
+            port or block,
+            f"{settings.hosts[0]}:{settings.port}" if host else settings.broker,
+        )
+        expected = self._layout.federates(host)
+        if settings.broker and not host:  # external federates may join the host study's broker
+            outside = {
+                f(name)
+                for name in settings.external
+                for f in (self._keys.name, self._keys.inverter)
+            }
+            expected = [name for name in expected if name not in outside]
+        self._expected = expected
+        self._broker = self._create("broker", address, port, block + 34, len(expected), parent)
+
+        joins = {"": port}
+        if settings.on_design_loss == "continue" and self._study.scenario.needs_gains and not host:
+            # HELICS waits for a dead federate for ever, but takes the leave of a whole sub-broker.
+            for i, role in enumerate(r for r in DESIGN_ROLES if r not in settings.external):
+                joins[role] = first = block + 2 + 16 * i
+                self._side_brokers[role] = self._create(
+                    f"broker-{role}", address, first, first + 2, 1, f"{address}:{port}"
+                )
+        return address, joins
+
+    def _create(
+        self,
+        name: str,
+        address: str,
+        port: int,
+        cores_from: int,
+        federates: int,
+        parent: str | None,
+    ) -> Any:
+        settings = self._settings
+        arguments = (
+            f"--federates={federates} --local_interface=tcp://{address} --localport={port} "
+            f"--portstart={cores_from} {timeouts(settings.timeout, settings.join_timeout)}"
+        )
+        if parent:
+            there, _, parent_port = re.sub("^tcp://", "", parent).partition(":")
+            self._await_parent(there, int(parent_port or ports.HELICS_DEFAULT))
+            arguments += f" --broker_address=tcp://{there}"
+            arguments += f" --brokerport={parent_port or ports.HELICS_DEFAULT}"
+        name = self._keys.name(f"{name}/{self._launch.host}/{os.getpid()}")
+        try:
+            broker = h.helicsCreateBroker("zmq", name, arguments)
+            if h.helicsBrokerIsConnected(broker):
+                return broker
+        except h.HelicsException:
+            pass
+        joining = f", or join the one at {parent}" if parent else ""
+        raise RunError(f"the broker could not listen on {address}:{port}{joining}.")
+
+    def _await_parent(self, address: str, port: int) -> None:
+        deadline = time.monotonic() + self._settings.join_timeout
+        while True:
+            with suppress(OSError), socket.create_connection((address, port), timeout=2):
+                return
+            if time.monotonic() > deadline:
+                raise RunError(
+                    f"no broker answers at {address}:{port}. Start it, or correct federation.broker."
+                )
+            time.sleep(POLL_S)
+
+    def run(self, started: Callable[[Path], None], polled: Callable[[Path], None]) -> Path:
+        """Serve one run to its end, and return its folder, whose summary says how it went."""
+        launch, study = self._launch, self._study
+        path = launch.invitation_path()
+        with self._hold:
+            address, joins = self._open()
+            folder = self._folder()
+            board = Board(folder)
+            try:
+                with files.writing(folder):
+                    board.path.mkdir()
+                ders = {der.name: (der.kva, len(der.pairs)) for der in study.feeder.ders}
+                Invitation(
+                    Peer.of(os.getpid()), str(folder.resolve()), address, joins, self._keys.prefix,
+                    self._settings.timeout, self._settings.join_timeout,
+                    asdict(inverter_config(study.scenario)), ders,
+                ).post(path)  # fmt: skip
+                started(folder)
+                self._supervise(board, lambda: polled(folder))
+                if "grid" not in self._layout.roles(launch.host):
+                    files.write_summary(folder, {"status": "complete", "name": study.scenario.name})
+                shutil.rmtree(board.path, ignore_errors=True)
+            except BaseException as error:
+                self._fail(board, folder, describe_failure(error))
+            finally:
+                path.unlink(missing_ok=True)
+        return folder
+
+    def _folder(self) -> Path:
+        out, name = self._launch.out, self._study.scenario.name
+        if out is None:
+            host = f"-host{self._launch.host}" if self._launch.host else ""
+            return files.claim_new(Path("results"), name + host)
+        # `voltvar run` has claimed the folder already, to put the logs in.
+        claimed = self._launch.layout and not (out / "scenario.toml").exists()
+        return out if claimed and (out / files.SUMMARY).exists() else files.claim(out)
+
+    def _supervise(self, board: Board, polled: Callable[[], None]) -> None:
+        settings, launcher = self._settings, self._launch.launcher()
+        vigil, waiting = Vigil(settings.timeout), set(self._layout.roles(self._launch.host))
+        deadline = time.monotonic() + settings.join_timeout
+        peers: dict[str, Peer] = {}
+        while waiting or ("grid" in settings.external and h.helicsBrokerIsConnected(self._broker)):
+            time.sleep(POLL_S)
+            if cause := board.notice("failure"):
+                raise RunError(cause)
+            if launcher and launcher.status() == "dead":
+                raise RunError("the command that started the run was killed.")
+            if waiting - peers.keys():
+                peers |= board.present()
+            waiting = {role for role in waiting if not board.has_left(role)}
+            troubles = {
+                peer: vigil.trouble(peer) for peer in {peers.get(r) for r in waiting} if peer
+            }
+            for role in sorted(waiting & peers.keys()):
+                trouble = troubles[peers[role]]
+                if not trouble or board.has_left(role):
+                    continue
+                cause = f"{role.replace(':', ' ')} {trouble}."
+                if role not in self._side_brokers or not self._joined:
+                    raise RunError(cause)
+                board.post(f"lost-{role}", cause)
+                waiting.remove(role)
+            for role in [r for r in self._side_brokers if board.notice(f"lost-{r}")]:
+                h.helicsBrokerDisconnect(self._side_brokers.pop(role))
+            if not self._joined:
+                self._check_joining(time.monotonic() > deadline)
+            polled()
+        h.helicsBrokerWaitForDisconnect(self._broker, 2000)
+
+    def _ask(self, question: str) -> Any:
+        query = h.helicsCreateQuery("broker", question)
+        try:
+            answer = h.helicsQueryBrokerExecute(query, self._broker)
+        except h.HelicsException:
+            return None
+        finally:
+            h.helicsQueryFree(query)
+        with suppress(ValueError):
+            answer = json.loads(answer) if isinstance(answer, str) else answer
+        return answer
+
+    def _check_joining(self, overdue: bool) -> None:
+        self._joined = self._ask("isinit") is True or not h.helicsBrokerIsConnected(self._broker)
+        if self._joined or not overdue:
+            return
+        present = self._ask("federates") or []
+        missing = [name for name in self._expected if name not in present]
+        who = ", ".join(missing[:5]) + (" and others" if len(missing) > 5 else "")
+        raise RunError(
+            f"{who or 'a federate outside this study'} never joined, or never began. Start it, or "
+            f"raise federation.join_timeout from {self._settings.join_timeout:g} s."
+        )
+
+    def _fail(self, board: Board, folder: Path, cause: str) -> None:
+        files.release_reserve(folder)
+        cause = board.post("failure", cause)
+        # First, since `helics run` kills this process soon after another one fails.
+        files.mark_failed(folder, cause)
+        with suppress(h.HelicsException):  # ends federates on other hosts, and other people's
+            h.helicsBrokerGlobalError(self._broker, -1, cause)
+        deadline = time.monotonic() + _SAVE_WAIT_S
+        peers = set(board.present().values())
+        while any(peer.status() == "alive" for peer in peers) and time.monotonic() < deadline:
+            time.sleep(0.05)
+        for peer in peers:
+            if peer.pid != os.getpid() and peer.status() != "dead":
+                with suppress(psutil.Error):
+                    psutil.Process(peer.pid).kill()
+        files.mark_failed(folder, cause)
+        shutil.rmtree(board.path, ignore_errors=True)

@@ -1,0 +1,152 @@
+"""The grid federate: a power flow per step, and the keeper of the result folder."""
+
+import json
+import math
+import threading
+import time
+from dataclasses import asdict
+
+import helics as h
+
+from ..clock import format_clock
+from ..control.gains import Gains, GainSchedule
+from ..errors import RunError
+from ..forecast import decode
+from ..grid import Grid
+from ..study import Study
+from . import raw
+from .core import Core, subscribe, text_of
+from .der_links import DerLinks
+from .meeting import Member
+from .stall import StallWatch
+from .transmission import Coupling
+
+
+class Pacer:
+    """Holds each step back until its time on the wall clock, and counts those that miss it."""
+
+    def __init__(self, step_s: float, tally: dict[str, float]) -> None:
+        self._step_s, self._tally = step_s, tally
+        self._zero: float | None = None
+        tally |= {"late_steps": 0, "worst_lateness_s": 0.0}
+
+    def wait(self, step: int) -> None:
+        if self._zero is None:  # the first design is over, and the clock starts
+            self._zero = time.monotonic() - (step - 1) * self._step_s
+        due = self._zero + step * self._step_s
+        ready_late_s = time.monotonic() - due
+        time.sleep(max(-ready_late_s, 0))
+        late_s = time.monotonic() - due
+        self._tally["late_steps"] += ready_late_s > 0 or late_s > self._step_s / 10
+        self._tally["worst_lateness_s"] = max(self._tally["worst_lateness_s"], late_s)
+
+
+class GridFederate:
+    def __init__(self, member: Member, core: Core, study: Study) -> None:
+        self._member, self._scenario = member, study.scenario
+        scenario = study.scenario
+        self._busy = threading.RLock()  # held except while waiting for time
+        self._grid = Grid(study, member.folder, "helics")
+        member.on_failure.append(self._save)
+        self._federate = federate = core.federate(core.keys.name("grid"), 0)
+        self._links = DerLinks(federate, core, self._grid, scenario)
+        self._coupling = None
+        if scenario.transmission:
+            self._coupling = Coupling(federate, core, self._grid, scenario, scenario.transmission)
+        if scenario.needs_gains:
+            self._forecast = subscribe(federate, core.keys.name("forecast"))
+            self._gains = subscribe(federate, core.keys.name("gains"))
+        self._schedule = GainSchedule(scenario.control.gains_grace)
+        self._refusal, self._gains_end_s = "", math.inf
+        self._stall = StallWatch(federate, core.keys, scenario)
+        member.checks.append(self._stall)
+
+    def _save(self, cause: str) -> None:
+        if self._busy.acquire(timeout=5):
+            self._grid.recorder.fail(cause)
+
+    def run(self) -> None:
+        grid, links, coupling, run = (
+            self._grid,
+            self._links,
+            self._coupling,
+            self._scenario.timeline,
+        )
+        clock, stall, extra = raw.Clock(self._federate), self._stall, grid.recorder.extra
+        pacer = Pacer(run.step_s, extra) if self._scenario.time.wall_clock else None
+        designed = self._scenario.needs_gains
+        h.helicsFederateEnterInitializingMode(self._federate)
+        links.publish_nameplates()
+        if coupling:
+            grid.feeder.solve()
+            coupling.give_power(None)
+        h.helicsFederateEnterExecutingMode(self._federate)
+
+        outputs, began = grid.first_output(), time.perf_counter()
+        for step in range(run.steps):
+            time_s = run.start_s + step * run.step_s
+            if step:
+                stall.waiting_for = step
+                clock.wait_until(step * run.step_s)
+                if step == 1:
+                    began = time.perf_counter()  # the wait so far was for the first design
+                if pacer:
+                    pacer.wait(step)
+            with self._busy:
+                if step:
+                    if designed:
+                        self._hear_design(run.time_s(step - 1))
+                    outputs = links.receive()
+                if coupling:
+                    coupling.take_voltage(step)
+                grid.step(step, *outputs)
+                links.send(time_s)
+                if coupling:
+                    coupling.give_power(step)
+                extra["loop_wall_s"] = time.perf_counter() - began
+        stall.waiting_for = run.steps
+        clock.wait_until(run.steps * run.step_s)  # lets the inverters take their last step
+        stall.waiting_for = None
+        with self._busy:
+            if designed:
+                self._hear_design(run.time_s(run.steps - 1))
+            grid.recorder.complete()
+            self._member.on_failure.remove(self._save)
+        h.helicsFederateDisconnect(self._federate)
+
+    def _hear_design(self, time_s: float) -> None:
+        """Record what the inverters were sent for the step at `time_s`."""
+        recorder, feeder = self._grid.recorder, self._grid.feeder
+        if raw.is_updated(self._forecast.handle):
+            issued_s = self._scenario.time.start + h.helicsInputLastUpdateTime(self._forecast)
+            try:
+                ensembles = decode(text_of(self._forecast), len(feeder.loads), len(feeder.ders))
+            except RunError as error:
+                self._lose(time_s, "refused", "forecast", str(error))
+            else:
+                recorder.forecast(round(issued_s, 6), ensembles)
+        if raw.is_updated(self._gains.handle):
+            text = text_of(self._gains)
+            try:
+                gains = Gains.decode(text)
+            except ValueError as error:
+                self._refusal = f" Its last message was refused: {error}."
+                recorder.event(time_s, "refused", "optimizer", str(error))
+            else:
+                self._schedule.receive(gains)
+                recorder.design(json.loads(text) | asdict(gains))
+        if time_s >= self._schedule.next_change_s:
+            in_force = self._schedule.in_force(time_s)
+            self._gains_end_s = in_force.end_s if in_force else math.inf
+            if in_force is None:
+                text = f"the optimizer has given no gains for {format_clock(time_s)}."
+                self._lose(time_s, "no_gains", "optimizer", text + self._refusal)
+        if time_s >= self._gains_end_s:
+            self._gains_end_s = math.inf
+            recorder.event(time_s, "gains_late", "optimizer", "the last gains stay in force")
+
+    def _lose(self, time_s: float, event: str, name: str, text: str) -> None:
+        if self._scenario.federation.on_design_loss == "fail":
+            raise RunError(text)
+        reasons = (self._member.board.notice(f"lost-{role}") for role in ("forecast", "optimizer"))
+        self._grid.recorder.event(time_s, event, name, " ".join([text, *filter(None, reasons)]))

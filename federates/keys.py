@@ -1,0 +1,33 @@
+"""The HELICS interface: names of federates and values. docs/helics-interface.md explains each.
+
+| Key                  | Type   | From      | Content                                         |
+|----------------------|--------|-----------|-------------------------------------------------|
+| der/NAME/nameplate   | string | grid      | JSON, once, during initialisation               |
+| der/NAME/measurement | vector | grid      | time_s, available_kw, v_pu per phase            |
+| der/NAME/output      | vector | inverter  | time_s, state, p_kw per phase, q_kvar per phase |
+| forecast             | string | forecast  | JSON ensembles                                  |
+| gains                | string | optimizer | JSON gains                                      |
+| source_voltage       | double | grid      | pu; only with a transmission peer               |
+"""
+
+from dataclasses import dataclass
+
+# Offsets from the grid's time, in steps. An inverter's answer reaches the very next power flow,
+# and the optimizer's gains reach the inverters within the step.
+INVERTER_OFFSET = 0.5
+OPTIMIZER_OFFSET = 0.25
+
+
+@dataclass(frozen=True)
+class Keys:
+    prefix: str = ""
+
+    def name(self, name: str) -> str:
+        """A federate's name or a global key, under the prefix."""
+        return f"{self.prefix}/{name}" if self.prefix else name
+
+    def inverter(self, der: str) -> str:
+        return self.name(f"inverter/{der}")
+
+    def der(self, der: str, value: str) -> str:
+        return self.name(f"der/{der}/{value}")

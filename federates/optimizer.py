@@ -1,0 +1,81 @@
+"""The optimizer federate: designs each period's gains ahead of time, and broadcasts them once."""
+
+from concurrent.futures import Future, ThreadPoolExecutor
+
+import helics as h
+
+from ..errors import RunError
+from ..feeder.model import Feeder
+from ..forecast import decode
+from ..optimizer.designer import Optimizer, design_times
+from ..scenario import Scenario
+from . import raw
+from .core import Core, publish, subscribe, text_of
+from .keys import OPTIMIZER_OFFSET
+
+_SOURCE_CHECK_S = 10.0
+
+
+class OptimizerFederate:
+    def __init__(self, core: Core, scenario: Scenario) -> None:
+        self._scenario, self._run = scenario, scenario.timeline
+        feeder = Feeder(scenario)
+        self._sizes = len(feeder.loads), len(feeder.ders)
+        self._optimizer = Optimizer(scenario, feeder)
+        self._worker = ThreadPoolExecutor(1)
+        self._federate = federate = core.federate(core.keys.name("optimizer"), OPTIMIZER_OFFSET)
+        self._forecast = subscribe(federate, core.keys.name("forecast"))
+        self._source = None
+        if scenario.transmission:
+            self._source = subscribe(federate, core.keys.name("source_voltage"))
+        self._gains = publish(federate, core.keys.name("gains"), "string")
+        self._clock, self._step = raw.Clock(federate), -1
+        self._designed_for_pu: float | None = None
+
+    def run(self) -> None:
+        run = self._run
+        h.helicsFederateEnterExecutingMode(self._federate)
+        for begin_s, start_s in design_times(self._scenario):
+            self._follow_source(run.step_at(begin_s))
+            self._advance(run.step_at(begin_s))
+            design = self._begin(start_s)
+            self._advance(run.step_at(start_s))
+            self._broadcast(design)
+        self._follow_source(run.steps)
+        h.helicsFederateDisconnect(self._federate)
+
+    def _advance(self, step: int) -> None:
+        if step > self._step:
+            self._step = step
+            self._clock.wait_until((step + OPTIMIZER_OFFSET) * self._run.step_s)
+
+    def _source_pu(self) -> float | None:
+        value = float(h.helicsInputGetDouble(self._source)) if self._source else 0.0
+        return value if 0.5 < value < 1.5 else None
+
+    def _begin(self, start_s: float) -> Future[str]:
+        """Start a design from what is known now. It runs while the others step."""
+        if h.helicsInputGetByteCount(self._forecast) == 0:
+            raise RunError("the forecast federate has published nothing.")
+        text, source_pu = text_of(self._forecast), self._source_pu()
+        self._designed_for_pu = source_pu
+        return self._worker.submit(
+            lambda: self._optimizer.design(start_s, decode(text, *self._sizes), source_pu).encode()
+        )
+
+    def _broadcast(self, design: Future[str]) -> None:
+        # On the wall clock a slow design is late, and the loop goes on with the gains that it has.
+        while self._scenario.time.wall_clock and 0 < self._step < self._run.steps:
+            if design.done():
+                break
+            self._advance(self._step + max(self._run.count(1), 1))
+        h.helicsPublicationPublishString(self._gains, design.result())
+
+    def _follow_source(self, until_step: int) -> None:
+        """Design afresh when the transmission voltage leaves the one that was designed for."""
+        coupling, stride = self._scenario.transmission, max(self._run.count(_SOURCE_CHECK_S), 1)
+        while coupling and self._step >= 0 and self._step + stride < until_step:
+            self._advance(self._step + stride)
+            now_pu, then_pu = self._source_pu(), self._designed_for_pu
+            if now_pu and (not then_pu or abs(now_pu - then_pu) > coupling.redesign_pu):
+                self._broadcast(self._begin(self._run.time_s(self._step)))

@@ -1,0 +1,102 @@
+"""Every raw cffi call into HELICS. The Python wrappers take too long for the 100 ms loop."""
+
+import struct
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import helics as h
+from helics.capi import ffi, lib
+
+from ..errors import RunError
+
+_NULL = ffi.NULL
+_get_vector = lib.helicsInputGetVector
+_publish_vector = lib.helicsPublicationPublishVector
+is_updated: Callable[[Any], int] = lib.helicsInputIsUpdated
+
+
+class Clock:
+    """Time requests of one federate."""
+
+    def __init__(self, federate: Any) -> None:
+        self._handle, self._error = federate.handle, ffi.new("HelicsError*")
+        self._error.message = _NULL
+
+    def wait_until(self, time_s: float) -> None:
+        granted = lib.helicsFederateRequestTime(self._handle, time_s, self._error)
+        if self._error.error_code:
+            raise RunError(f"HELICS stopped: {ffi.string(self._error.message).decode()}")
+        if abs(granted - time_s) > 1e-6:
+            raise RunError(f"the federation was halted {time_s:g} s into the run.")
+
+
+class VectorBank:
+    """Many vector inputs or publications, as slices of one writable buffer of doubles."""
+
+    def __init__(self, interfaces: Sequence[Any], buffer: Any, widths: Sequence[int]) -> None:
+        self._memory = ffi.from_buffer("double[]", buffer)
+        self.size_memory = bytearray(4 * len(widths))  # the length of each value read, as C ints
+        self._sizes = ffi.from_buffer("int[]", self.size_memory)
+        self._slots, offset = [], 0
+        for i, (interface, width) in enumerate(zip(interfaces, widths, strict=True)):
+            self._slots.append((interface.handle, self._memory + offset, width, self._sizes + i))
+            offset += width
+
+    def read(self) -> None:
+        for handle, data, width, size in self._slots:
+            _get_vector(handle, data, width, size, _NULL)
+
+    def publish(self) -> None:
+        for handle, data, width, _ in self._slots:
+            _publish_vector(handle, data, width, _NULL)
+
+
+def vector_reader(source: Any, width: int) -> Callable[[], tuple[float, ...] | None]:
+    """A function that reads an input, and gives None unless it has exactly `width` values."""
+    handle, data, size = source.handle, ffi.new("double[]", width + 1), ffi.new("int*")
+    unpack, memory = struct.Struct(f"{width}d").unpack, ffi.buffer(data, 8 * width)
+
+    def read() -> tuple[float, ...] | None:
+        _get_vector(handle, data, width + 1, size, _NULL)
+        return unpack(memory) if size[0] == width else None
+
+    return read
+
+
+def vector_writer(publication: Any, width: int) -> Callable[..., None]:
+    handle, data = publication.handle, ffi.new("double[]", width)
+    pack, memory = struct.Struct(f"{width}d").pack_into, ffi.buffer(data)
+
+    def publish(*values: float) -> None:
+        pack(memory, 0, *values)
+        _publish_vector(handle, data, width, _NULL)
+
+    return publish
+
+
+def drive_by_callback(
+    federate: Any,
+    on_time: Callable[[float, Any], float],
+    stop_s: float,
+    on_error: Callable[[BaseException], None],
+    on_end: Callable[[], None],
+) -> list[Any]:
+    """Have the core call `on_time` at each grant. Keep the result for as long as the federate."""
+
+    def raised(kind: type, error: BaseException, traceback: object) -> None:
+        on_error(error)  # cffi would print the exception and carry on
+
+    def helics_failed(code: int, message: Any, _: Any) -> None:
+        on_error(RunError(f"HELICS stopped: {ffi.string(message).decode()}"))
+
+    step = ffi.callback("double(double, void*)", on_time, error=stop_s, onerror=raised)
+    end = ffi.callback("void(void*)", lambda _: on_end())
+    failed = ffi.callback("void(int, const char*, void*)", helics_failed)
+    # Only the stop time ends a callback federate; asking for the maximum time leaves it waiting.
+    lib.helicsFederateSetTimeProperty(
+        federate.handle, lib.HELICS_PROPERTY_TIME_STOPTIME, stop_s, _NULL
+    )
+    h.helicsCallbackFederateNextTimeCallback(federate, step, _NULL)
+    h.helicsFederateCosimulationTerminationCallback(federate, end, _NULL)
+    lib.helicsFederateErrorHandlerCallback(federate.handle, failed, _NULL, _NULL)
+    return [step, end, failed]
