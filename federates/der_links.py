@@ -76,7 +76,7 @@ class DerLinks:
     def receive(self) -> Outputs:
         """The answers to the last measurements: P, Q and state."""
         self._in.read()
-        self._got.take(self._gather, out=self._values)
+        self._got.take(self._gather, out=self._values, mode="clip")  # "raise" copies twice
         in_bounds = np.abs(self._values - self._centre) <= self._bounds
         states = self._state.tobytes()
         if (

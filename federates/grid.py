@@ -95,7 +95,7 @@ class GridFederate:
             with self._busy:
                 if step:
                     if designed:
-                        self._hear_design(run.time_s(step - 1))
+                        self._hear_design(time_s - run.step_s)
                     outputs = links.receive()
                 if coupling:
                     coupling.take_voltage(step)
@@ -116,7 +116,10 @@ class GridFederate:
 
     def _hear_design(self, time_s: float) -> None:
         """Record what the inverters were sent for the step at `time_s`."""
-        recorder, feeder = self._grid.recorder, self._grid.feeder
+        news = raw.is_updated(self._forecast.handle) or raw.is_updated(self._gains.handle)
+        if not news and time_s + 1e-6 < min(self._schedule.next_change_s, self._gains_end_s):
+            return
+        recorder, feeder, time_s = self._grid.recorder, self._grid.feeder, round(time_s, 6)
         if raw.is_updated(self._forecast.handle):
             issued_s = self._scenario.time.start + h.helicsInputLastUpdateTime(self._forecast)
             try:

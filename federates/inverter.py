@@ -13,7 +13,7 @@ from ..errors import describe_failure
 from . import raw
 from .core import Core, publish, subscribe, text_of
 from .keys import INVERTER_OFFSET
-from .meeting import Member
+from .meeting import POLL_S, Member
 
 
 def connect(
@@ -84,5 +84,9 @@ class Inverters:
             h.helicsFederateEnterInitializingMode(federate)  # returns at once
 
     def join(self) -> None:
-        for _ in self._hosted:
-            self._ended.acquire()
+        for federate, _ in self._hosted:
+            # HELICS skips the last callbacks if the core happens to disconnect first.
+            core = h.helicsFederateGetCore(federate)
+            while not self._ended.acquire(timeout=POLL_S):
+                if not h.helicsCoreIsConnected(core):
+                    return

@@ -150,7 +150,7 @@ class Design(Section):
     stability: Literal["norm", "paper"] = "norm"
     sensitivity: Literal["ac", "branch_flow"] = "ac"
     verify: bool | None = None
-    curtailment_price: Annotated[float, Field(ge=0)] = 1.0
+    curtailment_price: Annotated[float, Field(ge=0)] = 3.0
 
 
 class Switching(Section):

@@ -99,9 +99,9 @@ class Inverter:
     def _incremental(self, v_pu: Sequence[float], available: float) -> None:
         """q <- q + eta (clip(v) - v) - (1 - eta) alpha q, then projection and curtailment."""
         keep, push, low, high = self._terms
-        q_kvar, p_kw, phase = self.q_kvar, self.p_kw, 0
+        q_kvar, p_kw = self.q_kvar, self.p_kw
         q_max, spare = self._q_max, self._kva_squared - available * available
-        for v in v_pu:
+        for phase, v in enumerate(v_pu):
             q = keep * q_kvar[phase]
             if v > high:
                 q += push * (high - v)
@@ -111,7 +111,6 @@ class Inverter:
                 self._deliver(phase, q, available)
             else:
                 q_kvar[phase], p_kw[phase] = q, available
-            phase += 1
 
     def _deliver(self, phase: int, q: float, available: float) -> None:
         """Limit a var setpoint, and give it priority over active power."""

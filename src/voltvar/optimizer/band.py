@@ -1,7 +1,7 @@
 """Design of the band law: its two edges and s, under the same chance constraints.
 
 For each s, the edges go as far out as the voltage constraints allow, since a wider band always
-costs less. The search over s then minimises the mean of |q|^2 plus the price of curtailment.
+costs less. The search over s then minimises reactive energy plus the price of curtailment.
 Saturation is in the model here, so q needs no chance constraint of its own.
 """
 
@@ -104,7 +104,7 @@ def _fit_edges(
             for i, block in enumerate(problem.blocks)
         ]
         excess = _side_excess(problem, warm)
-        tried.append(Candidate(setting, warm, float(excess.max()), _cost(problem, warm, price)))
+        tried.append(Candidate(setting, warm, float(excess.max()), _cost(warm, price)))
         wide_enough = (excess <= 0) & ((excess > -2 * _CLOSE_PU) | (depth <= 0))
         done = wide_enough | ((excess > 0) & (depth >= deepest))
         if done.all():
@@ -118,10 +118,6 @@ def _fit_edges(
     return min(tried, key=lambda c: (c.excess > 0, c.rank))
 
 
-def _cost(problem: Problem, settled: list[Settled], price: float) -> float:
-    """At price 1, shedding a DER's whole rating costs as much as its whole rating in vars."""
-    total = 0.0
-    for block, result in zip(problem.blocks, settled, strict=True):
-        shed = block.network.rating @ result.curtailed
-        total += float(((result.q**2).sum(0) + price * shed).mean())
-    return total / len(settled)
+def _cost(settled: list[Settled], price: float) -> float:
+    """Mean reactive power, with each curtailed kW counted as `price` kvar."""
+    return float(np.mean([(np.abs(x.q) + price * x.curtailed).sum(0).mean() for x in settled]))
