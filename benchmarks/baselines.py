@@ -1,7 +1,7 @@
 """What voltvar is measured against. Each baseline prints its seconds per step.
 
-    python benchmarks/baselines.py lockstep FEDERATES STEPS
-    python benchmarks/baselines.py solve|invcontrol|opender SCENARIO STEPS
+python benchmarks/baselines.py lockstep FEDERATES STEPS
+python benchmarks/baselines.py solve|invcontrol|opender SCENARIO STEPS
 """
 
 import os
@@ -111,7 +111,9 @@ def invcontrol(study: Study, steps: int) -> float:
 
     def shape(name: str, per_second: np.ndarray) -> None:
         values = " ".join(map(str, np.repeat(per_second, 10).round(5)))
-        engine.command(f"New LoadShape.{name} npts={10 * len(pv)} sinterval={STEP_S} mult=[{values}]")
+        engine.command(
+            f"New LoadShape.{name} npts={10 * len(pv)} sinterval={STEP_S} mult=[{values}]"
+        )
 
     shape("sun", pv[:, 0])
     for i, unit in enumerate(feeder.loads):
@@ -122,8 +124,12 @@ def invcontrol(study: Study, steps: int) -> float:
             f"New PVSystem.p{i} bus1={point.name} phases=1 kv={point.base_v / 1000} kva={kva} "
             f"pmpp={kva} kvarmax={0.44 * kva} duty=sun %cutin=0 %cutout=0 wattpriority=yes"
         )
-    engine.command("New XYCurve.q npts=6 xarray=[0.5 0.95 0.99 1.01 1.05 1.5] yarray=[1 1 0 0 -1 -1]")
-    engine.command("New InvControl.all mode=voltvar vvc_curve1=q refreactivepower=varmax eventlog=no")
+    engine.command(
+        "New XYCurve.q npts=6 xarray=[0.5 0.95 0.99 1.01 1.05 1.5] yarray=[1 1 0 0 -1 -1]"
+    )
+    engine.command(
+        "New InvControl.all mode=voltvar vvc_curve1=q refreactivepower=varmax eventlog=no"
+    )
     engine.command("Set tolerance=0.0001 maxcontroliter=500")
     engine.command("Solve")
     engine.command(f"Set mode=duty stepsize={STEP_S} number={steps} controlmode=static")

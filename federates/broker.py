@@ -2,27 +2,29 @@
 
 import json
 import os
-import re
 import shutil
 import socket
+import threading
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import helics as h
-import psutil
 
 from ..errors import InputError, RunError, describe_failure
 from ..recording import folder as files
 from ..study import Study, inverter_config
 from . import ports
-from .core import timeouts
+from .core import Core, timeouts
 from .keys import Keys
 from .layout import DESIGN_ROLES, Layout
 from .meeting import POLL_S, Board, Invitation, Launch, Peer, Vigil
+from .roles import design_role
+from .stand_in import StandIn
 
 _SAVE_WAIT_S = 8.0
 
@@ -41,73 +43,56 @@ class Broker:
         if Invitation.read(launch.invitation_path()):
             raise InputError(f"{launch.scenario}: a broker is already running it. Wait for that.")
         self._hold = ExitStack()
-        self._side_brokers: dict[str, Any] = {}
+        self._stand_ins: dict[str, StandIn] = {}
+        if self._settings.on_design_loss == "continue" and scenario.needs_gains:
+            roles = set(DESIGN_ROLES) & set(self._layout.roles(launch.host))
+            self._stand_ins = {role: StandIn(self._settings.design_timeout) for role in roles}
         self._joined = False
 
-    def _open(self) -> tuple[str, dict[str, int]]:
-        """Start listening, and return the address and the ports to join."""
+    def _open(self) -> tuple[str, int]:
+        """Start listening, and return the address and the port to join."""
         settings, host = self._settings, self._launch.host
         address = settings.hosts[host] if settings.hosts else settings.listen
-        place = self._study.scenario.problem("federation", "").removesuffix(": ")
+        parent = f"{settings.hosts[0]}:{settings.port}" if host else settings.broker
         port = None if host else settings.port
-        if not host and settings.external and not settings.broker:
+        if settings.external and not parent:
             port = port or ports.HELICS_DEFAULT  # where a federate looks if it is told nothing
-        ports.require_free(address, port or 0, place)
-        count = 2 * (len(self._layout.processes) + len(settings.external)) + 32
-        block = ports.reserve(address, count + 32, self._hold)
-        port, parent = (
-            port or block,
-            f"{settings.hosts[0]}:{settings.port}" if host else settings.broker,
-        )
-        expected = self._layout.federates(host)
-        if settings.broker and not host:  # external federates may join the host study's broker
-            outside = {
-                f(name)
-                for name in settings.external
-                for f in (self._keys.name, self._keys.inverter)
-            }
-            expected = [name for name in expected if name not in outside]
-        self._expected = expected
-        self._broker = self._create("broker", address, port, block + 34, len(expected), parent)
+        ports.require_free(address, port or 0, f"{self._launch.scenario}: federation")
+        cores = len(self._layout.processes) + len(settings.external)
+        block = ports.reserve(address, 2 * cores + 32, self._hold)
+        port = port or block
 
-        joins = {"": port}
-        if settings.on_design_loss == "continue" and self._study.scenario.needs_gains and not host:
-            # HELICS waits for a dead federate for ever, but takes the leave of a whole sub-broker.
-            for i, role in enumerate(r for r in DESIGN_ROLES if r not in settings.external):
-                joins[role] = first = block + 2 + 16 * i
-                self._side_brokers[role] = self._create(
-                    f"broker-{role}", address, first, first + 2, 1, f"{address}:{port}"
-                )
-        return address, joins
-
-    def _create(
-        self,
-        name: str,
-        address: str,
-        port: int,
-        cores_from: int,
-        federates: int,
-        parent: str | None,
-    ) -> Any:
-        settings = self._settings
+        self._expected = self._layout.federates(host)
         arguments = (
-            f"--federates={federates} --local_interface=tcp://{address} --localport={port} "
-            f"--portstart={cores_from} {timeouts(settings.timeout, settings.join_timeout)}"
+            f"--federates={len(self._expected)} --local_interface=tcp://{address} "
+            f"--localport={port} --portstart={block + 2} "
+            f"{timeouts(settings.timeout, settings.join_timeout)}"
         )
         if parent:
-            there, _, parent_port = re.sub("^tcp://", "", parent).partition(":")
-            self._await_parent(there, int(parent_port or ports.HELICS_DEFAULT))
-            arguments += f" --broker_address=tcp://{there}"
-            arguments += f" --brokerport={parent_port or ports.HELICS_DEFAULT}"
-        name = self._keys.name(f"{name}/{self._launch.host}/{os.getpid()}")
-        try:
-            broker = h.helicsCreateBroker("zmq", name, arguments)
-            if h.helicsBrokerIsConnected(broker):
-                return broker
-        except h.HelicsException:
-            pass
+            there, _, port_text = parent.removeprefix("tcp://").partition(":")
+            parent_port = int(port_text or ports.HELICS_DEFAULT)
+            self._await_parent(there, parent_port)
+            arguments += f" --broker_address=tcp://{there} --brokerport={parent_port}"
+        with suppress(h.HelicsException):
+            name = self._keys.name(f"broker/{host}/{os.getpid()}")
+            self._broker = h.helicsCreateBroker("zmq", name, arguments)
+            if h.helicsBrokerIsConnected(self._broker):
+                return address, port
         joining = f", or join the one at {parent}" if parent else ""
         raise RunError(f"the broker could not listen on {address}:{port}{joining}.")
+
+    def _stand_in_for(self, role: str, invitation: Invitation, board: Board) -> None:
+        service = self._stand_ins[role]
+        service.accept()
+        hosted = design_role(role)[0](Core(invitation, role, 1), self._study.scenario, service)
+        try:
+            hosted.run()
+        except (RunError, h.HelicsException) as error:
+            board.post(f"lost-{role}", f"{role}: {error}")
+            with suppress(h.HelicsException):
+                h.helicsFederateDisconnect(hosted.federate)
+        finally:
+            service.close()
 
     def _await_parent(self, address: str, port: int) -> None:
         deadline = time.monotonic() + self._settings.join_timeout
@@ -125,18 +110,23 @@ class Broker:
         launch, study = self._launch, self._study
         path = launch.invitation_path()
         with self._hold:
-            address, joins = self._open()
+            address, port = self._open()
             folder = self._folder()
             board = Board(folder)
             try:
                 with files.writing(folder):
                     board.path.mkdir()
                 ders = {der.name: (der.kva, len(der.pairs)) for der in study.feeder.ders}
-                Invitation(
-                    Peer.of(os.getpid()), str(folder.resolve()), address, joins, self._keys.prefix,
+                invitation = Invitation(
+                    Peer.of(os.getpid()), str(folder.resolve()), address, port, self._keys.prefix,
                     self._settings.timeout, self._settings.join_timeout,
                     asdict(inverter_config(study.scenario)), ders,
-                ).post(path)  # fmt: skip
+                    {role: stand_in.address for role, stand_in in self._stand_ins.items()},
+                )  # fmt: skip
+                invitation.post(path)
+                for role in self._stand_ins:
+                    work = partial(self._stand_in_for, role, invitation, board)
+                    threading.Thread(target=work, daemon=True).start()
                 started(folder)
                 self._supervise(board, lambda: polled(folder))
                 if "grid" not in self._layout.roles(launch.host):
@@ -176,15 +166,12 @@ class Broker:
             }
             for role in sorted(waiting & peers.keys()):
                 trouble = troubles[peers[role]]
-                if not trouble or board.has_left(role):
-                    continue
-                cause = f"{role.replace(':', ' ')} {trouble}."
-                if role not in self._side_brokers or not self._joined:
-                    raise RunError(cause)
-                board.post(f"lost-{role}", cause)
-                waiting.remove(role)
-            for role in [r for r in self._side_brokers if board.notice(f"lost-{r}")]:
-                h.helicsBrokerDisconnect(self._side_brokers.pop(role))
+                if role in self._stand_ins and self._joined:
+                    if trouble or board.notice(f"lost-{role}"):
+                        peers[role].kill()  # if it is only stopped, its stand-in is still waiting
+                        waiting.remove(role)
+                elif trouble and not board.has_left(role):
+                    raise RunError(f"{role.replace(':', ' ')} {trouble}.")
             if not self._joined:
                 self._check_joining(time.monotonic() > deadline)
             polled()
@@ -226,8 +213,6 @@ class Broker:
         while any(peer.status() == "alive" for peer in peers) and time.monotonic() < deadline:
             time.sleep(0.05)
         for peer in peers:
-            if peer.pid != os.getpid() and peer.status() != "dead":
-                with suppress(psutil.Error):
-                    psutil.Process(peer.pid).kill()
+            peer.kill()
         files.mark_failed(folder, cause)
         shutil.rmtree(board.path, ignore_errors=True)

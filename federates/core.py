@@ -13,11 +13,10 @@ class Core:
     def __init__(self, invitation: Invitation, role: str, federates: int) -> None:
         self.keys = Keys(invitation.prefix)
         self.step_s: float = invitation.config["step_s"]
-        port = invitation.ports.get(role, invitation.ports[""])
         self._name = self.keys.name(f"core/{role}/{os.getpid()}")
         self._arguments = (
             f"--federates={federates} --broker_address=tcp://{invitation.address} "
-            f"--brokerport={port} --local_interface=tcp://{invitation.address} "
+            f"--brokerport={invitation.port} --local_interface=tcp://{invitation.address} "
             f"{timeouts(invitation.timeout_s, invitation.join_timeout_s)}"
         )
 

@@ -5,21 +5,38 @@ from concurrent.futures import ThreadPoolExecutor
 import helics as h
 
 from ..forecast import encode
+from ..scenario import Scenario
 from ..study import Study
 from . import raw
 from .core import Core, publish
+from .stand_in import Service
 
 
-def run_forecast(core: Core, study: Study) -> None:
-    run = study.scenario.timeline
-    federate = core.federate(core.keys.name("forecast"), 0)
-    output, clock = publish(federate, core.keys.name("forecast"), "string"), raw.Clock(federate)
-    h.helicsFederateEnterExecutingMode(federate)
-    with ThreadPoolExecutor(1) as worker:
-        for issued_s in run.updates(study.scenario.forecast.period):
-            # Prepared while time runs up to it, so that nobody waits for it.
-            message = worker.submit(lambda t: encode(t, study.forecaster.issue(t)), issued_s)
-            if issued_s > run.start_s:
-                clock.wait_until(issued_s - run.start_s)
-            h.helicsPublicationPublishString(output, message.result())
-    h.helicsFederateDisconnect(federate)
+def forecast_service(scenario: Scenario) -> Service:
+    forecaster = Study(scenario).forecaster
+    return lambda issued_s: encode(issued_s, forecaster.issue(issued_s))
+
+
+class ForecastFederate:
+    def __init__(self, core: Core, scenario: Scenario, issue: Service) -> None:
+        self._scenario, self._issue = scenario, issue
+        self.federate = core.federate(core.keys.name("forecast"), 0)
+        self._output = publish(self.federate, core.keys.name("forecast"), "string")
+        if scenario.time.wall_clock:
+            h.helicsFederateAddDependency(self.federate, core.keys.name("grid"))
+
+    def run(self) -> None:
+        scenario, run, clock = self._scenario, self._scenario.timeline, raw.Clock(self.federate)
+        h.helicsFederateEnterExecutingMode(self.federate)
+        with ThreadPoolExecutor(1) as worker:
+            for issued_s in run.updates(scenario.forecast.period):
+                message = worker.submit(self._issue, issued_s)  # while time runs up to it
+                if issued_s > run.start_s:
+                    clock.wait_until(issued_s - run.start_s)
+                h.helicsPublicationPublishString(self._output, message.result())
+                if issued_s > run.start_s and "grid" not in scenario.federation.external:
+                    # With no input, it would race to the end and queue every forecast in the
+                    # others. Depending on the grid would cost messages at each step, so it waits
+                    # for the grid's receipt of the forecast before this one.
+                    h.helicsFederateWaitCommand(self.federate)
+        h.helicsFederateDisconnect(self.federate)

@@ -43,7 +43,7 @@ class Pacer:
 
 class GridFederate:
     def __init__(self, member: Member, core: Core, study: Study) -> None:
-        self._member, self._scenario = member, study.scenario
+        self._member, self._scenario, self._keys = member, study.scenario, core.keys
         scenario = study.scenario
         self._busy = threading.RLock()  # held except while waiting for time
         self._grid = Grid(study, member.folder, "helics")
@@ -121,13 +121,14 @@ class GridFederate:
             return
         recorder, feeder, time_s = self._grid.recorder, self._grid.feeder, round(time_s, 6)
         if raw.is_updated(self._forecast.handle):
-            issued_s = self._scenario.time.start + h.helicsInputLastUpdateTime(self._forecast)
+            if "forecast" not in self._scenario.federation.external:
+                h.helicsFederateSendCommand(self._federate, self._keys.name("forecast"), "heard")
             try:
                 ensembles = decode(text_of(self._forecast), len(feeder.loads), len(feeder.ders))
             except RunError as error:
                 self._lose(time_s, "refused", "forecast", str(error))
             else:
-                recorder.forecast(round(issued_s, 6), ensembles)
+                recorder.forecast(time_s, ensembles)
         if raw.is_updated(self._gains.handle):
             text = text_of(self._gains)
             try:

@@ -72,6 +72,11 @@ class Peer:
             return "dead"
         return "stopped" if status == psutil.STATUS_STOPPED else "alive"
 
+    def kill(self) -> None:
+        with suppress(psutil.Error):
+            if self.status() != "dead":
+                psutil.Process(self.pid).kill()
+
 
 @dataclass(frozen=True)
 class Invitation:
@@ -80,12 +85,13 @@ class Invitation:
     broker: Peer
     folder: str
     address: str
-    ports: dict[str, int]  # of the broker to join: under "" or, for some roles, their name
+    port: int
     prefix: str
     timeout_s: float
     join_timeout_s: float
     config: dict[str, Any]
     ders: dict[str, tuple[float, int]]  # kVA and phases
+    stand_ins: dict[str, tuple[str, str]]  # where a role serves, if its federate is elsewhere
 
     def post(self, path: Path) -> None:
         from ..recording.folder import write_whole

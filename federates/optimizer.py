@@ -12,29 +12,40 @@ from ..scenario import Scenario
 from . import raw
 from .core import Core, publish, subscribe, text_of
 from .keys import OPTIMIZER_OFFSET
+from .stand_in import Service
 
 _SOURCE_CHECK_S = 10.0
 
 
+def design_service(scenario: Scenario) -> Service:
+    feeder = Feeder(scenario)
+    optimizer, sizes = Optimizer(scenario, feeder), (len(feeder.loads), len(feeder.ders))
+
+    def design(start_s: float, forecast: str, source_pu: float | None) -> str:
+        return optimizer.design(start_s, decode(forecast, *sizes), source_pu).encode()
+
+    return design
+
+
 class OptimizerFederate:
-    def __init__(self, core: Core, scenario: Scenario) -> None:
-        self._scenario, self._run = scenario, scenario.timeline
-        feeder = Feeder(scenario)
-        self._sizes = len(feeder.loads), len(feeder.ders)
-        self._optimizer = Optimizer(scenario, feeder)
+    def __init__(self, core: Core, scenario: Scenario, design: Service) -> None:
+        self._scenario, self._run, self._design = scenario, scenario.timeline, design
+        self._latest: str | None = None
         self._worker = ThreadPoolExecutor(1)
-        self._federate = federate = core.federate(core.keys.name("optimizer"), OPTIMIZER_OFFSET)
+        self.federate = federate = core.federate(core.keys.name("optimizer"), OPTIMIZER_OFFSET)
         self._forecast = subscribe(federate, core.keys.name("forecast"))
         self._source = None
         if scenario.transmission:
             self._source = subscribe(federate, core.keys.name("source_voltage"))
+        if scenario.time.wall_clock:  # or it would run ahead, and a slow design would seem late
+            h.helicsFederateAddDependency(federate, core.keys.name("grid"))
         self._gains = publish(federate, core.keys.name("gains"), "string")
         self._clock, self._step = raw.Clock(federate), -1
         self._designed_for_pu: float | None = None
 
     def run(self) -> None:
         run = self._run
-        h.helicsFederateEnterExecutingMode(self._federate)
+        h.helicsFederateEnterExecutingMode(self.federate)
         for begin_s, start_s in design_times(self._scenario):
             self._follow_source(run.step_at(begin_s))
             self._advance(run.step_at(begin_s))
@@ -42,7 +53,7 @@ class OptimizerFederate:
             self._advance(run.step_at(start_s))
             self._broadcast(design)
         self._follow_source(run.steps)
-        h.helicsFederateDisconnect(self._federate)
+        h.helicsFederateDisconnect(self.federate)
 
     def _advance(self, step: int) -> None:
         if step > self._step:
@@ -55,13 +66,12 @@ class OptimizerFederate:
 
     def _begin(self, start_s: float) -> Future[str]:
         """Start a design from what is known now. It runs while the others step."""
-        if h.helicsInputGetByteCount(self._forecast) == 0:
+        if h.helicsInputIsUpdated(self._forecast):
+            self._latest = text_of(self._forecast)
+        if self._latest is None:
             raise RunError("the forecast federate has published nothing.")
-        text, source_pu = text_of(self._forecast), self._source_pu()
-        self._designed_for_pu = source_pu
-        return self._worker.submit(
-            lambda: self._optimizer.design(start_s, decode(text, *self._sizes), source_pu).encode()
-        )
+        self._designed_for_pu = self._source_pu()
+        return self._worker.submit(self._design, start_s, self._latest, self._designed_for_pu)
 
     def _broadcast(self, design: Future[str]) -> None:
         # On the wall clock a slow design is late, and the loop goes on with the gains that it has.

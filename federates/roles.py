@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import helics as h
 
@@ -61,7 +62,7 @@ def _log_in(folder: Path, role: str) -> None:
 
 
 def _work(member: Member, launch: Launch, roles: list[str]) -> None:
-    role, may_be_lost = roles[0], roles[0] in member.invitation.ports
+    role, may_be_lost = roles[0], roles[0] in member.invitation.stand_ins
     try:
         _prepare(member, launch, roles)()
     except BaseException as error:
@@ -101,18 +102,15 @@ def _prepare(member: Member, launch: Launch, roles: list[str]) -> Callable[[], N
         return partial(run_bridge, member, core, name, scenario.devices[name])
     if kind != "grid" and not scenario.needs_gains:
         return partial(print, f"The law '{scenario.control.law}' needs no {kind}.")
-    if kind == "optimizer":
-        from .optimizer import OptimizerFederate
+    if kind != "grid":
+        from .stand_in import serve
 
-        return OptimizerFederate(core, scenario).run
+        make_federate, make_service = design_role(kind)
+        if kind in invitation.stand_ins:
+            return partial(serve, invitation.stand_ins[kind], make_service(scenario))
+        return make_federate(core, scenario, make_service(scenario)).run
 
     from ..study import Study
-
-    if kind == "forecast":
-        from .forecast import run_forecast
-
-        return partial(run_forecast, core, Study(scenario))
-
     from .grid import GridFederate
     from .layout import Layout
 
@@ -120,6 +118,17 @@ def _prepare(member: Member, launch: Launch, roles: list[str]) -> Callable[[], N
     core = Core(invitation, kind, 1 + len(shared))
     grid = GridFederate(member, core, Study(scenario))
     return partial(_host, Inverters(member, core, shared), grid.run)
+
+
+def design_role(role: str) -> tuple[Any, Any]:
+    """The federate class of the forecast or the optimizer, and the maker of its service."""
+    if role == "forecast":
+        from .forecast import ForecastFederate, forecast_service
+
+        return ForecastFederate, forecast_service
+    from .optimizer import OptimizerFederate, design_service
+
+    return OptimizerFederate, design_service
 
 
 def _host(inverters: Inverters, meanwhile: Callable[[], None] = lambda: None) -> None:

@@ -54,11 +54,8 @@ class StallWatch:
         """The federates furthest behind, as this core last heard. Dead ones cannot be asked."""
         try:
             here = self._ask("core", "global_time_debugging")["federates"]
-            names = {f["attributes"]["id"]: f["attributes"]["name"] for f in here}
-            names |= {
-                f["attributes"]["id"]: f["attributes"]["name"]
-                for f in self._ask("root", "status")["federates"]
-            }
+            everyone = self._ask("root", "current_state")["federates"]
+            names = {f["attributes"]["id"]: f["attributes"]["name"] for f in everyone}
             heard = {d["id"]: d["next"] for f in here for d in f.get("dependencies", [])}
         except (KeyError, TypeError):
             return []

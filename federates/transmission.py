@@ -70,8 +70,7 @@ class Coupling:
             if len(values) != 2:
                 raise ValueError(f"it has {len(values)} values, not a magnitude and an angle.")
             return values[0], values[1]
-        known = self._angle is not None and h.helicsInputGetByteCount(self._angle) > 0
-        angle = h.helicsInputGetDouble(self._angle) if known else 0.0
+        angle = h.helicsInputGetDouble(self._angle) if self._angle else 0.0
         return h.helicsInputGetDouble(self._voltage), angle
 
     def take_voltage(self, step: int) -> None:
@@ -87,7 +86,7 @@ class Coupling:
         try:
             magnitude, angle_deg = self._read()
             if not (math.isfinite(magnitude) and abs(angle_deg) < 1e6):
-                raise ValueError("it is not a number.")
+                raise ValueError("it, or its angle, is unset or not a number.")
             voltage = to_per_unit(magnitude, self._settings, self._base_kv), angle_deg
         except ValueError as error:
             raise RunError(f"the transmission voltage '{key}' is unusable: {error}") from None

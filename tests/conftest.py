@@ -1,8 +1,11 @@
+import os
 from pathlib import Path
 
 import pytest
+from support import write_scenario
 
 REFERENCE_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture(scope="session")
@@ -11,3 +14,9 @@ def reference_data():
     if not REFERENCE_DATA.is_dir():
         pytest.skip("the reference data folder ../shared/data is absent")
     return REFERENCE_DATA
+
+
+@pytest.fixture
+def scenario(tmp_path):
+    """Writes a scenario on the small test feeder, with dotted keys changed, and gives its path."""
+    return lambda **changes: write_scenario(tmp_path, **changes)

@@ -39,6 +39,7 @@ Positive = Annotated[float, Field(gt=0)]
 Voltage = Annotated[float, Field(ge=0.5, le=2)]
 Risk = Annotated[float, Field(ge=0.001, lt=1)]
 Port = Annotated[int, Field(ge=1, le=65535)]
+Host = Annotated[str, Field(pattern=r"^\w[\w.-]*$")]  # goes into HELICS's arguments
 Unit = Literal["peak", "pu", "W", "kW", "MW"]
 
 
@@ -163,10 +164,10 @@ class Switching(Section):
 class Federation(Section):
     placement: Literal["shared", "pooled", "process"] = "shared"
     pools: Annotated[int, Field(ge=1, le=200)] = 2
-    hosts: Names = []
+    hosts: Annotated[list[Host], BeforeValidator(_listed)] = []
     external: Names = []
-    broker: str | None = None
-    listen: str = "127.0.0.1"
+    broker: Annotated[str, Field(pattern=r"^(tcp://)?\w[\w.-]*(:[1-6]?\d{1,4})?$")] | None = None
+    listen: Host = "127.0.0.1"
     port: Annotated[int, Field(ge=1024, le=60000)] | None = None
     prefix: Annotated[str, Field(pattern=r"^[A-Za-z0-9_.-]*$", max_length=64)] = ""
     timeout: Annotated[Period, Field(ge=1)] = 20.0

@@ -85,6 +85,10 @@ class Engine:
         lib.ctx_Solution_SampleDoControlActions(self._context)
         return bool(lib.ctx_YMatrix_Get_SystemYChanged(self._context))
 
+    def start_afresh(self) -> None:
+        """Begin the next solve from a linear one, in which an island is at exactly zero."""
+        lib.ctx_YMatrix_Set_SolutionInitialized(self._context, False)
+
     def rebuild(self) -> None:
         lib.ctx_YMatrix_BuildYMatrixD(self._context, _WHOLE_MATRIX, 0)
 

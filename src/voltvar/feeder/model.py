@@ -165,6 +165,7 @@ class Feeder:
     def switch(self, event: Switching) -> None:
         """Operate switches. The DERs are left at zero output."""
         changed = []
+        self._stop_ders()
         for names, close in ((event.open, False), (event.close, True)):
             for name in map(self.switch_name, names):
                 self.engine.circuit.SetActiveElement(name)
@@ -182,8 +183,12 @@ class Feeder:
         self.branches.update({name: self.engine.element(name) for name in changed})
         self.__dict__.pop("_conductance", None)
 
-    def _find_energised(self) -> None:
+    def _stop_ders(self) -> None:
         self.set_ders(np.zeros_like(self.phase_kva), np.zeros_like(self.phase_kva))
+
+    def _find_energised(self) -> None:
+        self._stop_ders()
+        self.engine.start_afresh()
         self.solve()
         self.judged = self._counts & (self.meter(self.volts) > LIVE_PU)
         self.judged_meter = Meter(list(itertools.compress(self.points, self.judged)))

@@ -1,0 +1,71 @@
+"""The bridge federate, on the wall clock, with an emulated inverter."""
+
+from contextlib import ExitStack
+
+import numpy as np
+import pytest
+from support import VOLTVAR, process_of, started, summary_of, wait_for
+
+import voltvar
+
+emulator = pytest.importorskip("voltvar.devices.emulator", exc_type=voltvar.InputError)
+
+
+def bridged(scenario, device, duration, law="incremental", **settings):
+    return scenario(
+        time={"start": "13:00", "duration": duration, "wall_clock": True},
+        devices={
+            "pvb": {"host": "127.0.0.1", "port": device.port, "revert_time": "2s", **settings}
+        },
+        control__law=law,
+        protection__enabled=False,
+    )
+
+
+@pytest.mark.parametrize(("law", "series"), [("incremental", "700"), ("band", "legacy")])
+def test_a_device_settles_where_the_model_does(scenario, tmp_path, law, series):
+    with emulator.EmulatedInverter(kva=52, series=series, lag_s=0.1) as device:
+        result = voltvar.run(bridged(scenario, device, "8s", law), tmp_path / "out")
+        assert not device.controlled
+    path = scenario(
+        time={"start": "13:00", "duration": "8s"}, control__law=law, protection__enabled=False
+    )
+    model = voltvar.run(path, tmp_path / "model", engine="direct")
+    ours, theirs = (r.trace("ders").filter(like="q_kvar:pvb").sum(axis=1) for r in (result, model))
+    assert theirs.iloc[-1] < -2
+    assert ours.iloc[-20:].mean() == pytest.approx(theirs.iloc[-20:].mean(), rel=0.1)
+    assert result.summary["loop_wall_s"] > 7.8 and "late_steps" in result.summary
+
+
+def test_a_read_only_device_gives_its_own_power(scenario, tmp_path):
+    with emulator.EmulatedInverter(kva=52, available_kw=12) as device:
+        result = voltvar.run(bridged(scenario, device, "1s", read_only=True), tmp_path / "out")
+    last = result.trace("ders").iloc[-1]
+    assert last.filter(like="p_kw:pvb").to_numpy() == pytest.approx(np.full(3, 4), abs=0.01)
+    assert not last.filter(like="q_kvar:pvb").any()
+
+
+def test_the_device_reverts_after_the_bridge_is_killed(scenario, tmp_path):
+    out = tmp_path / "out"
+    with (
+        emulator.EmulatedInverter(kva=52) as device,
+        started(*VOLTVAR, "run", bridged(scenario, device, "10min"), "--out", out) as run,
+    ):
+        wait_for(lambda: device.controlled and device.q_kvar < -1)
+        process_of(out, "bridge:pvb").kill()
+        wait_for(lambda: not device.controlled and abs(device.q_kvar) < 0.01, 20)
+        assert run.wait(30) == 1
+    assert "bridge pvb" in summary_of(out)["cause"]
+
+
+def test_a_device_that_goes_away_ends_the_run(scenario, tmp_path):
+    out = tmp_path / "out"
+    with ExitStack() as serving:
+        device = serving.enter_context(emulator.EmulatedInverter(kva=52))
+        path = bridged(scenario, device, "10min", reconnect_time="1s")
+        with started(*VOLTVAR, "run", path, "--out", out) as run:
+            wait_for(lambda: device.q_kvar < -1)
+            serving.close()
+            assert run.wait(30) == 1
+    assert "did not come back" in summary_of(out)["cause"]
+    assert "hold" in set(voltvar.Result(out).table("events").event)

@@ -1,0 +1,124 @@
+import cmath
+import json
+import math
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import HELICS, ROOT, free_port, started
+
+import voltvar
+from voltvar.federates.transmission import to_per_unit
+from voltvar.scenario import Transmission
+
+LOW = cmath.rect(1.01, math.radians(-5))
+CONVENTIONS = {
+    "GridLAB-D": (
+        {"voltage_unit": "V", "voltage_line_to_line": False, "power_unit": "VA"},
+        {"v": ("complex", [LOW.real * 400 / 3**0.5, LOW.imag * 400 / 3**0.5])},
+        1000,
+    ),
+    "MATPOWER": (
+        {"voltage_unit": "kV", "voltage_base_kv": 138, "multiplier": 20},
+        {"v": ("complex", [LOW.real * 138, LOW.imag * 138])},
+        20 / 1000,
+    ),
+    "PyDSS": (
+        {"voltage_encoding": "doubles", "angle_key": "a", "power_encoding": "vector"}
+        | {"power_unit": "kVA", "power_sign": "load_negative"},
+        {"v": ("double", 1.01), "a": ("double", -5)},
+        -1,
+    ),
+}
+
+
+def couple(scenario, tmp_path, settings, published, behaviour=""):
+    """Our study under a broker that the peer's side runs."""
+    code = "import helics as h, sys; h.helicsBrokerWaitForDisconnect(h.helicsCreateBroker('zmq', '', sys.argv[1]), -1)"  # noqa: E501
+    peer = [sys.executable, ROOT / "tests/peer.py"]
+    with (
+        free_port() as port,
+        started(sys.executable, "-c", code, f"-f 7 --port={port} --portstart={port + 2}"),
+        started(*peer, port, "transmission", behaviour, json.dumps(published)) as other,
+    ):
+        path = scenario(
+            federation={"broker": f"127.0.0.1:{port}", "prefix": "f1"},
+            transmission={"voltage_key": "v", "power_key": "power", **settings},
+        )
+        return voltvar.run(path, tmp_path / "out"), json.loads(other.communicate(timeout=30)[0])
+
+
+@pytest.mark.parametrize("peer", CONVENTIONS)
+def test_each_convention_carries_the_same_voltage_and_power(scenario, tmp_path, peer):
+    settings, published, per_kva = CONVENTIONS[peer]
+    result, heard = couple(scenario, tmp_path, settings, published)
+    boundary, last = result.table("boundary"), result.trace("feeder").loc[46804]
+    assert boundary.v_pu.to_numpy() == pytest.approx(1.01)
+    assert boundary.angle_deg.to_numpy() == pytest.approx(-5)
+    assert heard == pytest.approx([per_kva * last.source_kw, per_kva * last.source_kvar], rel=1e-5)
+    assert last.source_kw < -50  # the feeder exports at noon
+    assert result.table("gains").source_pu.to_numpy() == pytest.approx(1.01)
+
+
+@pytest.mark.parametrize(
+    ("value", "behaviour", "words"),
+    [(1.0, "leave", "has not published 'v' since"), (math.nan, "", "not a number")],
+)
+def test_a_stale_or_nan_voltage_ends_the_run(scenario, tmp_path, value, behaviour, words):
+    with pytest.raises(voltvar.RunError, match=words):
+        couple(
+            scenario,
+            tmp_path,
+            {"voltage_encoding": "magnitude"},
+            {"v": ("double", value)},
+            behaviour,
+        )
+
+
+@pytest.mark.parametrize(
+    ("magnitude", "hint"),
+    [
+        (12.5, '"kV" and voltage_line_to_line = true'),
+        (7200, '"V" and voltage_line_to_line = false'),
+        (138, "base_kv"),
+    ],
+)
+def test_an_implausible_voltage_names_the_likely_unit(magnitude, hint):
+    with pytest.raises(ValueError, match=hint):
+        to_per_unit(magnitude, Transmission(voltage_key="v", power_key="p"), 12.47)
+
+
+def test_the_pandapower_example(tmp_path):
+    pytest.importorskip("pandapower")
+    folder = shutil.copytree(
+        ROOT / "examples/transmission", tmp_path / "td", ignore=shutil.ignore_patterns("results")
+    )
+    environment = os.environ | {
+        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    }
+    with free_port() as port:
+        for file in (folder / "runner.json", *folder.glob("*.toml")):
+            text = file.read_text().replace("23500", str(port))
+            file.write_text(text + "[output]\nreport = false\n" * (file.suffix == ".toml"))
+        subprocess.run(
+            [*HELICS, "run", "--path", folder / "runner.json"], env=environment, timeout=280
+        )
+    upper = pd.read_csv(next(folder.glob("results/transmission-*.csv")))
+    for name, copies in (("east", 40), ("west", 4)):
+        result = voltvar.Result(next(folder.glob(f"results/{name}-*")))
+        assert result.summary["status"] == "complete"
+        ours, theirs = result.table("boundary"), upper[upper.feeder == name]
+        assert theirs.p_mw.to_numpy() == pytest.approx(copies * ours.p_kw / 1000, abs=1e-9)
+        assert theirs.q_mvar.to_numpy() == pytest.approx(copies * ours.q_kvar / 1000, abs=1e-9)
+        head = result.trace("voltages").filter(regex=r"^(mv|150)\.").mean(axis=1).to_numpy()
+        assert np.abs(head[1:] - theirs.v_pu.to_numpy()[:-1]).max() < 1e-4
+        q = result.trace("feeder").der_kvar
+        assert q[43263] < 1.1 * q[43259] < 0
+        gains = result.table("gains")
+        assert gains.source_pu.iloc[-1] > gains.source_pu.iloc[0] + 0.01
+        assert gains.s.iloc[-1] < gains.s.iloc[0]
