@@ -129,6 +129,7 @@ def trips(runs: list[Run]) -> Plot | None:
         style = run.line | {"label": f"{run.label} ({run.summary['trips']:,} trips)", "lw": 0.8}
         drawn.line(axes, run, "disconnected", pd.Series(counts), **style, drawstyle="steps-post")
     axes.set_ylabel("DERs disconnected")
+    axes.locator_params(axis="y", integer=True)
     axes.margins(x=0)
     clock_axis(axes, runs[0])
     legend(figure)
@@ -186,10 +187,9 @@ def frontier(runs: list[Run]) -> Plot:
             }
         )
     data = pd.DataFrame(rows)
-    laws = list(dict.fromkeys(data.law))
     for axes, (key, label) in zip(row, risks.items(), strict=True):
         for _, curve in data.sort_values("epsilon").groupby("curve", sort=False):
-            i = laws.index(curve.law.iloc[0]) % 7
+            i = runs[data.law.tolist().index(curve.law.iloc[0])].index % 7
             style = {
                 "color": COLOURS[i],
                 "marker": _MARKERS[i],

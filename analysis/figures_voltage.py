@@ -62,9 +62,13 @@ def at_nodes(runs: list[Run], buses: list[str], quantity: str) -> Plot:
     for axes in grid[-1]:
         clock_axis(axes, runs[0])
     legend(figure)
+    caption = (
+        f"Each phase, every {runs[0].scenario['output']['trace_step']:g} s, so a faster swing does "
+        "not show. Balanced phases lie on top of each other."
+    )
     if quantity == "voltage":
-        return Plot("node_voltage", "Voltage at chosen nodes", "Each phase.", figure, drawn.data)
-    caption = "Each phase of the DERs there. Injected vars are positive."
+        return Plot("node_voltage", "Voltage at chosen nodes", caption, figure, drawn.data)
+    caption += " Injected vars are positive."
     return Plot("node_reactive", "Reactive power at chosen nodes", caption, figure, drawn.data)
 
 
@@ -146,7 +150,8 @@ def _close_up(
 
 
 def gain_transient(run: Run) -> Plot | None:
-    starts, detail = run.result.table("gains").time_s.tolist(), run.result.trace("detail")
+    gains, detail = run.result.table("gains"), run.result.trace("detail")
+    starts = gains.time_s[(gains.eta > 0) | (gains.index == 0)].tolist()
     windows = {t: detail.loc[t - 2 : t + 8] for t in starts[1:] or starts}
     moves = {
         t: w.filter(regex="^q_kvar:").pipe(lambda q: q.max() - q.min())

@@ -59,7 +59,8 @@ class GridFederate:
         self._schedule = GainSchedule(scenario.control.gains_grace)
         self._refusal, self._gains_end_s = "", math.inf
         self._stall = StallWatch(federate, core.keys, scenario)
-        member.checks.append(self._stall)
+        self._not_lost = set(member.invitation.stand_ins)
+        member.checks += [self._stall, self._note_losses]
 
     def _save(self, cause: str) -> None:
         if self._busy.acquire(timeout=5):
@@ -152,5 +153,13 @@ class GridFederate:
     def _lose(self, time_s: float, event: str, name: str, text: str) -> None:
         if self._scenario.federation.on_design_loss == "fail":
             raise RunError(text)
-        reasons = (self._member.board.notice(f"lost-{role}") for role in ("forecast", "optimizer"))
-        self._grid.recorder.event(time_s, event, name, " ".join([text, *filter(None, reasons)]))
+        self._grid.recorder.event(time_s, event, name, text)
+
+    def _note_losses(self) -> None:
+        """Called from the watching thread."""
+        for role in sorted(self._not_lost):
+            if cause := self._member.board.notice(f"lost-{role}"):
+                self._not_lost.remove(role)
+                time_s = self._scenario.timeline.time_s(self._stall.waiting_for or 0)
+                with self._busy:
+                    self._grid.recorder.event(time_s, "lost", role, cause)

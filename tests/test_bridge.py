@@ -9,6 +9,7 @@ from support import VOLTVAR, process_of, started, summary_of, wait_for
 import voltvar
 
 emulator = pytest.importorskip("voltvar.devices.emulator", exc_type=voltvar.InputError)
+SETTINGS = {"protection__enabled": False, "limits__v_max_pu": 1.04}
 
 
 def bridged(scenario, device, duration, law="incremental", **settings):
@@ -18,7 +19,7 @@ def bridged(scenario, device, duration, law="incremental", **settings):
             "pvb": {"host": "127.0.0.1", "port": device.port, "revert_time": "2s", **settings}
         },
         control__law=law,
-        protection__enabled=False,
+        **SETTINGS,
     )
 
 
@@ -27,9 +28,7 @@ def test_a_device_settles_where_the_model_does(scenario, tmp_path, law, series):
     with emulator.EmulatedInverter(kva=52, series=series, lag_s=0.1) as device:
         result = voltvar.run(bridged(scenario, device, "8s", law), tmp_path / "out")
         assert not device.controlled
-    path = scenario(
-        time={"start": "13:00", "duration": "8s"}, control__law=law, protection__enabled=False
-    )
+    path = scenario(time={"start": "13:00", "duration": "8s"}, control__law=law, **SETTINGS)
     model = voltvar.run(path, tmp_path / "model", engine="direct")
     ours, theirs = (r.trace("ders").filter(like="q_kvar:pvb").sum(axis=1) for r in (result, model))
     assert theirs.iloc[-1] < -2

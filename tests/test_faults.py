@@ -101,7 +101,7 @@ def test_the_loop_can_outlive_the_design(scenario, tmp_path, role):
     assert run.returncode == 0, output
     events = voltvar.Result(out).table("events")
     assert summary_of(out)["steps"] == 120 and "fallback" in set(events.event)
-    assert f"{role}: its process was killed" in events[events.event == "no_gains"].detail.iloc[-1]
+    assert f"{role}: its process was killed" in events[events.event == "lost"].detail.iloc[0]
 
 
 @pytest.mark.parametrize(

@@ -134,7 +134,7 @@ class Causal(_FromProfiles):
             newest_s = issued_s - profile.step_s  # a later time would interpolate with the future
             seen_s = past_s - profile.step_s
             series = profile.series(seen_s)
-            hours = ((ahead_s - seen_s) / 3600)[:, None]
+            hours = (np.maximum(ahead_s - seen_s, 0) / 3600)[:, None]
             series = series + self._trend_per_h(profile, newest_s) * hours * rng.uniform(
                 0, 1.5, (count, 1)
             )

@@ -42,8 +42,7 @@ class Grid:
         self.feeder.set_loads(self._next_loads)
         self.feeder.set_ders(*self.first_output()[:2])
         if self._acting:
-            self.feeder.controls.settle()
-            self.feeder.controls.start_timers()
+            self.feeder.controls.start(self._run.start_s)
             self.feeder.refresh(self.feeder.controls.names)
             self._positions = self.feeder.controls.positions()
 
@@ -96,7 +95,7 @@ class Grid:
         self.v_pu = v_pu
         if step == self._ahead_step:
             self._look_ahead(step + 1)
-        if self._acting and feeder.engine.run_controls(self._run.time_s(step)):
+        if self._acting and feeder.controls.act(self._run.time_s(step)):
             self._note_operations(self._run.time_s(step + 1))
 
     def _switch(self, event: Switching) -> None:

@@ -82,7 +82,8 @@ class Engine:
     def run_controls(self, time_s: float) -> bool:
         """Let regulators and capacitors sample and act at a time. True if one changed."""
         lib.ctx_Solution_Set_dblHour(self._context, time_s / 3600)
-        lib.ctx_Solution_SampleDoControlActions(self._context)
+        lib.ctx_Solution_SampleControlDevices(self._context)
+        lib.ctx_Solution_DoControlActions(self._context)
         return bool(lib.ctx_YMatrix_Get_SystemYChanged(self._context))
 
     def start_afresh(self) -> None:
@@ -105,6 +106,12 @@ class Engine:
         """Currents that loads and generators add to the system matrix's, at `voltages()`."""
         lib.ctx_YMatrix_ZeroInjCurr(self._context)
         lib.ctx_YMatrix_GetPCInjCurr(self._context)
+        return self._view(lib.ctx_YMatrix_getIpointer)[1:].copy()
+
+    def source_currents(self) -> np.ndarray:
+        """The Norton currents of the voltage sources."""
+        lib.ctx_YMatrix_ZeroInjCurr(self._context)
+        lib.ctx_YMatrix_GetSourceInjCurrents(self._context)
         return self._view(lib.ctx_YMatrix_getIpointer)[1:].copy()
 
     def system_y(self) -> sparse.csc_array:

@@ -88,7 +88,7 @@ def branch_flow_sensitivity(feeder: Feeder, with_p: bool = False) -> Sensitivity
     y = assemble(series + feeder.sources, len(feeder.volts))[1:, 1:]
     factors = _factorise((y + 1e-12 * sparse.eye_array(y.shape[0])).tocsc())
     nominal = np.zeros_like(feeder.volts)
-    nominal[1:] = factors.solve((assemble(feeder.sources, len(nominal)) @ feeder.volts)[1:])
+    nominal[1:] = factors.solve(feeder.engine.source_currents())
     read = _magnitude(feeder, nominal)
     z = np.hstack([read @ factors.solve(chunk) for chunk in _chunks(_injection(feeder, nominal))])
     return Sensitivity(z.imag, z.real if with_p else None)

@@ -60,5 +60,13 @@ class SlowControls:
         except DSSException:
             self._engine.circuit.CtrlQueue.ClearQueue()  # they hunt: keep where they got to
 
-    def start_timers(self) -> None:
+    def start(self, time_s: float) -> None:
+        """Settle the devices at a time of day, and from then on let them act with their delays."""
+        self._engine.circuit.Solution.dblHour = time_s / 3600
+        self.settle()
         self._engine.command("Set controlmode=time")
+
+    def act(self, time_s: float) -> bool:
+        """True if a device moved."""
+        # A day later than `start`, or a capacitor that it opened would wait out its dead time.
+        return self._engine.run_controls(time_s + 86400)

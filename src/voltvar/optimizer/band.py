@@ -45,7 +45,11 @@ def solve_band(
     )
     best = _fit_edges(problem, stability, near or widest, widest, price, None)
     if best.cost > 0 or best.excess > 0:
-        for ratio in (2.0, 0.5) if near is None or best.excess > 0 else ():
+        # A larger s spreads the work, but gives way further when the forecast is wrong. So it is
+        # tried only where DERs run into their limits.
+        strained = best.excess > 0 or any(x.curtailed.any() for x in best.settled)
+        ratios = (2.0, 0.5) if strained else (0.5,)
+        for ratio in ratios if near is None or best.excess > 0 else ():
             moved = False
             while True:
                 s = best.setting.s * ratio

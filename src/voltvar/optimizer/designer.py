@@ -18,7 +18,7 @@ from .equilibrium import Setting, settle
 from .problem import FAMILIES, Block, Problem
 from .sampling import Sampler, Samples
 from .scalar import least_risk, solve_scalar
-from .stability import Stability
+from .stability import ETA_MAX, Stability
 from .verify import judge
 
 _SAMPLE_TOLERANCE_PU = 2e-5
@@ -60,7 +60,9 @@ class Optimizer:
         self._scenario = scenario
         control = scenario.control
         delay_steps = scenario.timeline.count(control.delay)
-        self.stability = Stability(scenario.design.stability, delay_steps, control.noise_pu)
+        self.stability = Stability(
+            scenario.design.stability, delay_steps, control.noise_pu, brisk=control.law == "band"
+        )
         self._planned = [event for event in scenario.switching if event.planned]
         self._samplers = {0: self._prepare(feeder, [])}
         self._positions = feeder.controls.positions()
@@ -159,32 +161,34 @@ class Optimizer:
         except RunError as error:
             raise RunError(f"designing the gains for {format_clock(start_s)}: {error}") from None
 
-        eta, alpha = self._gains(problem, setting.s)
+        eta = self._eta(problem, setting.s)
         banded = self._scenario.control.law == "band"
         voltages = [
             settle(block, setting, eta).v_rows if banded else block.equilibrium(setting.s)[1]
             for block in problem.blocks
         ]
+        # The same loop on a larger power base has a smaller eta, and s and X larger in step.
+        scale = max(1.0, eta / ETA_MAX)
+        eta, s = eta / scale, setting.s * scale
+        # Without control, alpha = 1 drives q to zero, where alpha = 0 would freeze it.
+        alpha = s * eta / (1 - eta) if eta else 1.0
         status = "no_control" if math.isinf(setting.s) else "optimal"
         report |= {
             "status": status if met is None else "infeasible",
-            "s": None if math.isinf(setting.s) else setting.s,
-            "x_norm": problem.norm,
+            "s": None if math.isinf(s) else s,
+            "x_norm": problem.norm * scale,
             "epsilon": self._scenario.design.epsilon,
             "epsilon_met": met,
             "predicted_risk": max(map(problem.voltage_risk, voltages)),
             "source_pu": source_pu,
             "solve_s": time.perf_counter() - began,
         }
-        base_kva = self._scenario.control.base_kva
+        base_kva = self._scenario.control.base_kva * scale
         edges = float(setting.low), float(setting.high)
         return Design(Gains(start_s, end_s, eta, alpha, base_kva, *edges), report)
 
-    def _gains(self, problem: Problem, s: float) -> tuple[float, float]:
-        if math.isinf(s):
-            return 0.0, 1.0  # drives q to zero, where eta = alpha = 0 would freeze it
-        eta = self.stability.eta(problem, s)
-        return eta, s * eta / (1 - eta)
+    def _eta(self, problem: Problem, s: float) -> float:
+        return 0.0 if math.isinf(s) else self.stability.eta(problem, s)
 
     def _solve(
         self, problem: Problem, report: dict[str, Any], near: Setting | None
@@ -225,7 +229,7 @@ class Optimizer:
         ]
         tightened, tried = problem, []
         for corrections in range(_MAX_CORRECTIONS + 1):
-            eta = self._gains(problem, setting.s)[0]
+            eta = self._eta(problem, setting.s)
             voltages = [sampler.closed_loop(b, held, setting, eta) for sampler, b, held in checks]
             verdict = judge(problem, voltages)
             tried.append((not verdict.holds, verdict.risk, corrections, setting, verdict, met))

@@ -19,6 +19,7 @@ class Stability:
     rule: str
     delay_steps: int = 0
     noise_pu: float = 0.0
+    brisk: bool = False  # use all of the margin, and leave eta <= 1 to the choice of power base
 
     def s_range(self, problem: Problem) -> tuple[float, float]:
         """The range may be empty under the paper's bounds."""
@@ -38,7 +39,8 @@ class Stability:
         """The fastest eta that keeps the margin, the delay and the noise in hand."""
         networks = _with_ders(problem)
         # A mode x <- x - a x(k - d) is stable for a < 2 sin(pi / (4d + 2)).
-        eta = min(ETA_MAX, math.sin(math.pi / (4 * self.delay_steps + 2)) / (s + problem.norm))
+        eta = math.sin(math.pi / (4 * self.delay_steps + 2)) / (s + problem.norm)
+        eta = min(0.98 * 2 / GAIN_MARGIN * eta, 1 / s) if self.brisk else min(eta, ETA_MAX)
         if self.noise_pu and networks:
             # White noise leaves q with a variance of about eta sigma^2 / (2 s).
             allowed = _JITTER * min(float(network.rating.min()) for network in networks)

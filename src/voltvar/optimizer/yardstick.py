@@ -2,7 +2,7 @@
 
 It is the least sum of q squared that keeps every judged voltage within limits, at instants spread
 over the run. Each is a quadratic programme on the linear model, repeated with the voltages of an
-AC power flow at its answer until the two agree. No local law can do better without violations.
+AC power flow at its answer until the two agree.
 """
 
 import math

@@ -1,0 +1,320 @@
+"""The network model against published figures, closed forms and plain OpenDSS."""
+
+import csv
+import os
+import shutil
+
+import numpy as np
+import opendssdirect
+import pytest
+from support import SMALL_FEEDER, study_of
+
+import voltvar
+from voltvar.feeder.sensitivity import ac_sensitivity, branch_flow_sensitivity
+
+OFF = {"profiles": {"pv": 0, "load": 1}, "control__law": "none", "time__duration": "1s"}
+PUBLIC = [
+    "13Bus/IEEE13Nodeckt.dss",
+    "34Bus/ieee34Mod1.dss",
+    "37Bus/ieee37.dss",
+    "123Bus/IEEE123Master.dss",
+    "LVTestCase/Master.dss",
+    "8500-Node/Master.dss",
+]
+
+
+def voltages(feeder):
+    return dict(zip((p.name for p in feeder.points), feeder.meter(feeder.volts), strict=True))
+
+
+def plain_opendss(commands):
+    """Complex volts by node name, and each bus's base, from another binding with no help from us."""
+    here = os.getcwd()
+    dss = opendssdirect.NewContext()
+    for command in [*commands, "Set maxiterations=200 maxcontroliter=200", "Solve"]:
+        dss.Text.Command(command)
+    os.chdir(here)
+    dss.Text.Command("Set tolerance=1e-8")
+    dss.Solution.Solve()
+    volts = np.array(dss.Circuit.AllBusVolts()).view(complex)
+    bases = {}
+    for bus in dss.Circuit.AllBusNames():
+        dss.Circuit.SetActiveBus(bus)
+        bases[bus] = 1000 * dss.Bus.kVBase()
+    return dict(zip(dss.Circuit.AllNodeNames(), volts, strict=True)), bases
+
+
+def test_ieee123_matches_the_published_voltages(scenario, reference_data):
+    with open(reference_data / "ieee_results/regulator_taps.csv") as file:
+        rows = [row for row in csv.DictReader(file) if row["feeder"] == "ieee123"]
+    taps = {r["regulator"] + p: int(r[f"tap_{p}"]) for r in rows for p in "abc" if r[f"tap_{p}"]}
+    ours = voltages(study_of(scenario(feeder__case="ieee123", feeder__taps=taps)).feeder)
+    names, errors = {"RG1": "150r", "RG2": "9r", "RG3": "25r", "RG4": "160r"}, []
+    with open(reference_data / "ieee_results/ieee123_voltages.csv") as file:
+        for row in csv.DictReader(file):
+            for number, phase in enumerate("abc", 1):
+                if row[f"v{phase}_pu"] and row["node"] not in ("610", "XF1"):  # 610's two names
+                    point = f"{names.get(row['node'], row['node'])}.{number}"
+                    errors.append(abs(ours[point] - float(row[f"v{phase}_pu"])))
+    assert len(errors) == 268 and max(errors) < 0.002
+
+
+@pytest.mark.parametrize(("case", "ders", "phases"), [("lv42", 42, 126), ("ieee123", 122, 253)])
+def test_uncontrolled_cases_go_past_both_limits(scenario, case, ders, phases):
+    path = scenario(feeder__case=case)
+    feeder, found = study_of(path).feeder, voltvar.check(path)
+    assert (len(feeder.ders), len(feeder.phase_kva)) == (ders, phases)
+    assert found.v_min_pu < 0.94 and found.v_max_pu > 1.06 and not found.warnings
+
+
+@pytest.mark.parametrize("source_pu", [0.85, 1.0, 1.15])
+def test_ders_deliver_their_command_and_power_balances(scenario, source_pu):
+    feeder = study_of(scenario(feeder__case="ieee123", feeder__source_pu=source_pu)).feeder
+    circuit, rng = feeder.engine.circuit, np.random.default_rng(1)
+    feeder.engine.command("Set tolerance=1e-10")
+
+    def drawn(name):
+        circuit.SetActiveElement(name)
+        return np.array(circuit.ActiveCktElement.Powers).view(complex).sum()
+
+    p_kw = rng.uniform(0, 20, 253)
+    for p in (p_kw, p_kw, 0 * p_kw, p_kw):  # unchanged, zero and changed again
+        q = rng.uniform(-8, 8, 253)
+        feeder.set_ders(p, q)
+        feeder.solve()
+        given = -np.array([drawn(f"generator.voltvar_der_{i}") for i in range(253)])
+        assert given == pytest.approx(p + 1j * q, abs=1e-5)
+        loads = sum(drawn(f"load.{load.name}") for load in feeder.loads)
+        losses = feeder.losses_kw(feeder.volts[None])[0]
+        assert feeder.source_power_kva().real + p.sum() == pytest.approx(
+            loads.real + losses, abs=0.01
+        )
+    assert abs(np.median(feeder.der_meter(feeder.volts)) - source_pu) < 0.04
+
+
+def test_a_recorded_step_is_what_a_fresh_opendss_solves(scenario, tmp_path):
+    path = scenario(profiles__load=0.6)
+    result = voltvar.run(path, tmp_path / "out", engine="direct")
+    powers = result.trace("ders").iloc[-1]
+    commands = [*SMALL_FEEDER.splitlines(), "Set loadmult=0.6"]
+    for der in result.network["ders"].values():
+        for phase, point in der["phases"].items():
+            commands.append(
+                f"New Generator.{phase.replace('.', '_')} bus1={point} phases=1 kv=0.23 "
+                f"kw={powers[f'p_kw:{phase}']} kvar={powers[f'q_kvar:{phase}']} vmaxpu=2"
+            )
+    volts, bases = plain_opendss(commands)
+    for point, v_pu in result.trace("voltages").iloc[-1].items():
+        assert v_pu == pytest.approx(abs(volts[point]) / bases["a"], abs=2e-6)
+
+
+@pytest.mark.parametrize("master", PUBLIC)
+def test_public_feeders_run_unedited_and_match_plain_opendss(tmp_path, reference_data, master):
+    folder = reference_data / "feeders"
+    before = sorted(folder.rglob("*"))
+    path = voltvar.init(tmp_path / "study", feeder=folder / master)
+    settings = {key.replace("__", "."): value for key, value in OFF.items()} | {
+        "output.report": False
+    }
+    ours = voltvar.run(path, tmp_path / "out", overrides=settings, engine="direct").trace(
+        "voltages"
+    )
+    assert sorted(folder.rglob("*")) == before
+
+    copy = shutil.copytree(folder, tmp_path / "copy", copy_function=shutil.copyfile)
+    for item in [copy, *copy.rglob("*")]:
+        item.chmod(0o755)
+    lines = (copy / master).read_text().splitlines()
+    kept = [x for x in lines if not x.strip().lower().startswith(("show", "plot", "buscoords"))]
+    (copy / master).write_text("\n".join(kept))
+    volts, bases = plain_opendss([f'Compile "{copy / master}"'])
+    for point, v_pu in ours.iloc[-1].items():
+        bus, *nodes = point.split(".")
+        if len(nodes) == 1:
+            assert v_pu == pytest.approx(abs(volts[point]) / bases[bus], abs=1e-4)
+        else:
+            across = abs(volts[f"{bus}.{nodes[0]}"] - volts[f"{bus}.{nodes[1]}"])
+            base = bases[bus] * (2 if master.startswith("8500") else 3**0.5)
+            assert v_pu == pytest.approx(across / base, abs=1e-4)
+
+
+@pytest.mark.parametrize("case", ["lv42", "ieee123"])
+def test_x_matches_finite_differences_and_the_branch_flow_model(scenario, case):
+    feeder = study_of(scenario(feeder__case=case)).feeder
+    feeder.engine.command("Set tolerance=1e-11")
+    p, q = 0.3 * feeder.phase_kva, 0 * feeder.phase_kva
+    feeder.set_loads(np.full(len(feeder.loads), 0.6))
+
+    def solved(p, q):
+        feeder.set_ders(p, q)
+        feeder.solve()
+        return np.r_[feeder.meter(feeder.volts), feeder.der_meter(feeder.volts)]
+
+    solved(p, q)
+    ac, branch_flow = ac_sensitivity(feeder, with_p=True), branch_flow_sensitivity(feeder)
+    for nudge in np.eye(len(p))[::40]:
+        assert ac.to_q @ nudge == pytest.approx(
+            (solved(p, nudge) - solved(p, -nudge)) / 2, abs=1e-8
+        )
+        assert ac.to_p @ nudge == pytest.approx(
+            (solved(p + nudge, q) - solved(p - nudge, q)) / 2, abs=1e-8
+        )
+    assert np.linalg.norm(ac.to_q - branch_flow.to_q) < 0.06 * np.linalg.norm(ac.to_q)
+
+
+def test_branch_flow_x_is_the_shared_path_impedance(scenario):
+    feeder = study_of(scenario(feeder__source_pu=1.0)).feeder
+    x = branch_flow_sensitivity(feeder).to_q[len(feeder.points) :]
+    at = [point.name for point in feeder.der_points].index
+    per_ohm = 1000 / (400 / 3**0.5) ** 2
+    own, mutual = (2 * (0.3 + 0.3j) + (0.5 + 0.6j)) / 3, ((0.5 + 0.6j) - (0.3 + 0.3j)) / 3
+    assert x[at("a.1"), at("b.1")] == pytest.approx((0.012 + 0.1 * own.imag) * per_ohm, rel=1e-4)
+    assert x[at("b.2"), at("c.2")] == pytest.approx((0.012 + 0.22 * own.imag) * per_ohm, rel=1e-4)
+    turned = 0.22 * mutual * np.exp(-2j * np.pi / 3)  # phase 2 lags phase 1
+    assert x[at("b.1"), at("b.2")] == pytest.approx(turned.imag * per_ohm, rel=1e-4)
+
+
+HEAD = "New Circuit.t bus1=s basekv=12.47 mvasc3=1e5 mvasc1=1e5\n"
+KINDS = {
+    "explicit neutral": (
+        "New Transformer.t buses=[s lv.1.2.3.4] conns=[delta wye] kvs=[12.47 0.4] kvas=[400 400]\n"
+        "New Reactor.earth bus1=lv.4 phases=1 r=1 x=0\n"
+        "New Line.l phases=4 bus1=lv.1.2.3.4 bus2=x.1.2.3.4 r1=0.02 x1=0.01 r0=0.02 x0=0.01\n"
+        "New Load.l bus1=x.1.4 phases=1 kv=0.23 kw=5\n",
+        ["x.1", "x.2", "x.3"],
+        ((1, 4),),
+    ),
+    "split phase": (
+        "New Transformer.t phases=1 windings=3 buses=[s.1 x.1.0 x.0.2] kvs=[7.2 0.12 0.12] "
+        "kvas=[50 50 50] xhl=2 xht=2 xlt=1.3\nNew Load.l bus1=x.1.2 phases=1 kv=0.24 kw=5\n",
+        ["x.1", "x.2"],
+        ((1, 2),),
+    ),
+    "ungrounded delta": (
+        "New Transformer.t buses=[s x] conns=[delta delta] kvs=[12.47 4.8] kvas=[900 900]\n"
+        "New Capacitor.stray bus1=x.1 phases=1 kv=2.77 kvar=1\n"
+        "New Load.l bus1=x conn=delta kv=4.8 kw=50\n",
+        ["x.1.2", "x.2.3", "x.3.1"],
+        ((1, 2), (2, 3), (3, 1)),
+    ),
+    "mesh with a dead section": (
+        "New Line.a bus1=s bus2=x\nNew Line.b bus1=s bus2=y\nNew Line.c bus1=y bus2=x\n"
+        "New Line.d bus1=x bus2=z\nNew Load.z bus1=z kw=9\nNew Load.l bus1=x kw=90\nOpen Line.d 1\n",
+        ["x.1", "x.2", "x.3"],
+        ((1, 0), (2, 0), (3, 0)),
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_kinds_of_system_without_voltage_bases(scenario, tmp_path, kind):
+    text, points, pairs = KINDS[kind]
+    path = scenario(feeder=HEAD + text, limits={"v_max_pu": 1.001}, ders__penetration=1)
+    feeder = study_of(path).feeder
+    assert [p.name for p in feeder.points if p.bus == "x"] == points
+    assert [der.pairs for der in feeder.ders] == [pairs]
+    assert np.abs(feeder.judged_meter(feeder.volts) - 1).max() < 0.015
+    assert np.abs(feeder.der_meter(feeder.volts) - 1).max() < 0.015
+    assert voltvar.run(path, tmp_path / "out", engine="direct").summary["v_min_pu"] > 0.98
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("! nothing\n", "no circuit"),
+        (HEAD + "New Line.a bus1=x bus2=y\nNew Load.l bus1=y kw=9\n", "nothing beyond the source"),
+        (HEAD + "New Line.a bus1=s bus2=y\nVsource.source.frequency=50\n", "solves to zero"),
+        (HEAD + "New Line.a bus1=s bus2=y linecode=none_such\n", "line 2: OpenDSS refuses"),
+    ],
+)
+def test_nonsense_is_refused_with_its_cause(scenario, text, words):
+    with pytest.raises(voltvar.InputError, match=words):
+        study_of(scenario(feeder=text))
+
+
+def test_pv_systems_are_adopted_from_their_invcontrol(scenario):
+    extra = (
+        "New PVSystem.roof bus1=b kv=0.4 kva=30 pmpp=24 conn=delta pf=0.9\n"
+        "New PVSystem.grid bus1=c.2 phases=1 kv=0.23 kva=5 pmpp=6\n"
+        "New XYCurve.c npts=2 xarray=[0.9 1.1] yarray=[1 -1]\n"
+        "New InvControl.i mode=voltvar vvc_curve1=c\n"
+    )
+    bare = voltages(study_of(scenario()).feeder)
+    study = study_of(scenario(feeder=SMALL_FEEDER + extra, ders={}))
+    found = [(der.name, der.pairs, der.kva, der.peak_kw) for der in study.feeder.ders]
+    assert found == [("roof", ((1, 2), (2, 3), (3, 1)), 30, 24), ("grid_2", ((2, 0),), 5, 6)]
+    assert voltages(study.feeder) == pytest.approx(bare, abs=1e-5)
+    assert "InvControl" in " ".join(study.notes) and "adopted" in " ".join(study.notes)
+
+
+def test_a_der_table_with_several_ders_on_a_node(scenario, tmp_path):
+    (tmp_path / "ders.csv").write_text(
+        "Name;Bus;Phases;kVA;Connection\nfarm;B;abc;45,5;\nbarn;b;ac;10;\n;b.1.2;;7;delta\n"
+    )
+    path = scenario(ders={"table": "ders.csv"}, limits__v_max_pu=1.03)
+    found = [(der.name, der.pairs, der.kva) for der in study_of(path).feeder.ders]
+    assert found == [
+        ("farm", ((1, 0), (2, 0), (3, 0)), 45.5),
+        ("barn", ((1, 0), (3, 0)), 10),
+        ("pvb", ((1, 2),), 7),
+    ]
+    result = voltvar.run(path, tmp_path / "out", engine="direct")
+    q = result.trace("ders").iloc[-1]
+    assert q["q_kvar:farm.1"] == q["q_kvar:barn.1"] < 0
+    assert result.trace("extremes").v_max_pu.iloc[-1] < 1.03
+
+
+def test_every_bad_row_of_a_der_table_is_named(scenario, tmp_path):
+    rows = ["=1+1,a,,5", "<script>,a,,5", "x y,a,,5", "d,heed,,5", "e,c,a,5", "f,a,,-1", "g,a,2,5"]
+    (tmp_path / "ders.csv").write_text("\n".join(["name,bus,phases,kva", *rows]))
+    with pytest.raises(voltvar.InputError) as failure:
+        study_of(scenario(ders={"table": "ders.csv"}))
+    words = ["'=1+1'", "'<script>'", "'x y'", "mean 'head'", "phases b", "kva must", "say which"]
+    for line, (problem, word) in enumerate(zip(failure.value.problems, words, strict=True), 2):
+        assert f"line {line}" in problem and word in problem
+
+
+REGULATED = """\
+New Circuit.r bus1=s basekv=12.47 mvasc3=1e5 mvasc1=1e5
+New Line.up bus1=s bus2=in r1=2 x1=4 r0=2 x0=4
+New Transformer.reg buses=[in out] kvs=[12.47 12.47] kvas=[9000 9000] xhl=0.01
+New RegControl.reg transformer=reg winding=2 vreg=120 band=2 ptratio=60 delay=20 tapdelay=2
+New Line.down bus1=out bus2=end r1=0.5 x1=1 r0=0.5 x0=1
+New Load.end bus1=end kv=12.47 kw=3000 pf=0.95 vminpu=0.7
+New Capacitor.bank bus1=end kv=12.47 kvar=300
+New CapControl.bank capacitor=bank element=line.down type=kvar onsetting=500 offsetting=100 delay=9 delayoff=9
+Set VoltageBases=[12.47]
+CalcVoltageBases
+"""  # noqa: E501
+
+
+@pytest.mark.parametrize("controls", ["held", "acting"])
+def test_regulators_and_capacitors_keep_their_own_delays(scenario, tmp_path, controls):
+    (tmp_path / "load.csv").write_text("time_s,load_pu\n0,0.2\n9,0.2\n10,1\n99,1\n")
+    path = scenario(
+        feeder=REGULATED, feeder__controls=controls, profiles={"load": "load.csv", "pv": 0},
+        time={"duration": "60s"}, control__law="none", protection__enabled=False,
+    )  # fmt: skip
+    result = voltvar.run(path, tmp_path / "out", engine="direct")
+    events, v = result.table("events"), result.trace("voltages")["out.1"]
+    if controls == "held":
+        assert events.empty and v[5] > 1.04
+        return
+    first = events.groupby("event").time_s.min()
+    assert first["capacitor"] == pytest.approx(19.1, abs=0.11)
+    assert first["tap"] == pytest.approx(30.1, abs=0.11)
+    assert v[29] < 0.96 and abs(v.iloc[-1] - 1) < 0.01 and abs(v[5] - 1) < 0.01
+    assert result.summary["tap_operations"] == round((v.iloc[-1] / v[29] - 1) / 0.00625)
+    last = result.trace("feeder").iloc[-1]
+    assert last.source_kw - last.loss_kw == pytest.approx(3000, abs=0.1)
+
+
+def test_the_design_knows_what_regulators_do(scenario, tmp_path):
+    statuses = []
+    for controls in ("held", "acting"):
+        path = scenario(
+            feeder=REGULATED, feeder__controls=controls, profiles={"load": 0.1, "pv": 0.1},
+            ders__penetration=1, control__base_kva=1000,
+        )  # fmt: skip
+        statuses.append(voltvar.design(path, tmp_path / controls).table("gains").status[0])
+    assert statuses == ["optimal", "no_control"]  # held at full-load taps, light load runs high
