@@ -18,7 +18,7 @@ from ..errors import InputError, RunError
 from ..scenario import Device
 from . import raw
 from .core import Core
-from .inverter import connect
+from .inverter import Broadcasts, connect
 from .keys import INVERTER_OFFSET
 from .meeting import Member
 
@@ -62,6 +62,9 @@ class DeviceUnit:
                 if len(v_pu) != self._phases:
                     v_pu = [sum(v_pu) / len(v_pu)] * self._phases
             law.step(time_s, v_pu, available_kw)
+            if law.state == c.HOLDING:
+                self.hold()
+                return
             # A device takes one var setpoint for all of its phases.
             self._device.write(sum(law.p_kw), sum(law.q_kvar), law.state not in (c.TRIPPED, c.DEAD))
         except DeviceUnreachable as error:
@@ -99,7 +102,10 @@ def run_bridge(member: Member, core: Core, name: str, settings: Device) -> None:
     with talking:
         unit = DeviceUnit(device, settings, config, kva, phases)
     federate = core.federate(core.keys.inverter(name), INVERTER_OFFSET)
-    on_time, clock = connect(federate, core, name, config, phases, unit), raw.Clock(federate)
+    on_time, clock = (
+        connect(federate, core, name, config, phases, unit, Broadcasts()),
+        raw.Clock(federate),
+    )
     h.helicsFederateEnterExecutingMode(federate)
     for step in range(config.steps):
         now = (step + INVERTER_OFFSET) * config.step_s

@@ -19,7 +19,7 @@ from ..errors import InputError, RunError, describe_failure
 from ..recording import folder as files
 from ..study import Study, inverter_config
 from . import ports
-from .core import Core, timeouts
+from .core import Core, leave, timeouts
 from .keys import Keys
 from .layout import DESIGN_ROLES, Layout
 from .meeting import POLL_S, Board, Invitation, Launch, Peer, Vigil
@@ -90,7 +90,7 @@ class Broker:
         except (RunError, h.HelicsException) as error:
             board.post(f"lost-{role}", f"{role}: {error}")
             with suppress(h.HelicsException):
-                h.helicsFederateDisconnect(hosted.federate)
+                leave(hosted.federate, self._study.scenario.timeline)
         finally:
             service.close()
 

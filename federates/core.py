@@ -5,6 +5,7 @@ from typing import Any
 
 import helics as h
 
+from ..clock import Timeline
 from .keys import Keys
 from .meeting import Invitation
 
@@ -48,6 +49,16 @@ def publish(federate: Any, key: str, kind: str) -> Any:
 
 def subscribe(federate: Any, key: str) -> Any:
     return h.helicsFederateRegisterSubscription(federate, key, "")
+
+
+def leave(federate: Any, run: Timeline) -> None:
+    """Disconnect a federate that many depend on.
+
+    HELICS 3.6 tells only the first 255 dependents of a disconnection, and the rest wait for ever.
+    A time request reaches them all, so one past the end goes first.
+    """
+    h.helicsFederateRequestTime(federate, (run.steps + 1) * run.step_s)
+    h.helicsFederateDisconnect(federate)
 
 
 def text_of(source: Any) -> str:

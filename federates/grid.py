@@ -15,7 +15,7 @@ from ..forecast import decode
 from ..grid import Grid
 from ..study import Study
 from . import raw
-from .core import Core, subscribe, text_of
+from .core import Core, leave, subscribe, text_of
 from .der_links import DerLinks
 from .meeting import Member
 from .stall import StallWatch
@@ -107,13 +107,14 @@ class GridFederate:
                 extra["loop_wall_s"] = time.perf_counter() - began
         stall.waiting_for = run.steps
         clock.wait_until(run.steps * run.step_s)  # lets the inverters take their last step
+        if designed:
+            with self._busy:
+                self._hear_design(run.time_s(run.steps - 1))
+        leave(self._federate, run)
         stall.waiting_for = None
         with self._busy:
-            if designed:
-                self._hear_design(run.time_s(run.steps - 1))
             grid.recorder.complete()
             self._member.on_failure.remove(self._save)
-        h.helicsFederateDisconnect(self._federate)
 
     def _hear_design(self, time_s: float) -> None:
         """Record what the inverters were sent for the step at `time_s`."""

@@ -16,43 +16,59 @@ from .keys import INVERTER_OFFSET
 from .meeting import POLL_S, Member
 
 
+class Broadcasts:
+    """A broadcast reaches all inverters at one time, so on each core only the first looks for it."""
+
+    def __init__(self) -> None:
+        self.quiet_at = -1.0
+
+
 def connect(
-    federate: Any, core: Core, name: str, config: InverterConfig, phases: int, unit: Any
-) -> Callable[[float, Any], float]:
+    federate: Any, core: Core, name: str, config: InverterConfig, phases: int, unit: Any,
+    broadcasts: Broadcasts,
+) -> Callable[[float, Any], float]:  # fmt: skip
     """Register a DER's interfaces. The result serves one granted time and returns the next.
 
     `unit` is an Inverter, or something that stands in for one.
     """
-    read = raw.vector_reader(subscribe(federate, core.keys.der(name, "measurement")), 2 + phases)
-    output = publish(federate, core.keys.der(name, "output"), "vector")
-    write = raw.vector_writer(output, 2 + 2 * phases)
+    width = 2 + phases
+    source = raw.VectorPort(subscribe(federate, core.keys.der(name, "measurement")), width)
+    output = raw.VectorPort(
+        publish(federate, core.keys.der(name, "output"), "vector"), width + phases
+    )
     gains = (
         None if config.law in ("droop", "none") else subscribe(federate, core.keys.name("gains"))
     )
-    gains_handle, is_updated = gains and gains.handle, raw.is_updated
+    fetch, size, unpack, pack, send = (
+        source.fetch,
+        source.size,
+        source.unpack,
+        output.pack,
+        output.send,
+    )
     step_s, offset_s = config.step_s, config.step_s * INVERTER_OFFSET
     to_study_s, slack_s = config.start_s - offset_s, config.step_s / 4
 
     def on_time(now: float, _: Any) -> float:
-        if not now:
-            return offset_s
-        if gains and is_updated(gains_handle):
-            try:
-                unit.schedule.receive(Gains.decode(text_of(gains)))
-            except ValueError as error:
-                print(f"{name} refuses the gains: {error}", flush=True)
-        time_s, message = now + to_study_s, read()
-        # An unset input reads -1e49, an old one has an old time, and NaN fails every comparison.
-        if (
-            message
-            and -slack_s < message[0] - time_s < slack_s
-            and message[1] >= 0
-            and -0.5 < sum(v_pu := message[2:]) < 2 * phases
-        ):
-            unit.step(time_s, v_pu, message[1])
+        if now != broadcasts.quiet_at:
+            if not now:
+                return offset_s
+            if gains is None or not raw.is_updated(gains.handle):
+                broadcasts.quiet_at = now
+            else:
+                try:
+                    unit.schedule.receive(Gains.decode(text_of(gains)))
+                except ValueError as error:
+                    print(f"{name} refuses the gains: {error}", flush=True)
+        fetch()
+        time_s, message = now + to_study_s, unpack()
+        # An unset input has the wrong size, an old one an old time, and NaN fails any comparison.
+        if size[0] == width and abs(message[0] - time_s) < slack_s and message[1] >= 0.0:
+            unit.step(time_s, message[2:], message[1])
         else:
             unit.hold()
-        write(time_s, unit.state, *unit.p_kw, *unit.q_kvar)
+        pack(time_s, unit.state, *unit.p_kw, *unit.q_kvar)
+        send()
         return now + step_s
 
     return on_time
@@ -64,11 +80,13 @@ class Inverters:
     def __init__(self, member: Member, core: Core, names: list[str]) -> None:
         config = InverterConfig(**member.invitation.config)
         self._ended = threading.Semaphore(0)
-        self._hosted = []
+        self._hosted, broadcasts = [], Broadcasts()
         for name in names:
             kva, phases = member.invitation.ders[name]
             federate = core.federate(core.keys.inverter(name), INVERTER_OFFSET, callback=True)
-            on_time = connect(federate, core, name, config, phases, Inverter(config, kva, phases))
+            on_time = connect(
+                federate, core, name, config, phases, Inverter(config, kva, phases), broadcasts
+            )
 
             def failed(error: BaseException, name: str = name) -> None:
                 member.fail(f"inverter {name}: {describe_failure(error)}")

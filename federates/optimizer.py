@@ -10,7 +10,7 @@ from ..forecast import decode
 from ..optimizer.designer import Optimizer, design_times
 from ..scenario import Scenario
 from . import raw
-from .core import Core, publish, subscribe, text_of
+from .core import Core, leave, publish, subscribe, text_of
 from .keys import OPTIMIZER_OFFSET
 from .stand_in import Service
 
@@ -53,7 +53,7 @@ class OptimizerFederate:
             self._advance(run.step_at(start_s))
             self._broadcast(design)
         self._follow_source(run.steps)
-        h.helicsFederateDisconnect(self.federate)
+        leave(self.federate, run)
 
     def _advance(self, step: int) -> None:
         if step > self._step:

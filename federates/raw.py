@@ -2,6 +2,7 @@
 
 import struct
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import helics as h
@@ -51,27 +52,20 @@ class VectorBank:
             _publish_vector(handle, data, width, _NULL)
 
 
-def vector_reader(source: Any, width: int) -> Callable[[], tuple[float, ...] | None]:
-    """A function that reads an input, and gives None unless it has exactly `width` values."""
-    handle, data, size = source.handle, ffi.new("double[]", width + 1), ffi.new("int*")
-    unpack, memory = struct.Struct(f"{width}d").unpack, ffi.buffer(data, 8 * width)
+class VectorPort:
+    """One input or publication of `width` doubles, as calls that run no Python code.
 
-    def read() -> tuple[float, ...] | None:
-        _get_vector(handle, data, width + 1, size, _NULL)
-        return unpack(memory) if size[0] == width else None
+    To read: `fetch()`, check that `size[0] == width`, and `unpack()`.
+    To publish: `pack(*values)` and `send()`.
+    """
 
-    return read
-
-
-def vector_writer(publication: Any, width: int) -> Callable[..., None]:
-    handle, data = publication.handle, ffi.new("double[]", width)
-    pack, memory = struct.Struct(f"{width}d").pack_into, ffi.buffer(data)
-
-    def publish(*values: float) -> None:
-        pack(memory, 0, *values)
-        _publish_vector(handle, data, width, _NULL)
-
-    return publish
+    def __init__(self, interface: Any, width: int) -> None:
+        data, layout = ffi.new("double[]", width + 1), struct.Struct(f"{width}d")
+        self.size, memory = ffi.new("int*"), ffi.buffer(data, layout.size)
+        self.fetch = partial(_get_vector, interface.handle, data, width + 1, self.size, _NULL)
+        self.unpack = partial(layout.unpack, memory)
+        self.pack = partial(layout.pack_into, memory, 0)
+        self.send = partial(_publish_vector, interface.handle, data, width, _NULL)
 
 
 def drive_by_callback(

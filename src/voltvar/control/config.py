@@ -11,6 +11,7 @@ DEAD = 4  # its bus is de-energised
 STATES = (TRIPPED, RUNNING, FALLBACK, HOLDING, DEAD)
 
 DEAD_PU = 0.3
+PLAUSIBLE_PU = 5.0  # a reading past this is in the wrong unit
 FALLBACK_RESPONSE_S = 5.0
 BUILT_IN_LAWS = ("incremental", "band", "droop", "none")
 

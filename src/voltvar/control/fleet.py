@@ -32,7 +32,7 @@ class Fleet:
         self._q_min = -self._q_max
         self._q_droop = c.DROOP_Q_SHARE * self._kva
         self._ramp = self._kva * (config.ramp_per_s or 0) * config.step_s
-        self._calm_pu = config.sustained_pu if config.protection else 5.0
+        self._calm_pu = config.sustained_pu if config.protection else c.PLAUSIBLE_PU
         self._connected = np.ones(len(phases), dtype=bool)
         self._count = np.zeros(len(phases), dtype=np.intp)
         self._calm = True

@@ -11,6 +11,7 @@ from typing import Any
 from ..errors import RunError
 from ..plugins import load_plugin
 from . import config as c
+from .config import DEAD_PU
 from .gains import Gains, GainSchedule
 
 
@@ -53,7 +54,8 @@ class Inverter:
         self._kva_squared = self._kva * self._kva
         self._q_max = self._kva * config.q_limit
         self._ramp = self._kva * (config.ramp_per_s or 0) * config.step_s
-        self._calm_pu = config.sustained_pu if config.protection else 5.0
+        self._calm_pu = self._rest_pu = config.sustained_pu if config.protection else c.PLAUSIBLE_PU
+        self._free_squared = 0.0 if self._ramp else self._q_max**2  # no limit binds below this
         self._protection = Overvoltage(config)
         self.schedule = GainSchedule(config.gains_grace_s)
         self._gains: Gains | None = None
@@ -86,31 +88,46 @@ class Inverter:
     def step(self, time_s: float, v_pu: Sequence[float], available_kw: float) -> None:
         if time_s >= self.schedule.next_change_s:
             self._choose_law(time_s)
-        protection, highest, dead = self._protection, max(v_pu), min(v_pu) < c.DEAD_PU
-        if highest > self._calm_pu or dead or protection.count or not protection.connected:
-            protection.update(time_s, highest, dead)
-            if not protection.connected:
-                self.p_kw, self.q_kvar = [0.0] * len(v_pu), [0.0] * len(v_pu)
-                self.state = c.DEAD if dead else c.TRIPPED
-                return
+        for v in v_pu:
+            if not DEAD_PU <= v <= self._calm_pu:
+                if not self._may_run(time_s, v_pu):
+                    return
+                break
         self.state = self._mode
         self._law(v_pu, available_kw * self._share)
+
+    def _may_run(self, time_s: float, v_pu: Sequence[float]) -> bool:
+        """The slow path, for a voltage that is unusable or high, or while a timer runs."""
+        if not all(-0.5 < v < c.PLAUSIBLE_PU for v in v_pu):
+            self.hold()
+            return False
+        protection, dead = self._protection, min(v_pu) < DEAD_PU
+        protection.update(time_s, max(v_pu), dead)
+        self._calm_pu = self._rest_pu if protection.connected and not protection.count else -1.0
+        if not protection.connected:
+            self.p_kw, self.q_kvar = [0.0] * len(v_pu), [0.0] * len(v_pu)
+            self.state = c.DEAD if dead else c.TRIPPED
+        return protection.connected
 
     def _incremental(self, v_pu: Sequence[float], available: float) -> None:
         """q <- q + eta (clip(v) - v) - (1 - eta) alpha q, then projection and curtailment."""
         keep, push, low, high = self._terms
-        q_kvar, p_kw = self.q_kvar, self.p_kw
-        q_max, spare = self._q_max, self._kva_squared - available * available
-        for phase, v in enumerate(v_pu):
+        q_kvar, phase = self.q_kvar, -1
+        spare = self._kva_squared - available * available
+        if spare > self._free_squared:
+            spare = self._free_squared
+        for v in v_pu:
+            phase += 1
             q = keep * q_kvar[phase]
             if v > high:
                 q += push * (high - v)
             elif v < low:
                 q += push * (low - v)
-            if self._ramp or q * q > spare or not -q_max <= q <= q_max:
-                self._deliver(phase, q, available)
+            if q * q < spare:
+                q_kvar[phase] = q
+                self.p_kw[phase] = available
             else:
-                q_kvar[phase], p_kw[phase] = q, available
+                self._deliver(phase, q, available)
 
     def _deliver(self, phase: int, q: float, available: float) -> None:
         """Limit a var setpoint, and give it priority over active power."""
