@@ -56,13 +56,9 @@ def network_map(run: Run, chosen: list[str]) -> Plot:
         ends = [places[bus] for bus in branch["buses"][:2] if bus in places]
         kind = "switched" if branch["name"] in switched else "open" if branch["open"] else "branch"
         if len(ends) == 2:
-            if not to_scale:
-                ends.sort()
-                ends.insert(
-                    1,
-                    (ends[0][0] + 0.4 * (kind != "open" and ends[0][1] != ends[1][1]), ends[0][1]),
-                )
-                ends.insert(2, (ends[1][0], ends[2][1]) if kind == "branch" else ends[1])
+            if not to_scale and kind == "branch":
+                near, far = sorted(ends)
+                ends = [near, (near[0] + 0.4, near[1]), (near[0] + 0.4, far[1]), far]
             kinds[kind].append(ends)
     styles = {
         "branch": ("#555555", "-", 0.7),
@@ -74,10 +70,10 @@ def network_map(run: Run, chosen: list[str]) -> Plot:
         axes.add_collection(LineCollection(lines, colors=colour, ls=dashes, lw=width, label=kind))
 
     rows = [
-        {"name": name, "bus": der["bus"], "x": places[der["bus"]][0], "y": places[der["bus"]][1], "kva": der["kva"]}
+        (name, der["bus"], *places[der["bus"]], der["kva"])
         for name, der in network["ders"].items()
         if der["bus"] in places
-    ]  # fmt: skip
+    ]
     ders = pd.DataFrame(rows, columns=["name", "bus", "x", "y", "kva"])
     area = min(45, 6000 / max(len(ders), 1)) * ders.kva / ders.kva.max()
     axes.scatter(ders.x, ders.y, area.astype(float), COLOURS[1], lw=0, zorder=3, label="DER")

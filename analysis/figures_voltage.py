@@ -8,7 +8,8 @@ from ..clock import format_clock
 from .plotting import MOST_PANELS, Drawn, Plot, clock_axis, draw_limits, legend, panels, thin
 from .runs import COLOURS, DASHES, Run
 
-_LEVELS = np.unique(np.r_[np.linspace(0, 1, 401), np.geomspace(1e-5, 0.01, 30), 1 - np.geomspace(1e-5, 0.01, 30)])  # fmt: skip
+_TAIL = np.geomspace(1e-5, 0.01, 30)
+_LEVELS = np.unique(np.r_[np.linspace(0, 1, 401), _TAIL, 1 - _TAIL])
 
 
 def envelope(runs: list[Run]) -> Plot:

@@ -66,13 +66,14 @@ def panels(rows: int, columns: int, height_in: float, **share: Any) -> tuple[Fig
 
 def legend(figure: Figure) -> None:
     """One legend above the panels, with each label once."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     columns = max(1, min(len(entries), 115 // (8 + max(map(len, entries), default=0))))
     if entries:
-        figure.legend(entries.values(), entries, loc="outside upper center", ncols=columns)
+        above: Any = "outside upper center"
+        figure.legend(entries.values(), entries, loc=above, ncols=columns)
 
 
 def clock_axis(axes: Axes, run: Run) -> None:
@@ -121,7 +122,7 @@ class Drawn:
         name: str,
         values: pd.Series,
         /,
-        ders: list[str] | None = None,
+        ders: Any = None,
         **style: Any,
     ) -> None:
         axes.plot(values.index, values.to_numpy(), **style)

@@ -81,7 +81,7 @@ def _plots(runs: list[Run], buses: list[str], hours: list[float]) -> Iterator[Pl
 
 def _events(runs: list[Run]) -> list[tuple[str, ...]]:
     """Events other than routine trips and taps, with those of one kind and time in one row."""
-    rows = []
+    rows: list[tuple[str, ...]] = []
     for run in runs:
         events = run.result.table("events")
         events = events[~events.event.isin(["trip", "reconnect", "tap", "capacitor"])]

@@ -83,7 +83,7 @@ def headline(runs: list[Run]) -> pd.DataFrame:
 
 
 def claims(runs: list[Run]) -> list[tuple[str, bool, str]]:
-    """Each claim of the paper that these runs can test: its words, whether it holds, and figures."""
+    """The claims of the paper that these runs can test: words, whether it holds, and figures."""
     by_label = {run.label: run.summary for run in runs if run.summary["status"] == "complete"}
     strict, loose = by_label.get("incremental-0.05"), by_label.get("incremental-0.2")
     if not strict or not loose or len({run.scenario["seed"] for run in runs}) > 1:

@@ -57,12 +57,12 @@ class Bench:
             sys.exit(f"a run failed: {result.summary.get('cause')}")
         return result, time.perf_counter() - began, peak / 1e6
 
-    def step_s(self, steps: int, engine: str = "helics", **changes: Any) -> float:
+    def step_s(self, steps: int, engine: str = "helics", /, **changes: Any) -> float:
         result = self.voltvar("run", "--engine", engine, time__duration=steps / 10, **changes)[0]
         return float(result.summary["loop_wall_s"] / steps)
 
     def baseline(self, kind: str, subject: object, steps: int) -> float:
-        command = [sys.executable, HERE / "baselines.py", kind, str(subject), str(steps)]
+        command = [sys.executable, str(HERE / "baselines.py"), kind, str(subject), str(steps)]
         return float(subprocess.run(command, capture_output=True, check=True).stdout.split()[-1])
 
     def usual_step_s(self, case: str, ders: list[str]) -> float:
@@ -70,7 +70,12 @@ class Bench:
         with ExitStack() as stack:
             port = ports.reserve("127.0.0.1", 2, stack)
             for name in ders:
-                command = [sys.executable, HERE.parent / "examples/inverter.py", name, str(port)]
+                command = [
+                    sys.executable,
+                    str(HERE.parent / "examples/inverter.py"),
+                    name,
+                    str(port),
+                ]
                 stack.callback(stack.enter_context(subprocess.Popen(command)).kill)
             return self.step_s(200, feeder__case=case, federation={"external": ders, "port": port})
 
@@ -111,11 +116,11 @@ class Bench:
     def design(self) -> Rows:
         for case in CASES:
             solve_s = self.baseline("solve", self.scenario(feeder__case=case), 5000)
+            hours = {"feeder__case": case, "time__duration": "3h"}
             scalar, sca = (
-                self.voltvar("design", feeder__case=case, time__duration="3h", design__solver=solver)[0]
-                .table("gains")
+                self.voltvar("design", design__solver=solver, **hours)[0].table("gains")
                 for solver in ("scalar", "sca")
-            )  # fmt: skip
+            )
             yield f"{case}: an hour's design, s", scalar.solve_s.median()
             yield f"{case}: design / bare solve (at most 3,000)", scalar.solve_s.median() / solve_s
             fast, slow = ((table.solve_s - table.sample_s).median() for table in (scalar, sca))

@@ -35,7 +35,9 @@ class Broker:
         self._launch, self._study, self._settings = launch, study, scenario.federation
         self._keys = Keys(self._settings.prefix)
         self._layout = Layout(scenario, [der.name for der in study.feeder.ders])
-        if launch.layout not in (None, self._layout.signature) or launch.host >= self._layout.hosts:
+        if launch.layout not in (None, self._layout.signature) or launch.host not in range(
+            self._layout.hosts
+        ):
             raise InputError(
                 f"{launch.scenario}: its DERs or placement have changed since the runner was "
                 "written. Write it again with `voltvar runner`."
@@ -101,7 +103,7 @@ class Broker:
                 return
             if time.monotonic() > deadline:
                 raise RunError(
-                    f"no broker answers at {address}:{port}. Start it, or correct federation.broker."
+                    f"no broker answers at {address}:{port}. Start it, or correct its address."
                 )
             time.sleep(POLL_S)
 

@@ -17,7 +17,7 @@ from .meeting import POLL_S, Member
 
 
 class Broadcasts:
-    """A broadcast reaches all inverters at one time, so on each core only the first looks for it."""
+    """A broadcast reaches all inverters at one time, so on a core only the first looks for it."""
 
     def __init__(self) -> None:
         self.quiet_at = -1.0

@@ -12,8 +12,8 @@ import psutil
 import tomli_w
 
 from voltvar.checking import open_study
-from voltvar.feeder.model import Feeder
 from voltvar.federates import ports
+from voltvar.feeder.model import Feeder
 from voltvar.optimizer.designer import Optimizer
 from voltvar.settings import apply_overrides
 

@@ -77,7 +77,7 @@ def test_init_fits_a_windows_feeder_and_leaves_it_alone(tmp_path):
     (folder / "Parts").mkdir(parents=True)
     head, _, rest = SMALL_FEEDER.partition("New Line.one")
     (folder / "Parts" / "lines.TXT").write_text("New Line.one" + rest)
-    text = f"! café\r\n{head}Redirect parts\\Lines.txt\r\nSet mode=yearly\r\nSolve\r\nShow voltages\r\n"
+    text = f"! café\r\n{head}Redirect parts\\Lines.txt\r\nSet mode=yearly\r\nSolve\r\nShow v\r\n"
     (folder / "Master.dss").write_bytes(text.encode("cp1252"))
     assert cli("init", "study", "--feeder", folder / "Master.dss", cwd=tmp_path).returncode == 0
     assert len(list(folder.rglob("*"))) == 3
@@ -102,15 +102,17 @@ def test_metrics_equal_a_recount_of_the_full_traces(scenario, tmp_path, monkeypa
     v = result.trace("voltages").drop(columns=["head.1", "head.2", "head.3"])
     bad, hours = ((v > 1.05) | (v < 0.95)).any(axis=1), 0.1 / 3600
     q = ders.filter(like="q_kvar").to_numpy(float)
+    off = ders.filter(regex=r"p_kw:pv.\.2").to_numpy() == 0
+    load_kw = totals.filter(like="load_kw").sum(axis=1)
     expected = {
         "violation_fraction": bad.mean(),
         "worst_node_violation_fraction": (v > 1.05).groupby(v.index // 1800).mean().max(axis=None),
         "longest_violation_s": bad.groupby((~bad).cumsum()).sum().max() / 10,
-        "trips": (ders.filter(regex=r"p_kw:pv.\.2").eq(0).astype(int).diff() == 1).sum(axis=None).sum(),
+        "trips": (np.diff(off.astype(int), axis=0) == 1).sum(),
         "reactive_kvarh": np.abs(q).sum() * hours,
         "q_squared_kvar2h": (q**2).sum() * hours,
         "curtailed_kwh": (totals.filter(like="pv_kw").sum(axis=1) - totals.der_kw).sum() * hours,
-        "loss_kwh": (totals.source_kw + totals.der_kw - totals.filter(like="load_kw").sum(axis=1)).sum() * hours,
+        "loss_kwh": (totals.source_kw + totals.der_kw - load_kw).sum() * hours,
     }  # fmt: skip
     assert min(expected.values()) > 0
     assert {key: summary[key] for key in expected} == pytest.approx(expected, rel=1e-3)

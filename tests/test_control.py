@@ -126,7 +126,7 @@ def test_arrays_and_single_inverters_agree_exactly_and_keep_their_ratings(seed):
     ],
 )
 def test_bad_gains_are_refused(text):
-    with pytest.raises(ValueError, match="gains|must|Expecting value"):
+    with pytest.raises(ValueError, match=r"gains|must|Expecting value"):
         Gains.decode(text)
 
 

@@ -5,7 +5,6 @@ import os
 import signal
 import socket
 import sys
-import time
 from contextlib import contextmanager
 
 import psutil
@@ -148,7 +147,7 @@ def test_a_faulty_design_peer_is_named(scenario, tmp_path, role, messages, words
 def test_a_federate_that_never_joins_is_named(scenario, tmp_path):
     with free_port() as port:
         path = scenario(federation={"external": ["pvc"], "port": port, "join_timeout": "4s"})
-        with pytest.raises(voltvar.RunError, match="inverter/pvc.* never joined"):
+        with pytest.raises(voltvar.RunError, match=r"inverter/pvc.* never joined"):
             voltvar.run(path, tmp_path / "out")
 
 

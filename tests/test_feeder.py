@@ -28,7 +28,7 @@ def voltages(feeder):
 
 
 def plain_opendss(commands):
-    """Complex volts by node name, and each bus's base, from another binding with no help from us."""
+    """Complex volts by node name, and each bus's base, through another binding."""
     here = os.getcwd()
     dss = opendssdirect.NewContext()
     for command in [*commands, "Set maxiterations=200 maxcontroliter=200", "Solve"]:
@@ -190,6 +190,27 @@ KINDS = {
         ["x.1", "x.2"],
         ((1, 2),),
     ),
+    "split phase with its neutral as conductor 3": (
+        "New Transformer.t phases=1 windings=3 buses=[s.1 x.1.3 x.3.2] kvs=[7.2 0.12 0.12] "
+        "kvas=[50 50 50] xhl=2 xht=2 xlt=1.3\nNew Reactor.earth bus1=x.3 phases=1 r=5 x=0\n"
+        "New Load.l bus1=x.1.2 phases=1 kv=0.24 kw=5\n",
+        ["x.1", "x.2"],
+        ((1, 2),),
+    ),
+    "open delta with a wild leg": (
+        "New Transformer.t phases=1 windings=3 buses=[s.1 x.1.0 x.0.2] kvs=[7.2 0.12 0.12] "
+        "kvas=[50 50 50] xhl=2 xht=2 xlt=1.3\n"
+        "New Transformer.u phases=1 buses=[s.2 x.2.3] kvs=[7.2 0.24] kvas=[50 50] xhl=2\n"
+        "New Load.l bus1=x conn=delta kv=0.24 kw=5\n",
+        ["x.1.2", "x.2.3", "x.3.1"],
+        ((1, 2), (2, 3), (3, 1)),
+    ),
+    "corner-grounded delta": (
+        "New Transformer.t buses=[s x.1.2.0] conns=[delta delta] kvs=[12.47 0.48] kvas=[300 300]\n"
+        "New Load.l bus1=x.1.2.0 conn=delta kv=0.48 kw=20\n",
+        ["x.1.2"],
+        ((1, 2),),
+    ),
     "ungrounded delta": (
         "New Transformer.t buses=[s x] conns=[delta delta] kvs=[12.47 4.8] kvas=[900 900]\n"
         "New Capacitor.stray bus1=x.1 phases=1 kv=2.77 kvar=1\n"
@@ -199,7 +220,8 @@ KINDS = {
     ),
     "mesh with a dead section": (
         "New Line.a bus1=s bus2=x\nNew Line.b bus1=s bus2=y\nNew Line.c bus1=y bus2=x\n"
-        "New Line.d bus1=x bus2=z\nNew Load.z bus1=z kw=9\nNew Load.l bus1=x kw=90\nOpen Line.d 1\n",
+        "New Line.d bus1=x bus2=z\nNew Load.z bus1=z kw=9\nNew Load.l bus1=x kw=90\n"
+        "Open Line.d 1\n",
         ["x.1", "x.2", "x.3"],
         ((1, 0), (2, 0), (3, 0)),
     ),
@@ -230,6 +252,13 @@ def test_kinds_of_system_without_voltage_bases(scenario, tmp_path, kind):
 def test_nonsense_is_refused_with_its_cause(scenario, text, words):
     with pytest.raises(voltvar.InputError, match=words):
         study_of(scenario(feeder=text))
+
+
+def test_a_feeder_without_loads(scenario, tmp_path):
+    path = scenario(
+        feeder=HEAD + "New Line.a bus1=s bus2=y\n", ders={"rule": "buses", "sizes_kva": 90}
+    )
+    assert voltvar.run(path, tmp_path / "out", engine="direct").summary["available_kwh"] > 0.2
 
 
 def test_pv_systems_are_adopted_from_their_invcontrol(scenario):

@@ -1,4 +1,32 @@
-from .cli import main
+"""The entry point: errors become messages, without a traceback."""
+
+import os
+import signal
+import sys
+
+from .errors import InputError, VoltVarError, error_lines
+from .terminal import printable
+
+
+def main() -> None:
+    # The matrices are small and the processes many, so BLAS threads only get in each other's way.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        if sys.argv[1:2] == ["federate"]:
+            from .cli_federate import federate
+
+            federate(sys.argv[2:])
+        else:
+            from .cli import app
+
+            app(prog_name="voltvar")
+    except VoltVarError as error:
+        print(printable(error_lines(error)), file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except KeyboardInterrupt:
+        sys.exit(130)
+
 
 if __name__ == "__main__":
     main()

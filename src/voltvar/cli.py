@@ -1,7 +1,5 @@
 """The `voltvar` command. It only wires things up, and imports late so that it starts quickly."""
 
-import os
-import signal
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,8 +8,8 @@ import typer
 
 import voltvar
 
-from .errors import InputError, RunError, VoltVarError
-from .terminal import Terminal, printable
+from .errors import RunError
+from .terminal import Terminal
 
 app = typer.Typer(
     help="Design and prove inverter Volt/Var control in a HELICS co-simulation.",
@@ -115,24 +113,26 @@ def yardstick(
     terminal.say(f"complete: {read_summary(out)['reactive_kvarh']:,.1f} kvarh. Results: {out}")
 
 
+_STRATEGIES = (
+    "incremental, band, droop or none, with a setting as in band-0.2 or droop-5s. Repeatable. "
+    "Default: the paper's five or, with --sweep, the scenario's own."
+)
+
+
 @app.command()
 def compare(
     scenario: Scenario,
     out: Out,
-    strategy: Annotated[
-        list[str] | None,
-        option(help="incremental, incremental-0.2, droop, droop-5s, none, band or band-0.2. "
-               "Repeatable. The default is the first five or, with --sweep, the scenario's own."),
-    ] = None,
+    strategy: Annotated[list[str] | None, option(help=_STRATEGIES)] = None,
     sweep: Annotated[
         list[str] | None, option(metavar="KEY=A,B,C", help="Run each value of a key. Repeatable.")
     ] = None,
-    yardstick: Annotated[bool, option("--yardstick", help="Also solve the central optimum.")] = False,
+    yardstick: Annotated[bool, option("--yardstick", help="Add the central optimum.")] = False,
     engine: Engine = "direct",
-    jobs: Annotated[int | None, option(min=1, help="Runs at a time. Default: one per core.")] = None,
+    jobs: Annotated[int | None, option(min=1, help="Runs at a time. Default: one a core.")] = None,
     settings: Settings = None,
     overwrite: Overwrite = False,
-) -> None:  # fmt: skip
+) -> None:
     """Run several strategies on the same day, and write one report."""
     from .comparison import parse_sweep
 
@@ -187,54 +187,12 @@ def runner(
 
 
 @app.command()
-def federate(
-    roles: Annotated[
-        list[str],
-        typer.Argument(help="broker, grid, forecast, optimizer, bridge:NAME or inverter:NAME..."),
-    ],
-    scenario: Annotated[Path, option(help="A scenario.toml.")],
-    out: Annotated[Path | None, option(help="The result folder. Default: under results/.")] = None,
-    host: Annotated[int, option(min=0, help="This machine's place in federation.hosts.")] = 0,
-    layout: Annotated[str | None, option(help="Set by `voltvar runner`.")] = None,
-    settings: Settings = None,
-) -> None:
+def federate() -> None:
     """Run one role of a federation. This is what runner.json starts."""
-    from .federates.meeting import Launch
-    from .federates.roles import check_roles, run_roles
+    # Here for the list of commands: `main` goes straight to cli_federate.
+    from .cli_federate import federate
 
-    check_roles(roles)
-    launch = Launch(scenario, settings or [], out, layout, host)
-    if roles != ["broker"]:
-        run_roles(launch, roles)
-        return
-
-    from .checking import open_study
-    from .federates.broker import Broker
-    from .recording.folder import outcome, read_summary
-
-    launcher = launch.launcher() if out is None else None
-    terminal = Terminal(launcher.pid if launcher else None)
-
-    def show(folder: Path) -> None:
-        terminal.progress(read_summary(folder).get("steps", 0), study.scenario.timeline.steps)
-
-    try:
-        study = open_study(scenario, launch.overrides)
-        for note in study.notes:
-            terminal.say(f"note: {note}")
-        folder = Broker(launch, study).run(lambda f: terminal.say(f"Running into {f}"), show)
-        summary = read_summary(folder)
-        wanted = study.scenario.output.report and not (out and layout)  # else `run` writes it
-        if wanted and summary["status"] == "complete" and "steps" in summary:
-            voltvar.report([folder])
-    except VoltVarError as error:
-        terminal.say(_errors(error))
-        status = 2
-    else:
-        terminal.say(outcome(folder.resolve()))
-        status = summary["status"] != "complete"
-    if status:
-        os._exit(status)  # a HELICS broker that is still connected would hold up a normal exit
+    federate([])
 
 
 @app.command()
@@ -253,20 +211,3 @@ def emulate(
         announce=Terminal().say, host=host, port=port, kva=kva, phases=phases, series=series,
         lag_s=lag,
     )  # fmt: skip
-
-
-def _errors(error: VoltVarError) -> str:
-    problems = error.problems if isinstance(error, InputError) else (str(error),)
-    lines = [f"error: {problem}" for problem in problems[:50]]
-    return "\n".join(lines + [f"and {len(problems) - 50} more"] * (len(problems) > 50))
-
-
-def main() -> None:
-    # The matrices are small and the processes many, so BLAS threads only get in each other's way.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        app(prog_name="voltvar")
-    except VoltVarError as error:
-        print(printable(_errors(error)), file=sys.stderr)
-        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -94,7 +94,7 @@ def run_all(
         and (out.is_file() or any(out.iterdir()))
     ):
         raise InputError(f"{out}: it holds other files. Choose a new or empty folder.")
-    folders, due, problems = [], [], []
+    folders, due, problems = [], [], list[str]()
     for case in cases:
         folders.append(folder := out / _folder_name(case.label))
         case = replace(case, overrides=[*case.overrides, "output.report=false"])

@@ -35,3 +35,9 @@ def describe_failure(error: BaseException) -> str:
     if isinstance(error, KeyboardInterrupt):
         return "the run was interrupted."
     return str(error) if isinstance(error, VoltVarError) else f"unexpected {error!r}."
+
+
+def error_lines(error: VoltVarError, most: int = 50) -> str:
+    problems = error.problems if isinstance(error, InputError) else (str(error),)
+    lines = [f"error: {problem}" for problem in problems[:most]]
+    return "\n".join(lines + [f"and {len(problems) - most} more"] * (len(problems) > most))

@@ -68,6 +68,8 @@ def _fit(settings: dict[str, Any], path: Path) -> dict[str, Any]:
             # The same size per customer as if every one had PV.
             share = _MOST_DERS / len({load.bus for load in feeder.loads})
             fitted["ders"] |= {"count": _MOST_DERS, "penetration": round(min(share, 1), 3)}
+    if feeder.controls.names:  # held at their peak-load taps, they would overvolt every noon
+        fitted["feeder"] = {"controls": "acting"}
     if any(load.shape for load in feeder.loads):
         fitted["profiles"] = {"load": "feeder"}
     sampler = Sampler(feeder, 1.0, 1.0)

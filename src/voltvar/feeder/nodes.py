@@ -75,20 +75,23 @@ def find_buses(engine: Engine, elements: list[Element], notes: list[str]) -> dic
         if bus not in nodes:
             continue
         phasors = volts[[nodes[bus][n] for n in phases[bus]]]
-        split = len(phasors) == 2 and abs(phasors.sum()) < 0.2 * abs(phasors[0])
-        is_grounded = zone_of[bus] in grounded
-        seen_v = np.abs(phasors).max(initial=0)
+        seen_v, split = np.abs(phasors).max(initial=0), _opposed(phasors)
+        across_v = np.abs(phasors - np.roll(phasors, 1)).max(initial=0)
+        # A delta grounded at a corner or a centre tap has no neutral in its middle.
+        lopsided = 0 < 0.8 * across_v < seen_v < 2 * np.abs(phasors).min(initial=np.inf)
+        is_grounded = zone_of[bus] in grounded and not lopsided
         if not is_grounded and len(phasors) > 1:
-            seen_v, split = abs(phasors[0] - phasors[1]) / math.sqrt(3), False
-        base_v, rated = active.kVBase * 1000, ratings[zone_of[bus]]
-        if rated and not any(0.9 < base_v / v < 1.11 for v in rated):
-            base_v = min(rated, key=lambda v: abs(v - seen_v))
+            seen_v, split = across_v / math.sqrt(3), False
+        base_v, rated = active.kVBase * 1000, sorted(ratings[zone_of[bus]])
+        nearest = sorted(rated, key=lambda v: abs(v - seen_v))[: 1 if lopsided else None]
+        if rated and not any(0.9 < base_v / v < 1.11 for v in nearest):
+            base_v = nearest[0]
             rebased.append(bus)
         neutrals = sorted(set(nodes[bus]) - set(phases[bus]))
         xy = (active.x, active.y) if active.Coorddefined else None
         buses[bus] = Bus(
             bus, nodes[bus], phases[bus], neutrals[0] if neutrals else 0, base_v or 1.0,
-            is_grounded, bool(split), xy,
+            is_grounded, split, xy,
         )  # fmt: skip
     if rebased:
         notes.append(
@@ -98,9 +101,17 @@ def find_buses(engine: Engine, elements: list[Element], notes: list[str]) -> dic
     return buses
 
 
+def _opposed(phasors: np.ndarray) -> bool:
+    """Whether these are the two legs of a split-phase service."""
+    return bool(len(phasors) == 2 and abs(phasors.sum()) < 0.2 * abs(phasors[0]))
+
+
 def _phases(nodes: dict[int, int], volts: np.ndarray) -> tuple[int, ...]:
     """Conductors 1 to 3, and any later one that is as live as they are."""
     highest = np.abs(volts[list(nodes.values())]).max()
+    live = tuple(n for n in sorted(nodes) if abs(volts[nodes[n]]) > LIVE_PU * highest)
+    if _opposed(volts[[nodes[n] for n in live]]):
+        return live  # a third wire is their neutral, whatever its number
     first = [index for n, index in nodes.items() if n <= 3]
     if not first and highest < 50:
         return ()  # a bus that carries only a neutral

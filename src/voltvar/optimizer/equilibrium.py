@@ -1,4 +1,4 @@
-"""Where either law settles on the linear model, with saturation and curtailment, for many samples."""
+"""Where either law settles on the linear model, with saturation and curtailment."""
 
 import math
 from dataclasses import dataclass
@@ -35,8 +35,9 @@ def curtailment(block: Block, q: np.ndarray) -> np.ndarray:
 def settle(block: Block, setting: Setting, eta: float, start: np.ndarray | None = None) -> Settled:
     """Iterate the law itself, with momentum, on the samples in which some DER acts."""
     network, q = block.network, np.zeros_like(block.rho_der)
-    acting = ((block.rho_der > setting.high) | (block.rho_der < setting.low)).any(0)
-    if math.isinf(setting.s) or not acting.any():
+    outside = (block.rho_der > setting.high) | (block.rho_der < setting.low)
+    acting = np.flatnonzero(outside.any(0))
+    if math.isinf(setting.s) or not acting.size:
         return Settled(q, q, block.rho_rows)
     first = q if start is None else start
     for momentum in (True, False):  # momentum can diverge on a very unsymmetric X

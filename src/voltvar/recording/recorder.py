@@ -214,7 +214,7 @@ class Recorder:
     def _write_summary(self, status: str, cause: str | None = None) -> None:
         if self._events and not cause:
             self._write_events()
-        summary = {"status": status} | ({"cause": cause} if cause else {})
+        summary: dict[str, Any] = {"status": status} | ({"cause": cause} if cause else {})
         summary |= self._metrics.totals() | {"planned_steps": self._run.steps}
         files.write_summary(self.folder, summary | self.extra | self._fixed)
 
