@@ -4,6 +4,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import helics as h
 
+from ..clock import floor_to
 from ..errors import RunError
 from ..feeder.model import Feeder
 from ..forecast import decode
@@ -47,9 +48,12 @@ class OptimizerFederate:
         run = self._run
         h.helicsFederateEnterExecutingMode(self.federate)
         for begin_s, start_s in design_times(self._scenario):
+            period_s, now_s = self._scenario.design.period, run.time_s(self._step)
+            if now_s >= min(floor_to(start_s, period_s) + period_s, run.end_s):
+                continue  # on the wall clock, a slow design took the whole of this period
             self._follow_source(run.step_at(begin_s))
             self._advance(run.step_at(begin_s))
-            design = self._begin(start_s)
+            design = self._begin(max(start_s, now_s))
             self._advance(run.step_at(start_s))
             self._broadcast(design)
         self._follow_source(run.steps)
@@ -78,7 +82,7 @@ class OptimizerFederate:
         while self._scenario.time.wall_clock and 0 < self._step < self._run.steps:
             if design.done():
                 break
-            self._advance(self._step + max(self._run.count(1), 1))
+            self._advance(self._step + 1)
         h.helicsPublicationPublishString(self._gains, design.result())
 
     def _follow_source(self, until_step: int) -> None:

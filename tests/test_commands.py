@@ -217,3 +217,22 @@ def test_the_wheel_has_one_top_level_name_and_its_data(tmp_path):
                     f"voltvar/{file.relative_to(source).as_posix().removeprefix('src/voltvar/')}"
                     in names
                 )
+
+
+def test_a_law_loads_by_import_path_or_entry_point(scenario, tmp_path, monkeypatch):
+    (tmp_path / "steady_law.py").write_text(
+        "def make(kva, step_s):\n    return lambda v, q, g: [1] * len(v)\n"
+    )
+    (info := tmp_path / "steady-1.dist-info").mkdir()
+    (info / "METADATA").write_text("Name: steady\nVersion: 1\n")
+    (info / "entry_points.txt").write_text("[voltvar.laws]\nsteady = steady_law:make\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    for name, out in (("steady_law:make", "a"), ("steady", "b")):
+        result = voltvar.run(scenario(control__law=name), tmp_path / out, engine="direct")
+        assert result.summary["reactive_kvarh"] == pytest.approx(7 * 9.9 / 3600)
+
+
+def test_a_scenario_in_an_unknown_code_page_is_refused(tmp_path):
+    (tmp_path / "s.toml").write_bytes('name = "Сеть"\nfeeder.case = "lv42"'.encode("cp1251"))
+    with pytest.raises(voltvar.InputError, match="UTF-8"):
+        voltvar.check(tmp_path / "s.toml")

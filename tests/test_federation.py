@@ -250,3 +250,23 @@ def test_an_inverter_process_loads_no_numerical_library():
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "helics" in loaded
     assert not {"numpy", "pandas", "scipy", "cvxpy", "dss", "pydantic"} & set(loaded)
+
+
+def test_on_the_wall_clock_a_slow_design_is_late_and_the_loop_goes_on(scenario, tmp_path):
+    path = scenario(
+        time={"start": "12:00", "duration": "4s", "wall_clock": True},
+        design={"period": "200ms", "lead": "0s", "samples": 10000},
+        forecast__period="200ms",
+    )
+    result = voltvar.run(path, tmp_path / "out")
+    assert "gains_late" in set(result.table("events").event)
+    assert 1 <= len(result.table("gains")) < 20
+
+
+def test_hundreds_of_inverters_outlast_the_optimizer(scenario, tmp_path):
+    (tmp_path / "ders.csv").write_text(
+        "name,bus,kva\n" + "".join(f"roof {i},c,0.1\n" for i in range(300))
+    )
+    path = scenario(ders={"table": "ders.csv"}, time={"start": "12:00", "duration": "1s"})
+    results = [voltvar.run(path, tmp_path / e, engine=e) for e in ("helics", "direct")]
+    assert largest_gap(*results) < 1e-6

@@ -294,11 +294,11 @@ def test_a_der_table_with_several_ders_on_a_node(scenario, tmp_path):
 
 
 def test_every_bad_row_of_a_der_table_is_named(scenario, tmp_path):
-    rows = ["=1+1,a,,5", "<script>,a,,5", "x y,a,,5", "d,heed,,5", "e,c,a,5", "f,a,,-1", "g,a,2,5"]
+    rows = ["=1+1,a,,5", "<script>,a,,5", "x'y,a,,5", "d,heed,,5", "e,c,a,5", "f,a,,-1", "g,a,2,5"]
     (tmp_path / "ders.csv").write_text("\n".join(["name,bus,phases,kva", *rows]))
     with pytest.raises(voltvar.InputError) as failure:
         study_of(scenario(ders={"table": "ders.csv"}))
-    words = ["'=1+1'", "'<script>'", "'x y'", "mean 'head'", "phases b", "kva must", "say which"]
+    words = ["'=1+1'", "'<script>'", "x'y", "mean 'head'", "phases b", "kva must", "say which"]
     for line, (problem, word) in enumerate(zip(failure.value.problems, words, strict=True), 2):
         assert f"line {line}" in problem and word in problem
 

@@ -1,5 +1,6 @@
 """The entry point: errors become messages, without a traceback."""
 
+import io
 import os
 import signal
 import sys
@@ -11,6 +12,8 @@ from .terminal import printable
 def main() -> None:
     # The matrices are small and the processes many, so BLAS threads only get in each other's way.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # names may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         if sys.argv[1:2] == ["federate"]:

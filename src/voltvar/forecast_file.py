@@ -42,6 +42,9 @@ class FileForecast:
                 f"{path}: it states no uncertainty. Add the columns pv_std and load_std, or give "
                 "several rows for each time, one per ensemble member."
             )
+        for kind, (_, spread, _) in zip(("load", "pv"), self._kinds, strict=True):
+            if self._rows.max() == 1 and not spread.any():
+                self.notes.append(f"{path.name} has no {kind}_std, so {kind} is taken as certain.")
         steps = np.diff(self._time_s)
         step_s = float(np.median(steps)) if steps.size else scenario.design.period
         run = scenario.timeline

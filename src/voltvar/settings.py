@@ -18,12 +18,11 @@ _MAX_BYTES = 2_000_000
 def read_settings(path: Path, overrides: Overrides = ()) -> dict[str, Any]:
     if path.is_file() and path.stat().st_size > _MAX_BYTES:
         raise InputError(f"{path}: over 2 MB, so not a scenario. Give the scenario.toml.")
-    # Word processors and web pages turn spaces into no-break spaces, which TOML does not accept.
     text = read_text(path)
     try:
         data = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        try:
+        try:  # word processors and web pages bring no-break spaces and curly quotes
             data = tomllib.loads(text.translate(str.maketrans("\u00a0“”‘’", " \"\"''")))
         except (tomllib.TOMLDecodeError, RecursionError):
             raise InputError(

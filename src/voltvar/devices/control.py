@@ -5,11 +5,11 @@ import math
 import time
 from collections.abc import Mapping
 
-from voltvar.devices.link import Link, RequestRefused
-from voltvar.devices.nameplate import Nameplate, PercentBases
-from voltvar.devices.registers import Model
-from voltvar.devices.setpoints import RIVAL_MODES, Setpoint, limit_setpoint, var_setpoint
-from voltvar.errors import InputError, RunError
+from ..errors import InputError, RunError
+from .link import Link, RequestRefused
+from .nameplate import Nameplate, PercentBases
+from .registers import Model
+from .setpoints import RIVAL_MODES, Setpoint, limit_setpoint, var_setpoint
 
 logger = logging.getLogger(__name__)
 

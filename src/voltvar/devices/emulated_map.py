@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 
-from voltvar.devices.registers import END_OF_MAP, MARKER, Model, Point, layout
+from .registers import END_OF_MAP, MARKER, Model, Point, layout
 
 BASE_ADDRESS = 40000
 

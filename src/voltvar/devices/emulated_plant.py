@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass
 from itertools import pairwise
 
-from voltvar.devices.emulated_map import VOLT_VAR_CURVE, RegisterMap
+from .emulated_map import VOLT_VAR_CURVE, RegisterMap
 
 
 @dataclass

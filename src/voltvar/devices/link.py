@@ -12,8 +12,8 @@ from sunspec2.modbus.modbus import (
     ModbusClientTimeout,
 )
 
-from voltvar.devices.registers import END_OF_MAP, MARKER, Model, layout, to_bytes, to_words
-from voltvar.errors import InputError, RunError
+from ..errors import InputError, RunError
+from .registers import END_OF_MAP, MARKER, Model, layout, to_bytes, to_words
 
 _BASE_ADDRESSES = (40000, 0, 50000)
 _MODELS_USED = (1, 101, 102, 103, 120, 121, 123, 126, 131, 701, 702, 704, 705, 712)

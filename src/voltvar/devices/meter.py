@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from voltvar.devices.registers import Model
+from .registers import Model
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
-from voltvar.devices.meter import phase_count, phase_volts
-from voltvar.devices.registers import Model
-from voltvar.errors import InputError
+from ..errors import InputError
+from .meter import phase_count, phase_volts
+from .registers import Model
 
 # The reactive capability that IEEE 1547-2018 asks of a category B DER, as a share of its kVA.
 _ASSUMED_VAR_SHARE = 0.44

@@ -6,18 +6,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from voltvar.devices.control import RemoteControl
-from voltvar.devices.link import DeviceUnreachable, Link, RequestRefused
-from voltvar.devices.meter import Reading, measure
-from voltvar.devices.nameplate import (
+from ..errors import InputError, RunError, VoltVarError
+from .control import RemoteControl
+from .link import DeviceUnreachable, Link, RequestRefused
+from .meter import Reading, measure
+from .nameplate import (
     Nameplate,
     PercentBases,
     check_voltage_base,
     choose_meter,
     read_nameplate,
 )
-from voltvar.devices.registers import Model
-from voltvar.errors import InputError, RunError, VoltVarError
+from .registers import Model
 
 __all__ = ["DeviceUnreachable", "Nameplate", "Reading", "SunSpecDevice"]
 

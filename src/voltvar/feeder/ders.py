@@ -16,7 +16,9 @@ from .nodes import Bus
 
 ROLES = ("broker", "grid", "forecast", "optimizer")
 # A DER's name becomes part of HELICS keys, runner commands, file names and CSV cells.
-_NAME = re.compile(r"\w[\w.-]{0,63}")
+_NAME = re.compile(r"\w[\w. -]{0,63}")
+
+_COLUMNS = "name der id bus bus1 phases phase connection conn kva kw pmpp peak_kw".split()  # noqa: SIM905
 
 
 @dataclass(frozen=True)
@@ -144,7 +146,7 @@ def _place(
 def _from_table(scenario: Scenario, buses: dict[str, Bus], notes: list[str]) -> list[Der]:
     path = Path(str(scenario.ders.table))
     table = read_table(path, encoding=scenario.files.encoding, decimal=scenario.files.decimal)
-    bus_column, kva_column = table.find("bus", "bus1"), table.find("kva", "rating")
+    bus_column, kva_column = table.find("bus", "bus1"), table.find("kva")
     if bus_column is None or kva_column is None:
         raise InputError(
             f"{path}: the header needs the columns 'bus' and 'kva', and has {table.names}. "
@@ -163,14 +165,17 @@ def _from_table(scenario: Scenario, buses: dict[str, Bus], notes: list[str]) -> 
         texts("name", "der", "id"), table.texts(bus_column), texts("phases", "phase"),
         texts("connection", "conn"), strict=True,
     )  # fmt: skip
+    used = {table.find(alias) for alias in _COLUMNS}
+    if unused := [name for i, name in enumerate(table.names) if name and i not in used]:
+        notes.append(f"{path.name}: the columns {', '.join(unused)} are not used.")
     ders, problems = [], []
     taken = {name.lower() for name in texts("name", "der", "id")}
     for row, (name, place, phases, connection) in enumerate(rows):
         try:
             if name and (not _NAME.fullmatch(name) or name.lower() in ROLES):
                 raise ValueError(
-                    f"the name {name!r} cannot be used. Use up to 64 letters, digits, '_', '.' "
-                    f"and '-', and none of {', '.join(ROLES)}."
+                    f"the name {name!r} cannot be used. Use up to 64 letters, digits, spaces, "
+                    f"'_', '.' and '-', and none of {', '.join(ROLES)}."
                 )
             if not 0 < kvas[row] < 1e6 or (peaks[row] < 0 and peaks[row] != -1):
                 raise ValueError("kva must be between 0 and 1,000,000, and kw at least 0.")

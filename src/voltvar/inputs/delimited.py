@@ -9,8 +9,8 @@ from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any
 
-from voltvar.errors import InputError
-from voltvar.inputs.cells import MISSING, is_value, parse_number
+from ..errors import InputError
+from .cells import MISSING, is_value, parse_number
 
 SAMPLE_ROWS = 300
 # Above this, a Python string per cell costs more than importing Arrow.

@@ -6,8 +6,8 @@ import tempfile
 import unicodedata
 from pathlib import Path
 
-from voltvar.errors import InputError, suggest
-from voltvar.inputs.text import decode, read_bytes
+from ..errors import InputError, suggest
+from .text import decode, read_bytes
 
 _ABSOLUTE = re.compile(r"[A-Za-z]:|/")
 _PLAIN_PATH = re.compile(r"[\w/\\:.-]+", re.ASCII)

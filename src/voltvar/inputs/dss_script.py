@@ -11,9 +11,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from voltvar.errors import InputError, suggest
-from voltvar.inputs.dss_files import ModelFiles
-from voltvar.inputs.dss_syntax import (
+from ..errors import InputError, suggest
+from .dss_files import ModelFiles
+from .dss_syntax import (
     Names,
     Param,
     expand,

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from functools import cache
 from typing import Any, NamedTuple
 
-from voltvar.errors import InputError
+from ..errors import InputError
 
 _CLOSERS = {'"': '"', "'": "'", "[": "]", "(": ")", "{": "}"}
 _QUOTED = r""""[^"]*"?|'[^']*'?|\[[^\]]*\]?|\([^)]*\)?|\{[^}]*\}?"""

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from voltvar.errors import InputError, suggest
-from voltvar.inputs.cells import MISSING, parse_number
-from voltvar.inputs.stamps import DAY_S
-from voltvar.inputs.tables import Table, fold, read_table
-from voltvar.inputs.times import Times, find_times, is_counter
+from ..errors import InputError, suggest
+from .cells import MISSING, parse_number
+from .stamps import DAY_S
+from .tables import Table, fold, read_table
+from .times import Times, find_times, is_counter
 
 _DAY_STEPS_S = (1, 5, 10, 60, 300, 600, 900, 1800, 3600)
 _YEAR_HOURS = (8760, 8784)

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from voltvar.errors import InputError
+from ..errors import InputError
 
 DAY_S = 86_400
 EPOCH = datetime(1970, 1, 1)

@@ -9,18 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from voltvar.errors import InputError
-from voltvar.inputs.cells import decimal_marks, is_ambiguous, parse_number
-from voltvar.inputs.delimited import Layout, split_table
-from voltvar.inputs.text import decode, read_bytes
+from ..errors import InputError
+from .cells import decimal_marks, is_ambiguous, parse_number
+from .delimited import Layout, split_table
+from .text import decode, read_bytes, require_western
 
 MAX_CELLS = 200_000_000
 
 _BRACKETS = re.compile(r"\([^)]*\)|\[[^\]]*\]")
 # "1.2" under these headers is a name or a pair of phases, and says nothing of decimal marks.
 _LABELS = re.compile(r"name|bus|phase|node|id$|date")
-# Read as Windows-1252, other scripts give runs of accented letters that no Western word has.
-_NOT_WESTERN = re.compile(r"[^\x00-\x7f\u00a0]{4}")
 
 
 def fold(name: str) -> str:
@@ -171,12 +169,9 @@ def read_table(path: Path, *, encoding: str | None = None, decimal: str | None =
     del data
     if not text or text.isspace():
         raise InputError(f"{path}: the file is empty. Save it again with its content.")
-    if notes and (foreign := _NOT_WESTERN.search(text)):
-        line = text.count("\n", 0, foreign.start()) + 1
-        raise InputError(
-            f"{path}, line {line}: the text is neither UTF-8 nor Western European. Set "
-            "files.encoding (such as 'cp1251', 'gbk' or 'shift_jis'), or save the file as UTF-8."
-        )
+    if notes:
+        cure = "Set files.encoding (such as 'cp1251', 'gbk' or 'shift_jis'), or save it as UTF-8."
+        require_western(text, path, cure)
     layout = split_table(text.replace("\u00a0", " "), path, decimal)
     layout.notes[:0] = notes
     return Table(path, layout, decimal)

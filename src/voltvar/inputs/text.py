@@ -5,7 +5,7 @@ import re
 import stat
 from pathlib import Path
 
-from voltvar.errors import InputError
+from ..errors import InputError
 
 MAX_FILE_BYTES = 2**30
 
@@ -25,13 +25,17 @@ _NOT_TEXT = (
 # Windows gives the five unassigned bytes of cp1252 their Latin-1 meaning; Python refuses them.
 _CP1252 = {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 160)}
 _STRAY = re.compile("[\udc80-\udcff]")
+# Read as Windows-1252, other scripts give runs of accented letters that no Western word has.
+_NOT_WESTERN = re.compile(r"[^\x00-\x7f\u00a0]{4}")
 
 
-def read_text(path: Path, encoding: str | None = None) -> str:
-    """Return the file's text with "\\n" line ends. `encoding` is for files that are not Unicode."""
-    text, _ = decode(read_bytes(path), path, encoding)
+def read_text(path: Path) -> str:
+    """Return the text of a file that has no encoding setting, with "\\n" line ends."""
+    text, assumed = decode(read_bytes(path), path)
     if not text or text.isspace():
         raise InputError(f"{path}: the file is empty. Save it again with its content.")
+    if assumed:
+        require_western(text, path, "Save it as UTF-8.")
     return text
 
 
@@ -91,6 +95,15 @@ def decode(data: bytes, path: Path, encoding: str | None = None) -> tuple[str, l
         line = text.count("\n", 0, max(text.find("\x00"), 0)) + 1
         raise InputError(f"{path}, line {line}: this is binary data. Save the file as UTF-8 text.")
     return text, notes
+
+
+def require_western(text: str, path: Path, cure: str) -> None:
+    """Refuse text that was assumed to be Windows-1252, and does not look it."""
+    if foreign := _NOT_WESTERN.search(text):
+        line = text.count("\n", 0, foreign.start()) + 1
+        raise InputError(
+            f"{path}, line {line}: the text is neither UTF-8 nor Western European. {cure}"
+        )
 
 
 def _wide_encoding(data: bytes) -> str | None:

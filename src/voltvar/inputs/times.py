@@ -7,8 +7,8 @@ from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 
-from voltvar.errors import InputError, suggest
-from voltvar.inputs.stamps import (
+from ..errors import InputError, suggest
+from .stamps import (
     DAY_S,
     EPOCH,
     Stamps,
@@ -19,7 +19,7 @@ from voltvar.inputs.stamps import (
     offset_of,
     parse_stamps,
 )
-from voltvar.inputs.tables import Table, fold
+from .tables import Table, fold
 
 _UNITS_S = {
     **dict.fromkeys(("ms", "milliseconds"), 0.001),
