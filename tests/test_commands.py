@@ -59,8 +59,10 @@ def test_check_lists_every_problem_at_once(scenario):
 
 def test_check_warns_of_what_the_ders_cannot_mend(scenario):
     assert not voltvar.check(scenario()).warnings
-    (warning,) = voltvar.check(scenario(feeder__source_pu=1.12, ders__penetration=0.1)).warnings
-    assert "above the limit" in warning
+    warning, source = voltvar.check(
+        scenario(feeder__source_pu=1.12, ders__penetration=0.1)
+    ).warnings
+    assert "above the limit" in warning and "source is at 1.12" in source
 
 
 @pytest.mark.parametrize(

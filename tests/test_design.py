@@ -7,10 +7,10 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from scipy import optimize, stats
-from support import hour_problem, study_of
+from support import SMALL_FEEDER, hour_problem, study_of
 
 import voltvar
-from voltvar.optimizer import sca
+from voltvar.optimizer import designer, sca
 from voltvar.optimizer.equilibrium import Setting, settle
 from voltvar.optimizer.problem import FAMILIES, Block, Network, Problem, cvar
 from voltvar.optimizer.sampling import Sampler
@@ -257,6 +257,14 @@ def test_night_needs_no_control_and_too_few_vars_are_flagged(scenario, tmp_path)
     assert again.table("gains").status[0] == "optimal"
 
 
+def test_one_tiny_der_does_not_make_an_hour_give_up_on_the_voltages(scenario, tmp_path):
+    (tmp_path / "tiny.csv").write_text("bus,kva\n" + "b,0.03\n" * 8)
+    path = scenario(ders__table="tiny.csv", **STEADY)
+    result = voltvar.run(path, tmp_path / "out", engine="direct")
+    assert result.table("gains").epsilon_met.tolist() == [1, 1]
+    assert result.summary["violation_fraction"] <= 0.02
+
+
 def test_only_planned_switching_changes_the_design(scenario, tmp_path):
     def s(name, switching):
         path = scenario(time__start="13:00", switching=switching, limits__v_max_pu=1.018)
@@ -301,3 +309,22 @@ def test_the_yardstick_matches_a_general_solver_on_the_ac_model(scenario):
     )  # fmt: skip
     assert theirs.fun > 1 and ((100 * ours.q) ** 2).sum() == pytest.approx(theirs.fun, rel=0.01)
     assert ours.v_rows.max() == pytest.approx(1.04, abs=3e-5)
+
+
+@pytest.mark.parametrize("law", ["incremental", "band"])
+def test_curtailment_on_a_resistive_feeder_does_not_chatter(scenario, tmp_path, monkeypatch, law):
+    cable = SMALL_FEEDER.replace("x1=0.3", "x1=0.02").replace("x0=0.6", "x0=0.02")
+    path = scenario(
+        feeder=cable.replace("=0.012", "=0.002"), profiles={"pv": 0.95, "load": 0.2},
+        control={"law": law, "base_kva": 1000}, protection__enabled=False,
+        time={"start": "12:00", "duration": "60s"},
+    )  # fmt: skip
+
+    def swing(name):
+        result = voltvar.run(path, tmp_path / name, engine="direct")
+        assert result.summary["curtailed_kwh"] > 0.01
+        return result.trace("extremes").v_max_pu.iloc[-50:].diff().abs().max()
+
+    assert swing("calm") < 5e-4
+    monkeypatch.setattr(designer, "calm_eta", lambda block, q, setting, eta, delay: eta)
+    assert swing("rash") > 2 * 5e-4

@@ -50,6 +50,11 @@ def check_study(study: Study) -> Findings:
         warnings = _beyond_reach(study, sampler, samples, v_pu, time_s)
     except RunError as error:
         raise InputError(scenario.problem("profiles", f"without control, {error}")) from None
+    if feeder.source_pu > scenario.limits.v_max_pu - 0.002:
+        warnings.append(
+            f"The source is at {feeder.source_pu:g} pu, so buses near it pass the upper limit as "
+            "soon as the feeder exports. Lower feeder.source_pu, or raise limits.v_max_pu."
+        )
     if not samples.available_kw.any():
         warnings.append("The PV gives nothing during this run.")
     facts = [

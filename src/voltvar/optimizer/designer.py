@@ -14,10 +14,12 @@ from ..feeder.model import Feeder
 from ..forecast import Ensemble, check_samples
 from ..scenario import Scenario, Switching
 from .band import solve_band
+from .chatter import calm_eta
 from .equilibrium import Setting, settle
+from .infeasible import lean_on_saturation, least_risk
 from .problem import FAMILIES, Block, Problem
 from .sampling import Sampler, Samples
-from .scalar import least_risk, solve_scalar
+from .scalar import solve_scalar
 from .stability import ETA_MAX, Stability
 from .verify import judge
 
@@ -122,12 +124,11 @@ class Optimizer:
             raise RunError(f"the forecast has no interval for {format_clock(covered_s)}.")
 
         parts = []
-        with_p = scenario.verifies or scenario.control.law == "band"
         for topology, pairs in drawn.items():
             sampler = self._samplers[topology]
             load = np.vstack([samples.load for samples, _ in pairs])
             everything = Samples(load, np.vstack([samples.available_kw for samples, _ in pairs]))
-            network = sampler.network(everything, scenario.design.sensitivity, with_p)
+            network = sampler.network(everything, scenario.design.sensitivity, with_p=True)
             parts += [_Part(sampler, sampler.block(network, s), check) for s, check in pairs]
         self._samplers = {key: s for key, s in self._samplers.items() if key >= min(drawn)}
         return parts
@@ -162,11 +163,15 @@ class Optimizer:
             raise RunError(f"designing the gains for {format_clock(start_s)}: {error}") from None
 
         eta = self._eta(problem, setting.s)
-        banded = self._scenario.control.law == "band"
-        voltages = [
-            settle(block, setting, eta).v_rows if banded else block.equilibrium(setting.s)[1]
-            for block in problem.blocks
-        ]
+        voltages = []
+        for block in problem.blocks:
+            if self._scenario.control.law == "band":
+                settled = settle(block, setting, eta)
+                q, v = settled.q, settled.v_rows
+            else:
+                q, v = block.equilibrium(setting.s)
+            voltages.append(v)
+            eta = calm_eta(block, q, setting, eta, self.stability.delay_steps)
         # The same loop on a larger power base has a smaller eta, and s and X larger in step.
         scale = max(1.0, eta / ETA_MAX)
         eta, s = eta / scale, setting.s * scale
@@ -215,6 +220,8 @@ class Optimizer:
         if s is not None:
             return Setting(s), None
         s, met = least_risk(problem, s_min, s_max)
+        if met >= 1:
+            s = lean_on_saturation(problem, self.stability, s, s_min)
         return Setting(s), met
 
     def _verify(

@@ -8,7 +8,7 @@ import numpy as np
 from .problem import Block
 
 _TOLERANCE_PU = 5e-6
-_MAX_ITERATIONS = 4000
+_MAX_ITERATIONS, _MOST_HALVINGS = 4000, 6
 
 
 @dataclass(frozen=True)
@@ -39,11 +39,7 @@ def settle(block: Block, setting: Setting, eta: float, start: np.ndarray | None 
     acting = np.flatnonzero(outside.any(0))
     if math.isinf(setting.s) or not acting.size:
         return Settled(q, q, block.rho_rows)
-    first = q if start is None else start
-    for momentum in (True, False):  # momentum can diverge on a very unsymmetric X
-        q[:, acting], converged = _iterate(block, acting, setting, eta, first, momentum)
-        if converged:
-            break
+    q[:, acting] = _iterate(block, acting, setting, eta, q if start is None else start)
     curtailed = curtailment(block, q)
     v_rows = block.rho_rows + network.x_rows @ q
     if network.r_rows is not None and curtailed.any():
@@ -52,13 +48,8 @@ def settle(block: Block, setting: Setting, eta: float, start: np.ndarray | None 
 
 
 def _iterate(
-    block: Block,
-    acting: np.ndarray,
-    setting: Setting,
-    eta: float,
-    start: np.ndarray,
-    momentum: bool,
-) -> tuple[np.ndarray, bool]:
+    block: Block, acting: np.ndarray, setting: Setting, eta: float, start: np.ndarray
+) -> np.ndarray:
     # Single precision halves the time, and is ample for voltages taken as offsets from 1.
     single, network, s = np.float32, block.network, float(setting.s)
     x, q_max = network.x_der.astype(single), network.q_max[:, None].astype(single)
@@ -66,9 +57,9 @@ def _iterate(
     rho, available = (block.rho_der[:, acting] - 1).astype(single), block.available[:, acting]
     available, squared = available.astype(single), network.rating[:, None].astype(single) ** 2
     free = np.sqrt(np.maximum(squared - available**2, 0))
-    step = float(eta) * (0.7 if momentum else 1.0)
+    step, halvings = 0.7 * float(eta), 0
     root = math.sqrt(min(step * s, 1))
-    beta = (1 - root) / (1 + root) if momentum else 0.0
+    beta = (1 - root) / (1 + root)
     low, high = single(setting.low - 1), single(setting.high - 1)
 
     q = ahead = start[:, acting].astype(single)
@@ -94,10 +85,11 @@ def _iterate(
         np.maximum(new, -q_max, out=new)
         if iteration % 8 == 7:
             residual = max(float(np.abs(new - ahead).max()) / step, drift)
-            if residual < _TOLERANCE_PU:
-                return new, True
-            best, stalled = (residual, 0) if residual < best else (best, stalled + 1)
-            if stalled > (12 if momentum else 50):
-                return new, False
+            best, stalled = (residual, 0) if residual < 0.98 * best else (best, stalled + 1)
+            if residual < _TOLERANCE_PU or halvings > _MOST_HALVINGS:
+                return new
+            if stalled > 8:  # it cycles, on a very unsymmetric X or from curtailment
+                step, beta, halvings = step / 2, 0.8 * beta, halvings + 1
+                best, stalled = math.inf, 0
         ahead, q = new + beta * (new - q), new
-    return q, False
+    return q

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 from scipy.optimize import brentq
 
-from .problem import FAMILIES, Problem, cvar, least_epsilon, worst_row
+from .problem import FAMILIES, Problem, worst_row
 
 _SCAN_RATIO = 10 ** (1 / 5)
 _TOLERANCE = 1e-5
@@ -97,30 +97,3 @@ def _edge(watched: _Watched, good: tuple[float, float], bad: tuple[float, float]
     root = brentq(value, good[0], bad[0], xtol=_TOLERANCE)
     value(max(root - 2 * _TOLERANCE, good[0]))
     return max(log_s for log_s, excess in known.items() if excess <= 0)
-
-
-def least_risk(problem: Problem, s_min: float, s_max: float) -> tuple[float, float]:
-    """For an infeasible period: the s that meets the smallest epsilon, and that epsilon.
-
-    Where no epsilon below 1 can be met, it is the s that leaves the least excess in total.
-    """
-
-    def score(s: float) -> tuple[float, float]:
-        met, total = 0.0, 0.0
-        for block in problem.blocks:
-            for family, h in problem.constraints(problem.excesses(block, s)).items():
-                h = h[h.max(1, initial=0) > 0]
-                # Vars that a DER cannot give weigh as the voltage that they would have moved.
-                weight = problem.norm if family[0] == "q" else 1.0
-                met = max(met, least_epsilon(h))
-                total += weight * np.maximum(cvar(h, problem.epsilon[family]), 0).sum()
-        return met, total
-
-    top = max(min(s_max, 100 * problem.norm), s_min)
-    ratio = (top / s_min) ** (1 / 14)
-    scores = {float(s): score(s) for s in np.geomspace(top, s_min, 15)}
-    for _ in range(4):
-        best, ratio = min(scores, key=scores.__getitem__), math.sqrt(ratio)
-        scores |= {s: score(s) for s in (best * ratio, best / ratio) if s_min <= s <= top}
-    best = min(scores, key=scores.__getitem__)
-    return best, scores[best][0]
