@@ -16,7 +16,7 @@ from ..scenario import Scenario, Switching
 from .band import solve_band
 from .chatter import calm_eta
 from .equilibrium import Setting, settle
-from .infeasible import lean_on_saturation, least_risk
+from .infeasible import least_excess, least_risk
 from .problem import FAMILIES, Block, Problem
 from .sampling import Sampler, Samples
 from .scalar import solve_scalar
@@ -221,7 +221,7 @@ class Optimizer:
             return Setting(s), None
         s, met = least_risk(problem, s_min, s_max)
         if met >= 1:
-            s = lean_on_saturation(problem, self.stability, s, s_min)
+            s = least_excess(problem, self.stability, s_min, s_max)
         return Setting(s), met
 
     def _verify(

@@ -10,21 +10,11 @@ from .stability import Stability
 
 
 def least_risk(problem: Problem, s_min: float, s_max: float) -> tuple[float, float]:
-    """For an infeasible period: the s that meets the smallest epsilon, and that epsilon.
+    """The s that meets the smallest epsilon, and that epsilon."""
 
-    Where no epsilon below 1 can be met, it is the s that leaves the least excess in total.
-    """
-
-    def score(s: float) -> tuple[float, float]:
-        met, total = 0.0, 0.0
-        for block in problem.blocks:
-            for family, h in problem.constraints(problem.excesses(block, s)).items():
-                h = h[h.max(1, initial=0) > 0]
-                # Vars that a DER cannot give weigh as the voltage that they would have moved.
-                weight = problem.norm if family[0] == "q" else 1.0
-                met = max(met, least_epsilon(h))
-                total += weight * np.maximum(cvar(h, problem.epsilon[family]), 0).sum()
-        return met, total
+    def score(s: float) -> float:
+        rows = (problem.constraints(problem.excesses(block, s)) for block in problem.blocks)
+        return max(least_epsilon(h) for block in rows for h in block.values())
 
     top = max(min(s_max, 100 * problem.norm), s_min)
     ratio = (top / s_min) ** (1 / 14)
@@ -33,14 +23,14 @@ def least_risk(problem: Problem, s_min: float, s_max: float) -> tuple[float, flo
         best, ratio = min(scores, key=scores.__getitem__), math.sqrt(ratio)
         scores |= {s: score(s) for s in (best * ratio, best / ratio) if s_min <= s <= top}
     best = min(scores, key=scores.__getitem__)
-    return best, scores[best][0]
+    return best, scores[best]
 
 
-def lean_on_saturation(problem: Problem, stability: Stability, s: float, s_min: float) -> float:
-    """Halve s for as long as that takes a tenth off the voltage excess.
+def least_excess(problem: Problem, stability: Stability, s_min: float, s_max: float) -> float:
+    """Where no epsilon can be met: the largest s that leaves nearly the least voltage excess.
 
-    The q limits are broken anyway here, and a DER at its limit does no harm: it stays there while
-    the others give more. The linear model cannot see that, so this uses the saturating one.
+    The q limits are broken anyway. A DER at its limit stays there and curtails while the others
+    give more, which the linear model cannot see, so this uses the saturating one.
     """
 
     def excess(s: float) -> float:
@@ -52,7 +42,9 @@ def lean_on_saturation(problem: Problem, stability: Stability, s: float, s_min: 
                 total += np.maximum(cvar(h, problem.epsilon[family]), 0).sum()
         return total
 
-    left = excess(s)
-    while left > 0 and s / 2 >= s_min and (less := excess(s / 2)) < 0.9 * left:
-        s, left = s / 2, less
-    return s
+    s = max(min(s_max, 64 * problem.norm), s_min)
+    left = {s: excess(s)}
+    while 0 < left[s] <= 1.5 * min(left.values()) and s / 2 >= max(s_min, problem.norm / 50):
+        s /= 2
+        left[s] = excess(s)
+    return max(s for s in left if left[s] <= 1.1 * min(left.values()))

@@ -189,6 +189,8 @@ def outcome(folder: Path) -> str:
         f"{s['violation_fraction']:.2%} of steps in violation, {s['trips']} trips, "
         f"{s['reactive_kvarh']:,.1f} kvarh"
     )
+    if s["curtailed_kwh"] > 0.005 * s["available_kwh"]:
+        line += f", {s['curtailed_kwh'] / s['available_kwh']:.1%} of the PV curtailed"
     for key, what in (("infeasible_designs", "infeasible designs"), ("late_steps", "late steps")):
         line += f", {s[key]} {what}" if s.get(key) else ""
     return f"{line}. Results: {folder}"
