@@ -48,7 +48,7 @@ def network_map(run: Run, chosen: list[str]) -> Plot:
     mapped = {name: bus["xy"] for name, bus in network["buses"].items() if bus["xy"]}
     to_scale = len(mapped) >= 0.8 * len(network["buses"])
     places = mapped if to_scale else tree_layout(network)
-    figure, ((axes,),) = panels(1, 1, 4.4 if len(places) > 60 else 2.6)
+    figure, ((axes,),) = panels(1, 1, 6.0 if len(places) > 60 else 2.6)
     events = run.result.table("events")
     switched = set(events.name[events.event.isin(["open", "close"])])
     kinds = defaultdict(list)

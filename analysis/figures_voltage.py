@@ -14,7 +14,7 @@ _LEVELS = np.unique(np.r_[np.linspace(0, 1, 401), _TAIL, 1 - _TAIL])
 
 def envelope(runs: list[Run]) -> Plot:
     runs, drawn = runs[:MOST_PANELS], Drawn("time_s")
-    figure, grid = panels(len(runs), 1, 0.9 + 1.15 * len(runs), sharex=True, sharey=True)
+    figure, grid = panels(len(runs), 1, 0.9 + 1.15 * len(runs), sharex=True)
     for (axes,), run in zip(grid, runs, strict=True):
         for name, label, colour in (
             ("v_max_pu", "highest", COLOURS[4]),

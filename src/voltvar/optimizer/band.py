@@ -15,6 +15,8 @@ from .stability import Stability
 
 # An edge stays this share of the way from its limit to 1 pu, to catch what no sample foresaw.
 GUARD = 0.1
+# The law holds a voltage close to its limit for hours, where the smallest ripple would cross it.
+MARGIN_PU = 5e-4
 S_LEAST, S_USUAL, S_MOST = 0.02, 0.08, 5.12  # in units of ||X||, on a ladder of doublings
 _CLOSE_PU = 5e-5
 
@@ -43,6 +45,7 @@ def solve_band(
         1 - (1 - GUARD) * (1 - problem.v_min),
         1 + (1 - GUARD) * (problem.v_max - 1),
     )
+    problem = replace(problem, v_min=problem.v_min + MARGIN_PU, v_max=problem.v_max - MARGIN_PU)
     best = _fit_edges(problem, stability, near or widest, widest, price, None)
     if best.cost > 0 or best.excess > 0:
         # A larger s spreads the work, but gives way further when the forecast is wrong. So it is
