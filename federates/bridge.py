@@ -18,7 +18,7 @@ from ..errors import InputError, RunError
 from ..scenario import Device
 from . import raw
 from .core import Core
-from .inverter import Broadcasts, connect
+from .inverter import Port, Tick
 from .keys import INVERTER_OFFSET
 from .meeting import Member
 
@@ -102,16 +102,14 @@ def run_bridge(member: Member, core: Core, name: str, settings: Device) -> None:
     with talking:
         unit = DeviceUnit(device, settings, config, kva, phases)
     federate = core.federate(core.keys.inverter(name), INVERTER_OFFSET)
-    on_time, clock = (
-        connect(federate, core, name, config, phases, unit, Broadcasts()),
-        raw.Clock(federate),
-    )
+    port = Port(federate, core, name, config, phases, unit, Tick(config))
+    clock = raw.Clock(federate)
     h.helicsFederateEnterExecutingMode(federate)
     for step in range(config.steps):
         now = (step + INVERTER_OFFSET) * config.step_s
         clock.wait_until(now)
         with talking:
-            on_time(now, None)
+            port.on_time(now, None)
     h.helicsFederateDisconnect(federate)
     with talking:
         device.close()

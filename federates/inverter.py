@@ -1,7 +1,6 @@
 """The inverter federate: one per DER, called by its core half a step after each power flow."""
 
 import threading
-from collections.abc import Callable
 from typing import Any
 
 import helics as h
@@ -14,64 +13,81 @@ from . import raw
 from .core import Core, publish, subscribe, text_of
 from .keys import INVERTER_OFFSET
 from .meeting import POLL_S, Member
+from .raw import get_vector, publish_vector
 
 
-class Broadcasts:
-    """A broadcast reaches all inverters at one time, so on a core only the first looks for it."""
+class Tick:
+    """The step at which a core's inverters stand. The first to be called works it out for all."""
 
-    def __init__(self) -> None:
-        self.quiet_at = -1.0
+    __slots__ = ("_config", "earliest_s", "latest_s", "next_s", "quiet_at", "time_s")
+
+    def __init__(self, config: InverterConfig) -> None:
+        self._config = config
+        self.quiet_at = -1.0  # the HELICS time at which there is known to be no broadcast
+
+    def move(self, now: float) -> None:
+        step_s = self._config.step_s
+        self.time_s = now + (self._config.start_s - step_s * INVERTER_OFFSET)
+        self.earliest_s, self.latest_s = self.time_s - step_s / 4, self.time_s + step_s / 4
+        self.next_s = now + step_s
 
 
-def connect(
-    federate: Any, core: Core, name: str, config: InverterConfig, phases: int, unit: Any,
-    broadcasts: Broadcasts,
-) -> Callable[[float, Any], float]:  # fmt: skip
-    """Register a DER's interfaces. The result serves one granted time and returns the next.
+class Port:
+    """A DER's interfaces. `unit` is an Inverter, or something that stands in for one.
 
-    `unit` is an Inverter, or something that stands in for one.
+    A step of a large study is mostly `on_time`, whose cost is in the memory that it touches.
     """
-    width = 2 + phases
-    source = raw.VectorPort(subscribe(federate, core.keys.der(name, "measurement")), width)
-    output = raw.VectorPort(
-        publish(federate, core.keys.der(name, "output"), "vector"), width + phases
-    )
-    gains = (
-        None if config.law in ("droop", "none") else subscribe(federate, core.keys.name("gains"))
-    )
-    fetch, size, unpack, pack, send = (
-        source.fetch,
-        source.size,
-        source.unpack,
-        output.pack,
-        output.send,
-    )
-    step_s, offset_s = config.step_s, config.step_s * INVERTER_OFFSET
-    to_study_s, slack_s = config.start_s - offset_s, config.step_s / 4
 
-    def on_time(now: float, _: Any) -> float:
-        if now != broadcasts.quiet_at:
+    __slots__ = (
+        "_first_s", "_gains", "_in", "_name", "_out", "_pack", "_size", "_tick", "_to_get",
+        "_to_publish", "_unit", "_unpack", "_width",
+    )  # fmt: skip
+
+    def __init__(
+        self, federate: Any, core: Core, name: str, config: InverterConfig, phases: int, unit: Any,
+        tick: Tick,
+    ) -> None:  # fmt: skip
+        self._name, self._unit, self._tick = name, unit, tick
+        self._first_s = config.step_s * INVERTER_OFFSET
+        self._width = width = 2 + phases
+        source = raw.VectorPort(subscribe(federate, core.keys.der(name, "measurement")), width)
+        self._to_get, self._size = source.to_get, source.size
+        self._unpack, self._in = source.unpack, source.memory
+        sent = publish(federate, core.keys.der(name, "output"), "vector")
+        output = raw.VectorPort(sent, width + phases)
+        self._pack, self._out, self._to_publish = output.pack, output.memory, output.to_publish
+        designed = config.law not in ("droop", "none")
+        self._gains = subscribe(federate, core.keys.name("gains")) if designed else None
+
+    def on_time(self, now: float, _: Any) -> float:
+        """Serve one granted time, and return the next."""
+        tick, unit = self._tick, self._unit
+        if now != tick.quiet_at:
             if not now:
-                return offset_s
-            if gains is None or not raw.is_updated(gains.handle):
-                broadcasts.quiet_at = now
-            else:
-                try:
-                    unit.schedule.receive(Gains.decode(text_of(gains)))
-                except ValueError as error:
-                    print(f"{name} refuses the gains: {error}", flush=True)
-        fetch()
-        time_s, message = now + to_study_s, unpack()
+                return self._first_s
+            tick.move(now)
+            self._listen(now)
+        get_vector(*self._to_get)
+        message = self._unpack(self._in)
         # An unset input has the wrong size, an old one an old time, and NaN fails any comparison.
-        if size[0] == width and abs(message[0] - time_s) < slack_s and message[1] >= 0.0:
-            unit.step(time_s, message[2:], message[1])
+        fresh = tick.earliest_s < message[0] < tick.latest_s
+        if fresh and self._size[0] == self._width and message[1] >= 0.0:
+            unit.step(tick.time_s, message[2:], message[1])
         else:
             unit.hold()
-        pack(time_s, unit.state, *unit.p_kw, *unit.q_kvar)
-        send()
-        return now + step_s
+        self._pack(self._out, 0, tick.time_s, unit.state, *unit.p_kw, *unit.q_kvar)
+        publish_vector(*self._to_publish)
+        return tick.next_s
 
-    return on_time
+    def _listen(self, now: float) -> None:
+        """A broadcast reaches all inverters at one time, so only the first looks for one."""
+        if self._gains is None or not raw.is_updated(self._gains.handle):
+            self._tick.quiet_at = now
+            return
+        try:
+            self._unit.schedule.receive(Gains.decode(text_of(self._gains)))
+        except ValueError as error:
+            print(f"{self._name} refuses the gains: {error}", flush=True)
 
 
 class Inverters:
@@ -80,20 +96,18 @@ class Inverters:
     def __init__(self, member: Member, core: Core, names: list[str]) -> None:
         config = InverterConfig(**member.invitation.config)
         self._ended = threading.Semaphore(0)
-        self._hosted, broadcasts = [], Broadcasts()
+        self._hosted, tick = [], Tick(config)
         for name in names:
             kva, phases = member.invitation.ders[name]
             federate = core.federate(core.keys.inverter(name), INVERTER_OFFSET, callback=True)
-            on_time = connect(
-                federate, core, name, config, phases, Inverter(config, kva, phases), broadcasts
-            )
+            port = Port(federate, core, name, config, phases, Inverter(config, kva, phases), tick)
 
             def failed(error: BaseException, name: str = name) -> None:
                 member.fail(f"inverter {name}: {describe_failure(error)}")
 
             stop_s = (config.steps - 1 + INVERTER_OFFSET) * config.step_s + 1e-6
             callbacks = raw.drive_by_callback(
-                federate, on_time, stop_s, failed, self._ended.release
+                federate, port.on_time, stop_s, failed, self._ended.release
             )
             self._hosted.append((federate, callbacks))
 

@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache
 from typing import Any
 
 import helics as h
@@ -11,8 +11,8 @@ from helics.capi import ffi, lib
 from ..errors import RunError
 
 _NULL = ffi.NULL
-_get_vector = lib.helicsInputGetVector
-_publish_vector = lib.helicsPublicationPublishVector
+get_vector = lib.helicsInputGetVector
+publish_vector = lib.helicsPublicationPublishVector
 is_updated: Callable[[Any], int] = lib.helicsInputIsUpdated
 
 
@@ -45,27 +45,31 @@ class VectorBank:
 
     def read(self) -> None:
         for handle, data, width, size in self._slots:
-            _get_vector(handle, data, width, size, _NULL)
+            get_vector(handle, data, width, size, _NULL)
 
     def publish(self) -> None:
         for handle, data, width, _ in self._slots:
-            _publish_vector(handle, data, width, _NULL)
+            publish_vector(handle, data, width, _NULL)
 
 
 class VectorPort:
     """One input or publication of `width` doubles, as calls that run no Python code.
 
-    To read: `fetch()`, check that `size[0] == width`, and `unpack()`.
-    To publish: `pack(*values)` and `send()`.
+    To read: `get_vector(*to_get)`, check that `size[0] == width`, and `unpack(memory)`.
+    To publish: `pack(memory, 0, *values)` and `publish_vector(*to_publish)`.
     """
 
     def __init__(self, interface: Any, width: int) -> None:
-        data, layout = ffi.new("double[]", width + 1), struct.Struct(f"{width}d")
-        self.size, memory = ffi.new("int*"), ffi.buffer(data, layout.size)
-        self.fetch = partial(_get_vector, interface.handle, data, width + 1, self.size, _NULL)
-        self.unpack = partial(layout.unpack, memory)
-        self.pack = partial(layout.pack_into, memory, 0)
-        self.send = partial(_publish_vector, interface.handle, data, width, _NULL)
+        data, layout = ffi.new("double[]", width + 1), _doubles(width)
+        self.size, self.memory = ffi.new("int*"), ffi.buffer(data, layout.size)
+        self.unpack, self.pack = layout.unpack, layout.pack_into
+        self.to_get = interface.handle, data, width + 1, self.size, _NULL
+        self.to_publish = interface.handle, data, width, _NULL
+
+
+@cache
+def _doubles(count: int) -> struct.Struct:
+    return struct.Struct(f"{count}d")
 
 
 def drive_by_callback(

@@ -5,7 +5,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 from ..errors import RunError
@@ -18,6 +18,12 @@ from .gains import Gains, GainSchedule
 @cache
 def load_law(name: str, place: str = "control.law") -> Any:
     return load_plugin(name, "voltvar.laws", c.BUILT_IN_LAWS, place)
+
+
+@lru_cache(maxsize=4)  # so that the inverters of a process share the numbers in memory
+def _terms(gains: Gains) -> tuple[float, float, float, float]:
+    keep, push = 1 - (1 - gains.eta) * gains.alpha, gains.eta * gains.base_kva
+    return keep, push, gains.low_pu, gains.high_pu
 
 
 class Overvoltage:
@@ -48,6 +54,12 @@ class Overvoltage:
 class Inverter:
     """Call `step` once per period; `p_kw`, `q_kvar` and `state` are then the next output."""
 
+    __slots__ = (
+        "_calm_pu", "_config", "_custom", "_free_squared", "_gains", "_kva", "_kva_squared", "_lag",
+        "_law", "_mode", "_protection", "_q_max", "_ramp", "_rest_pu", "_share", "_terms", "p_kw",
+        "q_kvar", "schedule", "state",
+    )  # fmt: skip
+
     def __init__(self, config: c.InverterConfig, kva: float, phases: int) -> None:
         self._config, self._share = config, 1 / phases
         self._kva = kva * self._share
@@ -68,6 +80,7 @@ class Inverter:
         config = self._config
         self._gains = gains = self.schedule.in_force(time_s)
         self._law, self._mode = self._droop, c.RUNNING
+        self._terms: tuple[float, float, float, float] | None = None
         self._lag = config.lag_share(config.response_s)
         if config.law == "none":
             self._law = self._unity
@@ -76,9 +89,7 @@ class Inverter:
         elif self._custom is not None:
             self._law = self._own
         elif config.law != "droop" and gains is not None:
-            self._law = self._incremental
-            keep, push = 1 - (1 - gains.eta) * gains.alpha, gains.eta * gains.base_kva
-            self._terms = (keep, push, gains.low_pu, gains.high_pu)
+            self._terms = _terms(gains)
 
     def hold(self) -> None:
         """No usable voltage arrived: keep the output, and let no timer run."""
@@ -94,23 +105,11 @@ class Inverter:
                     return
                 break
         self.state = self._mode
-        self._law(v_pu, available_kw * self._share)
-
-    def _may_run(self, time_s: float, v_pu: Sequence[float]) -> bool:
-        """The slow path, for a voltage that is unusable or high, or while a timer runs."""
-        if not all(-0.5 < v < c.PLAUSIBLE_PU for v in v_pu):
-            self.hold()
-            return False
-        protection, dead = self._protection, min(v_pu) < DEAD_PU
-        protection.update(time_s, max(v_pu), dead)
-        self._calm_pu = self._rest_pu if protection.connected and not protection.count else -1.0
-        if not protection.connected:
-            self.p_kw, self.q_kvar = [0.0] * len(v_pu), [0.0] * len(v_pu)
-            self.state = c.DEAD if dead else c.TRIPPED
-        return protection.connected
-
-    def _incremental(self, v_pu: Sequence[float], available: float) -> None:
-        """q <- q + eta (clip(v) - v) - (1 - eta) alpha q, then projection and curtailment."""
+        available = available_kw * self._share
+        if self._terms is None:
+            self._law(v_pu, available)
+            return
+        # The paper's law, in line for speed: q <- q + eta (clip(v) - v) - (1 - eta) alpha q.
         keep, push, low, high = self._terms
         q_kvar, phase = self.q_kvar, -1
         spare = self._kva_squared - available * available
@@ -128,6 +127,19 @@ class Inverter:
                 self.p_kw[phase] = available
             else:
                 self._deliver(phase, q, available)
+
+    def _may_run(self, time_s: float, v_pu: Sequence[float]) -> bool:
+        """The slow path, for a voltage that is unusable or high, or while a timer runs."""
+        if not all(-0.5 < v < c.PLAUSIBLE_PU for v in v_pu):
+            self.hold()
+            return False
+        protection, dead = self._protection, min(v_pu) < DEAD_PU
+        protection.update(time_s, max(v_pu), dead)
+        self._calm_pu = self._rest_pu if protection.connected and not protection.count else -1.0
+        if not protection.connected:
+            self.p_kw, self.q_kvar = [0.0] * len(v_pu), [0.0] * len(v_pu)
+            self.state = c.DEAD if dead else c.TRIPPED
+        return protection.connected
 
     def _deliver(self, phase: int, q: float, available: float) -> None:
         """Limit a var setpoint, and give it priority over active power."""
