@@ -33,15 +33,15 @@ class Fleet:
         self._q_droop = c.DROOP_Q_SHARE * self._kva
         self._ramp = self._kva * (config.ramp_per_s or 0) * config.step_s
         self._calm_pu = config.sustained_pu if config.protection else c.PLAUSIBLE_PU
-        self._connected = np.ones(len(phases), dtype=bool)
+        self._timer_steps = config.count(config.sustained_s), config.count(config.reconnect_s)
+        self._none_dead = np.zeros(len(phases), dtype=bool)
         self._count = np.zeros(len(phases), dtype=np.intp)
         self._calm = True
-        self._off: np.ndarray | None = None
         self._available_kw: np.ndarray | None = None
         self._schedule = GainSchedule(config.gains_grace_s)
         self._mode = c.RUNNING
         self.p_kw, self.q_kvar = np.zeros_like(self._kva), np.zeros_like(self._kva)
-        self.state = np.full(len(phases), float(c.RUNNING))
+        self._connect(~self._none_dead, self._none_dead)
 
     def receive(self, gains: Gains) -> None:
         self._schedule.receive(gains)
@@ -51,7 +51,8 @@ class Fleet:
         if time_s >= self._schedule.next_change_s:
             self._gains = self._schedule.in_force(time_s)
             lost = self._gains is None and config.law not in ("droop", "none")
-            self._mode, self._calm = c.FALLBACK if lost else c.RUNNING, False
+            self._mode = c.FALLBACK if lost else c.RUNNING
+            self._calm, self._stale = False, True  # `state` has to be worked out again
             self._lag = config.lag_share(c.FALLBACK_RESPONSE_S if lost else config.response_s)
         if available_kw is not self._available_kw:  # the grid replaces the array when it changes
             self._available_kw = available_kw
@@ -93,15 +94,24 @@ class Fleet:
         highest = np.maximum.reduceat(v_pu, self._first_phase)
         armed = time_s >= config.start_s + config.start_delay_s - 1e-7
         high = highest > (self._calm_pu if armed else np.inf)
-        dead = np.minimum.reduceat(v_pu, self._first_phase) < c.DEAD_PU
         # A connected DER counts steps above the limit; a disconnected one, steps below it.
-        count = (self._count + 1) * ((high == was_on) & ~dead)
-        trip = high & ((highest > config.instant_pu) | (count > config.count(config.sustained_s)))
-        connected = np.where(was_on, ~(trip | dead), count > config.count(config.reconnect_s))
-        self._count, self._connected = count * (connected == was_on), connected
-        all_on = connected.all()
-        self._calm = bool(all_on and not self._count.any())
-        self._off = None if all_on else ~connected[self._der_of_phase]
+        self._count += 1
+        self._count *= high == was_on
+        flips = (self._count > self._patience) | (high & was_on & (highest > config.instant_pu))
+        dead, any_dead = self._none_dead, v_pu.min() < c.DEAD_PU
+        if any_dead:
+            dead = np.minimum.reduceat(v_pu, self._first_phase) < c.DEAD_PU
+            flips = np.where(dead, was_on, flips)
+        if any_dead or self._stale or flips.any():
+            self._count[flips | dead] = 0
+            self._connect(was_on ^ flips, dead)
+        self._calm = self._off is None and not self._count.any()
+
+    def _connect(self, connected: np.ndarray, dead: np.ndarray) -> None:
+        self._connected = connected
+        self._stale = bool(dead.any())
+        self._patience = np.where(connected, *self._timer_steps)
+        self._off = None if connected.all() else ~connected[self._der_of_phase]
         self.state = np.where(connected, float(self._mode), dead * float(c.DEAD))
 
 
