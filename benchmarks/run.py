@@ -17,16 +17,36 @@ from typing import Any
 
 import psutil
 import tomli_w
+from threadpoolctl import threadpool_limits
 
 from voltvar import Result
 from voltvar.checking import open_study
 from voltvar.command import PYTHON
 from voltvar.federates import ports
+from voltvar.optimizer.designer import Optimizer
+from voltvar.optimizer.sca import solve_sca
+from voltvar.optimizer.scalar import solve_scalar
 from voltvar.settings import apply_overrides
 
 HERE = Path(__file__).resolve().parent
 CASES = ("lv42", "ieee123")
 Rows = Iterator[tuple[str, float]]
+
+
+@threadpool_limits.wrap(limits=1)
+def solver_times(path: Path) -> tuple[float, float]:
+    """Median seconds of each solver alone, on the same sampled problems of three hours."""
+    study = open_study(path, [])
+    optimizer, scalar_s, sca_s = Optimizer(study.scenario, study.feeder), [], []
+    for start_s in (43200.0, 46800.0, 50400.0):
+        problem = optimizer.problem(start_s, study.forecaster.issue(start_s))
+        s_range, began = optimizer.stability.s_range(problem), time.perf_counter()
+        solve_scalar(problem, *s_range)
+        between = time.perf_counter()
+        solve_sca(problem, *s_range, [])
+        scalar_s.append(between - began)
+        sca_s.append(time.perf_counter() - between)
+    return statistics.median(scalar_s), statistics.median(sca_s)
 
 
 class Bench:
@@ -115,17 +135,15 @@ class Bench:
 
     def design(self) -> Rows:
         for case in CASES:
-            solve_s = self.baseline("solve", self.scenario(feeder__case=case), 5000)
-            hours = {"feeder__case": case, "time__duration": "3h"}
-            scalar, sca = (
-                self.voltvar("design", design__solver=solver, **hours)[0].table("gains")
-                for solver in ("scalar", "sca")
-            )
-            yield f"{case}: an hour's design, s", scalar.solve_s.median()
-            yield f"{case}: design / bare solve (at most 3,000)", scalar.solve_s.median() / solve_s
-            fast, slow = ((table.solve_s - table.sample_s).median() for table in (scalar, sca))
-            yield f"{case}: sca solve, s", slow
-            yield f"{case}: sca / scalar (at least 100)", slow / fast
+            path = self.scenario(feeder__case=case)
+            solve_s = self.baseline("solve", path, 5000)
+            gains = self.voltvar("design", feeder__case=case, time__duration="3h")[0].table("gains")
+            yield f"{case}: an hour's design, s", gains.solve_s.median()
+            yield f"{case}: design / bare solve (at most 3,000)", gains.solve_s.median() / solve_s
+            scalar_s, sca_s = solver_times(path)
+            yield f"{case}: scalar solve, ms", 1e3 * scalar_s
+            yield f"{case}: sca solve, ms", 1e3 * sca_s
+            yield f"{case}: sca / scalar (at least 100)", sca_s / scalar_s
 
     def duration(self) -> Rows:
         for case in CASES:

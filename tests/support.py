@@ -21,6 +21,14 @@ ROOT = Path(__file__).resolve().parents[1]
 VOLTVAR = [sys.executable, "-P", "-m", "voltvar"]
 HELICS = [sys.executable, "-P", "-c", "from helics.cli import cli; cli()"]
 
+PUBLIC_FEEDERS = [
+    "13Bus/IEEE13Nodeckt.dss",
+    "34Bus/ieee34Mod1.dss",
+    "37Bus/ieee37.dss",
+    "123Bus/IEEE123Master.dss",
+    "LVTestCase/Master.dss",
+    "8500-Node/Master.dss",
+]
 SMALL_FEEDER = """\
 Clear
 New Circuit.small bus1=head basekv=0.4 pu=1.02 r1=0.002 x1=0.012 r0=0.002 x0=0.012

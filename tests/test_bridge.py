@@ -24,15 +24,15 @@ def bridged(scenario, device, duration, law="incremental", **settings):
 
 
 @pytest.mark.parametrize(("law", "series"), [("incremental", "700"), ("band", "legacy")])
-def test_a_device_settles_where_the_model_does(scenario, tmp_path, law, series):
+def test_a_device_settles_at_the_laws_equilibrium(scenario, tmp_path, law, series):
     with emulator.EmulatedInverter(kva=52, series=series, lag_s=0.1) as device:
         result = voltvar.run(bridged(scenario, device, "8s", law), tmp_path / "out")
         assert not device.controlled
-    path = scenario(time={"start": "13:00", "duration": "8s"}, control__law=law, **SETTINGS)
-    model = voltvar.run(path, tmp_path / "model", engine="direct")
-    ours, theirs = (r.trace("ders").filter(like="q_kvar:pvb").sum(axis=1) for r in (result, model))
-    assert theirs.iloc[-1] < -2
-    assert ours.iloc[-20:].mean() == pytest.approx(theirs.iloc[-20:].mean(), rel=0.1)
+    gains = result.table("gains").iloc[0]
+    v = result.trace("voltages")[["b.1", "b.2", "b.3"]].to_numpy(float)[-20:]
+    q = result.trace("ders").filter(like="q_kvar:pvb").sum(axis=1).iloc[-20:].mean()
+    pull = (np.clip(v, gains.low_pu, gains.high_pu) - v).sum(1).mean()
+    assert q < -2 and q == pytest.approx(gains.base_kva * pull / gains.s, rel=0.03)
     assert result.summary["loop_wall_s"] > 7.8 and "late_steps" in result.summary
 
 

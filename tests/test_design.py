@@ -213,8 +213,8 @@ def test_the_promise_holds_on_fresh_samples_of_the_ac_model(scenario, changes, h
 def test_verification_corrects_a_model_that_is_too_hopeful(scenario, monkeypatch):
     network = Sampler.network
 
-    def hopeful(*arguments):
-        true = network(*arguments)
+    def hopeful(*arguments, **options):
+        true = network(*arguments, **options)
         return replace(true, x_rows=1.25 * true.x_rows)
 
     monkeypatch.setattr(Sampler, "network", hopeful)
@@ -289,6 +289,18 @@ def test_noise_and_delay_slow_the_loop_but_keep_it_calm(scenario, tmp_path, law)
     clean, rough = (result.trace("extremes").v_max_pu.iloc[-600:] for result in results)
     assert results[1].table("gains").eta[0] < 0.2 * results[0].table("gains").eta[0]
     assert 0 < rough.std() < 5e-4 and rough.mean() == pytest.approx(clean.mean(), abs=1e-3)
+
+
+def test_an_extra_delay_is_allowed_for_but_not_simulated(scenario, tmp_path):
+    sensed, allowed = (
+        voltvar.run(scenario(**{key: "500ms"}), tmp_path / key, engine="direct")
+        for key in ("control__delay", "design__extra_delay")
+    )
+    gains = allowed.table("gains").iloc[0]
+    assert gains.eta == sensed.table("gains").eta[0] < 0.3
+    q, v = allowed.trace("ders")["q_kvar:pvc.2"].values, allowed.trace("voltages")["c.2"].values
+    law = (1 - (1 - gains.eta) * gains.alpha) * q + gains.eta * gains.base_kva * (1 - v)
+    assert q[1:20] == pytest.approx(law[:19], abs=1e-4)
 
 
 def test_the_yardstick_matches_a_general_solver_on_the_ac_model(scenario):

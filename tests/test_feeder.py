@@ -7,20 +7,13 @@ import shutil
 import numpy as np
 import opendssdirect
 import pytest
-from support import SMALL_FEEDER, study_of
+from support import PUBLIC_FEEDERS, SMALL_FEEDER, largest_gap, study_of
 
 import voltvar
 from voltvar.feeder.sensitivity import ac_sensitivity, branch_flow_sensitivity
+from voltvar.grid import SwingGuess
 
 OFF = {"profiles": {"pv": 0, "load": 1}, "control__law": "none", "time__duration": "1s"}
-PUBLIC = [
-    "13Bus/IEEE13Nodeckt.dss",
-    "34Bus/ieee34Mod1.dss",
-    "37Bus/ieee37.dss",
-    "123Bus/IEEE123Master.dss",
-    "LVTestCase/Master.dss",
-    "8500-Node/Master.dss",
-]
 
 
 def voltages(feeder):
@@ -108,7 +101,7 @@ def test_a_recorded_step_is_what_a_fresh_opendss_solves(scenario, tmp_path):
         assert v_pu == pytest.approx(abs(volts[point]) / bases["a"], abs=2e-6)
 
 
-@pytest.mark.parametrize("master", PUBLIC)
+@pytest.mark.parametrize("master", PUBLIC_FEEDERS)
 def test_public_feeders_run_unedited_and_match_plain_opendss(tmp_path, reference_data, master):
     folder = reference_data / "feeders"
     before = sorted(folder.rglob("*"))
@@ -347,3 +340,16 @@ def test_the_design_knows_what_regulators_do(scenario, tmp_path):
         )  # fmt: skip
         statuses.append(voltvar.design(path, tmp_path / controls).table("gains").status[0])
     assert statuses == ["optimal", "no_control"]  # held at full-load taps, light load runs high
+
+
+def test_an_oscillation_does_not_depend_on_where_each_power_flow_starts(
+    scenario, tmp_path, monkeypatch
+):
+    path = scenario(
+        feeder__case="lv42", control__law="droop", time={"start": "12:00", "duration": "3s"},
+        output__trace_step="100ms",
+    )  # fmt: skip
+    guessed = voltvar.run(path, tmp_path / "guessed", engine="direct")
+    monkeypatch.setattr(SwingGuess, "prepare", lambda *_: None)
+    assert guessed.trace("extremes").v_max_pu.diff().abs().iloc[-1] > 0.01
+    assert largest_gap(guessed, voltvar.run(path, tmp_path / "plain", engine="direct")) < 5e-6

@@ -4,6 +4,7 @@ import shutil
 import dss
 import numpy as np
 import pytest
+from support import PUBLIC_FEEDERS
 
 from voltvar.errors import InputError
 from voltvar.inputs.dss_script import read_script
@@ -177,17 +178,7 @@ def test_random_lines_mean_what_they_mean_to_the_engine(read):
         assert states[0] == states[1], line
 
 
-@pytest.mark.parametrize(
-    "master",
-    [
-        "13Bus/IEEE13Nodeckt.dss",
-        "34Bus/ieee34Mod1.dss",
-        "37Bus/ieee37.dss",
-        "123Bus/IEEE123Master.dss",
-        "LVTestCase/Master.dss",
-        "8500-Node/Master.dss",
-    ],
-)
+@pytest.mark.parametrize("master", PUBLIC_FEEDERS)
 def test_reference_feeders_match_plain_opendss(reference_data, tmp_path, master):
     ours = build(read_script(reference_data / "feeders" / master, tmp_path))
     copy = shutil.copytree(reference_data / "feeders", tmp_path / "feeders")

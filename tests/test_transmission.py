@@ -118,7 +118,7 @@ def test_the_pandapower_example(tmp_path):
         head = result.trace("voltages").filter(regex=r"^(mv|150)\.").mean(axis=1).to_numpy()
         assert np.abs(head[1:] - theirs.v_pu.to_numpy()[:-1]).max() < 1e-4
         q = result.trace("feeder").der_kvar
-        assert q[43263] < 1.1 * q[43259] < 0
+        assert q[43228] < 1.1 * q[43224] < 0
         gains = result.table("gains")
         assert gains.source_pu.iloc[-1] > gains.source_pu.iloc[0] + 0.01
         assert gains.s.iloc[-1] < gains.s.iloc[0]

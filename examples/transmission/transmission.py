@@ -1,7 +1,7 @@
 """A transmission federate: pandapower's IEEE 9-bus system, with feeders as loads on two buses.
 
 It owns the root broker, as a host study would. Each second it takes the feeders' power, solves,
-and gives them their bus voltages. After a minute the generators raise their voltage by 0.02 pu.
+and gives them their bus voltages. After 25 s the generators raise their voltage by 0.02 pu.
 """
 
 import cmath
@@ -16,7 +16,7 @@ import pandapower as pp
 import pandapower.networks
 
 PORT = int(sys.argv[1])
-DURATION_S, STEP_AT_S, STEP_PU = 120, 60, 0.02
+DURATION_S, STEP_AT_S, STEP_PU = 45, 25, 0.02
 BUSES = {"east": 4, "west": 6}  # pandapower counts from 0
 
 # The two feeders' own brokers are the children, and bring their federates with them.

@@ -140,6 +140,7 @@ class ForecastSettings(Section):
 class Design(Section):
     period: Period = 3600.0
     lead: Duration = 300.0
+    extra_delay: Annotated[Duration, Field(le=60)] = 0.0
     epsilon: Risk = 0.05
     epsilon_v_max: Risk | None = None
     epsilon_v_min: Risk | None = None

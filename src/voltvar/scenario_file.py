@@ -156,6 +156,7 @@ def _conflicts(s: Scenario) -> Iterator[tuple[str, str]]:
         "output.trace_step": s.output.trace_step,
         "forecast.period": s.forecast.period,
         "design.lead": s.design.lead,
+        "design.extra_delay": s.design.extra_delay,
         "control.delay": s.control.delay,
         "transmission.period": s.transmission.period if s.transmission else 0,
         **{f"switching.{i}.time": event.time for i, event in enumerate(s.switching, 1)},

@@ -61,7 +61,7 @@ class Optimizer:
         """`feeder` becomes the optimizer's own: nothing else may solve on it."""
         self._scenario = scenario
         control = scenario.control
-        delay_steps = scenario.timeline.count(control.delay)
+        delay_steps = scenario.timeline.count(control.delay + scenario.design.extra_delay)
         self.stability = Stability(
             scenario.design.stability, delay_steps, control.noise_pu, brisk=control.law == "band"
         )
