@@ -13,6 +13,7 @@ import voltvar
 from voltvar.optimizer import designer, sca
 from voltvar.optimizer.equilibrium import Setting, settle
 from voltvar.optimizer.problem import FAMILIES, Block, Network, Problem, cvar
+from voltvar.optimizer.resolvent import Resolvent
 from voltvar.optimizer.sampling import Sampler
 from voltvar.optimizer.scalar import solve_scalar
 from voltvar.optimizer.stability import Stability
@@ -222,6 +223,19 @@ def test_verification_corrects_a_model_that_is_too_hopeful(scenario, monkeypatch
     report = optimizer.design(12 * 3600, forecast).report
     assert report["corrections"] >= 1 and report["status"] == "optimal"
     assert report["verified_risk"] < report["verified_bound"] <= 0.05
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_resolvent_equals_a_dense_solve(seed):
+    rng = np.random.default_rng(seed)
+    size = rng.integers(1, 60)
+    root, skew = rng.normal(size=(size, rng.integers(1, size + 1))), rng.normal(size=(size, size))
+    x = (root @ root.T + seed % 2 * (skew - skew.T)) / size  # often singular, or unsymmetric
+    for row in (rng.normal(size=size), x[0], np.zeros(size)):
+        resolvent = Resolvent(x, row)
+        for s in (1e4, 1, 1e-3, 0.1):
+            expected = np.linalg.solve(x.T + s * np.eye(size), row)
+            assert resolvent(s) == pytest.approx(expected, abs=1e-9 * np.abs(expected).max())
 
 
 def test_the_confidence_bound_is_clopper_pearsons():

@@ -34,9 +34,17 @@ class Network:
         return float(svds(self.x_der, 1, v0=start, return_singular_vectors=False)[0])
 
     def factors(self, s: float) -> tuple[np.ndarray, np.ndarray]:
-        shifted = self.x_der.copy(order="F")
-        shifted.flat[:: len(shifted) + 1] += s
-        return linalg.lu_factor(shifted, overwrite_a=True, check_finite=False)
+        """The LU factors of X + sI. The last are kept, as each block asks for them in turn."""
+        if s not in self._factors:
+            shifted = self.x_der.copy(order="F")
+            shifted.flat[:: len(shifted) + 1] += s
+            self._factors.clear()
+            self._factors[s] = linalg.lu_factor(shifted, overwrite_a=True, check_finite=False)
+        return self._factors[s]
+
+    @cached_property
+    def _factors(self) -> dict[float, tuple[np.ndarray, np.ndarray]]:
+        return {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +60,11 @@ class Block:
         """q and the judged voltages where the paper's law settles; s = inf is no control."""
         if math.isinf(s) or not self.rho_der.size:
             return np.zeros_like(self.rho_der), self.rho_rows
-        q = linalg.lu_solve(self.network.factors(s), 1 - self.rho_der, check_finite=False)
-        return q, self.network.x_rows @ q + self.rho_rows
+        pull = np.subtract(1, self.rho_der, order="F")
+        q = linalg.lu_solve(self.network.factors(s), pull, overwrite_b=True, check_finite=False)
+        v = self.network.x_rows @ q
+        v += self.rho_rows
+        return q, v
 
 
 @dataclass(frozen=True)
@@ -123,6 +134,8 @@ def worst_row(h: np.ndarray, epsilon: float) -> tuple[int, float]:
     """The row with the highest CVaR, and that CVaR."""
     if not len(h):
         return 0, -math.inf
+    if len(h) == 1:
+        return 0, float(cvar(h, epsilon)[0])
     peaks = h.max(1)
     # CVaR is at most a row's peak, so most rows need no sorting.
     floor = cvar(h[[peaks.argmax()]], epsilon)[0]

@@ -3,10 +3,10 @@
 import math
 
 import numpy as np
-from scipy import linalg
 from scipy.optimize import brentq
 
-from .problem import FAMILIES, Problem, worst_row
+from .problem import FAMILIES, Network, Problem, worst_row
+from .resolvent import Resolvent
 
 _SCAN_RATIO = 10 ** (1 / 5)
 _TOLERANCE = 1e-5
@@ -18,42 +18,61 @@ class _Watched:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._rows: list[dict[str, list[int]]] = [{} for _ in problem.blocks]
+        self._resolvents: dict[tuple[Network, str, int], Resolvent] = {}
+        self._pulls = [1 - block.rho_der for block in problem.blocks]
 
     def check_all(self, s: float) -> bool:
         """Whether every row holds at s. Those that fail worst are watched from now on."""
         problem, holds = self._problem, True
         for block, watched in zip(problem.blocks, self._rows, strict=True):
-            excesses = problem.excesses(block, s)
+            (q, v), q_max = block.equilibrium(s), block.network.q_max
+            rows, excesses = {}, {}
+            for family in FAMILIES:
+                value = v if family[0] == "v" else q
+                extreme = (np.max if family.endswith("max") else np.min)(value, 1, keepdims=True)
+                # A row that no sample breaks cannot fail alone, but may count in the joint tail.
+                broken = problem.excess(family, extreme, q_max)[:, 0] > 0
+                kept = rows[family] = np.flatnonzero(broken | problem.joint)
+                limit = q_max[kept] if family[0] == "q" else q_max
+                excesses[family] = problem.excess(family, value[kept], limit)
             for family, h in problem.constraints(excesses).items():
-                row, value = worst_row(h, problem.epsilon[family])
-                if value <= 0:
+                row, worst = worst_row(h, problem.epsilon[family])
+                if worst <= 0:
                     continue
                 holds = False
                 if family != "joint":
-                    watched.setdefault(family, []).append(row)
+                    watched.setdefault(family, []).append(int(rows[family][row]))
                     continue
                 for side in FAMILIES[:2]:
-                    worst = np.unique(excesses[side].argmax(0)).tolist()
-                    watched[side] = sorted({*watched.get(side, []), *worst})
+                    peaks = np.unique(excesses[side].argmax(0)).tolist()
+                    watched[side] = sorted({*watched.get(side, []), *peaks})
         return holds
 
-    def cvar(self, log_s: float) -> float:
+    def _weights(self, network: Network, kind: str, row: int, s: float) -> np.ndarray:
+        """How a voltage's change, or a q, follows from 1 - rho."""
+        if (key := (network, kind, row)) not in self._resolvents:
+            own = network.x_rows[row] if kind == "v" else np.eye(1, len(network.q_max), row)[0]
+            self._resolvents[key] = Resolvent(network.x_der, own)
+        return self._resolvents[key](s)
+
+    def cvar(self, log_s: float, enough: float = math.inf) -> float:
+        """The worst CVaR of the watched rows, or the first that is found above `enough`."""
         problem, worst = self._problem, -math.inf
-        factors = {n: n.factors(math.exp(log_s)) for n in problem.networks if n.x_der.size}
-        for block, watched in zip(problem.blocks, self._rows, strict=True):
+        known: dict[tuple[Network, str, int], np.ndarray] = {}
+        for block, watched, pull in zip(problem.blocks, self._rows, self._pulls, strict=True):
             network, excesses = block.network, {}
             for family, rows in watched.items():
+                keys = [(network, family[0], row) for row in rows]
+                known |= {k: self._weights(*k, math.exp(log_s)) for k in keys if k not in known}
+                value, q_max = np.array([known[key] for key in keys]) @ pull, network.q_max
                 if family[0] == "v":
-                    weights, value = network.x_rows[rows], block.rho_rows[rows]
-                    q_max = network.q_max
+                    value += block.rho_rows[rows]
                 else:
-                    weights = np.equal.outer(rows, np.arange(len(network.q_max))).astype(float)
-                    value, q_max = np.zeros((len(rows), 1)), network.q_max[rows]
-                if network in factors:
-                    weights = linalg.lu_solve(factors[network], weights.T, 1, check_finite=False).T
-                    value = value + weights.sum(1, keepdims=True) - weights @ block.rho_der
+                    q_max = q_max[rows]
                 excesses[family] = problem.excess(family, value, q_max)
             worst = max(worst, problem.worst_cvar(excesses))
+            if worst > enough:
+                break
         return worst + 1e-10  # keeps a root on the safe side of rounding in `check_all`
 
 
@@ -68,9 +87,9 @@ def solve_scalar(problem: Problem, s_min: float, s_max: float) -> float | None:
     if watched.check_all(s_max):
         return s_max
     log_s, bottom = math.log(search_top(problem, s_max)), math.log(s_min)
-    failed: tuple[float, float] | None = None
+    failed: float | None = None
     while True:
-        value = watched.cvar(log_s)
+        value = watched.cvar(log_s, enough=0)
         if value <= 0:
             if failed is not None:
                 log_s = _edge(watched, (log_s, value), failed)
@@ -82,18 +101,18 @@ def solve_scalar(problem: Problem, s_min: float, s_max: float) -> float | None:
             return None
         # Far above ||X||, everything is linear in 1/s, and nothing can hide between decades.
         stride = math.log(10 if log_s > math.log(100 * problem.norm) else _SCAN_RATIO)
-        failed, log_s = (log_s, value), max(log_s - stride, bottom)
+        failed, log_s = log_s, max(log_s - stride, bottom)
 
 
-def _edge(watched: _Watched, good: tuple[float, float], bad: tuple[float, float]) -> float:
-    """The feasible side of the boundary between two (log s, CVaR) points."""
-    known = dict([good, bad])
+def _edge(watched: _Watched, good: tuple[float, float], bad: float) -> float:
+    """The feasible side of the boundary between a good (log s, CVaR) and a bad log s."""
+    known = dict([good])
 
     def value(log_s: float) -> float:
         if log_s not in known:
             known[log_s] = watched.cvar(log_s)
         return known[log_s]
 
-    root = brentq(value, good[0], bad[0], xtol=_TOLERANCE)
+    root = brentq(value, good[0], bad, xtol=_TOLERANCE)
     value(max(root - 2 * _TOLERANCE, good[0]))
     return max(log_s for log_s, excess in known.items() if excess <= 0)
