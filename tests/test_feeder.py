@@ -353,3 +353,41 @@ def test_an_oscillation_does_not_depend_on_where_each_power_flow_starts(
     monkeypatch.setattr(SwingGuess, "prepare", lambda *_: None)
     assert guessed.trace("extremes").v_max_pu.diff().abs().iloc[-1] > 0.01
     assert largest_gap(guessed, voltvar.run(path, tmp_path / "plain", engine="direct")) < 5e-6
+
+
+def test_an_accent_saved_apart_from_its_letter_is_the_same_name(scenario, tmp_path):
+    (tmp_path / "ders.csv").write_text("name,bus,kva\ne\u0301cole,c,5\n", encoding="utf-8")
+    assert study_of(scenario(ders={"table": "ders.csv"})).feeder.ders[0].name == "\u00e9cole"
+
+
+def with_lines(lines):
+    return SMALL_FEEDER.replace("Set VoltageBases=[0.4]", lines + "\nSet VoltageBases=[0.4]")
+
+
+@pytest.mark.parametrize("factor", [0.1, 5], ids=["settling", "hunting"])
+def test_a_voltage_regulating_generator_keeps_its_nominal_vars(scenario, factor):
+    text = with_lines(
+        f"New Generator.g bus1=b kv=0.4 kw=5 model=3 vpu=1 maxkvar=90 minkvar=-90 pvfactor={factor}"
+    )
+    feeder = study_of(scenario(feeder=text)).feeder
+    assert any("keep the vars" in note for note in feeder.notes)
+    at_b = [v for name, v in voltages(feeder).items() if name.startswith("b.")]
+    assert np.mean(at_b) == pytest.approx(1, abs=1e-3)
+    feeder.set_loads(np.zeros(3))
+    feeder.solve()
+    assert voltages(feeder)["b.1"] > 1.01
+
+
+def test_a_section_that_floats_is_solved_as_closely_as_rounding_allows(scenario, tmp_path):
+    text = with_lines(
+        "New Transformer.t buses=[b d] conns=[wye delta] kvs=[0.4 0.4] kvas=[50 50] xhl=4 ppm=PPM\n"
+        "New Line.tie bus1=d bus2=e r1=1e-4 x1=0 r0=1e-4 x0=0 c1=0 c0=0 length=1\n"
+        "New Load.e bus1=e kv=0.4 kw=9 conn=delta"
+    )
+    results = [
+        voltvar.run(scenario(feeder=text.replace("PPM", ppm)), tmp_path / ppm, engine="direct")
+        for ppm in ("1", "1e-4", "1e-6", "0")
+    ]
+    tolerances = [result.summary["tolerance_pu"] for result in results]
+    assert tolerances[0] == 1e-6 < max(tolerances) <= 1e-4
+    assert max(largest_gap(results[0], result) for result in results) < 1e-5

@@ -189,3 +189,17 @@ def test_reference_feeders_match_plain_opendss(reference_data, tmp_path, master)
     np.testing.assert_allclose(
         ours.ActiveCircuit.AllBusVmagPu, plain.ActiveCircuit.AllBusVmagPu, atol=1e-9
     )
+
+
+@pytest.mark.parametrize("points", [1200, 1500, 1800])
+@pytest.mark.parametrize(("ending", "gap"), [("\n", ""), ("\r\n", ""), ("\n", "\n")])
+def test_long_shapes_read_as_opendss_reads_them(read, tmp_path, points, ending, gap):
+    values = np.random.default_rng(points).normal(size=1500) * 10.0 ** np.resize([0, -7, 3], 1500)
+    rows = [f"{value}{ending}" for value in values.tolist()]
+    text = f"{CIRCUIT}New LoadShape.s npts={points} interval=1 mult=(file=s.csv)"
+    script = read(text, {"s.csv": "".join([*rows[:700], gap, *rows[700:]])})
+    assert ("dblfile" in script.commands[-1].text) == (not gap)
+    plain = dss.DSS.NewContext()
+    plain.Text.Command = f'compile "{script.files[0]}"'
+    ours, theirs = (engine.ActiveCircuit.LoadShapes.Pmult for engine in (build(script), plain))
+    assert ours == pytest.approx(theirs, rel=1e-14, abs=0)

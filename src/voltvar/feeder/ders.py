@@ -1,6 +1,7 @@
 """Where the DERs are: adopted from the model, read from a table, or placed by a seeded rule."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
@@ -161,15 +162,17 @@ def _from_table(scenario: Scenario, buses: dict[str, Bus], notes: list[str]) -> 
 
     kvas, kw_column = table.numbers(kva_column), table.find("kw", "pmpp", "peak_kw")
     peaks = np.full(len(table), -1.0) if kw_column is None else table.numbers(kw_column, -1.0)
+    # macOS may save an accent apart from its letter.
+    names = [unicodedata.normalize("NFC", name) for name in texts("name", "der", "id")]
     rows = zip(
-        texts("name", "der", "id"), table.texts(bus_column), texts("phases", "phase"),
-        texts("connection", "conn"), strict=True,
+        names, table.texts(bus_column), texts("phases", "phase"), texts("connection", "conn"),
+        strict=True,
     )  # fmt: skip
     used = {table.find(alias) for alias in _COLUMNS}
     if unused := [name for i, name in enumerate(table.names) if name and i not in used]:
         notes.append(f"{path.name}: the columns {', '.join(unused)} are not used.")
     ders, problems = [], []
-    taken = {name.lower() for name in texts("name", "der", "id")}
+    taken = {name.lower() for name in names}
     for row, (name, place, phases, connection) in enumerate(rows):
         try:
             if name and (not _NAME.fullmatch(name) or name.lower() in ROLES):

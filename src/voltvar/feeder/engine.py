@@ -43,6 +43,14 @@ class Engine:
     def command(self, text: str) -> None:
         self.dss.Text.Command = text
 
+    @property
+    def tolerance_pu(self) -> float:
+        return float(self.circuit.Solution.Tolerance)
+
+    @tolerance_pu.setter
+    def tolerance_pu(self, value: float) -> None:
+        self.circuit.Solution.Tolerance = value
+
     def get(self, element: str, name: str) -> str:
         self.circuit.SetActiveElement(element)
         return str(self.circuit.ActiveCktElement.Properties(name).Val)
@@ -78,6 +86,12 @@ class Engine:
             self._error[0] = 0
             return False
         return bool(lib.ctx_Solution_Get_Converged(self._context))
+
+    def iterate_once(self) -> None:
+        solution = self.circuit.Solution
+        most, solution.MaxIterations = solution.MaxIterations, 1
+        self.solve()
+        solution.MaxIterations = most
 
     def run_controls(self, time_s: float) -> bool:
         """Let regulators and capacitors sample and act at a time. True if one changed."""

@@ -1,6 +1,7 @@
 """Bringing a feeder file into an engine, solved and checked for nonsense."""
 
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,8 @@ from ..scenario_file import CASES
 from .engine import DSSException, Engine
 
 # The loop integrates voltage errors, which OpenDSS's default of 1e-4 pu would swamp.
-TOLERANCE_PU = 1e-6
+# The others are for floating sections, whose voltage to ground is blurred by rounding.
+TOLERANCES_PU = (1e-6, 1e-5, 1e-4)
 _SNAPSHOT = "maxiterations=200 maxcontroliter=200 algorithm=normal"
 _NOT_SIMULATED = {
     "invcontrol": "InvControl",
@@ -55,7 +57,14 @@ def load_model(scenario: Scenario, notes: list[str]) -> tuple[Engine, list[Path]
         if count := len(engine.disable(class_name)):
             notes.append(f"{count} {label} object(s) of the model are switched off.")
     _apply_settings(engine, scenario)
-    _solve_nominal(engine, path)
+    if faults := engine.enabled("fault"):
+        notes.append(f"The model ends with {faults[0]} applied, which stays on for the whole run.")
+    _solve_nominal(engine, path, notes)
+    if engine.tolerance_pu > TOLERANCES_PU[0]:
+        notes.append(
+            f"Power flows are solved to {engine.tolerance_pu:g} pu only, as rounding keeps some "
+            "voltages moving. That is usually a section with next to no path to ground."
+        )
     return engine, script.files
 
 
@@ -94,12 +103,13 @@ def _apply_settings(engine: Engine, scenario: Scenario) -> None:
         raise InputError(*problems)
 
 
-def _solve_nominal(engine: Engine, path: Path) -> None:
+def _solve_nominal(engine: Engine, path: Path, notes: list[str]) -> None:
     engine.command(f"Set {_SNAPSHOT}")
     try:
         if not any(_bases(engine)):
             # OpenDSS measures convergence against the bases; nodes.py then derives the true ones.
             engine.command("CalcVoltageBases")
+        _hold_voltage_regulation(engine, notes)
         engine.circuit.Solution.SolveSnap()
     except DSSException as error:
         if "control" not in str(error).lower():
@@ -107,8 +117,8 @@ def _solve_nominal(engine: Engine, path: Path) -> None:
                 f"{path}: OpenDSS cannot solve it: {' '.join(str(error.args[-1]).split())} "
                 "Look for an element of zero impedance or a section with no ground reference."
             ) from None
-    engine.command(f"Set tolerance={TOLERANCE_PU} controlmode=static")
-    solved = engine.solve()
+    engine.command("Set controlmode=static")
+    solved = any(_comes_to_rest(engine, tolerance_pu) for tolerance_pu in TOLERANCES_PU)
     volts = np.abs(engine.voltages())
     if not np.isfinite(volts).all() or not solved:
         raise InputError(
@@ -120,6 +130,45 @@ def _solve_nominal(engine: Engine, path: Path) -> None:
             f"{path}: every voltage solves to zero. The source is off, or its frequency is not "
             "the circuit's: put `Set DefaultBaseFrequency` before `New Circuit`."
         )
+
+
+def _hold_voltage_regulation(engine: Engine, notes: list[str]) -> None:
+    """Fix the vars of model 3 generators, whose own iteration in OpenDSS often never ends."""
+    names = [name for name in engine.enabled("generator") if engine.get(name, "model") == "3"]
+    if not names:
+        return
+    for _ in range(4):
+        with suppress(DSSException):  # the next solve says why
+            engine.circuit.Solution.SolveSnap()
+        if engine.circuit.Solution.Converged:
+            break
+        for name in names:
+            engine.set(name, "pvfactor", float(engine.get(name, "pvfactor")) / 5)
+    else:
+        return
+    outputs = []
+    for name in names:
+        engine.circuit.SetActiveElement(name)
+        outputs.append(-np.reshape(engine.circuit.ActiveCktElement.Powers, (-1, 2)).sum(0))
+    for name, (kw, kvar) in zip(names, outputs, strict=True):
+        for key, value in (("model", 1), ("status", "fixed"), ("kw", kw), ("kvar", kvar)):
+            engine.set(name, key, value)
+    notes.append(
+        f"{len(names)} generator(s) that regulate their voltage, such as {names[0]}, keep the vars "
+        "that they give at nominal load."
+    )
+
+
+def _comes_to_rest(engine: Engine, tolerance_pu: float) -> bool:
+    """Whether the power flow converges, and not by luck: solving again must be quick each time."""
+    engine.tolerance_pu = tolerance_pu
+    if not engine.solve():
+        return False
+    volts, solution = engine.voltages(), engine.circuit.Solution
+    found, quick = volts.copy(), solution.MinIterations + 1
+    at_rest = all(engine.solve() and solution.Iterations <= quick for _ in range(8))
+    volts[:] = found
+    return at_rest or tolerance_pu == TOLERANCES_PU[-1]
 
 
 def _bases(engine: Engine) -> list[float]:

@@ -14,7 +14,7 @@ from ..errors import InputError, RunError, suggest
 from ..scenario import Scenario, Switching
 from .ders import find_ders
 from .engine import PowerBatch, assemble
-from .loading import feeder_path, load_model
+from .loading import TOLERANCES_PU, feeder_path, load_model
 from .loads import read_loads
 from .nodes import LIVE_PU, Point, find_buses
 from .slow_controls import SlowControls
@@ -102,7 +102,12 @@ class Feeder:
                 "vminpu=0.5 vmaxpu=2 status=fixed"
             )
             engine.set(names[-1], "bus1", f"{bus}.{pair[0]}.{pair[1]}")
-        if not engine.solve() or list(engine.circuit.YNodeOrder) != before:
+        if not engine.solve():
+            raise InputError(
+                f"{self.files[0]}: the power flow does not converge with the PV at zero. Check "
+                "that the feeder can carry its nominal load alone."
+            )
+        if list(engine.circuit.YNodeOrder) != before:
             raise InputError(f"{self.files[0]}: OpenDSS cannot attach DERs. Check its bus names.")
         self.volts = engine.voltages()
         self.der_meter = Meter(self.der_points)
@@ -139,13 +144,25 @@ class Feeder:
         self.source_pu = v_pu
 
     def solve(self) -> None:
-        if not self.engine.solve():
+        while not self.engine.solve():
+            if self._loosen():
+                continue
             raise RunError(
                 f"the power flow did not converge, with {self._load_batch.kw.sum():,.0f} kW of "
                 f"load, and {self._der_batch.kw.sum():,.0f} kW and "
                 f"{self._der_batch.kvar.sum():,.0f} kvar from the DERs. That is more than the "
                 "network can carry: check the profiles' units and the DER sizes."
             )
+
+    def _loosen(self) -> bool:
+        """Take the next tolerance if only rounding kept OpenDSS's voltages to ground moving."""
+        looser = [t for t in TOLERANCES_PU if t > self.engine.tolerance_pu]
+        before = self.meter(self.volts)
+        self.engine.iterate_once()
+        if not looser or not np.abs(self.meter(self.volts) - before).max() < TOLERANCES_PU[0] / 10:
+            return False
+        self.engine.tolerance_pu = looser[0]
+        return True
 
     def source_power_kva(self) -> complex:
         """Power drawn from the sources: positive into the feeder."""

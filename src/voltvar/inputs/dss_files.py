@@ -4,11 +4,14 @@ import os
 import re
 import tempfile
 import unicodedata
+from array import array
+from contextlib import suppress
 from pathlib import Path
 
 from ..errors import InputError, suggest
 from .text import decode, read_bytes
 
+_LONG_ROWS = 1000
 _ABSOLUTE = re.compile(r"[A-Za-z]:|/")
 _PLAIN_PATH = re.compile(r"[\w/\\:.-]+", re.ASCII)
 
@@ -22,6 +25,7 @@ class ModelFiles:
         self._scratch, self._encoding, self._notes = scratch, encoding, notes
         self._listings: dict[Path, dict[str, list[str]]] = {}
         self._copies: dict[tuple[Path, bool], str] = {}
+        self._doubles: dict[Path, str | None] = {}
 
     def find(
         self, name: str, folders: list[Path], where: str, *, folder: bool = False
@@ -81,6 +85,19 @@ class ModelFiles:
             else:
                 self._copies[path, binary] = self._copy(clean, path)
         return self._copies[path, binary]
+
+    def as_doubles(self, path: Path) -> str | None:
+        """Return a binary copy of a long column of plain numbers, or None for any other file.
+
+        The engine reads it many times faster, and a feeder may have thousands of yearly shapes.
+        """
+        if path not in self._doubles:
+            data, self._doubles[path] = read_bytes(path).replace(b"\r\n", b"\n"), None
+            if data.count(b"\n") >= _LONG_ROWS and not data.translate(None, b"0123456789+-.eE\n"):
+                with suppress(ValueError):  # a blank line, for one, is left to the engine
+                    values = array("d", map(float, data.removesuffix(b"\n").split(b"\n")))
+                    self.read[path], self._doubles[path] = None, self._copy(values.tobytes(), path)
+        return self._doubles[path]
 
     def _copy(self, data: bytes, source: Path) -> str:
         try:

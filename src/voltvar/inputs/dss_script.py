@@ -301,6 +301,13 @@ class _Reader:
         readable = self.files.for_engine(path, binary=kind[0] in "sd")
         return write_value(readable, '"', self._where)
 
+    def _array_file(self, kind: str, name: str, whole: bool) -> str:
+        if kind == "file" and whole and self._class == "loadshape":
+            path = self.files.require(name, self._folders(), self._where)
+            if binary := self.files.as_doubles(path):
+                return "dblfile=" + write_value(binary, '"', self._where)
+        return f"{kind}={self._data_file(kind, name)}"
+
     def _write(self, param: Param) -> str:
         name, value, quote = param
         if "=" in value and (inner := split_params(value)[0]) and inner[0].name:
@@ -312,7 +319,7 @@ class _Reader:
                     rest = split_params(value[spaced.end() :].lstrip(" \t,"))[0]
                     inner = [Param(kind, spaced[1]), *rest]
                 options = [self._write(option) for option in inner[1:]]
-                value = " ".join([f"{kind}={self._data_file(kind, inner[0].value)}", *options])
+                value = " ".join([self._array_file(kind, inner[0].value, not options), *options])
         if name and not name.replace("%", "").replace("-", "").replace("_", "").isalnum():
             name = write_value(name, "", self._where)
         value = write_value(value, quote, self._where)

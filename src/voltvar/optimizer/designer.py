@@ -72,7 +72,7 @@ class Optimizer:
     def _prepare(self, feeder: Feeder, events: list[Switching]) -> Sampler:
         for event in events:
             feeder.switch(event)
-        feeder.engine.command(f"Set tolerance={_SAMPLE_TOLERANCE_PU}")
+        feeder.engine.tolerance_pu = max(feeder.engine.tolerance_pu, _SAMPLE_TOLERANCE_PU)
         return Sampler(feeder, self._scenario.control.base_kva, self._scenario.control.q_limit)
 
     def _topologies(self, start_s: float, end_s: float) -> list[int]:

@@ -216,6 +216,7 @@ class Recorder:
             self._write_events()
         summary: dict[str, Any] = {"status": status} | ({"cause": cause} if cause else {})
         summary |= self._metrics.totals() | {"planned_steps": self._run.steps}
+        summary["tolerance_pu"] = self._feeder.engine.tolerance_pu
         files.write_summary(self.folder, summary | self.extra | self._fixed)
 
     def _write_events(self) -> None:
