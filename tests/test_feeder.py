@@ -11,7 +11,6 @@ from support import PUBLIC_FEEDERS, SMALL_FEEDER, largest_gap, study_of
 
 import voltvar
 from voltvar.feeder.sensitivity import ac_sensitivity, branch_flow_sensitivity
-from voltvar.grid import SwingGuess
 
 OFF = {"profiles": {"pv": 0, "load": 1}, "control__law": "none", "time__duration": "1s"}
 
@@ -340,19 +339,6 @@ def test_the_design_knows_what_regulators_do(scenario, tmp_path):
         )  # fmt: skip
         statuses.append(voltvar.design(path, tmp_path / controls).table("gains").status[0])
     assert statuses == ["optimal", "no_control"]  # held at full-load taps, light load runs high
-
-
-def test_an_oscillation_does_not_depend_on_where_each_power_flow_starts(
-    scenario, tmp_path, monkeypatch
-):
-    path = scenario(
-        feeder__case="lv42", control__law="droop", time={"start": "12:00", "duration": "3s"},
-        output__trace_step="100ms",
-    )  # fmt: skip
-    guessed = voltvar.run(path, tmp_path / "guessed", engine="direct")
-    monkeypatch.setattr(SwingGuess, "prepare", lambda *_: None)
-    assert guessed.trace("extremes").v_max_pu.diff().abs().iloc[-1] > 0.01
-    assert largest_gap(guessed, voltvar.run(path, tmp_path / "plain", engine="direct")) < 5e-6
 
 
 def test_an_accent_saved_apart_from_its_letter_is_the_same_name(scenario, tmp_path):

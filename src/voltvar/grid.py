@@ -15,27 +15,6 @@ from .study import Study
 _PROFILE_VALUES = 50_000  # evaluated at a time
 
 
-class SwingGuess:
-    """Starts a power flow from the one before last, when the DERs' vars have swung back to it.
-
-    The instant static curve oscillates with a period of two steps, so that the last solution is the
-    worst start. The start changes the number of iterations, not the tolerance of the answer.
-    """
-
-    def __init__(self) -> None:
-        self._q_kvar: deque[np.ndarray] = deque(maxlen=2)
-        self._before = np.empty(0)
-
-    def prepare(self, volts: np.ndarray, q_kvar: np.ndarray) -> None:
-        last = volts.copy()
-        if len(self._q_kvar) == 2:
-            back, on = q_kvar - self._q_kvar[0], q_kvar - self._q_kvar[1]
-            if back @ back < on @ on:
-                volts[:] = self._before
-        self._q_kvar.append(q_kvar.copy())
-        self._before = last
-
-
 class Grid:
     """After `step`, `v_pu` is what the DER phases sense, and `available_kw` what each DER could
     give in the next step, when its answer will hold.
@@ -57,8 +36,6 @@ class Grid:
         self._rng = np.random.default_rng([scenario.seed, 7])
         delay = self._run.count(scenario.control.delay)
         self._sensed: deque[np.ndarray] | None = deque(maxlen=delay + 1) if delay else None
-        instant = scenario.control.law == "droop" and not scenario.control.response_time
-        self._guess = SwingGuess() if instant else None
         self._look_ahead(0)
 
         self._acting = scenario.feeder.controls == "acting" and bool(self.feeder.controls.names)
@@ -104,8 +81,6 @@ class Grid:
             if not self._all_live:  # whatever a DER says, it cannot feed a dead section
                 p_kw, q_kvar = p_kw * feeder.der_live, q_kvar * feeder.der_live
             feeder.set_ders(p_kw, q_kvar)
-            if self._guess:
-                self._guess.prepare(feeder.volts, q_kvar)
             feeder.solve()
         except RunError as error:
             raise RunError(f"at {format_clock(self._run.time_s(step))}, {error}") from None
@@ -127,7 +102,6 @@ class Grid:
         self.recorder.drain()
         self.feeder.switch(event)
         self._all_live = bool(self.feeder.der_live.all())
-        self._guess = self._guess and SwingGuess()  # earlier voltages were on another network
         detail = "planned" if event.planned else "unplanned"
         for action, names in (("open", event.open), ("close", event.close)):
             for name in names:
