@@ -14,6 +14,7 @@ from support import ROOT, SMALL_FEEDER, cli, study_of
 
 import voltvar
 from voltvar.analysis.tables import gini
+from voltvar.cli import app
 from voltvar.clock import format_clock, parse_clock, parse_duration
 from voltvar.recording import recorder
 from voltvar.scenario_file import known_keys, load_scenario
@@ -154,11 +155,10 @@ def test_compare_reports_everything_and_skips_what_is_done(scenario, tmp_path):
         voltvar.compare(path, out, strategies=["none"])
 
 
-def test_any_key_can_be_swept(scenario, tmp_path):
-    done = cli(
-        "compare", scenario(), "--out", tmp_path / "out", "--sweep", "time.start=12:00,02:00"
-    )
-    assert done.returncode == 0, done.stderr
+def test_any_key_can_be_swept(scenario, tmp_path, monkeypatch):
+    monkeypatch.setattr("voltvar.analysis.report._plots", lambda *_: ())  # they take the most time
+    words = ["compare", scenario(), "--out", tmp_path / "out", "--sweep", "time.start=12:00,02:00"]
+    app(list(map(str, words)), standalone_mode=False)
     table = pd.read_csv(tmp_path / "out/headline.csv")
     assert table.run.tolist() == ["time.start=12:00", "time.start=02:00"]
     assert table.reactive_kvarh[0] > table.reactive_kvarh[1] == 0
