@@ -189,7 +189,7 @@ class Bench:
 
         bare = seconds(sys.executable, "-c", "import helics")
         yield "--help / import helics (at most 2)", seconds(*PYTHON, "--help") / bare
-        # A misspelt role is refused just after everything that an inverter needs is loaded.
+        # A role with no DER is refused just after everything that an inverter needs is loaded.
         inverter = seconds(*PYTHON, "federate", "inverter", "--scenario", "none")
         yield "inverter process / import helics (at most 2)", inverter / bare
 

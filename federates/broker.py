@@ -18,7 +18,7 @@ import helics as h
 from ..errors import InputError, RunError, describe_failure
 from ..recording import folder as files
 from ..study import Study, inverter_config
-from . import ports
+from . import ports, raw
 from .core import Core, leave, timeouts
 from .keys import Keys
 from .layout import DESIGN_ROLES, Layout
@@ -196,7 +196,9 @@ class Broker:
         if self._joined or not overdue:
             return
         present = self._ask("federates") or []
+        external = self._settings.external
         missing = [name for name in self._expected if name not in present]
+        missing.sort(key=lambda name: name.rpartition("/")[2] not in external)  # the likely ones
         who = ", ".join(missing[:5]) + (" and others" if len(missing) > 5 else "")
         raise RunError(
             f"{who or 'a federate outside this study'} never joined, or never began. Start it, or "
@@ -208,8 +210,7 @@ class Broker:
         cause = board.post("failure", cause)
         # First, since `helics run` kills this process soon after another one fails.
         files.mark_failed(folder, cause)
-        with suppress(h.HelicsException):  # ends federates on other hosts, and other people's
-            h.helicsBrokerGlobalError(self._broker, -1, cause)
+        raw.end_federation(self._broker, cause)  # reaches other hosts, and other people's federates
         deadline = time.monotonic() + _SAVE_WAIT_S
         peers = set(board.present().values())
         while any(peer.status() == "alive" for peer in peers) and time.monotonic() < deadline:

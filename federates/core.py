@@ -57,7 +57,8 @@ def leave(federate: Any, run: Timeline) -> None:
     HELICS 3.6 tells only the first 255 dependents of a disconnection, and the rest wait for ever.
     A time request reaches them all, so one past the end goes first.
     """
-    h.helicsFederateRequestTime(federate, (run.steps + 1) * run.step_s)
+    offset_s = h.helicsFederateGetTimeProperty(federate, h.HELICS_PROPERTY_TIME_OFFSET)
+    h.helicsFederateRequestTime(federate, (run.steps + 1) * run.step_s + offset_s)
     h.helicsFederateDisconnect(federate)
 
 

@@ -1,6 +1,5 @@
 """The inverter federate: one per DER, called by its core half a step after each power flow."""
 
-import threading
 from typing import Any
 
 import helics as h
@@ -12,7 +11,7 @@ from ..errors import describe_failure
 from . import raw
 from .core import Core, publish, subscribe, text_of
 from .keys import INVERTER_OFFSET
-from .meeting import POLL_S, Member
+from .meeting import Member
 from .raw import get_vector, publish_vector
 
 
@@ -95,7 +94,6 @@ class Inverters:
 
     def __init__(self, member: Member, core: Core, names: list[str]) -> None:
         config = InverterConfig(**member.invitation.config)
-        self._ended = threading.Semaphore(0)
         self._hosted, tick = [], Tick(config)
         for name in names:
             kva, phases = member.invitation.ders[name]
@@ -106,9 +104,7 @@ class Inverters:
                 member.fail(f"inverter {name}: {describe_failure(error)}")
 
             stop_s = (config.steps - 1 + INVERTER_OFFSET) * config.step_s + 1e-6
-            callbacks = raw.drive_by_callback(
-                federate, port.on_time, stop_s, failed, self._ended.release
-            )
+            callbacks = raw.drive_by_callback(federate, port.on_time, stop_s, failed)
             self._hosted.append((federate, callbacks))
 
     def start(self) -> None:
@@ -116,9 +112,12 @@ class Inverters:
             h.helicsFederateEnterInitializingMode(federate)  # returns at once
 
     def join(self) -> None:
-        for federate, _ in self._hosted:
-            # HELICS skips the last callbacks if the core happens to disconnect first.
-            core = h.helicsFederateGetCore(federate)
-            while not self._ended.acquire(timeout=POLL_S):
-                if not h.helicsCoreIsConnected(core):
-                    return
+        """Wait for the core to disconnect, which it does once all of its federates have ended.
+
+        A federate's own termination callback comes too early: the core's thread is still using
+        the federate then, and freeing it crashes the process.
+        """
+        if self._hosted:
+            core = h.helicsFederateGetCore(self._hosted[0][0])
+            while h.helicsCoreIsConnected(core):
+                h.helicsCoreWaitForDisconnect(core, 200)

@@ -16,6 +16,11 @@ publish_vector = lib.helicsPublicationPublishVector
 is_updated: Callable[[Any], int] = lib.helicsInputIsUpdated
 
 
+def end_federation(broker: Any, cause: str) -> None:
+    """A global error. The wrapper for this call does not encode its text, and so always fails."""
+    lib.helicsBrokerGlobalError(broker.handle, -1, cause.encode(errors="replace"), _NULL)
+
+
 class Clock:
     """Time requests of one federate."""
 
@@ -77,9 +82,8 @@ def drive_by_callback(
     on_time: Callable[[float, Any], float],
     stop_s: float,
     on_error: Callable[[BaseException], None],
-    on_end: Callable[[], None],
 ) -> list[Any]:
-    """Have the core call `on_time` at each grant. Keep the result for as long as the federate."""
+    """Have the core call `on_time` at each grant. Keep the result until the core has ended."""
 
     def raised(kind: type, error: BaseException, traceback: object) -> None:
         on_error(error)  # cffi would print the exception and carry on
@@ -88,13 +92,11 @@ def drive_by_callback(
         on_error(RunError(f"HELICS stopped: {ffi.string(message).decode()}"))
 
     step = ffi.callback("double(double, void*)", on_time, error=stop_s, onerror=raised)
-    end = ffi.callback("void(void*)", lambda _: on_end())
     failed = ffi.callback("void(int, const char*, void*)", helics_failed)
     # Only the stop time ends a callback federate; asking for the maximum time leaves it waiting.
     lib.helicsFederateSetTimeProperty(
         federate.handle, lib.HELICS_PROPERTY_TIME_STOPTIME, stop_s, _NULL
     )
     h.helicsCallbackFederateNextTimeCallback(federate, step, _NULL)
-    h.helicsFederateCosimulationTerminationCallback(federate, end, _NULL)
     lib.helicsFederateErrorHandlerCallback(federate.handle, failed, _NULL, _NULL)
-    return [step, end, failed]
+    return [step, failed]

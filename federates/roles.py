@@ -3,6 +3,7 @@
 Imports are inside the functions, so that an inverter process loads no numerical library.
 """
 
+import faulthandler
 import os
 import signal
 import sys
@@ -42,6 +43,7 @@ def run_roles(launch: Launch, roles: list[str]) -> None:
     member = Member(launch, invitation, roles)
     if launch.out is None and launch.layout is not None:
         _log_in(member.folder, roles[0])
+    faulthandler.enable()  # so that a crash inside HELICS or OpenDSS leaves a trace in the log
     # The work is on a thread, because a signal cannot interrupt a wait inside HELICS.
     worker = threading.Thread(target=_work, args=(member, launch, roles), daemon=True)
     signal.signal(signal.SIGTERM, lambda *_: member.fail(f"{roles[0]} was told to terminate."))

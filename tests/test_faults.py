@@ -36,6 +36,10 @@ def running(path, out):
         yield run, psutil.Process(run.pid).children(recursive=True)
 
 
+def logs_of(out):
+    return "".join(log.read_text() for log in (out / "logs").iterdir())
+
+
 @pytest.mark.parametrize(
     ("role", "sent", "words"),
     [
@@ -55,7 +59,8 @@ def test_a_lost_process_ends_the_run_and_is_named(scenario, tmp_path, role, sent
         (broker if role == "broker" else process_of(out, role)).send_signal(getattr(signal, sent))
         output = run.communicate(timeout=30)[0]
         assert not alive(children)
-    assert run.returncode == 1 and words in output and "Traceback" not in output
+    assert run.returncode == 1 and words in output and "Traceback" not in output + logs_of(out)
+    assert role == "broker" or not (out / ".run").exists()
     result = voltvar.Result(out)
     assert result.summary["status"] == "failed" and words in result.summary["cause"]
     if role != "grid":
@@ -63,6 +68,29 @@ def test_a_lost_process_ends_the_run_and_is_named(scenario, tmp_path, role, sent
         assert result.table("events").event.iloc[-1] == "fault"
     else:
         assert "not complete" in voltvar.report([out]).read_text()
+
+
+def test_a_failure_ends_the_federates_of_other_people_too(scenario, tmp_path):
+    out, example = tmp_path / "out", [sys.executable, ROOT / "examples" / "inverter.py"]
+    with free_port() as port, started(*example, "pvc", port) as outsider:
+        path = scenario(federation={"external": ["pvc"], "port": port}, time__duration="20d")
+        with running(path, out) as (run, _):
+            process_of(out, "optimizer").kill()
+            assert "optimizer (process" in outsider.communicate(timeout=30)[0]
+            run.communicate(timeout=30)
+    assert "Traceback" not in logs_of(out)
+
+
+def test_many_inverter_processes_end_without_a_crash(scenario, tmp_path):
+    """Each is a chance to free a federate that its core is still using."""
+    path = scenario(
+        feeder__case="lv42",
+        time__duration="1s",
+        control__law="none",
+        federation__placement="process",
+    )
+    assert voltvar.run(path, tmp_path / "out").summary["status"] == "complete"
+    assert "Fatal" not in logs_of(tmp_path / "out")
 
 
 def test_ctrl_c_keeps_the_results_so_far(scenario, tmp_path):
@@ -124,7 +152,7 @@ def test_a_faulty_external_inverter_is_named(scenario, tmp_path, behaviour, word
         )
         with pytest.raises(voltvar.RunError) as failure:
             voltvar.run(path, tmp_path / "out")
-    assert words in str(failure.value)
+    assert words in str(failure.value) and "Traceback" not in logs_of(tmp_path / "out")
     summary = summary_of(tmp_path / "out")
     assert (summary["status"], summary["steps"]) == ("failed", 1 if behaviour == "silent" else 21)
 
