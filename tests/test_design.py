@@ -10,7 +10,7 @@ from scipy import optimize, stats
 from support import SMALL_FEEDER, hour_problem, study_of
 
 import voltvar
-from voltvar.optimizer import designer, sca
+from voltvar.optimizer import designer, infeasible, sca
 from voltvar.optimizer.equilibrium import Setting, settle
 from voltvar.optimizer.problem import FAMILIES, Block, Network, Problem, cvar
 from voltvar.optimizer.resolvent import Resolvent
@@ -209,6 +209,28 @@ def test_the_promise_holds_on_fresh_samples_of_the_ac_model(scenario, changes, h
         count, epsilon = len(fresh.load), study.scenario.design.epsilon
         assert stats.binomtest(round(risk * count), count, epsilon, "greater").pvalue > 0.05
     assert design.report.get("verified_bound", 0) <= 0.05
+
+
+def test_the_ac_equilibrium_is_found_where_the_linear_model_is_far_off(scenario):
+    sampler = Sampler(study_of(scenario()).feeder, 100, 1)
+    state = sampler.samples(np.array([[0.2]]), np.array([[0.6]]))
+    true = sampler.network(state, "ac", with_p=True)
+    wrong = replace(true, x_der=0.25 * true.x_der)
+    setting, eta = Setting(0.3 * true.norm), 0.5 / true.norm
+    expected, found = (
+        sampler.closed_loop(sampler.block(network, state), state, setting, eta)
+        for network in (true, wrong)
+    )
+    assert found == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_worst_samples_alone_give_an_unmeetable_hour_the_same_gains(seed, monkeypatch):
+    problem, stability = random_problem(seed), Stability("norm")
+    from_all = infeasible.least_excess(problem, stability, *stability.s_range(problem))
+    monkeypatch.setattr(infeasible, "_MOST_WORK", 0)
+    assert infeasible._tails(problem, problem.blocks[0])[1] < 0.65
+    assert infeasible.least_excess(problem, stability, *stability.s_range(problem)) == from_all
 
 
 def test_verification_corrects_a_model_that_is_too_hopeful(scenario, monkeypatch):

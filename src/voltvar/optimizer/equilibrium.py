@@ -54,6 +54,7 @@ def _iterate(
     single, network, s = np.float32, block.network, float(setting.s)
     x, q_max = network.x_der.astype(single), network.q_max[:, None].astype(single)
     r = None if network.r_der is None else network.r_der.astype(single)
+    r_max = 0.0 if r is None else float(r.max())
     rho, available = (block.rho_der[:, acting] - 1).astype(single), block.available[:, acting]
     available, squared = available.astype(single), network.rating[:, None].astype(single) ** 2
     free = np.sqrt(np.maximum(squared - available**2, 0))
@@ -75,8 +76,9 @@ def _iterate(
                 # Curtailment is steep near |q| = S, so it follows with a lag.
                 change = np.where(wanted + shed[short] < 1e-7, -shed[short], wanted - shed[short])
                 shed[short] += np.where(wanted + shed[short] < 1e-7, change, 0.5 * change)
-                v -= r[:, short] @ shed[short]
-                drift = float(np.abs(change).max()) * float(r.max())
+                # Picking out columns costs more than it saves, unless they are few.
+                v -= r[:, short] @ shed[short] if 8 * short.size < len(r) else r @ shed
+                drift = float(np.abs(change).max()) * r_max
         new = np.clip(v, low, high)
         new -= v
         new *= step

@@ -5,8 +5,10 @@ import math
 import numpy as np
 
 from .equilibrium import Setting, settle
-from .problem import FAMILIES, Problem, cvar, least_epsilon
+from .problem import FAMILIES, Block, Problem, cvar, least_epsilon
 from .stability import Stability
+
+_MOST_WORK = 2e7  # DER phases squared, times samples, in one iteration of the saturating model
 
 
 def least_risk(problem: Problem, s_min: float, s_max: float) -> tuple[float, float]:
@@ -32,14 +34,15 @@ def least_excess(problem: Problem, stability: Stability, s_min: float, s_max: fl
     The q limits are broken anyway. A DER at its limit stays there and curtails while the others
     give more, which the linear model cannot see, so this uses the saturating one.
     """
+    blocks = [_tails(problem, block) for block in problem.blocks]
 
     def excess(s: float) -> float:
         eta, total = stability.eta(problem, s), 0.0
-        for block in problem.blocks:
+        for block, share in blocks:
             v = settle(block, Setting(s), eta).v_rows
             for family in FAMILIES[:2]:
                 h = problem.excess(family, v, block.network.q_max)
-                total += np.maximum(cvar(h, problem.epsilon[family]), 0).sum()
+                total += np.maximum(cvar(h, min(problem.epsilon[family] / share, 1)), 0).sum()
         return total
 
     s = max(min(s_max, 64 * problem.norm), s_min)
@@ -48,3 +51,18 @@ def least_excess(problem: Problem, stability: Stability, s_min: float, s_max: fl
         s /= 2
         left[s] = excess(s)
     return max(s for s in left if left[s] <= 1.1 * min(left.values()))
+
+
+def _tails(problem: Problem, block: Block) -> tuple[Block, float]:
+    """On a large feeder, the samples that are worst on each side uncontrolled, and their share."""
+    phases, count = block.rho_der.shape
+    kept = []
+    for family in FAMILIES[:2]:
+        most = max(problem.epsilon[family] * count, _MOST_WORK / 2 / max(phases, 1) ** 2)
+        if 2 * most >= count:
+            return block, 1.0
+        h = problem.excess(family, block.rho_rows, block.network.q_max)
+        kept.append(np.lexsort((h.max(0), np.maximum(h, 0).sum(0)))[-math.ceil(most) :])
+    chosen = np.union1d(*kept)
+    parts = (part[:, chosen] for part in (block.rho_rows, block.rho_der, block.available))
+    return Block(block.network, *parts), len(chosen) / count

@@ -10,7 +10,7 @@ from ..feeder.sensitivity import ac_sensitivity, branch_flow_sensitivity
 from .equilibrium import Setting, Settled, settle
 from .problem import Block, Network
 
-_SETTLED_PU = 3e-5
+_SETTLED_PU, _FAR_PU = 3e-5, 1e-3
 
 
 @dataclass(frozen=True)
@@ -104,18 +104,24 @@ class Sampler:
         """The judged voltages at the law's true equilibrium on the AC model.
 
         The linear model proposes an equilibrium, a power flow gives the voltages there, and the
-        difference corrects the model's offsets, until the two agree.
+        difference corrects the model's offsets, until the two agree. A sample on which they
+        never do is moved away from 1 pu by what is left, so that the doubt counts against it.
         """
         network, settled = block.network, settle(block, setting, eta)
         if not settled.q.any():
             return block.rho_rows
+        share, before = np.ones(len(samples.load)), np.inf
         for _ in range(12):
             v_rows, v_der = self.flows(samples, settled)
             rho_der = v_der - network.x_der @ settled.q
             if network.r_der is not None:
                 rho_der += network.r_der @ settled.curtailed
-            if np.abs(rho_der - block.rho_der).max() < _SETTLED_PU:
-                break
-            block = replace(block, rho_der=rho_der)
+            change = rho_der - block.rho_der
+            left = np.abs(change).max(0)
+            if left.max() < _SETTLED_PU:
+                return v_rows
+            # Far from the linear range, a whole correction overshoots by more each round.
+            share[(left > 0.7 * before) & (left > _FAR_PU)] /= 2
+            block, before = replace(block, rho_der=block.rho_der + share * change), left
             settled = settle(block, setting, eta, settled.q)
-        return v_rows
+        return v_rows + np.sign(v_rows - 1) * left
