@@ -72,10 +72,11 @@ def _iterate(
             short = np.flatnonzero(((np.abs(ahead) > free) | (shed > 0)).any(1))
             if short.size:
                 room = np.sqrt(np.maximum(squared[short] - ahead[short] ** 2, 0))
-                wanted = np.maximum(available[short] - room, 0)
+                wanted, had = np.maximum(available[short] - room, 0), shed[short]
+                negligible = wanted + had < 1e-7
+                change = np.where(negligible, -had, wanted - had)
                 # Curtailment is steep near |q| = S, so it follows with a lag.
-                change = np.where(wanted + shed[short] < 1e-7, -shed[short], wanted - shed[short])
-                shed[short] += np.where(wanted + shed[short] < 1e-7, change, 0.5 * change)
+                shed[short] = np.where(negligible, 0, had + 0.5 * change)
                 # Picking out columns costs more than it saves, unless they are few.
                 v -= r[:, short] @ shed[short] if 8 * short.size < len(r) else r @ shed
                 drift = float(np.abs(change).max()) * r_max
