@@ -166,6 +166,8 @@ class Broker:
             troubles = {
                 peer: vigil.trouble(peer) for peer in {peers.get(r) for r in waiting} if peer
             }
+            if not self._joined:  # asked now, as it decides whether a loss just seen ends the run
+                self._check_joining(time.monotonic() > deadline)
             for role in sorted(waiting & peers.keys()):
                 trouble = troubles[peers[role]]
                 if role in self._stand_ins and self._joined:
@@ -174,8 +176,6 @@ class Broker:
                         waiting.remove(role)
                 elif trouble and not board.has_left(role):
                     raise RunError(f"{role.replace(':', ' ')} {trouble}.")
-            if not self._joined:
-                self._check_joining(time.monotonic() > deadline)
             polled()
         h.helicsBrokerWaitForDisconnect(self._broker, 2000)
 
