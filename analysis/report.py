@@ -62,42 +62,57 @@ def _plots(
     buses, designed = _buses(subject, nodes), [run for run in shown if run.designed]
     _check_hours(subject, hours)
     totals = inputs.totals(subject)
-    yield "Voltage", [
-        voltage.envelope(shown),
-        voltage.day_by_hour(subject_first),
-        voltage.distributions(shown, hours),
-        voltage.violation_durations(shown),
-        cost.trips(shown),
-        cost.would_trip(shown),
-    ]  # fmt: skip
-    yield "On the feeder", [
-        feeder.voltage_map(subject, runs),
-        feeder.voltage_profile(subject_first),
-        feeder.loading_map(subject, runs),
-    ]  # fmt: skip
+    yield (
+        "Voltage",
+        [
+            voltage.envelope(shown),
+            voltage.day_by_hour(subject_first),
+            voltage.distributions(shown, hours),
+            voltage.violation_durations(shown),
+            cost.trips(shown),
+            cost.would_trip(shown),
+        ],
+    )
+    yield (
+        "On the feeder",
+        [
+            feeder.voltage_map(subject, runs),
+            feeder.voltage_profile(subject_first),
+            feeder.loading_map(subject, runs),
+        ],
+    )
     # Over days, or for many runs, these are a blur unless someone has a bus in mind.
     close_up = shown if nodes else [subject] * (subject.duration_s <= 3 * 86400)
-    yield "Inverters", [
-        curves.volt_var(shown, buses),
-        curves.volt_watt(shown, buses),
-        dynamics.oscillation([j.swing for j in judgements if j.swing]),
-        voltage.at_nodes(close_up, runs, buses, "voltages"),
-        voltage.at_nodes(close_up, runs, buses, "ders"),
-    ]  # fmt: skip
+    yield (
+        "Inverters",
+        [
+            curves.volt_var(shown, buses),
+            curves.volt_watt(shown, buses),
+            dynamics.oscillation([j.swing for j in judgements if j.swing]),
+            voltage.at_nodes(close_up, runs, buses, "voltages"),
+            voltage.at_nodes(close_up, runs, buses, "ders"),
+        ],
+    )
     yield "Cost", [cost.frontier(runs), cost.energy(runs), cost.effort(shown)]
-    yield "Design", [
-        tables.gains_table(designed),
-        design.gain_schedule(designed),
-        design.promised_risk(designed, runs),
-        dynamics.gain_transient(designed[0]) if designed else None,
-    ]  # fmt: skip
+    yield (
+        "Design",
+        [
+            tables.gains_table(designed),
+            design.gain_schedule(designed),
+            design.promised_risk(designed, runs),
+            dynamics.gain_transient(designed[0]) if designed else None,
+        ],
+    )
     forecasting = subject if subject.designed or not designed else designed[0]
-    yield "Load and PV", [
-        inputs.load_and_pv(subject, totals),
-        inputs.forecast_coverage(
-            forecasting, totals if forecasting is subject else inputs.totals(forecasting)
-        ),
-    ]  # fmt: skip
+    yield (
+        "Load and PV",
+        [
+            inputs.load_and_pv(subject, totals),
+            inputs.forecast_coverage(
+                forecasting, totals if forecasting is subject else inputs.totals(forecasting)
+            ),
+        ],
+    )
 
 
 def _runs_page(

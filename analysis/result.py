@@ -14,9 +14,21 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _TEXT_COLUMNS = (
-    "name", "bus", "detail", "worst_node", "event", "status", "der", "element", "strategy", "label",
-    "folder", "limit", "cause", "note",
-)  # fmt: skip
+    "name",
+    "bus",
+    "detail",
+    "worst_node",
+    "event",
+    "status",
+    "der",
+    "element",
+    "strategy",
+    "label",
+    "folder",
+    "limit",
+    "cause",
+    "note",
+)
 
 
 class Result:

@@ -28,9 +28,19 @@ _ENERGISED_PU = 0.1
 # The tables that say how inverters are controlled and how a run is carried out. All others say
 # what the feeder is and what it goes through.
 _NOT_THE_DAY = (
-    "name", "control", "curve", "protection", "design", "forecast", "federation", "devices",
-    "output", "tune", "capacity", "versions",
-)  # fmt: skip
+    "name",
+    "control",
+    "curve",
+    "protection",
+    "design",
+    "forecast",
+    "federation",
+    "devices",
+    "output",
+    "tune",
+    "capacity",
+    "versions",
+)
 
 
 @dataclass(eq=False)

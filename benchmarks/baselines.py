@@ -164,11 +164,21 @@ def opender(study: Study, steps: int) -> float:
     for der in feeder.ders:
         va = 1000 * der.kva
         settings = DERCommonFileFormat(
-            NP_VA_MAX=va, NP_P_MAX=va, NP_P_MAX_OVER_PF=0.9 * va, NP_P_MAX_UNDER_PF=0.9 * va,
-            NP_Q_MAX_INJ=0.44 * va, NP_Q_MAX_ABS=0.44 * va, NP_P_MAX_CHARGE=0, QV_MODE_ENABLE=True,
-            NP_PHASE="THREE" if len(der.pairs) == 3 else "SINGLE", QV_CURVE_V1=0.95,
-            QV_CURVE_V2=0.99, QV_CURVE_V3=1.01, QV_CURVE_V4=1.05, QV_OLRT=5,
-        )  # fmt: skip
+            NP_VA_MAX=va,
+            NP_P_MAX=va,
+            NP_P_MAX_OVER_PF=0.9 * va,
+            NP_P_MAX_UNDER_PF=0.9 * va,
+            NP_Q_MAX_INJ=0.44 * va,
+            NP_Q_MAX_ABS=0.44 * va,
+            NP_P_MAX_CHARGE=0,
+            QV_MODE_ENABLE=True,
+            NP_PHASE="THREE" if len(der.pairs) == 3 else "SINGLE",
+            QV_CURVE_V1=0.95,
+            QV_CURVE_V2=0.99,
+            QV_CURVE_V3=1.01,
+            QV_CURVE_V4=1.05,
+            QV_OLRT=5,
+        )
         units.append(DER_PV(settings))
 
     def step(number: int) -> None:

@@ -8,10 +8,14 @@ from voltvar.simulation.study import open_study
 
 CURVE = {"law": "droop", "response_time": 5}
 FEEDERS = (
-    "13Bus/IEEE13Nodeckt.dss", "34Bus/ieee34Mod1.dss", "37Bus/ieee37.dss",
-    "123Bus/IEEE123Master.dss", "LVTestCase/Master.dss", "8500-Node/Master.dss",
+    "13Bus/IEEE13Nodeckt.dss",
+    "34Bus/ieee34Mod1.dss",
+    "37Bus/ieee37.dss",
+    "123Bus/IEEE123Master.dss",
+    "LVTestCase/Master.dss",
+    "8500-Node/Master.dss",
     "J1/Master_withPV.dss",
-)  # fmt: skip
+)
 
 
 def direct(bench: Bench) -> Rows:

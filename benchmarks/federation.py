@@ -24,12 +24,7 @@ def usual_step_s(bench: Bench, case: str, ders: list[str]) -> float:
     with ExitStack() as stack:
         port = ports.reserve("127.0.0.1", 2, stack)
         for name in ders:
-            command = [
-                sys.executable,
-                str(HERE.parent / "examples/inverter.py"),
-                name,
-                str(port),
-            ]
+            command = [sys.executable, str(HERE.parent / "examples/inverter.py"), name, str(port)]
             stack.callback(stack.enter_context(subprocess.Popen(command)).kill)
         return bench.step_s(200, feeder__case=case, federation={"external": ders, "port": port})
 
@@ -103,9 +98,13 @@ def ten_thousand(bench: Bench) -> Rows:
     The source is at 1.03 pu, outside the curve's deadband, so that every DER is at work.
     """
     result, wall_s, peak_mb = bench.voltvar(
-        "run", **comb(bench, 10_000, 0.5, 0.03, 1.03), ders__count=10_000, control__law="curve",
-        federation__placement="fleet", time__duration="2min",
-    )  # fmt: skip
+        "run",
+        **comb(bench, 10_000, 0.5, 0.03, 1.03),
+        ders__count=10_000,
+        control__law="curve",
+        federation__placement="fleet",
+        time__duration="2min",
+    )
     assert result.summary["inverters"] == 10_000 and result.summary["reactive_kvarh"] > 0
     yield "10,000 DERs: stepping / simulated time (under 1)", result.summary["loop_wall_s"] / 120
     yield "10,000 DERs: 2 min with its start / simulated time", wall_s / 120
@@ -140,9 +139,12 @@ def large(bench: Bench) -> Rows:
     if bench.feeder_8500 is None:
         return
     result, wall_s, peak_mb = bench.voltvar(
-        "run", feeder__path=str(bench.feeder_8500.resolve()), ders__count=1000,
-        control__base_kva=5, time__duration="2min",
-    )  # fmt: skip
+        "run",
+        feeder__path=str(bench.feeder_8500.resolve()),
+        ders__count=1000,
+        control__base_kva=5,
+        time__duration="2min",
+    )
     yield "8500 nodes, 1,000 inverters: step, ms", 1e3 * result.summary["loop_wall_s"] / 1200
     yield "8500 nodes: an hour's design, s", result.table("gains").solve_s[0]
     yield "8500 nodes: 2 min with start and design / real time (under 1)", wall_s / 120

@@ -48,9 +48,11 @@ def forecast_skill(bench: Bench) -> Rows:
     for source, settings in sources.items():
         for season, date in SEASONS.items():
             path = bench.scenario(
-                feeder__case="lv42", time={"date": date, "duration": "60d", "step": "1s"},
-                **settings, profiles__load=0.5,
-            )  # fmt: skip
+                feeder__case="lv42",
+                time={"date": date, "duration": "60d", "step": "1s"},
+                **settings,
+                profiles__load=0.5,
+            )
             ours, causal = (daylight_scores(path, model) for model in ("history", "causal"))
             for leads, least_s in (("all leads", 0), ("30 min or more ahead", 1800)):
                 one, other = (rows[rows.lead_s >= least_s] for rows in (ours, causal))

@@ -48,9 +48,11 @@ def load(bench: Bench, meters: int) -> tuple[float, float]:
     try:
         written_kw = write_readings(readings, meters)
         scenario = bench.scenario(
-            feeder__path=str(model), profiles__load=str(readings), time__start="0:00",
+            feeder__path=str(model),
+            profiles__load=str(readings),
+            time__start="0:00",
             time__duration="365d",
-        )  # fmt: skip
+        )
         done = subprocess.run([sys.executable, "-c", _LOAD, scenario], capture_output=True)
     finally:
         readings.unlink(missing_ok=True)

@@ -37,9 +37,12 @@ def slow_device(bench: Bench) -> Rows:
 
     with EmulatedInverter(kva=31, request_s=REQUEST_S) as device:
         summary = bench.voltvar(
-            "run", feeder__case="lv42", time__duration="1min", time__wall_clock=True,
+            "run",
+            feeder__case="lv42",
+            time__duration="1min",
+            time__wall_clock=True,
             devices={"pv10": {"host": device.host, "port": device.port}},
-        )[0].summary  # fmt: skip
+        )[0].summary
     yield "lv42 with a 150 ms device: late steps, % (under 1)", summary["late_steps"] / 6
 
 
@@ -57,9 +60,11 @@ def hand_back(bench: Bench) -> Rows:
             path = support.write_scenario(
                 bench.scratch / f"{series}-{ending}",
                 time={"duration": 4 if ending == "normal" else 600, "wall_clock": True},
-                time__start="13:00", control__law="droop", protection__enabled=False,
+                time__start="13:00",
+                control__law="droop",
+                protection__enabled=False,
                 devices={"pvb": {"host": device.host, "port": device.port}},
-            )  # fmt: skip
+            )
             runner = voltvar.write_runner(path)[0]
             with started(*HELICS, "run", "--path", runner, start_new_session=True) as run:
                 wait_for(lambda device=device: device.controlled and device.q_kvar < -1)
@@ -119,9 +124,12 @@ def bad_peers(bench: Bench) -> Rows:
 def cut_link(bench: Bench) -> Rows:
     """With the default timeout. The tests compare the results of two hosts with those of one."""
     path = support.write_scenario(
-        bench.scratch, time__duration="20d", output__trace_step="1s", control__law="curve",
+        bench.scratch,
+        time__duration="20d",
+        output__trace_step="1s",
+        control__law="curve",
         federation={"placement": "pooled", "hosts": namespaces.ADDRESSES, "port": 24000},
-    )  # fmt: skip
+    )
     with suppress(namespaces.UnavailableError), ExitStack() as stack:
         network = stack.enter_context(namespaces.two_hosts())
         runs = [

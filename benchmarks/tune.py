@@ -122,9 +122,12 @@ def tune_8500(bench: Bench) -> Rows:
     if bench.feeder_8500 is None:
         return
     result, seconds, megabytes = bench.voltvar(
-        "tune", feeder__path=str(bench.feeder_8500.resolve()), ders__count=1000,
-        time={"duration": "4d"}, tune={"step": "15min", "proof_days": 0},
-    )  # fmt: skip
+        "tune",
+        feeder__path=str(bench.feeder_8500.resolve()),
+        ders__count=1000,
+        time={"duration": "4d"},
+        tune={"step": "15min", "proof_days": 0},
+    )
     yield "8500 nodes, 1,000 DERs: tune, s", seconds
     yield "8500 nodes, 1,000 DERs: the design is feasible", result.summary["feasible"]
     yield "8500 nodes, 1,000 DERs: tune, MB (under 4,000)", megabytes

@@ -77,8 +77,10 @@ class DeviceUnit:
             logger.warning(
                 "The device for %s has lower limits than the DER, so the run and its design take "
                 "%g kVA, %g kW, %g kvar injected and %g kvar absorbed.",
-                config.name, kva, *held.limits(),
-            )  # fmt: skip
+                config.name,
+                kva,
+                *held.limits(),
+            )
         return held
 
     def _choose_period(self) -> float:
@@ -90,8 +92,10 @@ class DeviceUnit:
         if least_s > (asked_s or step_s) + 1e-9:
             logger.warning(
                 "The device for %s takes %.0f ms over a request, so it is polled every %g s.",
-                self.config.name, 1e3 * request_s, least_s,
-            )  # fmt: skip
+                self.config.name,
+                1e3 * request_s,
+                least_s,
+            )
         return max(least_s, asked_s or 0)
 
     def limits(self) -> dict[str, float | bool]:
@@ -100,9 +104,13 @@ class DeviceUnit:
         # A setpoint waits up to a period to be written, and its effect as long to be read.
         delay_s = 0.0 if self._settings.read_only else 2 * self.period_s
         return {
-            "kva": self.config.kva, "kw": kw, "kvar_inject": inject, "kvar_absorb": absorb,
-            "delay_s": delay_s, "controlled": not self._settings.read_only,
-        }  # fmt: skip
+            "kva": self.config.kva,
+            "kw": kw,
+            "kvar_inject": inject,
+            "kvar_absorb": absorb,
+            "delay_s": delay_s,
+            "controlled": not self._settings.read_only,
+        }
 
     def _read(self) -> Reading:
         reading = self._device.read()

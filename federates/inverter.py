@@ -20,8 +20,15 @@ class Tick:
     """The step at which a core's inverters stand. The first to be called works it out for all."""
 
     __slots__ = (
-        "_config", "earliest_s", "first_s", "latest_s", "listeners", "next_s", "quiet_at", "time_s",
-    )  # fmt: skip
+        "_config",
+        "earliest_s",
+        "first_s",
+        "latest_s",
+        "listeners",
+        "next_s",
+        "quiet_at",
+        "time_s",
+    )
 
     def __init__(self, config: InverterConfig) -> None:
         self._config, self.first_s = config, config.step_s * INVERTER_OFFSET
@@ -42,9 +49,19 @@ class Port:
     """
 
     __slots__ = (
-        "_gains", "_in", "_name", "_out", "_pack", "_size", "_tick", "_to_get",
-        "_to_publish", "_unit", "_unpack", "_width",
-    )  # fmt: skip
+        "_gains",
+        "_in",
+        "_name",
+        "_out",
+        "_pack",
+        "_size",
+        "_tick",
+        "_to_get",
+        "_to_publish",
+        "_unit",
+        "_unpack",
+        "_width",
+    )
 
     def __init__(
         self, federate: Any, core: Core, config: InverterConfig, unit: Any, tick: Tick
@@ -107,9 +124,12 @@ class CallbackFederates:
         self._hosted: list[tuple[Any, list[Any]]] = []
 
     def add(
-        self, federate: Any, on_time: Callable[[float, Any], float], config: InverterConfig,
+        self,
+        federate: Any,
+        on_time: Callable[[float, Any], float],
+        config: InverterConfig,
         label: str,
-    ) -> None:  # fmt: skip
+    ) -> None:
         def failed(error: BaseException) -> None:
             self._member.fail(f"{label}: {describe_failure(error)}")
 

@@ -113,9 +113,14 @@ class TransmissionPeer:
 
 class Coupling:
     def __init__(
-        self, federate: Any, core: Core, grid: Grid, scenario: Scenario, settings: Transmission,
+        self,
+        federate: Any,
+        core: Core,
+        grid: Grid,
+        scenario: Scenario,
+        settings: Transmission,
         peer: "TransmissionPeer | RemotePeer",
-    ) -> None:  # fmt: skip
+    ) -> None:
         self._grid, self._settings, self._run, self._peer = grid, settings, scenario.timeline, peer
         self._base_kv = settings.voltage_base_kv or grid.feeder.source_kv
         self._every = self._run.count(settings.period)

@@ -30,9 +30,12 @@ def model(extra="", pv=True):
 def short_study(folder, text, **changes):
     """One second at noon with no control, on the model's own DERs."""
     plain = {
-        "ders": {}, "control": {"law": "none"}, "protection": {"enabled": False},
-        "time": {"start": "12:00", "duration": "1s"}, "profiles": {"pv": 0.9, "load": 1.0},
-    }  # fmt: skip
+        "ders": {},
+        "control": {"law": "none"},
+        "protection": {"enabled": False},
+        "time": {"start": "12:00", "duration": "1s"},
+        "profiles": {"pv": 0.9, "load": 1.0},
+    }
     return write_scenario(folder, text, **plain | changes)
 
 

@@ -51,10 +51,14 @@ def test_set_needs_no_quotes(scenario):
 
 def test_check_lists_every_problem_at_once(scenario):
     path = scenario(
-        design={"epsilom": 0.1, "samples": 2}, time__duration="9999d", control__law="incrementl",
-        limits__except_buses=["haed"], profiles__pv="nowhere.csv", epsilon=0.1,
+        design={"epsilom": 0.1, "samples": 2},
+        time__duration="9999d",
+        control__law="incrementl",
+        limits__except_buses=["haed"],
+        profiles__pv="nowhere.csv",
+        epsilon=0.1,
         switching=[{"time": "13:00", "open": "spurr"}],
-    )  # fmt: skip
+    )
     done = cli("check", path)
     assert done.returncode == 2 and len(done.stderr.splitlines()) == 8
     for words in ("design.samples", "time.duration", "nowhere.csv"):

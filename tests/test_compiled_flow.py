@@ -51,10 +51,12 @@ CONTROLS = {
     "drop": ("", "r=2 x=3 ctprim=200 ptphase=max", "", BY_KVAR),
     "remote": ("", "bus=c.2 vlimit=123.5", "", "type=current ctratio=1 onsetting=70 offsetting=40"),
     "between taps": (
-        "taps=[1 1.003]", "ldc_z=2 ctprim=200", "numsteps=2",
+        "taps=[1 1.003]",
+        "ldc_z=2 ctprim=200",
+        "numsteps=2",
         "type=voltage terminal=2 ptratio=60 onsetting=118 offsetting=122 ptphase=avg",
     ),
-}  # fmt: skip
+}
 
 
 def regulated(tap="", reg="", bank="", cap=BY_KVAR):
@@ -204,11 +206,14 @@ def test_the_compiled_loop_makes_the_same_moves_at_the_same_steps(
             + "".join(f"00:{s // 60:02}:{s % 60:02},{v}\n" for s, v in enumerate(levels))
         )
     path = scenario(
-        feeder=regulated(*controls), feeder__controls="acting", ders__penetration=1,
-        time={"start": "00:00", "duration": "100s"}, profiles={"load": "load.csv", "pv": "pv.csv"},
+        feeder=regulated(*controls),
+        feeder__controls="acting",
+        ders__penetration=1,
+        time={"start": "00:00", "duration": "100s"},
+        profiles={"load": "load.csv", "pv": "pv.csv"},
         control={"law": "droop", "response_time": 5, "delay": "300ms", "noise_pu": 0.001},
         switching=[{"time": "00:00:31", "open": ["tie"]}, {"time": "00:00:50", "close": ["tie"]}],
-    )  # fmt: skip
+    )
     ours, theirs = (
         voltvar.run(path, tmp_path / s, engine="direct", overrides={"feeder.solver": s})
         for s in ("auto", "opendss")

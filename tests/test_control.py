@@ -142,22 +142,42 @@ def random_der(rng):
 
     law, kva = either(*BUILT_IN), rng.uniform(5, 50)
     curve = replace(
-        either(*PRESETS.values()).curve, response_s=either(0, 0.3, 1),
+        either(*PRESETS.values()).curve,
+        response_s=either(0, 0.3, 1),
         volt_watt=either(None, VoltWatt((1.02, 1.06), (1, 0.2), either(0, 1), either(True, False))),
-        power_factor=either(None, None, -0.9, 0.8), priority=either("var", "watt"),
-        fewer_vars_at_low_power=either(True, False), of_spare_vars=either(True, False),
-    )  # fmt: skip
+        power_factor=either(None, None, -0.9, 0.8),
+        priority=either("var", "watt"),
+        fewer_vars_at_low_power=either(True, False),
+        of_spare_vars=either(True, False),
+    )
     trips = replace(
-        TRIPS["ieee1547-iii"], ov1=(1.05, 0.3), uv1=(1.0, 0.2), enter_pu=(1.0, 1.05),
-        enter_delay_s=0.3, enter_ramp_s=1, cease_pu=either(None, (0.5, 1.055)),
-    )  # fmt: skip
+        TRIPS["ieee1547-iii"],
+        ov1=(1.05, 0.3),
+        uv1=(1.0, 0.2),
+        enter_pu=(1.0, 1.05),
+        enter_delay_s=0.3,
+        enter_ramp_s=1,
+        cease_pu=either(None, (0.5, 1.055)),
+    )
     return replace(
-        PAPER, law=law, needs_gains=BUILT_IN[law].needs_gains, sustained_s=0.5, reconnect_s=0.3,
-        ramp_per_s=either(None, 1.0), response_s=either(0, 1), gains_grace_s=1,
-        q_limit=either(1, 0.5), start_delay_s=1, kva=kva, phases=either(1, 2, 3),
-        balanced=either(True, False), curve=curve, trips=either(None, trips),
-        p_max_kw=either(None, 0.8 * kva), kvar_inject=either(None, 0.0, 0.2 * kva),
-    )  # fmt: skip
+        PAPER,
+        law=law,
+        needs_gains=BUILT_IN[law].needs_gains,
+        sustained_s=0.5,
+        reconnect_s=0.3,
+        ramp_per_s=either(None, 1.0),
+        response_s=either(0, 1),
+        gains_grace_s=1,
+        q_limit=either(1, 0.5),
+        start_delay_s=1,
+        kva=kva,
+        phases=either(1, 2, 3),
+        balanced=either(True, False),
+        curve=curve,
+        trips=either(None, trips),
+        p_max_kw=either(None, 0.8 * kva),
+        kvar_inject=either(None, 0.0, 0.2 * kva),
+    )
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -151,9 +151,12 @@ def test_both_laws_converge_with_the_chosen_eta(seed, delay):
 @pytest.mark.parametrize("case", ["lv42", "ieee123"])
 def test_the_loop_settles_at_the_papers_equilibrium(scenario, tmp_path, case):
     path = scenario(
-        feeder__case=case, time={"start": "12:00", "duration": "20s"}, design__samples=10,
-        forecast={"pv_error": 0, "load_error": 0}, **STEADY,
-    )  # fmt: skip
+        feeder__case=case,
+        time={"start": "12:00", "duration": "20s"},
+        design__samples=10,
+        forecast={"pv_error": 0, "load_error": 0},
+        **STEADY,
+    )
     result = voltvar.run(path, tmp_path / "out", engine="direct")
     gains, block = result.table("gains").iloc[0], hour_problem(path, 12)[2].blocks[0]
     x = block.network.x_der
@@ -167,10 +170,14 @@ def test_the_loop_settles_at_the_papers_equilibrium(scenario, tmp_path, case):
 @pytest.mark.parametrize("law", ["incremental", "band"])
 def test_the_ac_equilibrium_is_where_the_loop_goes_even_when_saturated(scenario, tmp_path, law):
     path = scenario(
-        time={"start": "12:00", "duration": "60s"}, control__law=law, design__verify=True,
-        forecast={"pv_error": 0, "load_error": 0}, profiles={"pv": 0.99, "load": 0.2},
-        protection__enabled=False, limits__v_max_pu=1.03,
-    )  # fmt: skip
+        time={"start": "12:00", "duration": "60s"},
+        control__law=law,
+        design__verify=True,
+        forecast={"pv_error": 0, "load_error": 0},
+        profiles={"pv": 0.99, "load": 0.2},
+        protection__enabled=False,
+        limits__v_max_pu=1.03,
+    )
     result, study = voltvar.run(path, tmp_path / "out", engine="direct"), study_of(path)
     gains, sampler = (
         result.table("gains").iloc[0],
@@ -354,9 +361,12 @@ def test_the_yardstick_matches_a_general_solver_on_the_ac_model(scenario):
         return 100 * (1.04 - feeder.judged_meter(feeder.volts))
 
     theirs = optimize.minimize(
-        lambda q: q @ q, np.zeros(7), method="SLSQP", options={"eps": 1e-4},
+        lambda q: q @ q,
+        np.zeros(7),
+        method="SLSQP",
+        options={"eps": 1e-4},
         constraints={"type": "ineq", "fun": headroom},
-    )  # fmt: skip
+    )
     assert theirs.fun > 1 and ((100 * ours.q) ** 2).sum() == pytest.approx(theirs.fun, rel=0.01)
     assert v_rows.max() == pytest.approx(1.04, abs=3e-5)
 
@@ -365,10 +375,12 @@ def test_the_yardstick_matches_a_general_solver_on_the_ac_model(scenario):
 def test_curtailment_on_a_resistive_feeder_does_not_chatter(scenario, tmp_path, monkeypatch, law):
     cable = SMALL_FEEDER.replace("x1=0.3", "x1=0.02").replace("x0=0.6", "x0=0.02")
     path = scenario(
-        feeder=cable.replace("=0.012", "=0.002"), profiles={"pv": 0.95, "load": 0.2},
-        control={"law": law, "base_kva": 1000}, protection__enabled=False,
+        feeder=cable.replace("=0.012", "=0.002"),
+        profiles={"pv": 0.95, "load": 0.2},
+        control={"law": law, "base_kva": 1000},
+        protection__enabled=False,
         time={"start": "12:00", "duration": "60s"},
-    )  # fmt: skip
+    )
 
     def swing(name):
         result = voltvar.run(path, tmp_path / name, engine="direct")

@@ -35,9 +35,11 @@ def collapsing(rows):
 @pytest.mark.parametrize("law", ["incremental", "band"])
 def test_the_predicted_risk_allows_for_saturation(scenario, tmp_path, law):
     path = scenario(
-        control={"law": law, "q_limit": 0.02}, protection__enabled=False, limits__v_max_pu=1.04,
+        control={"law": law, "q_limit": 0.02},
+        protection__enabled=False,
+        limits__v_max_pu=1.04,
         time={"start": "12:00", "duration": "5s"},
-    )  # fmt: skip
+    )
     result = voltvar.run(path, tmp_path / "out", engine="direct")
     assert result.summary["violation_fraction"] == 1
     assert result.table("gains").predicted_risk[0] > 0.9
@@ -95,9 +97,11 @@ def test_a_chatter_test_that_gives_up_reaches_the_result(scenario, tmp_path, mon
     monkeypatch.setattr(chatter, "_MOST_HALVINGS", 0)
     cable = SMALL_FEEDER.replace("x1=0.3", "x1=0.02").replace("x0=0.6", "x0=0.02")
     path = scenario(
-        feeder=cable.replace("=0.012", "=0.002"), profiles={"pv": 0.95, "load": 0.2},
-        control__base_kva=1000, time={"start": "12:00", "duration": "1s"},
-    )  # fmt: skip
+        feeder=cable.replace("=0.012", "=0.002"),
+        profiles={"pv": 0.95, "load": 0.2},
+        control__base_kva=1000,
+        time={"start": "12:00", "duration": "1s"},
+    )
     result = voltvar.run(path, tmp_path / "out", engine="direct")
     assert not result.table("gains").calm[0]
     said = result.summary["notes"] + result.summary["warnings"]

@@ -78,9 +78,12 @@ def random_fleet(rng):
     for _ in range(rng.integers(2, 14)):
         volt_watt = VoltWatt((1.03, 1.08), (1, 0.2), 1) if rng.random() < 0.4 else None
         der = plain_inverter(
-            rng.uniform(0.02, 0.2), phases=int(rng.choice([1, 3])), balanced=rng.random() < 0.5,
-            kvar_absorb=rng.choice([None, 0.01]), curve=Curve(volt_watt=volt_watt),
-        )  # fmt: skip
+            rng.uniform(0.02, 0.2),
+            phases=int(rng.choice([1, 3])),
+            balanced=rng.random() < 0.5,
+            kvar_absorb=rng.choice([None, 0.01]),
+            curve=Curve(volt_watt=volt_watt),
+        )
         if rng.random() < 0.4:
             curve = Curve((0.92, 0.98, 1.02, 1.06), (0.44, 0, 0, -0.44), 1, volt_watt)
             der = der.with_curve(curve, der.balanced)
@@ -162,9 +165,13 @@ def test_volt_watt_that_never_acts_leaves_the_gains_alone(scenario):
 def test_the_band_narrows_where_vars_cost_less_than_volt_watt_sheds(scenario, tmp_path):
     def design(price):
         path = fleet_scenario(
-            scenario, tmp_path, PLAIN, control__law="band", curve=VOLT_WATT,
+            scenario,
+            tmp_path,
+            PLAIN,
+            control__law="band",
+            curve=VOLT_WATT,
             design__curtailment_price=price,
-        )  # fmt: skip
+        )
         return voltvar.design(path, tmp_path / str(price)).table("gains").iloc[0]
 
     assert design(30).high_pu < design(0).high_pu - 0.003
@@ -207,9 +214,12 @@ def test_the_samples_carry_the_models_own_time_series(scenario, tmp_path):
 @pytest.mark.parametrize("law", ["incremental", "band"])
 def test_a_period_with_none_of_our_ders_energised_gets_no_gain(scenario, tmp_path, law):
     path = fleet_scenario(
-        scenario, tmp_path, "pva,a,180,none,,,,\npvb,b,52,,,,,\n", control__law=law,
+        scenario,
+        tmp_path,
+        "pva,a,180,none,,,,\npvb,b,52,,,,,\n",
+        control__law=law,
         switching=[{"time": "12:00", "open": "two"}],
-    )  # fmt: skip
+    )
     gains = voltvar.design(path, tmp_path / "out").table("gains")
     assert gains[["status", "eta", "base_kva"]].values.tolist() == [["infeasible", 0, 100]]
 
@@ -233,10 +243,13 @@ def test_a_sky_that_clears_against_the_forecast_trips_no_der(
 
     monkeypatch.setattr(Forecaster, "ensemble", overcast)
     path = scenario(
-        time={"start": "12:00", "duration": "10s"}, profiles={"pv": 0.9, "load": 0.2},
-        design__clearing=guard, feeder__solver="opendss", limits__v_max_pu=1.04,
+        time={"start": "12:00", "duration": "10s"},
+        profiles={"pv": 0.9, "load": 0.2},
+        design__clearing=guard,
+        feeder__solver="opendss",
+        limits__v_max_pu=1.04,
         protection={"instant_pu": 1.05, "sustained_pu": 1.04},
-    )  # fmt: skip
+    )
     result = voltvar.run(path, tmp_path / "out", engine="direct")
     assert (result.summary["trips"] == 0) == guard
     assert result.table("gains").status[0] == ("optimal" if guard else "no_control")
@@ -246,9 +259,11 @@ def test_a_sky_that_clears_against_the_forecast_trips_no_der(
 def test_the_band_keeps_further_from_the_limit_where_the_loop_is_slow(scenario):
     def edge_pu(step, clearing=True):
         path = scenario(
-            control__law="band", design__clearing=clearing, output__trace_step=step,
+            control__law="band",
+            design__clearing=clearing,
+            output__trace_step=step,
             time={"start": "12:00", "duration": "10s", "step": step, "profile_step": "5s"},
-        )  # fmt: skip
+        )
         optimizer, forecast, _ = hour_problem(path, 12)
         overcast = [replace(e, pv=0.5 * e.pv, pv_clear=np.array([0.8])) for e in forecast]
         return optimizer.design(12 * 3600, overcast).gains.high_pu

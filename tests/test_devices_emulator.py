@@ -45,9 +45,14 @@ def test_the_response_is_first_order_on_both_sides_of_a_reversion():
 
 def test_a_write_restarts_only_its_own_timer():
     plant = plant_with(
-        0, VarSetPct=20, VarSetEna=1, VarSetRvrtTms=2, WMaxLimPct=40, WMaxLimPctEna=1,
+        0,
+        VarSetPct=20,
+        VarSetEna=1,
+        VarSetRvrtTms=2,
+        WMaxLimPct=40,
+        WMaxLimPctEna=1,
         WMaxLimPctRvrtTms=2,
-    )  # fmt: skip
+    )
     plant.advance(1.5)
     plant.written([(704, "VarSetPct")])
     plant.advance(3)

@@ -148,9 +148,12 @@ def awkward(tmp_path_factory):
     for i, name in enumerate(names):
         v3 = 1.0137 + 0.0061 * i
         curves[name] = Curve(
-            (v3 - 0.08, v3 - 0.06, v3, v3 + 0.02), (0.1 * (i % 4), 0, 0, -0.44), 3,
-            watt if i % 2 else None, preset="ieee1547-b",
-        )  # fmt: skip
+            (v3 - 0.08, v3 - 0.06, v3, v3 + 0.02),
+            (0.1 * (i % 4), 0, 0, -0.44),
+            3,
+            watt if i % 2 else None,
+            preset="ieee1547-b",
+        )
     write_settings(folder / "settings.csv", curves)
     return run(folder, ders={"table": "ders.csv"}, curve={"settings": "settings.csv"}), curves
 

@@ -9,17 +9,7 @@ from contextlib import contextmanager
 
 import psutil
 import pytest
-from support import (
-    ROOT,
-    VOLTVAR,
-    alive,
-    cli,
-    free_port,
-    process_of,
-    started,
-    summary_of,
-    wait_for,
-)
+from support import ROOT, VOLTVAR, alive, cli, free_port, process_of, started, summary_of, wait_for
 
 import voltvar
 

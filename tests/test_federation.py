@@ -198,9 +198,15 @@ def test_the_built_in_optimizer_is_on_time_too(oracle):
 
 def test_inverters_fall_back_when_their_gains_expire(scenario, tmp_path):
     result, _ = with_peer(
-        scenario, tmp_path, "optimizer", "", [(0, gains(46795, 46797, 0, 1))],
-        federation__on_design_loss="continue", control__gains_grace="1s", protection__enabled=False,
-    )  # fmt: skip
+        scenario,
+        tmp_path,
+        "optimizer",
+        "",
+        [(0, gains(46795, 46797, 0, 1))],
+        federation__on_design_loss="continue",
+        control__gains_grace="1s",
+        protection__enabled=False,
+    )
     events = result.table("events").groupby("event").time_s.min()
     assert events.to_dict() == {"gains_late": 46797, "no_gains": 46798, "fallback": 46798.1}
     q = result.trace("ders")["q_kvar:pvb.1"]
@@ -218,9 +224,14 @@ def test_under_an_external_grid_bad_voltages_are_never_used(scenario, tmp_path):
     t, nan = [46795 + step / 10 for step in range(7)], float("nan")
     sent = [None, [t[1], 1, 1.03], None, [t[3], 1, nan], [t[4], 1], [t[5], 1, 240], [t[6], 1, 1.03]]
     result, printed = with_peer(
-        scenario, tmp_path, "grid", "", sent,
-        control={"law": "droop", "response_time": "5s"}, time__duration="700ms",
-    )  # fmt: skip
+        scenario,
+        tmp_path,
+        "grid",
+        "",
+        sent,
+        control={"law": "droop", "response_time": "5s"},
+        time__duration="700ms",
+    )
     _, states, _, q = np.array(json.loads(printed)).T
     assert states.tolist() == [3, 1, 3, 3, 3, 3, 1]
     assert q[0] == 0 and q[1] < 0 and (q[1:6] == q[1]).all() and q[6] < q[1]

@@ -314,9 +314,13 @@ CalcVoltageBases
 def test_regulators_and_capacitors_keep_their_own_delays(scenario, tmp_path, controls):
     (tmp_path / "load.csv").write_text("time_s,load_pu\n0,0.2\n9,0.2\n10,1\n99,1\n")
     path = scenario(
-        feeder=REGULATED, feeder__controls=controls, profiles={"load": "load.csv", "pv": 0},
-        time={"duration": "60s"}, control__law="none", protection__enabled=False,
-    )  # fmt: skip
+        feeder=REGULATED,
+        feeder__controls=controls,
+        profiles={"load": "load.csv", "pv": 0},
+        time={"duration": "60s"},
+        control__law="none",
+        protection__enabled=False,
+    )
     result = voltvar.run(path, tmp_path / "out", engine="direct")
     events, v = result.table("events"), result.trace("voltages")["out.1"]
     if controls == "held":
@@ -335,9 +339,12 @@ def test_the_design_knows_what_regulators_do(scenario, tmp_path):
     statuses = []
     for controls in ("held", "acting"):
         path = scenario(
-            feeder=REGULATED, feeder__controls=controls, profiles={"load": 0.1, "pv": 0.1},
-            ders__penetration=1, control__base_kva=1000,
-        )  # fmt: skip
+            feeder=REGULATED,
+            feeder__controls=controls,
+            profiles={"load": 0.1, "pv": 0.1},
+            ders__penetration=1,
+            control__base_kva=1000,
+        )
         statuses.append(voltvar.design(path, tmp_path / controls).table("gains").status[0])
     assert statuses == ["optimal", "no_control"]  # held at full-load taps, light load runs high
 

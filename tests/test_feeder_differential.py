@@ -37,12 +37,14 @@ def plain_voltages(model):
 def largest_difference(model, folder):
     study = study_of(
         write_scenario(
-            folder, model.text, control={"law": "none"},
+            folder,
+            model.text,
+            control={"law": "none"},
             ders={"rule": "auto", "adopt": model.adopt},
             profiles={"load": "feeder", "pv": "feeder" if model.adopt else 0},
             time={"date": model.date, "start": "09:00", "duration": "2h"},
         )
-    )  # fmt: skip
+    )
     feeder, profiles, gaps = study.feeder, study.profiles, []
     time_s = START_S + INTERVAL_S * np.arange(POINTS, dtype=float)
     rows = profiles.schedule(time_s) if profiles.schedule else [None] * POINTS

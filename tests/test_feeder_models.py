@@ -5,14 +5,7 @@ import re
 
 import numpy as np
 import pytest
-from odd_feeders import (
-    NETWORK,
-    imported_kva,
-    model,
-    plain_imported_kva,
-    short_run,
-    short_study,
-)
+from odd_feeders import NETWORK, imported_kva, model, plain_imported_kva, short_run, short_study
 from support import study_of
 
 import voltvar
@@ -130,9 +123,12 @@ def test_a_positive_sequence_model_reports_the_powers_that_it_holds(tmp_path):
 @pytest.mark.parametrize(("source_pu", "kvar"), [(1.06, -2 * 40), (0.93, 2 * 25)])
 def test_each_direction_has_its_own_var_limit(tmp_path, source_pu, kvar):
     result = short_run(
-        tmp_path, model("BatchEdit PVSystem..* kvarmax=25 kvarmaxabs=40"), control__law="droop",
-        feeder__source_pu=source_pu, profiles__pv=0.5,
-    )  # fmt: skip
+        tmp_path,
+        model("BatchEdit PVSystem..* kvarmax=25 kvarmaxabs=40"),
+        control__law="droop",
+        feeder__source_pu=source_pu,
+        profiles__pv=0.5,
+    )
     assert result.trace("feeder").der_kvar.iloc[-1] == pytest.approx(kvar, abs=0.01)
 
 

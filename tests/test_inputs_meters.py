@@ -59,8 +59,10 @@ ONE_METER = {
     + rows("Electric usage,{a:%F},{a:%R},{last:%R},{v},kWh,$0.15,")
     + rows("Natural gas usage,{a:%F},{a:%R},{last:%R},9,therms,$1.00,"),
     "import and export": "TYPE,DATE,START TIME,END TIME,IMPORT (kWh),EXPORT (kWh),NOTES\n"
-    + rows("Electric usage,{a:%F},{a:%R},{last:%R},{v},{v},", 2).replace(",1.0,\n", ",0.5,\n")
-    .replace(",2.0,\n", ",1.0,\n").replace(",3.0,\n", ",1.5,\n"),
+    + rows("Electric usage,{a:%F},{a:%R},{last:%R},{v},{v},", 2)
+    .replace(",1.0,\n", ",0.5,\n")
+    .replace(",2.0,\n", ",1.0,\n")
+    .replace(",3.0,\n", ",1.5,\n"),
     "long preamble": "Name,A\nAddress,1 Main St\nAccount Number,12\nDisclaimer,As is\n"
     "Title,CSV Export Meter(s)\nResource,Electric\nMeter Number,05\nInterval UOM,Minute(s)\n"
     "Reading Start,6/21/2024 00:00\nReading End,6/21/2024 23:45\nTotal Duration,1 Days\n"
@@ -94,8 +96,9 @@ ONE_METER = {
     "times across": "meter,unit,2024-06-21 12:00,2024-06-21 12:15,2024-06-21 12:30\n"
     "h,kWh,0.5,1,1.5\n",
     "nem12": "100,NEM12,202406220000,A,B\n200,6001,E1,1,E1,N1,77,KWH,15,\n300,20240621,"
-    + ",".join(["0"] * 48 + ["0.5", "1", "1.5"] + ["0"] * 45) + ",A,,,20240622000000,\n900\n",
-}  # fmt: skip
+    + ",".join(["0"] * 48 + ["0.5", "1", "1.5"] + ["0"] * 45)
+    + ",A,,,20240622000000,\n900\n",
+}
 
 
 @pytest.mark.parametrize("layout", ONE_METER)
@@ -192,16 +195,21 @@ STARTS = ",".join(f"{i // 2:02d}:{i % 2 * 30:02d}" for i in range(48))
 
 
 def test_a_row_per_day_with_categories(read):
-    text = "Solar homes" + "," * 52 + "\n" + day_rows(
-        f"Customer,Generator Capacity,Postcode,Consumption Category,date,{ENDS}",
-        *(
-            (f"{customer},3.78,2076,{category},{day}-Jul-12", scale * customer)
-            for customer in (1, 2)
-            for day in (1, 2)
-            for category, scale in (("GC", 1), ("CL", 0.5), ("GG", 0.25))
-            if (customer, category) != (2, "CL")
-        ),
-    )  # fmt: skip
+    text = (
+        "Solar homes"
+        + "," * 52
+        + "\n"
+        + day_rows(
+            f"Customer,Generator Capacity,Postcode,Consumption Category,date,{ENDS}",
+            *(
+                (f"{customer},3.78,2076,{category},{day}-Jul-12", scale * customer)
+                for customer in (1, 2)
+                for day in (1, 2)
+                for category, scale in (("GC", 1), ("CL", 0.5), ("GG", 0.25))
+                if (customer, category) != (2, "CL")
+            ),
+        )
+    )
     load, pv = read(text), read(text, key="profiles.pv", columns=["2"])
     assert kw_at(load, [0.2, 1.2, 47.9], "1") == pytest.approx([0, 6, 141])
     assert kw_at(load, [1.2], "2") == 8

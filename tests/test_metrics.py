@@ -22,10 +22,12 @@ from voltvar.simulation.uncontrolled import write_uncontrolled
 def test_metrics_equal_a_recount_of_the_full_traces(scenario, tmp_path, monkeypatch):
     monkeypatch.setattr(recorder, "_BLOCK_VALUES", 1)  # so that streaks cross blocks
     path = scenario(
-        control={"law": "droop", "response_time": "5s"}, profiles__cloud_cover=0.3,
-        time={"start": "12:57", "duration": "8min"}, ders__penetration=6,
+        control={"law": "droop", "response_time": "5s"},
+        profiles__cloud_cover=0.3,
+        time={"start": "12:57", "duration": "8min"},
+        ders__penetration=6,
         protection={"sustained_time": "20s", "reconnect_time": "9s"},
-    )  # fmt: skip
+    )
     result = voltvar.run(path, tmp_path / "out", engine="direct")
     summary, ders, totals = (
         result.summary,
@@ -46,7 +48,7 @@ def test_metrics_equal_a_recount_of_the_full_traces(scenario, tmp_path, monkeypa
         "q_squared_kvar2h": (q**2).sum() * hours,
         "curtailed_kwh": (totals.filter(like="pv_kw").sum(axis=1) - totals.der_kw).sum() * hours,
         "loss_kwh": (totals.source_kw + totals.der_kw - load_kw).sum() * hours,
-    }  # fmt: skip
+    }
     assert min(expected.values()) > 0
     assert {key: summary[key] for key in expected} == pytest.approx(expected, rel=1e-3)
 
@@ -70,9 +72,12 @@ def test_loading_unbalance_and_reverse_power_are_opendss_own(scenario, tmp_path)
     )
     (tmp_path / "ders.csv").write_text("bus,kva\na,120\n")
     path = scenario(
-        feeder=model, ders={"table": "ders.csv"}, control__law="none",
-        profiles={"pv": 1, "load": 1}, time={"start": "12:00", "duration": "2s"},
-    )  # fmt: skip
+        feeder=model,
+        ders={"table": "ders.csv"},
+        control__law="none",
+        profiles={"pv": 1, "load": 1},
+        time={"start": "12:00", "duration": "2s"},
+    )
     result = voltvar.run(path, tmp_path / "out", engine="direct")
     dss = plain_opendss(model + "New Generator.g bus1=a kv=0.4 kw=120 pf=1")
 
@@ -92,8 +97,7 @@ def test_loading_unbalance_and_reverse_power_are_opendss_own(scenario, tmp_path)
     export_kw = dss.Circuit.TotalPower()[0]
     assert result.summary["reverse_power"].pop("bus") == "head"
     assert result.summary["reverse_power"] == pytest.approx(
-        {"max_kw": export_kw, "kwh": export_kw / 1800, "fraction": 1, "time_s": 43200},
-        rel=1e-4,
+        {"max_kw": export_kw, "kwh": export_kw / 1800, "fraction": 1, "time_s": 43200}, rel=1e-4
     )
     assert result.network["buses"]["c"]["distance"] == pytest.approx(0.27)
 

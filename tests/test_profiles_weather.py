@@ -38,15 +38,20 @@ def test_a_year_of_power_is_that_of_pvlibs_model_chain(scenario, tmp_path):
     weather = weather[["ghi", "dni", "dhi", "temp_air", "wind_speed"]].shift(freq="-30min")
     for own, (tilt, azimuth, ratio) in zip(ours.T, arrays, strict=True):
         system = pvlib.pvsystem.PVSystem(
-            surface_tilt=tilt, surface_azimuth=azimuth, albedo=0.2,
+            surface_tilt=tilt,
+            surface_azimuth=azimuth,
+            albedo=0.2,
             module_parameters={"pdc0": ratio, "gamma_pdc": -0.0037},
             inverter_parameters={"pdc0": 1 / 0.96},
             temperature_model_parameters={"u0": 25, "u1": 6.84},
-        )  # fmt: skip
+        )
         chain = pvlib.modelchain.ModelChain(
-            system, pvlib.location.Location(station["latitude"], station["longitude"]),
-            aoi_model="physical", spectral_model="no_loss", losses_model="pvwatts",
-        )  # fmt: skip
+            system,
+            pvlib.location.Location(station["latitude"], station["longitude"]),
+            aoi_model="physical",
+            spectral_model="no_loss",
+            losses_model="pvwatts",
+        )
         theirs = chain.run_model(weather).results.ac.to_numpy()
         assert own.sum() == pytest.approx(theirs.sum(), rel=0.004)
         assert np.quantile(np.abs(own - theirs), 0.99) < 0.005
@@ -104,22 +109,27 @@ PVWATTS = (
 )
 PVWATTS_ROW = '"6","21","{t.hour}","{dni}","{dhi}","20","1","7","45","9","{ghi}"'
 FORMATS = {
-    "tmy3": lambda: '725650,"DENVER, CO",CO,-7.0,39.7,-105.2,0\n'
-    "Date (MM/DD/YYYY),Time (HH:MM),ETR (W/m^2),GHI (W/m^2),GHI source,DNI (W/m^2),DHI (W/m^2)\n"
-    + lines("06/21/1988,{h:02d}:00,1300,{ghi},1,{dni},{dhi}"),
+    "tmy3": lambda: (
+        '725650,"DENVER, CO",CO,-7.0,39.7,-105.2,0\n'
+        "Date (MM/DD/YYYY),Time (HH:MM),ETR (W/m^2),GHI (W/m^2),GHI source,"
+        "DNI (W/m^2),DHI (W/m^2)\n" + lines("06/21/1988,{h:02d}:00,1300,{ghi},1,{dni},{dhi}")
+    ),
     "epw": epw,
     "epw from a spreadsheet": lambda: epw().replace(",", ";").replace(".", ","),
     "epw of pvgis": lambda: epw("UTC", "Irradiance Time Offset (h):-0.5"),
     "nsrdb": lambda: NSRDB.format(-7) + lines(NSRDB_ROW),
     "nsrdb in utc": lambda: NSRDB.format(0) + lines(NSRDB_ROW, zone="UTC"),
-    "pvgis typical": lambda: PVGIS + "Irradiance Time Offset (h): 0.5\nmonth,year\n"
-    + "".join(f"{month},2019\n" for month in range(1, 13))
-    + "time(UTC),T2m,RH,G(h),Gb(n),Gd(h),IR(h),WS10m\n"
-    + lines("{t:%Y%m%d:%H%M},20,50,{ghi},{dni},{dhi},300,1", "-30min", "UTC")
-    + "\nT2m: 2-m air temperature (degree Celsius)\n\nPVGIS (c) European Union, 2001-2025\n",
+    "pvgis typical": lambda: (
+        PVGIS
+        + "Irradiance Time Offset (h): 0.5\nmonth,year\n"
+        + "".join(f"{month},2019\n" for month in range(1, 13))
+        + "time(UTC),T2m,RH,G(h),Gb(n),Gd(h),IR(h),WS10m\n"
+        + lines("{t:%Y%m%d:%H%M},20,50,{ghi},{dni},{dhi},300,1", "-30min", "UTC")
+        + "\nT2m: 2-m air temperature (degree Celsius)\n\nPVGIS (c) European Union, 2001-2025\n"
+    ),
     "pvgis json": pvgis_json,
     "pvwatts": lambda: PVWATTS.format(4) + lines(PVWATTS_ROW) + '"Totals"' + ',"1"' * 10 + "\n",
-}  # fmt: skip
+}
 
 
 def power_of(scenario, tmp_path, text, **changes):

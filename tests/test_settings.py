@@ -213,10 +213,14 @@ def test_a_mixed_fleet_needs_gains_only_if_one_of_its_laws_does(study):
 def test_a_mixed_fleet_gives_the_same_through_helics(tmp_path):
     (tmp_path / "ders.csv").write_text(MIXED.format("droop"))
     path = write_scenario(
-        tmp_path, ders={"table": "ders.csv"}, protection__preset="as4777", time__duration="3s",
+        tmp_path,
+        ders={"table": "ders.csv"},
+        protection__preset="as4777",
+        time__duration="3s",
         curve={"volt_watt_v_pu": [1.02, 1.06], "volt_watt_response_time": 1},
-        control__balanced=True, limits__v_max_pu=1.03,
-    )  # fmt: skip
+        control__balanced=True,
+        limits__v_max_pu=1.03,
+    )
     direct, federated = (voltvar.run(path, tmp_path / e, engine=e) for e in ("direct", "helics"))
     assert largest_gap(direct, federated, "ders") < 1e-3
     last = direct.trace("ders").iloc[-1]

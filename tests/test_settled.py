@@ -89,12 +89,17 @@ def test_a_der_past_its_threshold_counts_as_a_trip_and_goes_on(scenario, tmp_pat
 def test_regulators_rest_inside_their_band_with_either_solver(scenario, tmp_path):
     results = [
         run(
-            scenario, tmp_path / solver, feeder=regulated(), feeder__controls="acting",
-            feeder__solver=solver, ders__penetration=1.2, control__law="curve",
+            scenario,
+            tmp_path / solver,
+            feeder=regulated(),
+            feeder__controls="acting",
+            feeder__solver=solver,
+            ders__penetration=1.2,
+            control__law="curve",
             time=settled("30min", start="00:00", duration="24h"),
         )
         for solver in ("auto", "opendss")
-    ]  # fmt: skip
+    ]
     for result in results:
         sensed_v = result.trace("voltages")["b.1"] * 12470 / 3**0.5 / 60
         assert (sensed_v - 122).abs().max() < 0.5 + 1e-3

@@ -24,9 +24,11 @@ STEPS = np.repeat([1.0, 1.09, 0.9, 1.05, 1.0], 30)
 
 def ours(step_s, curve=(), category="iii"):
     scenario = Scenario(
-        time={"step": step_s}, control={"law": "curve", "q_limit": 0.44}, curve=dict(curve),
+        time={"step": step_s},
+        control={"law": "curve", "q_limit": 0.44},
+        curve=dict(curve),
         protection={"preset": f"ieee1547-{category}", "start_delay": 0},
-    )  # fmt: skip
+    )
     return replace(common_config(scenario), name="pv", kva=KVA, phases=3)
 
 
@@ -55,10 +57,16 @@ def side_by_side(config, model, voltages, shares):
 
 
 CATEGORY_A = {
-    "NP_NORMAL_OP_CAT": "CAT_A", "QV_MODE_ENABLE": True, "QV_CURVE_V1": 0.9, "QV_CURVE_V2": 1.0,
-    "QV_CURVE_V3": 1.0, "QV_CURVE_V4": 1.1, "QV_CURVE_Q1": 0.25, "QV_CURVE_Q4": -0.25,
+    "NP_NORMAL_OP_CAT": "CAT_A",
+    "QV_MODE_ENABLE": True,
+    "QV_CURVE_V1": 0.9,
+    "QV_CURVE_V2": 1.0,
+    "QV_CURVE_V3": 1.0,
+    "QV_CURVE_V4": 1.1,
+    "QV_CURVE_Q1": 0.25,
+    "QV_CURVE_Q4": -0.25,
     "QV_OLRT": 10,
-}  # fmt: skip
+}
 ABSORBING = {"CONST_PF_MODE_ENABLE": True, "CONST_PF": 0.9, "CONST_PF_EXCITATION": "ABS"}
 FUNCTIONS = {
     "a": ({"preset": "ieee1547-a"}, CATEGORY_A),
@@ -188,10 +196,17 @@ def on_both_legs(mode, *buses):
 def gap_to_invcontrol(folder, model, **curve):
     """The largest difference in pu between our settled voltages and plain OpenDSS's."""
     path = write_scenario(
-        folder, model, ders={}, control={"law": "curve"},
-        curve=curve, protection__enabled=False, profiles={"pv": 0.98, "load": 1.0},
-        time__duration="60s", time__step="200ms", output__trace_step="1s",
-    )  # fmt: skip
+        folder,
+        model,
+        ders={},
+        control={"law": "curve"},
+        curve=curve,
+        protection__enabled=False,
+        profiles={"pv": 0.98, "load": 1.0},
+        time__duration="60s",
+        time__step="200ms",
+        output__trace_step="1s",
+    )
     dss = opendssdirect.NewContext()
     dss.Basic.AllowChangeDir(False)
     dss.Text.Command(f'Redirect "{folder / "small.dss"}"')

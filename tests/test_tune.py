@@ -106,8 +106,11 @@ def test_settings_for_each_der_are_legal_cheaper_and_verified(tmp_path):
     summary, strategies = result.summary, result.table("strategies").set_index("strategy")
     assert summary["feasible"]
     assert strategies.meets_limits.to_dict() == {
-        "tuned": True, "common": True, "default": False, "none": False,
-    }  # fmt: skip
+        "tuned": True,
+        "common": True,
+        "default": False,
+        "none": False,
+    }
     assert strategies.cost_kvarh["tuned"] < 0.95 * strategies.cost_kvarh["common"]
     assert not any(map(range_problems, curves_of(result).values()))
     assert summary["stability"]["response_time_s"] > 5  # the code's own is too fast for 5 s steps

@@ -85,11 +85,17 @@ def _panels(found: CloseUp) -> list[Subplot]:
     def series(kind: str) -> list[Marks]:
         return [
             Marks(
-                f"{kind}:{phase}", seconds, window[f"{kind}:{phase}"], "steps", phase, COLOURS[i],
-                DASHES[i], run=found.run.label,
+                f"{kind}:{phase}",
+                seconds,
+                window[f"{kind}:{phase}"],
+                "steps",
+                phase,
+                COLOURS[i],
+                DASHES[i],
+                run=found.run.label,
             )
             for i, phase in enumerate(chosen)
-        ]  # fmt: skip
+        ]
 
     low, high = span(*(s.y for s in series("v_pu")))
     volts = Axis("Voltage (pu)", limits=(low, high))

@@ -212,12 +212,5 @@ def voltage_profile(runs: Sequence[Run]) -> Chart | None:
             panels.append(Subplot(words, x, y, _profile(run, name, sign), [Rule(run.limits[side])]))
     caption = "Each node's own highest and lowest voltage, so not all are from the same instant. "
     caption += "Lines follow the branches. Balanced phases lie on top of each other."
-    chart = Chart(
-        "profile",
-        "Voltage against distance",
-        caption,
-        panels,
-        2,
-        280,
-    )
+    chart = Chart("profile", "Voltage against distance", caption, panels, 2, 280)
     return chart if panels else None

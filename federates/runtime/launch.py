@@ -21,9 +21,12 @@ _WIND_DOWN_S = 15.0  # longer than the broker takes to end a failed run
 
 
 def run_federation(
-    study: Study, scenario: Path, overrides: list[str], folder: Path,
+    study: Study,
+    scenario: Path,
+    overrides: list[str],
+    folder: Path,
     progress: Callable[[int, int], None],
-) -> None:  # fmt: skip
+) -> None:
     """Run into a folder that is already claimed. Raises RunError unless the run completes."""
     layout, logs = layout_of(study), folder / "logs"
     children: dict[Path, subprocess.Popen[bytes]] = {}
@@ -52,8 +55,10 @@ def run_federation(
                 with (logs / f"{name}.log").open("wb") as log:
                     children[Path(log.name)] = subprocess.Popen(
                         [*PYTHON, *words, f"--out={out.resolve()}"],
-                        stdin=subprocess.DEVNULL, stdout=log, stderr=log,
-                    )  # fmt: skip
+                        stdin=subprocess.DEVNULL,
+                        stdout=log,
+                        stderr=log,
+                    )
         _await(children, study, polled)
     except BaseException as error:
         files.mark_failed(folder, RunStatus(folder).post("failure", describe_failure(error)))

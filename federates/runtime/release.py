@@ -34,10 +34,11 @@ def end_federation_above(broker: str, interface: str, cause: str) -> None:
     def through_observer(address: str, number: int) -> None:
         host, _, port = address.removeprefix("tcp://").rpartition(":")
         core = h.helicsCreateCore(
-            "zmq", f"release/{interface}/{os.getpid()}/{port}/{number}",
+            "zmq",
+            f"release/{interface}/{os.getpid()}/{port}/{number}",
             f"--observer --broker_address=tcp://{host} --brokerport={port} "
             f"--local_interface=tcp://{interface} --loglevel=no_print",
-        )  # fmt: skip
+        )
         h.helicsCoreConnect(core)
         # An answer also shows that the core has its id, without which the error is dropped.
         root, parent = ask(core, "root", "name"), ask(core, "parent", "name")

@@ -267,10 +267,18 @@ def compare(
     from .workflows.compare import run_comparison
 
     folders = run_comparison(
-        Path(scenario), Path(out), as_assignments(overrides), list(map(str, _listed(strategies))),
-        {key: _listed(values) for key, values in (sweep or {}).items()}, yardstick=yardstick,
-        engine=engine, jobs=jobs, scheduler=scheduler, overwrite=overwrite, announce=announce,
-    )  # fmt: skip
+        Path(scenario),
+        Path(out),
+        as_assignments(overrides),
+        list(map(str, _listed(strategies))),
+        {key: _listed(values) for key, values in (sweep or {}).items()},
+        yardstick=yardstick,
+        engine=engine,
+        jobs=jobs,
+        scheduler=scheduler,
+        overwrite=overwrite,
+        announce=announce,
+    )
     report([out])
     return [Result(folder) for folder in folders]
 

@@ -70,9 +70,14 @@ def compiled(
     *, fast: bool = False, allocates: bool = True, inline: bool = False, inner: bool = False
 ) -> Callable[[Function], Function]: ...
 def compiled(
-    function: Any = None, /, *, fast: bool = False, allocates: bool = True, inline: bool = False,
+    function: Any = None,
+    /,
+    *,
+    fast: bool = False,
+    allocates: bool = True,
+    inline: bool = False,
     inner: bool = False,
-) -> Any:  # fmt: skip
+) -> Any:
     """Compile a function, with the plain Python functions that it calls, at its first call.
 
     It releases the GIL, divides by zero as numpy does, and may not call itself. Global and

@@ -86,9 +86,13 @@ def run(
     terminal = Terminal()
     try:
         result = voltvar.run(
-            scenario, out, engine=engine, overrides=settings or [], overwrite=overwrite,
+            scenario,
+            out,
+            engine=engine,
+            overrides=settings or [],
+            overwrite=overwrite,
             progress=terminal.progress,
-        )  # fmt: skip
+        )
     except RunError as error:
         terminal.say("")
         raise RunError(f"{error} Results so far: {out}") from None
@@ -155,10 +159,18 @@ def compare(
 
     terminal = Terminal()
     results = voltvar.compare(
-        scenario, out, overrides=settings or [], strategies=strategy or [],
-        sweep=dict(map(parse_sweep, sweep or [])), yardstick=yardstick, engine=engine, jobs=jobs,
-        scheduler=scheduler, overwrite=overwrite, announce=terminal.say,
-    )  # fmt: skip
+        scenario,
+        out,
+        overrides=settings or [],
+        strategies=strategy or [],
+        sweep=dict(map(parse_sweep, sweep or [])),
+        yardstick=yardstick,
+        engine=engine,
+        jobs=jobs,
+        scheduler=scheduler,
+        overwrite=overwrite,
+        announce=terminal.say,
+    )
     terminal.say(f"complete: {len(results)} runs. Report: {out / 'report.html'}")
 
 

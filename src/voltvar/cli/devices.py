@@ -40,12 +40,26 @@ def emulate(
     from ..devices.emulator import serve
 
     serve(
-        announce=Terminal().say, host=host, port=port, kva=kva, phases=phases, series=series,
-        lag_s=lag, voltage_pu=voltage, request_s=request_time, volt_var=volt_var,
-        reversion=not no_timers, idle_limit=idle_limit, kvar_inject=kvar_inject,
-        kvar_absorb=kvar_absorb, w_set_kw=w_set, floats=floats, meter_only=meter_only,
-        stored_curves=curves, standard_curves_only=standard_curves_only,
-    )  # fmt: skip
+        announce=Terminal().say,
+        host=host,
+        port=port,
+        kva=kva,
+        phases=phases,
+        series=series,
+        lag_s=lag,
+        voltage_pu=voltage,
+        request_s=request_time,
+        volt_var=volt_var,
+        reversion=not no_timers,
+        idle_limit=idle_limit,
+        kvar_inject=kvar_inject,
+        kvar_absorb=kvar_absorb,
+        w_set_kw=w_set,
+        floats=floats,
+        meter_only=meter_only,
+        stored_curves=curves,
+        standard_curves_only=standard_curves_only,
+    )
 
 
 def restore(scenario: Scenario, settings: Settings = None) -> None:

@@ -31,9 +31,15 @@ def tune(
     """Design fixed Volt/Var settings, and verify them."""
     terminal = Terminal()
     result = voltvar.tune(
-        scenario, out, overrides=settings or [], overwrite=overwrite, jobs=jobs,
-        scheduler=scheduler, progress=terminal.progress, announce=terminal.say,
-    )  # fmt: skip
+        scenario,
+        out,
+        overrides=settings or [],
+        overwrite=overwrite,
+        jobs=jobs,
+        scheduler=scheduler,
+        progress=terminal.progress,
+        announce=terminal.say,
+    )
     failures = [] if result.summary["feasible"] else ["failures.csv"]
     _conclude(terminal, result, "settings.csv", *failures)
 
@@ -47,9 +53,13 @@ def export(
     """Write a result's settings for inverters or OpenDSS."""
     terminal = Terminal()
     paths = voltvar.export(
-        folder, out, format=format, overwrite=overwrite, progress=terminal.progress,
+        folder,
+        out,
+        format=format,
+        overwrite=overwrite,
+        progress=terminal.progress,
         announce=terminal.say,
-    )  # fmt: skip
+    )
     terminal.say(f"Wrote {paths[0]}" if len(paths) == 1 else f"Wrote {len(paths):,} files in {out}")
 
 
@@ -71,9 +81,16 @@ def capacity(
     """Find how much PV the feeder can host."""
     terminal = Terminal()
     result = voltvar.capacity(
-        scenario, out, overrides=settings or [], strategies=strategy or [], overwrite=overwrite,
-        jobs=jobs, scheduler=scheduler, progress=terminal.progress, announce=terminal.say,
-    )  # fmt: skip
+        scenario,
+        out,
+        overrides=settings or [],
+        strategies=strategy or [],
+        overwrite=overwrite,
+        jobs=jobs,
+        scheduler=scheduler,
+        progress=terminal.progress,
+        announce=terminal.say,
+    )
     _conclude(terminal, result, "capacity.csv")
 
 

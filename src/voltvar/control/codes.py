@@ -67,11 +67,21 @@ def _curve(v_pu: tuple[float, ...], inject: float, absorb: float, response_s: fl
 
 
 _AS4777_RANGES = Ranges(
-    v_ref=(1.0, 1.0), dead_low=_in_pu(0, 50), dead_high=_in_pu(0, 35), min_width=1 / 230,
-    reach=35 / 230, reach_low=50 / 230, q_inject=(0.3, 0.6), q_absorb=(0.3, 0.6),
-    response_s=(0.1, 10.0), watt_v1=_in_pu(235, 255), watt_v2=_in_pu(240, 265),
-    watt_min_width=1 / 230, watt_p2=(0.0, 0.2), watt_response_s=(0.1, 10.0),
-)  # fmt: skip
+    v_ref=(1.0, 1.0),
+    dead_low=_in_pu(0, 50),
+    dead_high=_in_pu(0, 35),
+    min_width=1 / 230,
+    reach=35 / 230,
+    reach_low=50 / 230,
+    q_inject=(0.3, 0.6),
+    q_absorb=(0.3, 0.6),
+    response_s=(0.1, 10.0),
+    watt_v1=_in_pu(235, 255),
+    watt_v2=_in_pu(240, 265),
+    watt_min_width=1 / 230,
+    watt_p2=(0.0, 0.2),
+    watt_response_s=(0.1, 10.0),
+)
 
 
 def _as4777(region: str, curve: Curve, *watt_volts: float) -> GridCode:
@@ -83,17 +93,25 @@ def _as4777(region: str, curve: Curve, *watt_volts: float) -> GridCode:
 _IEEE_VOLT_WATT = VoltWatt((1.06, 1.10), (1.0, 0.0), 10.0)
 _CODES = {
     "ieee1547-a": GridCode(
-        "IEEE 1547-2018, category A", "EPRI's OpenDER 2.2",
-        _curve((0.90, 1.0, 1.0, 1.10), 0.25, 0.25, 10.0), _IEEE_VOLT_WATT,
+        "IEEE 1547-2018, category A",
+        "EPRI's OpenDER 2.2",
+        _curve((0.90, 1.0, 1.0, 1.10), 0.25, 0.25, 10.0),
+        _IEEE_VOLT_WATT,
         Ranges(dead_low=(0.0, 0.0), dead_high=(0.0, 0.0)),
     ),
     "ieee1547-b": GridCode(
-        "IEEE 1547-2018, category B", "EPRI's OpenDER 2.2",
-        _curve((0.92, 0.98, 1.02, 1.08), 0.44, 0.44, 5.0), _IEEE_VOLT_WATT, Ranges(),
+        "IEEE 1547-2018, category B",
+        "EPRI's OpenDER 2.2",
+        _curve((0.92, 0.98, 1.02, 1.08), 0.44, 0.44, 5.0),
+        _IEEE_VOLT_WATT,
+        Ranges(),
     ),
     "hawaii-14h": GridCode(
-        "Hawaii Rule 14H", "PNNL's i2x; the response time from Duracell's installation manual",
-        _curve((0.94, 0.97, 1.03, 1.06), 0.44, 0.44, 10.0), _IEEE_VOLT_WATT, Ranges(),
+        "Hawaii Rule 14H",
+        "PNNL's i2x; the response time from Duracell's installation manual",
+        _curve((0.94, 0.97, 1.03, 1.06), 0.44, 0.44, 10.0),
+        _IEEE_VOLT_WATT,
+        Ranges(),
     ),
     "as4777-a": _as4777(
         "Australia A", _curve(_in_pu(207, 220, 240, 258), 0.44, 0.60, 10.0), 253, 260
@@ -107,15 +125,20 @@ _CODES = {
     "as4777-nz": _as4777(
         "New Zealand", _curve(_in_pu(207, 220, 235, 244), 0.60, 0.60, 10.0), 242, 250
     ),
-}  # fmt: skip
+}
 PRESETS = {
     name: replace(code, curve=replace(code.curve, preset=name)) for name, code in _CODES.items()
 }
 
 _CATEGORY_I = Trips(
-    ov2=(1.2, 0.16), ov1=(1.1, 2.0), uv1=(0.7, 2.0), uv2=(0.45, 0.16), enter_pu=(0.917, 1.05),
-    enter_delay_s=300.0, enter_ramp_s=300.0,
-)  # fmt: skip
+    ov2=(1.2, 0.16),
+    ov1=(1.1, 2.0),
+    uv1=(0.7, 2.0),
+    uv2=(0.45, 0.16),
+    enter_pu=(0.917, 1.05),
+    enter_delay_s=300.0,
+    enter_ramp_s=300.0,
+)
 TRIPS = {
     "ieee1547-i": _CATEGORY_I,
     "ieee1547-ii": replace(_CATEGORY_I, uv1=(0.7, 10.0)),
@@ -123,10 +146,16 @@ TRIPS = {
         _CATEGORY_I, ov1=(1.1, 13.0), uv1=(0.88, 21.0), uv2=(0.5, 2.0), cease_pu=(0.5, 1.1)
     ),
     "as4777": Trips(
-        ov2=(275 / 230, 0.2), ov1=(265 / 230, 2.0), uv1=(180 / 230, 11.0), uv2=(70 / 230, 2.0),
-        enter_pu=_in_pu(205, 253), enter_delay_s=60.0, enter_ramp_s=360.0, mean_pu=258 / 230,
+        ov2=(275 / 230, 0.2),
+        ov1=(265 / 230, 2.0),
+        uv1=(180 / 230, 11.0),
+        uv2=(70 / 230, 2.0),
+        enter_pu=_in_pu(205, 253),
+        enter_delay_s=60.0,
+        enter_ramp_s=360.0,
+        mean_pu=258 / 230,
     ),
-}  # fmt: skip
+}
 
 
 def reference_pu(curve: Curve, ranges: Ranges) -> float | None:

@@ -89,9 +89,14 @@ class InverterConfig:
     def with_curve(self, curve: Curve, balanced: bool = True) -> "InverterConfig":
         """The same DER as a standard inverter, on its mean voltage unless `balanced` is false."""
         return replace(
-            self, law="curve", options={}, needs_gains=False, curve=curve, balanced=balanced,
+            self,
+            law="curve",
+            options={},
+            needs_gains=False,
+            curve=curve,
+            balanced=balanced,
             response_s=curve.response_s,
-        )  # fmt: skip
+        )
 
     def plate(self) -> dict[str, Any]:
         """The nameplate: plain data for JSON, with the limits that are in force."""

@@ -44,12 +44,31 @@ _NOT_MODELLED = {
     "DVS_MODE_ENABLE": "dynamic voltage support",
 }
 _USED = {
-    *CURVE_NUMBERS.values(), *WATT_NUMBERS.values(), *TRIP_NUMBERS.values(), *_VAR_MODES,
-    *_LIMITS.values(), *_NOT_MODELLED, "NP_VA_MAX", "NP_NORMAL_OP_CAT", "NP_ABNORMAL_OP_CAT",
-    "NP_Q_CAPABILITY_LOW_P", "NP_PRIO_OUTSIDE_MIN_Q_REQ", "QV_VREF", "PV_MODE_ENABLE", "CONST_PF",
-    "CONST_PF_EXCITATION", "CONST_PF_RT", "CONST_Q", "CONST_Q_RT", "AP_LIMIT_ENABLE", "AP_LIMIT",
-    "ES_PERMIT_SERVICE", "MC_ENABLE", "MC_LVRT_V1", "MC_HVRT_V1",
-}  # fmt: skip
+    *CURVE_NUMBERS.values(),
+    *WATT_NUMBERS.values(),
+    *TRIP_NUMBERS.values(),
+    *_VAR_MODES,
+    *_LIMITS.values(),
+    *_NOT_MODELLED,
+    "NP_VA_MAX",
+    "NP_NORMAL_OP_CAT",
+    "NP_ABNORMAL_OP_CAT",
+    "NP_Q_CAPABILITY_LOW_P",
+    "NP_PRIO_OUTSIDE_MIN_Q_REQ",
+    "QV_VREF",
+    "PV_MODE_ENABLE",
+    "CONST_PF",
+    "CONST_PF_EXCITATION",
+    "CONST_PF_RT",
+    "CONST_Q",
+    "CONST_Q_RT",
+    "AP_LIMIT_ENABLE",
+    "AP_LIMIT",
+    "ES_PERMIT_SERVICE",
+    "MC_ENABLE",
+    "MC_LVRT_V1",
+    "MC_HVRT_V1",
+}
 # Labels, frequency, storage, and the settings of functions that are refused when they are on.
 _NO_EFFECT = re.compile(
     r"MT_\w+|COMMENT|MYPARAM|[OU]F[12]_TRIP_[FT]|ES_F_(LOW|HIGH)|QV_VREF_(TIME|MAX|MIN)|DVS_K"

@@ -20,8 +20,12 @@ _PHASE_FIELDS = [(field.name, _TYPES[field.type]) for field in fields(Phase)]
 _RELAY_FIELDS = [(field.name, _TYPES[field.type]) for field in fields(Relay)]
 # A DER's record says which phases are its own, and what it reports while it runs.
 _PLACE_FIELDS = [
-    ("first", "i8"), ("count", "i8"), ("share", "f8"), ("mode", "i8"), ("balanced", "?"),
-]  # fmt: skip
+    ("first", "i8"),
+    ("count", "i8"),
+    ("share", "f8"),
+    ("mode", "i8"),
+    ("balanced", "?"),
+]
 PHASE_RECORD = np.dtype(_PHASE_FIELDS, align=True)
 DER_RECORD = np.dtype(_PLACE_FIELDS + _RELAY_FIELDS, align=True)
 _phase_values = attrgetter(*(name for name, _ in _PHASE_FIELDS))
@@ -95,9 +99,15 @@ class Fleet(_Outputs):
         """Answer the voltage of each phase, given each DER's available power."""
         self.update(time_s)
         step_fleet(
-            self.ders, self.phases, float(time_s), np.ascontiguousarray(v_pu, float),
-            np.ascontiguousarray(available_kw, float), self.p_kw, self.q_kvar, self.state,
-        )  # fmt: skip
+            self.ders,
+            self.phases,
+            float(time_s),
+            np.ascontiguousarray(v_pu, float),
+            np.ascontiguousarray(available_kw, float),
+            self.p_kw,
+            self.q_kvar,
+            self.state,
+        )
 
     def settled(self, v_pu: np.ndarray, available_kw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Where the laws end if these conditions last, leaving protection aside.

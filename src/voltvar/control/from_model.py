@@ -42,9 +42,11 @@ def curve_from_model(own: Any, config: InverterConfig, peak_kw: float) -> Curve:
         return replace(curve, q_share=(share,) * 4, response_s=0.0)
     if abs(own.power_factor) < 1:
         return replace(
-            curve, power_factor=own.power_factor, response_s=0.0,
+            curve,
+            power_factor=own.power_factor,
+            response_s=0.0,
             power_factor_gives_way=own.priority == "var",
-        )  # fmt: skip
+        )
     return curve
 
 

@@ -21,10 +21,27 @@ class Inverter:
     """Call `step` once per period; `p_kw`, `q_kvar` and `state` are then the next output."""
 
     __slots__ = (
-        "_acting", "_available_kw", "_calm_high_pu", "_calm_low_pu", "_config", "_free_squared",
-        "_law", "_mode", "_offered_kw", "_phases", "_relay", "_sense", "_share", "_simple",
-        "_unlimited_squared", "_update", "p_kw", "q_kvar", "schedule", "state",
-    )  # fmt: skip
+        "_acting",
+        "_available_kw",
+        "_calm_high_pu",
+        "_calm_low_pu",
+        "_config",
+        "_free_squared",
+        "_law",
+        "_mode",
+        "_offered_kw",
+        "_phases",
+        "_relay",
+        "_sense",
+        "_share",
+        "_simple",
+        "_unlimited_squared",
+        "_update",
+        "p_kw",
+        "q_kvar",
+        "schedule",
+        "state",
+    )
 
     def __init__(self, config: c.InverterConfig) -> None:
         self._config, self._share = config, 1 / config.phases

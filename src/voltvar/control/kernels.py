@@ -16,9 +16,15 @@ from .volt_watt import permitted_kw, settled_kw
 
 @compiled(allocates=False)
 def step_fleet(
-    ders: np.ndarray, phases: np.ndarray, time_s: float, v_pu: np.ndarray,
-    available_kw: np.ndarray, p_kw: np.ndarray, q_kvar: np.ndarray, state: np.ndarray,
-) -> None:  # fmt: skip
+    ders: np.ndarray,
+    phases: np.ndarray,
+    time_s: float,
+    v_pu: np.ndarray,
+    available_kw: np.ndarray,
+    p_kw: np.ndarray,
+    q_kvar: np.ndarray,
+    state: np.ndarray,
+) -> None:
     """One control step. A DER with an unusable voltage or available power keeps its output.
 
     Args:
@@ -74,9 +80,13 @@ def settled_phase(phase: Phase, v_pu: float, available_kw: float) -> tuple[float
 
 @compiled(allocates=False)
 def settle_fleet(
-    ders: np.ndarray, phases: np.ndarray, v_pu: np.ndarray, available_kw: np.ndarray,
-    p_kw: np.ndarray, q_kvar: np.ndarray,
-) -> None:  # fmt: skip
+    ders: np.ndarray,
+    phases: np.ndarray,
+    v_pu: np.ndarray,
+    available_kw: np.ndarray,
+    p_kw: np.ndarray,
+    q_kvar: np.ndarray,
+) -> None:
     """Where each connected DER ends, in many cases at once. The records are only read.
 
     Args:

@@ -58,9 +58,11 @@ def with_preset(curve: Curve, preset: str) -> Curve:
     """A code's defaults in place of a curve's points. Volt/Watt stays on or off."""
     code = PRESETS[preset]
     return replace(
-        code.curve, volt_watt=curve.volt_watt and code.volt_watt, priority=curve.priority,
+        code.curve,
+        volt_watt=curve.volt_watt and code.volt_watt,
+        priority=curve.priority,
         fewer_vars_at_low_power=curve.fewer_vars_at_low_power,
-    )  # fmt: skip
+    )
 
 
 def changed_curve(curve: Curve, changes: Mapping[str, Any]) -> Curve:
@@ -121,7 +123,10 @@ def changed_trips(trips: Trips, changes: Mapping[str, Any]) -> Trips:
     new = {name: changes.get(name, value) for name, value in trip_values(trips).items()}
     stages: dict[str, Any] = {stage: (new[f"{stage}_pu"], new[f"{stage}_s"]) for stage in STAGES}
     return replace(
-        trips, **stages, enter_pu=(new["enter_low_pu"], new["enter_high_pu"]),
-        enter_delay_s=new["enter_delay_s"], enter_ramp_s=new["enter_ramp_s"],
+        trips,
+        **stages,
+        enter_pu=(new["enter_low_pu"], new["enter_high_pu"]),
+        enter_delay_s=new["enter_delay_s"],
+        enter_ramp_s=new["enter_ramp_s"],
         cease_pu=changes.get("cease_pu", trips.cease_pu),
-    )  # fmt: skip
+    )

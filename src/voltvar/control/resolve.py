@@ -104,10 +104,12 @@ def _on_law(config: InverterConfig, law: str, scenario: Scenario, place: str) ->
     """The config on a law, which is tried once if it is a user's."""
     needs_gains, balanced = law_needs_gains(law, place), scenario.control.balanced
     config = replace(
-        config, law=law, needs_gains=needs_gains,
+        config,
+        law=law,
+        needs_gains=needs_gains,
         options=scenario.control.options if law == scenario.control.law else {},
         balanced=law_is_balanced(law) if balanced is None else balanced,
-    )  # fmt: skip
+    )
     if law not in BUILT_IN:
         try:
             make_law(config)
@@ -149,9 +151,12 @@ class _Resolver:
         if path := scenario.curve.settings:
             try:
                 entries = read_settings(
-                    Path(path), [der.name for der in self._ders], self._notes,
-                    encoding=files.encoding, decimal=files.decimal,
-                )  # fmt: skip
+                    Path(path),
+                    [der.name for der in self._ders],
+                    self._notes,
+                    encoding=files.encoding,
+                    decimal=files.decimal,
+                )
             except InputError as error:
                 self._problems |= dict.fromkeys(error.problems)
         cells = zip(
@@ -178,10 +183,15 @@ class _Resolver:
         config = self._base(index, law, preset)
         standard = config.law == STANDARD
         config = replace(
-            config, name=der.name, kva=der.kva, phases=len(der.pairs), p_max_kw=der.p_max_kw,
-            kvar_inject=der.q_inject_kvar, kvar_absorb=der.q_absorb_kvar,
+            config,
+            name=der.name,
+            kva=der.kva,
+            phases=len(der.pairs),
+            p_max_kw=der.p_max_kw,
+            kvar_inject=der.q_inject_kvar,
+            kvar_absorb=der.q_absorb_kvar,
             fixed=bool(preset or (law and not standard)),
-        )  # fmt: skip
+        )
         curve = config.curve
         if not standard:
             old = law and config.law == NO_CONTROL  # an inverter with no functions at all

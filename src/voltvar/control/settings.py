@@ -65,9 +65,13 @@ def settings_row(curve: Curve) -> dict[str, float | str | None]:
 
 
 def read_settings(
-    path: Path, ders: Sequence[str], notes: list[str], *, encoding: str | None = None,
+    path: Path,
+    ders: Sequence[str],
+    notes: list[str],
+    *,
+    encoding: str | None = None,
     decimal: str | None = None,
-) -> dict[str, Entry]:  # fmt: skip
+) -> dict[str, Entry]:
     """The settings of each DER that has any, or one InputError with all problems.
 
     Args:

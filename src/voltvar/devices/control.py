@@ -185,8 +185,10 @@ class RemoteControl:
                 self._ceiling_raw = self._raw(self._limit, 100 * set_kw / rated_kw)
         logger.warning(
             "The device at %s has an active power setpoint of %g kW enabled (704.WSet). %s.",
-            self._link.name, set_kw, outcome,
-        )  # fmt: skip
+            self._link.name,
+            set_kw,
+            outcome,
+        )
 
     def _check_points(self) -> None:
         model, missing = self._model, []

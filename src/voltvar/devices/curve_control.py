@@ -32,9 +32,14 @@ class CurveControl:
     """
 
     def __init__(
-        self, changes: Changes, nameplate: Nameplate, bases: PercentBases, *, var_sign: int,
+        self,
+        changes: Changes,
+        nameplate: Nameplate,
+        bases: PercentBases,
+        *,
+        var_sign: int,
         voltage_scale: float,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self._changes, self._nameplate, self._bases = changes, nameplate, bases
         self._var_sign, self._voltage_scale = var_sign, voltage_scale
         self._legacy = nameplate.series == "legacy"
@@ -93,25 +98,32 @@ class CurveControl:
         own = self._volt_var.reference
         reference = own if own in by_reference else next(iter(by_reference))
         v_pu, q_kvar = _within(
-            curve.v_pu, [share * kva for share in curve.q_share], plate.kvar_inject,
+            curve.v_pu,
+            [share * kva for share in curve.q_share],
+            plate.kvar_inject,
             plate.kvar_absorb,
-        )  # fmt: skip
+        )
         base_kvar = [by_reference[reference][q < 0] for q in q_kvar]
         shares = [
             self._var_sign * q / b if b else 0.0 for q, b in zip(q_kvar, base_kvar, strict=True)
         ]
         return sunspec.volt_var_points(
-            self._scaled(v_pu), shares, curve.response_s, var_priority=curve.priority == "var",
+            self._scaled(v_pu),
+            shares,
+            curve.response_s,
+            var_priority=curve.priority == "var",
             reference=reference,
-        )  # fmt: skip
+        )
 
     def _mention_own_volt_watt(self) -> None:
         key, enable = (132, "ModEna") if self._legacy else (706, "Ena")
         if (model := self._changes.models.get(key)) and (model.raw(enable) or 0) & 1:
             logger.warning(
                 "The device at %s has its own Volt/Watt on (%d.%s), which stays on.",
-                self._changes.link.name, key, enable,
-            )  # fmt: skip
+                self._changes.link.name,
+                key,
+                enable,
+            )
 
 
 def _within(

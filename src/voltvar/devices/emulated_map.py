@@ -84,9 +84,17 @@ class RegisterMap:
 
 
 def build_map(
-    *, kva: float, phases: int, nominal_v: float, voltage_pu: float, series: str, reversion: bool,
-    floats: bool = False, meter_only: bool = False, stored_curves: int = 1,
-) -> RegisterMap:  # fmt: skip
+    *,
+    kva: float,
+    phases: int,
+    nominal_v: float,
+    voltage_pu: float,
+    series: str,
+    reversion: bool,
+    floats: bool = False,
+    meter_only: bool = False,
+    stored_curves: int = 1,
+) -> RegisterMap:
     """Return the map of an inverter that can give its full kVA as watts or as vars."""
     common: _Values = {
         "Mn": "voltvar",

@@ -239,9 +239,13 @@ class EmulatedInverter:
 
 
 def _preset(
-    registers: RegisterMap, volt_var: bool, idle_limit: bool, kvar_inject: float | None,
-    kvar_absorb: float | None, w_set_kw: float | None,
-) -> None:  # fmt: skip
+    registers: RegisterMap,
+    volt_var: bool,
+    idle_limit: bool,
+    kvar_inject: float | None,
+    kvar_absorb: float | None,
+    w_set_kw: float | None,
+) -> None:
     """Set the points that the options call for, in whichever of their models the device has."""
     values: dict[tuple[int, str], float] = {}
     if volt_var:

@@ -25,9 +25,12 @@ class Guardian:
         with log.open("ab") as stream:
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-m", __name__, str(saved), str(patience_s)],
-                stdin=subprocess.PIPE, stdout=stream, stderr=stream, start_new_session=True,
+                stdin=subprocess.PIPE,
+                stdout=stream,
+                stderr=stream,
+                start_new_session=True,
                 creationflags=getattr(subprocess, "DETACHED_PROCESS", 0),
-            )  # fmt: skip
+            )
 
     def dismiss(self) -> None:
         """Call this once the device is handed back."""

@@ -89,9 +89,12 @@ def choose_meter(models: Mapping[int, Model], name: str, controls: tuple[int, in
 
 
 def read_nameplate(
-    models: Mapping[int, Model], meter: Model, name: str, nominal_v: float | None,
+    models: Mapping[int, Model],
+    meter: Model,
+    name: str,
+    nominal_v: float | None,
     read_only: bool = False,
-) -> tuple[Nameplate, PercentBases]:  # fmt: skip
+) -> tuple[Nameplate, PercentBases]:
     """Return the limits, and the bases of percentage setpoints: the setting, else the rating."""
     series: Literal["700", "legacy"] = "700" if meter.id == 701 else "legacy"
 

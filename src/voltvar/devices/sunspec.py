@@ -239,10 +239,16 @@ class SunSpecDevice:
                 changes, plate, survey.bases, var_sign=self._var_sign, voltage_scale=scale
             )
         return RemoteControl(
-            changes, plate, survey.bases, lambda: self.read().p_kw, var_sign=self._var_sign,
-            revert_s=self._revert_s, allow_no_reversion=self._allow_no_reversion,
-            deadband=self._deadband, repeat_enable=self._repeat_enable,
-        )  # fmt: skip
+            changes,
+            plate,
+            survey.bases,
+            lambda: self.read().p_kw,
+            var_sign=self._var_sign,
+            revert_s=self._revert_s,
+            allow_no_reversion=self._allow_no_reversion,
+            deadband=self._deadband,
+            repeat_enable=self._repeat_enable,
+        )
 
     def _hand_back(self, survey: _Survey, undo: Undo) -> None:
         if self._link.is_open:

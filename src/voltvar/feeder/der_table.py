@@ -97,9 +97,12 @@ def ders_in_table(table: Table, buses: dict[str, Bus], pv_peak: float) -> list[D
     # macOS may save an accent apart from its letter.
     names = [unicodedata.normalize("NFC", name) for name in _texts(table, "name", "der", "id")]
     rows = zip(
-        names, _texts(table, "bus", "bus1"), _texts(table, "phases", "phase"),
-        _texts(table, "connection", "conn"), strict=True,
-    )  # fmt: skip
+        names,
+        _texts(table, "bus", "bus1"),
+        _texts(table, "phases", "phase"),
+        _texts(table, "connection", "conn"),
+        strict=True,
+    )
     ders, problems, make_name = [], [], NameMaker(names)
     for row, (name, place, phases, connection) in enumerate(rows):
         kva = float(kvas[row])
@@ -123,10 +126,18 @@ def ders_in_table(table: Table, buses: dict[str, Bus], pv_peak: float) -> list[D
         dc_kw = None if np.isnan(stated[row, 0]) else float(stated[row, 0])
         p_max_kw, inject_kvar, absorb_kvar = np.fmin(stated[row, 1:], kva).tolist()
         der = Der(
-            name or make_name(f"pv{bus}"), bus, pairs, kva,
+            name or make_name(f"pv{bus}"),
+            bus,
+            pairs,
+            kva,
             kva * pv_peak if dc_kw is None else dc_kw,
-            p_max_kw, inject_kvar, absorb_kvar, "table", dc_kw, row=row,
-        )  # fmt: skip
+            p_max_kw,
+            inject_kvar,
+            absorb_kvar,
+            "table",
+            dc_kw,
+            row=row,
+        )
         ders.append(der)
     if problems:
         raise InputError(*problems)

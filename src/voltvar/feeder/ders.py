@@ -71,11 +71,19 @@ def _adopt(
             misrated.append(system.name)
         peak_kw = panel.rated * kva
         der = Der(
-            make_name(system.name.partition(".")[2]), bus.name, pairs, kva, round(peak_kw, 9),
+            make_name(system.name.partition(".")[2]),
+            bus.name,
+            pairs,
+            kva,
+            round(peak_kw, 9),
             min(panel.most, 1) * kva if panel.most < panel.rated else kva,
-            system.q_inject_kvar, system.q_absorb_kvar, "model", round(peak_kw, 9), system.name,
+            system.q_inject_kvar,
+            system.q_absorb_kvar,
+            "model",
+            round(peak_kw, 9),
+            system.name,
             system.own.rebased(ratio),
-        )  # fmt: skip
+        )
         ders.append(der)
     if problems:
         raise InputError(*(scenario.problem("ders.adopt", text) for text in problems))

@@ -13,11 +13,19 @@ from .engine import Engine
 
 _LEG = np.dtype(
     [
-        ("owner", np.intp), ("plus", np.intp), ("minus", np.intp), ("share", float),
-        ("rating_v", float), ("model", int), ("low", float), ("least", float), ("most", float),
-        ("exponents", float, 2), ("zip", float, 7),
+        ("owner", np.intp),
+        ("plus", np.intp),
+        ("minus", np.intp),
+        ("share", float),
+        ("rating_v", float),
+        ("model", int),
+        ("low", float),
+        ("least", float),
+        ("most", float),
+        ("exponents", float, 2),
+        ("zip", float, 7),
     ]
-)  # fmt: skip
+)
 # The powers of the voltage to which P and Q are proportional, by the number of the load model.
 _EXPONENTS = {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1), 6: (0, 0), 7: (0, 2), 8: (0, 0)}
 _GENERATOR_EXPONENTS = {1: (0, 0), 2: (2, 2), 4: (0, 0), 5: (0, 2), 7: (0, 0)}

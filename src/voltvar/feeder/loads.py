@@ -43,10 +43,16 @@ def read_loads(engine: Engine) -> list[Load]:
         scale = (multiplier if status == "variable" else 1) * (growths[index] if growths else 1)
         fixed_kvar = engine.read("model") in ("6", "7")
         load = Load(
-            name.partition(".")[2], bus, conductors, engine.number("kw") * scale,
-            engine.number("kvar") * (1 if fixed_kvar else scale), shapes, status, fixed_kvar,
+            name.partition(".")[2],
+            bus,
+            conductors,
+            engine.number("kw") * scale,
+            engine.number("kvar") * (1 if fixed_kvar else scale),
+            shapes,
+            status,
+            fixed_kvar,
             yearly_factor=multiplier if status == "exempt" else 1,
-        )  # fmt: skip
+        )
         if actual & {shapes.daily, shapes.yearly, shapes.duty}:
             # Naming a shape in kW makes OpenDSS work out the vars as it would during a run.
             engine.write("duty", _PROBE)

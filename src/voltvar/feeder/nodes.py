@@ -134,10 +134,17 @@ def find_buses(
         neutrals = sorted(set(nodes[bus]) - set(phases[bus]))
         xy = (active.x, active.y) if active.Coorddefined else None
         buses[bus] = Bus(
-            bus, nodes[bus], phases[bus], neutrals[0] if neutrals else 0, base_v or 1.0,
-            is_grounded, split, xy, not is_grounded and not lopsided and len(phasors) > 1,
+            bus,
+            nodes[bus],
+            phases[bus],
+            neutrals[0] if neutrals else 0,
+            base_v or 1.0,
+            is_grounded,
+            split,
+            xy,
+            not is_grounded and not lopsided and len(phasors) > 1,
             frozenset(n for n, index in nodes[bus].items() if index not in reached),
-        )  # fmt: skip
+        )
     if rebased:
         notes.append(
             f"{len(rebased)} bus(es), such as '{rebased[0]}', have no voltage base that fits: "

@@ -14,15 +14,17 @@ _P_REFERENCES = {
     "pctpmpppu": "limit",
     "kvaratingpu": "kva",
 }
-_CURVES = {
-    "voltvar": ("volt_var",),
-    "voltwatt": ("volt_watt",),
-    "vv_vw": ("volt_var", "volt_watt"),
-}
+_CURVES = {"voltvar": ("volt_var",), "voltwatt": ("volt_watt",), "vv_vw": ("volt_var", "volt_watt")}
 _UNLIMITED = {
-    "%cutin": "0", "%cutout": "0", "varfollowinverter": "no", "%pminnovars": "0",
-    "%pminkvarmax": "0", "kva": "1e9", "kvarmax": "1e9", "kvarmaxabs": "1e9",
-}  # fmt: skip
+    "%cutin": "0",
+    "%cutout": "0",
+    "varfollowinverter": "no",
+    "%pminnovars": "0",
+    "%pminkvarmax": "0",
+    "kva": "1e9",
+    "kvarmax": "1e9",
+    "kvarmaxabs": "1e9",
+}
 # InvControl's properties that a plain curve cannot express, with the values that need nothing.
 _PLAIN = {
     "hysteresis_offset": ("0",),

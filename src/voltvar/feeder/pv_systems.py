@@ -49,18 +49,31 @@ def read_pv_system(engine: Engine, name: str, own: OwnControl) -> PvSystem:
     start_s = 3600 * number("dutystart")
     curves = engine.read("effcurve"), engine.read("p-tcurve")
     panel = Panel(
-        pmpp / kva, number("irradiance"), pmpp / kva * number("%pmpp") / 100,
-        number("%cutin") / 100, number("%cutout") / 100, number("temperature"), (), (),
+        pmpp / kva,
+        number("irradiance"),
+        pmpp / kva * number("%pmpp") / 100,
+        number("%cutin") / 100,
+        number("%cutout") / 100,
+        number("temperature"),
+        (),
+        (),
         replace(ShapeNames.of_active(engine), duty_start_s=start_s, shifted=("duty", "yearly")),
         ShapeNames.of_active(engine, "t"),
-    )  # fmt: skip
+    )
     system = PvSystem(
-        name, element.BusNames[0].partition(".")[0].lower(),
-        tuple((order[one], order[other]) for one, other in engine.legs()), engine.leg_rating_v(),
-        kva, panel, min(abs(number("kvarmax")), kva), min(abs(number("kvarmaxabs")), kva), own,
+        name,
+        element.BusNames[0].partition(".")[0].lower(),
+        tuple((order[one], order[other]) for one, other in engine.legs()),
+        engine.leg_rating_v(),
+        kva,
+        panel,
+        min(abs(number("kvarmax")), kva),
+        min(abs(number("kvarmaxabs")), kva),
+        own,
         engine.read("varfollowinverter") == "Yes",
-        pmpp * number("%pminnovars") / 100, pmpp * number("%pminkvarmax") / 100,
-    )  # fmt: skip
+        pmpp * number("%pminnovars") / 100,
+        pmpp * number("%pminkvarmax") / 100,
+    )
     if not any(curves):
         return system
     efficiency, temperature_factor = map(engine.curve, curves)

@@ -10,11 +10,33 @@ from .shapes import Shape
 
 # In an order in which none undoes an earlier one.
 _COPIED = (
-    "kwrated", "kva", "kwhrated", "%kwrated", "%reserve", "%stored", "%discharge", "%charge",
-    "%effcharge", "%effdischarge", "%idlingkw", "%cutin", "%cutout", "varfollowinverter",
-    "kvarmax", "kvarmaxabs", "wattpriority", "pfpriority", "%pminnovars", "%pminkvarmax",
-    "dispmode", "dischargetrigger", "chargetrigger", "timechargetrig", "pf", "state",
-)  # fmt: skip
+    "kwrated",
+    "kva",
+    "kwhrated",
+    "%kwrated",
+    "%reserve",
+    "%stored",
+    "%discharge",
+    "%charge",
+    "%effcharge",
+    "%effdischarge",
+    "%idlingkw",
+    "%cutin",
+    "%cutout",
+    "varfollowinverter",
+    "kvarmax",
+    "kvarmaxabs",
+    "wattpriority",
+    "pfpriority",
+    "%pminnovars",
+    "%pminkvarmax",
+    "dispmode",
+    "dischargetrigger",
+    "chargetrigger",
+    "timechargetrig",
+    "pf",
+    "state",
+)
 
 
 @dataclass(frozen=True)

@@ -44,9 +44,12 @@ class Analogs:
         self._stretch = lru_cache(16)(self._find_stretch)
 
     def draw(
-        self, issued_s: float, time_s: np.ndarray, span_s: tuple[float, float],
+        self,
+        issued_s: float,
+        time_s: np.ndarray,
+        span_s: tuple[float, float],
         rng: np.random.Generator,
-    ) -> Draw:  # fmt: skip
+    ) -> Draw:
         """A member for each of the times, which lie in the interval `span_s`."""
         now_s = self.past.profile.known_until(issued_s)
         raw, window = self._raw(now_s, time_s, rng)

@@ -89,8 +89,11 @@ def _subdivide(rows: Rows, longest_s: float, fill_s: float, readings: Readings) 
     rank = np.arange(len(source)) - np.repeat(np.cumsum(counts) - counts, counts)
     rows.time_s = rows.time_s[source] + rank * rows.step_s
     lag_s = rows.step_s if rows.end_s is not None else 0.0
-    rows.ready_s = np.where(holes[np.minimum(source, len(holes) - 1)] & (rank > 0),
-                            rows.time_s + lag_s, rows.ready_s[source])  # fmt: skip
+    rows.ready_s = np.where(
+        holes[np.minimum(source, len(holes) - 1)] & (rank > 0),
+        rows.time_s + lag_s,
+        rows.ready_s[source],
+    )
     rows.values = np.asfortranarray(rows.values[source])
     rows.values[rank > 0] = np.nan
 

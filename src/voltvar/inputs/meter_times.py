@@ -15,11 +15,16 @@ from .zones import Times, find_zone, since_midnight
 
 _START_WORDS = {"start", "starting", "begin", "beginning", "from", "von", "beginn", "hb"}
 _END_WORDS = {"end", "ending", "to", "until", "bis", "ende", "he", "stop"}
-_RANGE = re.compile(r"(.*?\d:\d\d\S*(?: ?[ap]m)?)(?: +(?:to|[-–]) +)(.*\d:\d\d.*)|"
-                    r"(\d\d?:\d\d)[-–](\d\d?:\d\d)", re.I)  # fmt: skip
+_RANGE = re.compile(
+    r"(.*?\d:\d\d\S*(?: ?[ap]m)?)(?: +(?:to|[-–]) +)(.*\d:\d\d.*)|"
+    r"(\d\d?:\d\d)[-–](\d\d?:\d\d)",
+    re.I,
+)
 _DURATION = re.compile(r"(?:interval|read(?:ing)?)?(?:duration|length)(?:in)?(s|sec\w*|min\w*)?")
-_NUMBERED = re.compile(r"(hour|hr|stunde|hora)(?:ending|beginning)?|h[eb]|(?:settlement)?period"
-                       r"|interval(?:number|no)?|halfhour")  # fmt: skip
+_NUMBERED = re.compile(
+    r"(hour|hr|stunde|hora)(?:ending|beginning)?|h[eb]|(?:settlement)?period"
+    r"|interval(?:number|no)?|halfhour"
+)
 _BOOKKEEPING = re.compile(r"revis|updat|modif|creat|publish|download", re.I)
 _PER_DAY = (24, 48, 96, 144, 288)
 _HOUR_S = 3600.0
@@ -108,8 +113,10 @@ def find_time_columns(table: Table, request: Request) -> TimeColumns | None:
 
 
 def _has_hours(table: Table, col: int) -> bool:
-    return any(re.search(r"[ T]\d", re.sub(r"[ T]00?:00(:00)?$", "", cell)) and ":" in cell
-               for cell in table.texts(col, 2000))  # fmt: skip
+    return any(
+        re.search(r"[ T]\d", re.sub(r"[ T]00?:00(:00)?$", "", cell)) and ":" in cell
+        for cell in table.texts(col, 2000)
+    )
 
 
 def _halves(cell: str) -> tuple[str, str]:
@@ -161,9 +168,12 @@ def read_timing(stamps: Table, columns: TimeColumns, head: Table, request: Reque
         ]
         table = stamps.like(headers, texts, numbers)
         times = find_times(
-            table, timezone=timezone, day_first=request.day_first, step_s=request.step_s,
+            table,
+            timezone=timezone,
+            day_first=request.day_first,
+            step_s=request.step_s,
             in_order=False,
-        )  # fmt: skip
+        )
         if times is None:
             raise InputError(f"{table.where(0, 0)}: '{texts[0][0]}' is not a time. Correct it.")
         return times

@@ -44,9 +44,15 @@ def read_meters(
         timing, values = _by_stamp(stack, timing, kept, column_of_key, notes)
     notes[:0] = head.notes + stack.notes + timing.times.notes
     return Readings(
-        head.path, timing.times, values, channels, notes,
-        timing.stamps, timing.span_s, metered=columns.meter is not None,
-    )  # fmt: skip
+        head.path,
+        timing.times,
+        values,
+        channels,
+        notes,
+        timing.stamps,
+        timing.span_s,
+        metered=columns.meter is not None,
+    )
 
 
 def _timing(

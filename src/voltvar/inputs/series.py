@@ -91,8 +91,19 @@ def _mended(rows: Rows, readings: Readings, request: Request) -> Series:
     gaps = bridge(rows, readings, request, fill_s)
     times = readings.times
     return Series(
-        rows.time_s, rows.values, gaps, [channel.name for channel in rows.channels],
-        [channel.unit for channel in rows.channels], quantities, rows.step_s, rows.ready_s,
-        rows.end_s, times.first_day, times.zone, times.typical, readings.metered, readings.place,
+        rows.time_s,
+        rows.values,
+        gaps,
+        [channel.name for channel in rows.channels],
+        [channel.unit for channel in rows.channels],
+        quantities,
+        rows.step_s,
+        rows.ready_s,
+        rows.end_s,
+        times.first_day,
+        times.zone,
+        times.typical,
+        readings.metered,
+        readings.place,
         list(dict.fromkeys(readings.notes)),
-    )  # fmt: skip
+    )

@@ -8,15 +8,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from ..errors import InputError
-from .stamps import (
-    DAY_S,
-    EPOCH,
-    Stamps,
-    Where,
-    has_date,
-    is_clock,
-    parse_stamps,
-)
+from .stamps import DAY_S, EPOCH, Stamps, Where, has_date, is_clock, parse_stamps
 from .tables import Table, fold
 from .typical import LEAP_YEAR, mixes_years
 from .zones import Times, as_typical, find_zone, since_midnight

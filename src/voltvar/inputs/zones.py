@@ -8,14 +8,7 @@ from zoneinfo import ZoneInfo, available_timezones
 import numpy as np
 
 from ..errors import InputError, suggest
-from .stamps import (
-    DAY_S,
-    EPOCH,
-    Stamps,
-    Where,
-    local_to_utc,
-    offset_of,
-)
+from .stamps import DAY_S, EPOCH, Stamps, Where, local_to_utc, offset_of
 from .tables import Table
 from .typical import into_one_year
 

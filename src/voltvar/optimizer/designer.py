@@ -94,9 +94,16 @@ class Optimizer:
         self.stability = Stability(rule, self._own_delay_steps, control.noise_pu, self._band)
 
     def allow_for_device(
-        self, name: str, *, kva: float, kw: float, kvar_inject: float, kvar_absorb: float,
-        delay_s: float, controlled: bool,
-    ) -> None:  # fmt: skip
+        self,
+        name: str,
+        *,
+        kva: float,
+        kw: float,
+        kvar_inject: float,
+        kvar_absorb: float,
+        delay_s: float,
+        controlled: bool,
+    ) -> None:
         """Design for a device in place of a modelled DER. It takes one setpoint for all phases.
 
         Args:
@@ -111,9 +118,13 @@ class Optimizer:
         der = self._inverters[index]
         p_max_kw, inject, absorb = map(min, der.limits(), (kw, kvar_inject, kvar_absorb))
         der = replace(
-            der, kva=min(der.kva, kva) or der.kva, p_max_kw=min(p_max_kw, kva), kvar_inject=inject,
-            kvar_absorb=absorb, balanced=True,
-        )  # fmt: skip
+            der,
+            kva=min(der.kva, kva) or der.kva,
+            p_max_kw=min(p_max_kw, kva),
+            kvar_inject=inject,
+            kvar_absorb=absorb,
+            balanced=True,
+        )
         if not controlled:
             der = der.with_curve(Curve())
         elif der.needs_gains:
@@ -308,10 +319,7 @@ def _predict(block: Block, setting: Setting, known: Output | None) -> tuple[Outp
     if (saturated := np.flatnonzero(past.any(0))).size:
         few, v_rows = block.take(saturated), v_rows.copy()
         limited = few.settle(setting, output.take(saturated))
-        v_rows[:, saturated], output.error_pu[saturated] = (
-            few.voltages(limited),
-            limited.error_pu,
-        )
+        v_rows[:, saturated], output.error_pu[saturated] = (few.voltages(limited), limited.error_pu)
     return output, v_rows
 
 

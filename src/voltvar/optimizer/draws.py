@@ -56,9 +56,12 @@ class Draws:
     """Holds a sampler for each planned topology, which is named by its number of events."""
 
     def __init__(
-        self, scenario: Scenario, feeder: Feeder, inverters: Sequence[InverterConfig],
+        self,
+        scenario: Scenario,
+        feeder: Feeder,
+        inverters: Sequence[InverterConfig],
         schedule: Schedule | None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self._scenario, self._schedule = scenario, schedule
         self._planned = [event for event in scenario.switching if event.planned]
         self._positions = feeder.controls.positions()
@@ -135,9 +138,13 @@ class Draws:
         return seen
 
     def parts(
-        self, start_s: float, end_s: float, forecast: list[Ensemble], source_pu: float | None,
+        self,
+        start_s: float,
+        end_s: float,
+        forecast: list[Ensemble],
+        source_pu: float | None,
         is_idle: Callable[[np.ndarray, bool], bool] = lambda v_rows, clearing: False,
-    ) -> list[Part]:  # fmt: skip
+    ) -> list[Part]:
         """Sample a period.
 
         Args:

@@ -54,9 +54,14 @@ class Loop:
     """
 
     def __init__(
-        self, configs: Sequence[InverterConfig], x_pu_per_kvar: np.ndarray, delay_steps: int, *,
-        r_pu_per_kw: np.ndarray | None = None, gains: Gains | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        configs: Sequence[InverterConfig],
+        x_pu_per_kvar: np.ndarray,
+        delay_steps: int,
+        *,
+        r_pu_per_kw: np.ndarray | None = None,
+        gains: Gains | None = None,
+    ) -> None:
         curves = [curve_of(config, gains) for config in configs]
         self._curves = [curve or Curve() for curve in curves]
         self._configs = [
@@ -78,9 +83,11 @@ class Loop:
         self._lags: dict[float, np.ndarray] = {}
 
     def stability(
-        self, v_pu: np.ndarray | None = None, available_kw: np.ndarray | None = None,
+        self,
+        v_pu: np.ndarray | None = None,
+        available_kw: np.ndarray | None = None,
         margin: float = 1.0,
-    ) -> "LoopStability":  # fmt: skip
+    ) -> "LoopStability":
         """Judge the loop at one operating point, or with every DER where it is steepest.
 
         Args:
@@ -236,10 +243,16 @@ class LoopStability:
 
 
 def loop_stability(
-    configs: Sequence[InverterConfig], x_pu_per_kvar: np.ndarray, delay_steps: int, *,
-    r_pu_per_kw: np.ndarray | None = None, gains: Gains | None = None,
-    v_pu: np.ndarray | None = None, available_kw: np.ndarray | None = None, margin: float = 1.0,
-) -> LoopStability:  # fmt: skip
+    configs: Sequence[InverterConfig],
+    x_pu_per_kvar: np.ndarray,
+    delay_steps: int,
+    *,
+    r_pu_per_kw: np.ndarray | None = None,
+    gains: Gains | None = None,
+    v_pu: np.ndarray | None = None,
+    available_kw: np.ndarray | None = None,
+    margin: float = 1.0,
+) -> LoopStability:
     """Make a Loop and judge it once. `Loop` and `Loop.stability` describe the arguments."""
     loop = Loop(configs, x_pu_per_kvar, delay_steps, r_pu_per_kw=r_pu_per_kw, gains=gains)
     return loop.stability(v_pu, available_kw, margin)

@@ -151,9 +151,15 @@ class Block:
             q[:], shed[:] = start.q.T, start.curtailed.T
             offset += network.moves(q, shed)
         error_pu = relax(
-            response.records(setting, saturating), *network.columns, response.base_kva,
-            min(setting.s, network.reach), np.ascontiguousarray(self.available.T), offset, q, shed,
-        )  # fmt: skip
+            response.records(setting, saturating),
+            *network.columns,
+            response.base_kva,
+            min(setting.s, network.reach),
+            np.ascontiguousarray(self.available.T),
+            offset,
+            q,
+            shed,
+        )
         return Output(q.T, shed.T, error_pu)
 
     def answer(self, setting: Setting, v_der: np.ndarray) -> Output:

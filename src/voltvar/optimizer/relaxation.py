@@ -29,9 +29,16 @@ _PROGRESS = np.dtype([("residual", "f8"), ("best", "f8"), ("share", "f8"), ("sta
 
 
 def relax(
-    phases: np.ndarray, x_columns: np.ndarray, r_columns: np.ndarray, base_kva: float,
-    weight: float, available: np.ndarray, offset: np.ndarray, q: np.ndarray, shed: np.ndarray,
-) -> np.ndarray:  # fmt: skip
+    phases: np.ndarray,
+    x_columns: np.ndarray,
+    r_columns: np.ndarray,
+    base_kva: float,
+    weight: float,
+    available: np.ndarray,
+    offset: np.ndarray,
+    q: np.ndarray,
+    shed: np.ndarray,
+) -> np.ndarray:
     """Take `q` and `shed` to the equilibrium, in place. The last four have a row per sample.
 
     Args:
@@ -53,9 +60,19 @@ def relax(
     progress["best"], progress["share"] = np.inf, 1
     sweeps = int(np.clip(_WORK / size**2, _FEWEST_SWEEPS, _MOST_SWEEPS))
     _sweep_until_still(
-        phases, x_columns, r_columns, _orders(size), sweeps, float(base_kva), float(weight),
-        available, padded(offset), q, shed, progress,
-    )  # fmt: skip
+        phases,
+        x_columns,
+        r_columns,
+        _orders(size),
+        sweeps,
+        float(base_kva),
+        float(weight),
+        available,
+        padded(offset),
+        q,
+        shed,
+        progress,
+    )
     shed[shed * weight < TOLERANCE_PU / 10] = 0  # left over from on the way
     return np.where(progress["residual"] < TOLERANCE_PU, 0, progress["residual"])
 
@@ -75,10 +92,19 @@ def _orders(size: int) -> np.ndarray:
 
 @compiled(fast=True, allocates=False)
 def _sweep_until_still(
-    phases: np.ndarray, x: np.ndarray, r: np.ndarray, orders: np.ndarray, sweeps: int,
-    base_kva: float, weight: float, available: np.ndarray, offset: np.ndarray, q: np.ndarray,
-    shed: np.ndarray, progress: np.ndarray,
-) -> None:  # fmt: skip
+    phases: np.ndarray,
+    x: np.ndarray,
+    r: np.ndarray,
+    orders: np.ndarray,
+    sweeps: int,
+    base_kva: float,
+    weight: float,
+    available: np.ndarray,
+    offset: np.ndarray,
+    q: np.ndarray,
+    shed: np.ndarray,
+    progress: np.ndarray,
+) -> None:
     count, size = offset.shape
     for first in range(0, count, _TOGETHER):
         stop = min(first + _TOGETHER, count)
@@ -92,9 +118,15 @@ def _sweep_until_still(
                     if progress[k].share == 0:
                         continue
                     more_q, more_shed = _own_step(
-                        phase, own_x, own_r, base_kva, 1.0 + offset[k, i], available[k, i],
-                        q[k, i], shed[k, i],
-                    )  # fmt: skip
+                        phase,
+                        own_x,
+                        own_r,
+                        base_kva,
+                        1.0 + offset[k, i],
+                        available[k, i],
+                        q[k, i],
+                        shed[k, i],
+                    )
                     error = (weight + own_x) * abs(more_q) + own_r * abs(more_shed)
                     # What the law no longer asks for goes to exactly zero.
                     if error < TOLERANCE_PU / 3 and (more_q == 0 or more_q != -q[k, i]):
@@ -120,9 +152,15 @@ def _sweep_until_still(
 
 @compiled(fast=True, allocates=False, inline=True)
 def _own_step(
-    phase: Phase, own_x: float, own_r: float, base_kva: float, v_pu: float, available: float,
-    q: float, shed: float,
-) -> tuple[float, float]:  # fmt: skip
+    phase: Phase,
+    own_x: float,
+    own_r: float,
+    base_kva: float,
+    v_pu: float,
+    available: float,
+    q: float,
+    shed: float,
+) -> tuple[float, float]:
     """The change in a phase's q and shed that satisfies its law, with all others held.
 
     The change moves its own voltage, steeply so where it curtails near its rating. The voltage

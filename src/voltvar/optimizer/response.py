@@ -41,10 +41,23 @@ class Setting:
 def plain_inverter(kva: float, q_limit: float = 1.0, **fields: object) -> InverterConfig:
     """One phase on the paper's law, with any other `fields` of an InverterConfig."""
     config = InverterConfig(
-        start_s=0, step_s=0.1, steps=0, law="incremental", options={}, q_limit=q_limit,
-        ramp_per_s=None, response_s=0, gains_grace_s=math.inf, protection=False, instant_pu=2,
-        sustained_pu=2, sustained_s=0, reconnect_s=0, start_delay_s=0, kva=kva,
-    )  # fmt: skip
+        start_s=0,
+        step_s=0.1,
+        steps=0,
+        law="incremental",
+        options={},
+        q_limit=q_limit,
+        ramp_per_s=None,
+        response_s=0,
+        gains_grace_s=math.inf,
+        protection=False,
+        instant_pu=2,
+        sustained_pu=2,
+        sustained_s=0,
+        reconnect_s=0,
+        start_delay_s=0,
+        kva=kva,
+    )
     return replace(config, **fields) if fields else config  # type: ignore[arg-type]
 
 

@@ -61,9 +61,13 @@ class Sampler:
     """
 
     def __init__(
-        self, feeder: Feeder, base_kva: float, q_limit: float,
-        inverters: Sequence[InverterConfig] | None = None, settings: FeederSettings | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        feeder: Feeder,
+        base_kva: float,
+        q_limit: float,
+        inverters: Sequence[InverterConfig] | None = None,
+        settings: FeederSettings | None = None,
+    ) -> None:
         self.feeder, self._base_kva = feeder, base_kva
         self.flow = PowerFlow(
             feeder, settings or FeederSettings(solver="opendss", controls="acting")

@@ -127,9 +127,13 @@ class _Expansion:
 
 
 def _solve_convex(
-    problem: Problem, at: _Expansion, x: np.ndarray, curvature: dict[Row, np.ndarray],
-    s_min: float, s_max: float,
-) -> np.ndarray:  # fmt: skip
+    problem: Problem,
+    at: _Expansion,
+    x: np.ndarray,
+    curvature: dict[Row, np.ndarray],
+    s_min: float,
+    s_max: float,
+) -> np.ndarray:
     """Problem (P5) around x."""
     s = x.sum()
     move, u = cp.Variable(2), cp.Variable(len(curvature), nonneg=True)

@@ -103,6 +103,10 @@ def moving_sky(scenario: Scenario, feeder: Feeder, sun: Sun, notes: list[str]) -
 
     count = len(feeder.ders)
     return Profile(
-        series, np.arange(count), np.ones(count), "synthetic", ceiling=1.0,
+        series,
+        np.arange(count),
+        np.ones(count),
+        "synthetic",
+        ceiling=1.0,
         clear_sky=lambda time_s: clear(time_s).take(arrays.of_der, axis=1),
-    )  # fmt: skip
+    )

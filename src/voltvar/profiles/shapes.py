@@ -58,9 +58,12 @@ def pv_from_shapes(
     if steady := [system.name for system in systems if not system.panel.shapes]:
         notes.append(f"{some(steady)}: it has no shape, so it gives one power, day and night.")
     profile = Profile(
-        lambda time_s: np.minimum(output(time_s)[0], 1), output.column, np.ones(len(systems)),
-        "the model's PV shapes", np.minimum(output.most, 1),
-    )  # fmt: skip
+        lambda time_s: np.minimum(output(time_s)[0], 1),
+        output.column,
+        np.ones(len(systems)),
+        "the model's PV shapes",
+        np.minimum(output.most, 1),
+    )
     others = feeder.ders[len(systems) :]
     if not others:
         return profile

@@ -161,9 +161,17 @@ def _on_planes(
         parts = irradiance.erbs(ghi, zenith, day)
         dni, dhi = np.where(agree, dni, parts["dni"]), np.where(agree, dhi, parts["dhi"])
     light = irradiance.get_total_irradiance(
-        arrays.tilt, arrays.azimuth, zenith, azimuth, dni, ghi, dhi,
-        dni_extra=irradiance.get_extra_radiation(day), albedo=ALBEDO, model="haydavies",
-    )  # fmt: skip
+        arrays.tilt,
+        arrays.azimuth,
+        zenith,
+        azimuth,
+        dni,
+        ghi,
+        dhi,
+        dni_extra=irradiance.get_extra_radiation(day),
+        albedo=ALBEDO,
+        model="haydavies",
+    )
     passed = iam.physical(irradiance.aoi(arrays.tilt, arrays.azimuth, zenith, azimuth))
     return light["poa_global"], light["poa_direct"] * passed + light["poa_diffuse"]
 

@@ -82,10 +82,18 @@ class Source:
         # An interval's mean is known only at its end, and may be joined to the next by a line.
         lag_s = 0.0 if series.end_s is not None else float(np.min(series.ready_s - series.time_s))
         return Profile(
-            at, column, scale, self.path.name, ceiling, first_s, last_s,
-            merge_spans([gap for gap, _ in gaps]), series.step_s + min(lag_s, series.step_s),
-            clear_sky, (known_s, series.ready_s),
-        )  # fmt: skip
+            at,
+            column,
+            scale,
+            self.path.name,
+            ceiling,
+            first_s,
+            last_s,
+            merge_spans([gap for gap, _ in gaps]),
+            series.step_s + min(lag_s, series.step_s),
+            clear_sky,
+            (known_s, series.ready_s),
+        )
 
     def _cover(self, used: list[int]) -> Span:
         series = self.series

@@ -113,20 +113,36 @@ class Compliance:
 
         self._standards = {
             "ansi_a": [
-                rule(by_level(0.95, 0.975), 1.05, 0,
-                     "Range A is 0.95 to 1.05 pu, and from 0.975 pu above 1 kV."),
+                rule(
+                    by_level(0.95, 0.975),
+                    1.05,
+                    0,
+                    "Range A is 0.95 to 1.05 pu, and from 0.975 pu above 1 kV.",
+                )
             ],
             "ansi_b": [
-                rule(by_level(110 / 120, 0.95), 127 / 120, 0,
-                     "Range B is 0.917 to 1.058 pu, and from 0.95 pu above 1 kV."),
+                rule(
+                    by_level(110 / 120, 0.95),
+                    127 / 120,
+                    0,
+                    "Range B is 0.917 to 1.058 pu, and from 0.95 pu above 1 kV.",
+                )
             ],
             "en50160": [
-                rule(0.9, 1.1, by_level(0.05, 0.01),
-                     "95 % of a week's means, and 99 % above 1 kV, must lie within 0.9 to 1.1 pu."),
-                rule(0.85, by_level(1.1, 1.15), 0,
-                     "Every mean must lie within 0.85 to 1.1 pu, and up to 1.15 pu above 1 kV."),
+                rule(
+                    0.9,
+                    1.1,
+                    by_level(0.05, 0.01),
+                    "95 % of a week's means, and 99 % above 1 kV, must lie within 0.9 to 1.1 pu.",
+                ),
+                rule(
+                    0.85,
+                    by_level(1.1, 1.15),
+                    0,
+                    "Every mean must lie within 0.85 to 1.1 pu, and up to 1.15 pu above 1 kV.",
+                ),
             ],
-        }  # fmt: skip
+        }
         text = "95 % of a week's means of unbalance must be at most 2 %."
         self._balance = _Rule(buses, _Limits(-1, UNBALANCE_LIMIT, 0.05, text), run, "unbalance")
         self._voltages, self._unbalance = _Means(len(names), run), _Means(len(buses), run)

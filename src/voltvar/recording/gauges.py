@@ -16,9 +16,12 @@ Moving = Mapping[str, np.ndarray]
 
 @compiled
 def _largest(
-    groups: np.ndarray, starts: np.ndarray, nodes: np.ndarray, weights: np.ndarray,
+    groups: np.ndarray,
+    starts: np.ndarray,
+    nodes: np.ndarray,
+    weights: np.ndarray,
     volts: np.ndarray,
-) -> np.ndarray:  # fmt: skip
+) -> np.ndarray:
     """For each row of `volts` and group of a sparse matrix's rows, the largest |row @ volts|."""
     found = np.empty((len(volts), len(groups) - 1))
     for case in range(len(volts)):

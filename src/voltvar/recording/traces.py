@@ -71,9 +71,14 @@ def _write(path: Path, names: list[str], held: list[tuple[np.ndarray, np.ndarray
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             pq.write_table(
-                table, draft, compression="zstd", use_dictionary=False, use_byte_stream_split=True,
-                write_statistics=False, store_schema=False,
-            )  # fmt: skip
+                table,
+                draft,
+                compression="zstd",
+                use_dictionary=False,
+                use_byte_stream_split=True,
+                write_statistics=False,
+                store_schema=False,
+            )
             draft.replace(path)
         finally:
             draft.unlink(missing_ok=True)

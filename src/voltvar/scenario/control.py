@@ -52,9 +52,15 @@ class CurveSettings(Section):
     """
 
     preset: Literal[
-        "ieee1547-a", "ieee1547-b", "hawaii-14h", "as4777-a", "as4777-b", "as4777-c", "as4777-nz",
+        "ieee1547-a",
+        "ieee1547-b",
+        "hawaii-14h",
+        "as4777-a",
+        "as4777-b",
+        "as4777-c",
+        "as4777-nz",
         "feeder",
-    ] = "ieee1547-b"  # fmt: skip
+    ] = "ieee1547-b"
     """The [grid code](inverters.md#grid-codes) that gives what the other keys leave out, and whose
     ranges they should keep. `"feeder"` takes the model's own InvControls and power factors."""
     settings: str | None = None

@@ -2,10 +2,7 @@
 
 from typing import TYPE_CHECKING, Annotated, Literal
 
-from pydantic import (
-    BeforeValidator,
-    Field,
-)
+from pydantic import BeforeValidator, Field
 
 from .section import Conflicts, Duration, Host, Names, Period, Port, Positive, Section, listed
 

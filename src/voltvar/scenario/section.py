@@ -3,13 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 
-from pydantic import (
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    PlainSerializer,
-)
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer
 
 from ..clock import format_clock, parse_clock, parse_duration
 
@@ -44,9 +38,12 @@ class Section(BaseModel):
     """One table. The manual's reference is made of the string under each key."""
 
     model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True,
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        coerce_numbers_to_str=True,
         use_attribute_docstrings=True,
-    )  # fmt: skip
+    )
 
     # The keys that hold a path, each with the words that it takes in place of one.
     paths: ClassVar[Mapping[str, tuple[str, ...]]] = {}

@@ -94,9 +94,13 @@ class Recorder:
         self._moments_s = np.array([*sorted(moments), np.inf])
 
     def add(
-        self, step: int, p_kw: np.ndarray, q_kvar: np.ndarray, state: np.ndarray,
+        self,
+        step: int,
+        p_kw: np.ndarray,
+        q_kvar: np.ndarray,
+        state: np.ndarray,
         available_kw: np.ndarray,
-    ) -> None:  # fmt: skip
+    ) -> None:
         """Take the step that the feeder has just solved."""
         row = self._row
         self._volts[row] = self._feeder.volts
@@ -111,9 +115,15 @@ class Recorder:
             self.drain()
 
     def add_block(
-        self, volts: np.ndarray, p_kw: np.ndarray, q_kvar: np.ndarray, state: np.ndarray,
-        available_kw: np.ndarray, source_kva: np.ndarray, moving: Moving | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        volts: np.ndarray,
+        p_kw: np.ndarray,
+        q_kvar: np.ndarray,
+        state: np.ndarray,
+        available_kw: np.ndarray,
+        source_kva: np.ndarray,
+        moving: Moving | None = None,
+    ) -> None:
         """Take the run's next steps, a row for each.
 
         The feeder's present branches hold for all of them, but for those that are `moving`.
@@ -173,14 +183,23 @@ class Recorder:
         count, self._row = self._row, 0
         if count:
             self._take(
-                self._volts[:count], self._p[:count], self._q[:count], self._available[:count],
-                self._source_kva[:count], None,
-            )  # fmt: skip
+                self._volts[:count],
+                self._p[:count],
+                self._q[:count],
+                self._available[:count],
+                self._source_kva[:count],
+                None,
+            )
 
     def _take(
-        self, volts: np.ndarray, p_kw: np.ndarray, q_kvar: np.ndarray, available_kw: np.ndarray,
-        source_kva: np.ndarray, moving: Moving | None,
-    ) -> None:  # fmt: skip
+        self,
+        volts: np.ndarray,
+        p_kw: np.ndarray,
+        q_kvar: np.ndarray,
+        available_kw: np.ndarray,
+        source_kva: np.ndarray,
+        moving: Moving | None,
+    ) -> None:
         run, first, traces = self._run, self._metrics.steps, self._traces
         time_s = np.round(run.start_s + np.arange(first, first + len(volts)) * run.step_s, 6)
         extremes, losses_kw = self._metrics.add_network(time_s, volts, source_kva, moving)
@@ -193,9 +212,16 @@ class Recorder:
             traces.add("voltages", traced_s, self._traced(volts[rows]))
             traces.add("ders", traced_s, p, q)
             traces.add(
-                "feeder", traced_s, self._loads(traced_s), available_kw[rows] @ self._pv_totals,
-                p.sum(1), q.sum(1), source.real, source.imag, losses_kw[rows],
-            )  # fmt: skip
+                "feeder",
+                traced_s,
+                self._loads(traced_s),
+                available_kw[rows] @ self._pv_totals,
+                p.sum(1),
+                q.sum(1),
+                source.real,
+                source.imag,
+                losses_kw[rows],
+            )
         next_s = self._moments_s[np.searchsorted(self._moments_s, time_s - DETAIL_AFTER_S, "right")]
         if (near := time_s >= next_s - DETAIL_BEFORE_S).any():
             traces.add("detail", time_s[near], self._feeder.der_meter(volts[near]), q_kvar[near])

@@ -150,10 +150,12 @@ class Settler:
         self._reach: tuple[Any, bytes, np.ndarray] | None = None
 
     def blocks(
-        self, time_s: np.ndarray, fleet: Fleet,
+        self,
+        time_s: np.ndarray,
+        fleet: Fleet,
         available_kw: Callable[[np.ndarray], np.ndarray] | None = None,
         positions: np.ndarray | None = None,
-    ) -> Iterator[SettledBlock]:  # fmt: skip
+    ) -> Iterator[SettledBlock]:
         """The equilibria at some instants, a block at a time.
 
         Args:
@@ -174,9 +176,14 @@ class Settler:
             powers = np.zeros((2, count, len(fleet.phases)))
             sun = np.array(np.broadcast_to(sun, (count, len(fleet.ders))), float, order="C")
             rows = _Instants(
-                sun, np.empty((count, len(feeder.volts)), complex), powers[0], powers[1],
-                np.empty(count, complex), np.tile(columns, (count, 1)), np.full(count, UNSOLVED),
-            )  # fmt: skip
+                sun,
+                np.empty((count, len(feeder.volts)), complex),
+                powers[0],
+                powers[1],
+                np.empty(count, complex),
+                np.tile(columns, (count, 1)),
+                np.full(count, UNSOLVED),
+            )
             cases = Cases(load, rows.p_kw, rows.q_kvar, scheduled)
             if not self._by_compiled(search, cases, rows):
                 rows.outcome[:], rows.columns[:] = UNSOLVED, columns
@@ -275,7 +282,16 @@ class Settler:
         tripping = fleet.would_trip(np.where(feeder.der_live, v_pu, 1.0).T).T
         hunting = rows.outcome == HUNTING
         return SettledBlock(
-            place, rows.volts, v_pu, rows.p_kw, rows.q_kvar, rows.available_kw, rows.source_kva,
-            rows.columns + self.flow.lowest, solved, hunting | (rows.outcome == SETTLED), hunting,
+            place,
+            rows.volts,
+            v_pu,
+            rows.p_kw,
+            rows.q_kvar,
+            rows.available_kw,
+            rows.source_kva,
+            rows.columns + self.flow.lowest,
+            solved,
+            hunting | (rows.outcome == SETTLED),
+            hunting,
             tripping,
-        )  # fmt: skip
+        )

@@ -91,9 +91,14 @@ class SettledRun:
         live = np.logical_and.reduceat(feeder.der_live, feeder.first_phase[:-1])
         state = np.where(live, self._fleet.ders["mode"], DEAD).astype(float)
         recorder.add_block(
-            block.volts, block.p_kw, block.q_kvar, np.broadcast_to(state, block.available_kw.shape),
-            block.available_kw, block.source_kva, self._settler.moving(block),
-        )  # fmt: skip
+            block.volts,
+            block.p_kw,
+            block.q_kvar,
+            np.broadcast_to(state, block.available_kw.shape),
+            block.available_kw,
+            block.source_kva,
+            self._settler.moving(block),
+        )
         self._record_moves(time_s, block.positions)
         self._record_trips(time_s, block.tripping)
         oscillating = self._reachability.oscillates(self._fleet, block)

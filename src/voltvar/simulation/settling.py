@@ -45,17 +45,29 @@ class Search(NamedTuple):
 def new_search(ders: np.ndarray, phases: np.ndarray, live: np.ndarray, reach: np.ndarray) -> Search:
     size = 2 * len(phases)
     return Search(
-        ders, phases, live.astype(float), reach, np.zeros(size), np.ones(len(phases)),
-        np.zeros((_MEMORY, size)), np.zeros((_MEMORY, size)), np.zeros((_MEMORY, _MEMORY)),
+        ders,
+        phases,
+        live.astype(float),
+        reach,
+        np.zeros(size),
+        np.ones(len(phases)),
+        np.zeros((_MEMORY, size)),
+        np.zeros((_MEMORY, size)),
+        np.zeros((_MEMORY, _MEMORY)),
         np.zeros((_MEMORY, _MEMORY + 1)),
-    )  # fmt: skip
+    )
 
 
 @compiled(allocates=False, fast=True, inline=True, inner=True)
 def _expectant(
-    phase: Phase, v_pu: float, available_kw: float, p_kw: float, q_kvar: float, per_kw: float,
+    phase: Phase,
+    v_pu: float,
+    available_kw: float,
+    p_kw: float,
+    q_kvar: float,
+    per_kw: float,
     per_kvar: float,
-) -> tuple[float, float]:  # fmt: skip
+) -> tuple[float, float]:
     """A law's answer to the voltage that this very answer would bring, in place of `p_kw` and
     `q_kvar`. The shift in voltage is found by the Illinois method.
     """
@@ -98,10 +110,14 @@ def _answer(search: Search, available_kw: np.ndarray, caution: float, slot: int)
                 v_pu += search.v_pu[k]
                 per_kw, per_kvar = max(per_kw, reach[k]), max(per_kvar, reach[count + k])
             p, q = _expectant(
-                search.phases[first], v_pu * der.share if der.balanced else v_pu,
-                available_kw[i] * der.share, point[first], point[count + first], caution * per_kw,
+                search.phases[first],
+                v_pu * der.share if der.balanced else v_pu,
+                available_kw[i] * der.share,
+                point[first],
+                point[count + first],
+                caution * per_kw,
                 caution * per_kvar,
-            )  # fmt: skip
+            )
             for k in range(first, first + together):
                 answer[k], answer[count + k] = p * search.live[k], q * search.live[k]
             first += together

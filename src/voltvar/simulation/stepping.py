@@ -76,9 +76,16 @@ def _controls_stir(circuit: Circuit, work: Work, verdicts: np.ndarray) -> bool:
 
 @compiled(allocates=False)
 def _run_steps(
-    circuit: Circuit, work: Work, demand: Demand, loop: _Loop, rows: _Steps, row: int, first: int,
-    stop: int, hand_over: int,
-) -> int:  # fmt: skip
+    circuit: Circuit,
+    work: Work,
+    demand: Demand,
+    loop: _Loop,
+    rows: _Steps,
+    row: int,
+    first: int,
+    stop: int,
+    hand_over: int,
+) -> int:
     """Returns `stop`, or the step for OpenDSS, which is then solved here but not recorded."""
     loaded, lane, length = -1, plain_int(0), len(loop.recent)
     for step in range(first, stop):
@@ -108,9 +115,15 @@ def _run_steps(
             loop.sensed[phase] = delayed[phase] + noise
         ahead = loop.available_kw[(step + 1 - loop.window_step) // loop.steps_per_row]
         step_fleet(
-            loop.ders, loop.phases, loop.start_s + step * loop.step_s, loop.sensed, ahead,
-            loop.p_kw, loop.q_kvar, loop.state,
-        )  # fmt: skip
+            loop.ders,
+            loop.phases,
+            loop.start_s + step * loop.step_s,
+            loop.sensed,
+            ahead,
+            loop.p_kw,
+            loop.q_kvar,
+            loop.state,
+        )
     return stop
 
 
@@ -176,14 +189,32 @@ class Stepper:
         else:
             ders, phases, stop = np.zeros(0, DER_RECORD), np.zeros(0, PHASE_RECORD), step + 1
         loop = _Loop(
-            float(run.start_s), float(run.step_s), window.first_step, window.steps_per_row,
-            window.available_kw, noise, grid.sensors.recent, self._sensed, self._verdicts, ders,
-            phases, fleet.p_kw, fleet.q_kvar, fleet.state,
-        )  # fmt: skip
+            float(run.start_s),
+            float(run.step_s),
+            window.first_step,
+            window.steps_per_row,
+            window.available_kw,
+            noise,
+            grid.sensors.recent,
+            self._sensed,
+            self._verdicts,
+            ders,
+            phases,
+            fleet.p_kw,
+            fleet.q_kvar,
+            fleet.state,
+        )
         reached = _run_steps(
-            self._circuit, self._work, self.flow.demand(window.load, window.scheduled), loop,
-            self._rows, self._row, step, stop, min(grid.audit_step, self._control_step),
-        )  # fmt: skip
+            self._circuit,
+            self._work,
+            self.flow.demand(window.load, window.scheduled),
+            loop,
+            self._rows,
+            self._row,
+            step,
+            stop,
+            min(grid.audit_step, self._control_step),
+        )
         self._row += reached - step
         if reached < stop:
             self._hand_over(self._circuit, reached)

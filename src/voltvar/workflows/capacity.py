@@ -244,9 +244,12 @@ class _Plan:
             {der.name.lower(): der for der in self._own.ders + self._study.feeder.ders}.values()
         )
         named = read_settings(
-            path, [der.name for der in ders], [], encoding=scenario.files.encoding,
+            path,
+            [der.name for der in ders],
+            [],
+            encoding=scenario.files.encoding,
             decimal=scenario.files.decimal,
-        )  # fmt: skip
+        )
         both = SimpleNamespace(ders=ders, der_columns=DerColumns(None, ders))
         configs = inverter_configs(setup.varied(scenario, {"curve.settings": str(path)}), both)
         curves = {config.name: config.curve for config in configs if config.name in named}

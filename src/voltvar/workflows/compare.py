@@ -42,9 +42,13 @@ def parse_sweep(text: str) -> tuple[str, list[Any]]:
 
 
 def plan(
-    scenario: Scenario | None, overrides: list[str], strategies: Sequence[str],
-    sweep: Mapping[str, Sequence[Any]], yardstick: bool, engine: str,
-) -> list[Case]:  # fmt: skip
+    scenario: Scenario | None,
+    overrides: list[str],
+    strategies: Sequence[str],
+    sweep: Mapping[str, Sequence[Any]],
+    yardstick: bool,
+    engine: str,
+) -> list[Case]:
     names = list(strategies) or ([""] if sweep else list(PAPER_STRATEGIES))
     if not 0 < len(names) * math.prod(map(len, sweep.values())) <= MAX_RUNS:
         raise InputError(f"a comparison has 1 to {MAX_RUNS} runs. Change the sweep.")
@@ -71,10 +75,19 @@ def _folder_name(label: str) -> str:
 
 
 def run_comparison(
-    scenario: Path, out: Path, overrides: list[str], strategies: Sequence[str],
-    sweep: Mapping[str, Sequence[Any]], *, yardstick: bool, engine: str, jobs: int | None,
-    scheduler: str | None, overwrite: bool, announce: Callable[[str], None],
-) -> list[Path]:  # fmt: skip
+    scenario: Path,
+    out: Path,
+    overrides: list[str],
+    strategies: Sequence[str],
+    sweep: Mapping[str, Sequence[Any]],
+    *,
+    yardstick: bool,
+    engine: str,
+    jobs: int | None,
+    scheduler: str | None,
+    overwrite: bool,
+    announce: Callable[[str], None],
+) -> list[Path]:
     """Run what is not yet done, and return every run's folder."""
     settings = load_leniently(scenario, overrides)[0]
     cases = plan(settings, overrides, strategies, sweep, yardstick, engine)
@@ -125,9 +138,12 @@ def _run_all(
 
 
 def _still_due(
-    scenario: Path, cases: list[Case], folders: list[Path], overwrite: bool,
+    scenario: Path,
+    cases: list[Case],
+    folders: list[Path],
+    overwrite: bool,
     announce: Callable[[str], None],
-) -> tuple[list[tuple[Case, Path]], list[Path]]:  # fmt: skip
+) -> tuple[list[tuple[Case, Path]], list[Path]]:
     """The cases that have no result from the present inputs, and the files that they read."""
     due, inputs, problems = [], set[Path](), list[str]()
     for case, folder in zip(cases, folders, strict=True):

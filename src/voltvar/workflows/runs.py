@@ -33,9 +33,14 @@ def choose_engine(scenario: Scenario, engine: str | None) -> str:
 
 
 def run_study(
-    study: Study, scenario: Path, overrides: list[str], out: Path, engine: str, overwrite: bool,
+    study: Study,
+    scenario: Path,
+    overrides: list[str],
+    out: Path,
+    engine: str,
+    overwrite: bool,
     progress: Progress = quiet,
-) -> None:  # fmt: skip
+) -> None:
     """Claim `out` and fill it. `study` was opened from `scenario` with `overrides`."""
     with files.filling(out, overwrite, [scenario, *study.input_files()]):
         if engine == "helics":

@@ -71,9 +71,13 @@ def _hours(
         instants = np.flatnonzero(starts_s == start_s)
         left_pu = survey.left_by_law(network, voltages, instants)
         yield Choice(
-            float(voltages.pv_factor), float(start_s), float(excess_pu[instants].max()), left_pu,
-            float(worst_s), worst_pu,
-        )  # fmt: skip
+            float(voltages.pv_factor),
+            float(start_s),
+            float(excess_pu[instants].max()),
+            left_pu,
+            float(worst_s),
+            worst_pu,
+        )
 
 
 def lumped_buses(feeder: Feeder) -> list[str]:

@@ -74,13 +74,23 @@ def build_circuit(
     inner = assemble(feeder.sources, size).tocoo()
     source_y = zip(pattern.node_of[inner.row], pattern.node_of[inner.col], inner.data, strict=True)
     circuit = Circuit(
-        draws, len(draws) - len(feeder.phase_kva), pattern.first_active, supplies,
+        draws,
+        len(draws) - len(feeder.phase_kva),
+        pattern.first_active,
+        supplies,
         np.array(list(source_y), SOURCE_Y),
-        pattern.column_start, pattern.rows, pattern.columns, pattern.values(y.row, y.col, y.data),
-        moving, np.vstack(tables)[kept], _records(devices.controls, CONTROL),
-        *_probes(devices, pattern.node_of), pattern.node_of, feeder.der_live.astype(float),
+        pattern.column_start,
+        pattern.rows,
+        pattern.columns,
+        pattern.values(y.row, y.col, y.data),
+        moving,
+        np.vstack(tables)[kept],
+        _records(devices.controls, CONTROL),
+        *_probes(devices, pattern.node_of),
+        pattern.node_of,
+        feeder.der_live.astype(float),
         np.zeros(2 * len(draws)),
-    )  # fmt: skip
+    )
     trials = []
     demand = Demand(np.ones((1, 1)), feeder.schedule_columns.nominal[None].copy(), np.ones(1))
     for share in _LOAD_SHARES:

@@ -140,14 +140,22 @@ class Devices:
         base_v = 1000 * kv / (math.sqrt(3) if phases in (2, 3) else 1)
         drop_z, delay_s = float(get("ldc_z")), float(get("delay"))
         self._add(
-            element.name, probes, kind=layout.REGULATOR, phases=len(probes) // layout.PROBES,
-            pt_phase=0 if remote else _phase_rule(get("ptphase"), phases), remote=remote,
-            up_delay_s=delay_s, down_delay_s=delay_s, most_steps=int(get("maxtapchange")),
-            target_v=float(get("vreg")), half_band_v=float(get("band")) / 2,
+            element.name,
+            probes,
+            kind=layout.REGULATOR,
+            phases=len(probes) // layout.PROBES,
+            pt_phase=0 if remote else _phase_rule(get("ptphase"), phases),
+            remote=remote,
+            up_delay_s=delay_s,
+            down_delay_s=delay_s,
+            most_steps=int(get("maxtapchange")),
+            target_v=float(get("vreg")),
+            half_band_v=float(get("band")) / 2,
             steps_per_v=(1 if winding == tap.winding else -1) * ratio / base_v / tap.step,
-            drop_ohms=0 if drop_z else complex(float(get("r")), float(get("x"))), drop_z=drop_z,
+            drop_ohms=0 if drop_z else complex(float(get("r")), float(get("x"))),
+            drop_z=drop_z,
             max_v=float(get("vlimit")) or math.inf,
-        )  # fmt: skip
+        )
 
     def _add_capacitor(self, name: str) -> None:
         engine = self._feeder.engine
@@ -170,13 +178,21 @@ class Devices:
         sign = -1 if kind == layout.BY_VOLTAGE else 1
         overrides = _is_on(get("voltoverride")) and kind != layout.BY_VOLTAGE
         self._add(
-            device, probes, kind=kind, phases=phases, conductors=width, pt_phase=pt_phase,
-            ct_phase=_phase_rule(get("ctphase"), phases), most_steps=1,
-            up_delay_s=float(get("delay")), down_delay_s=float(get("delayoff")),
-            on=sign * float(get("onsetting")), off=sign * float(get("offsetting")),
+            device,
+            probes,
+            kind=kind,
+            phases=phases,
+            conductors=width,
+            pt_phase=pt_phase,
+            ct_phase=_phase_rule(get("ctphase"), phases),
+            most_steps=1,
+            up_delay_s=float(get("delay")),
+            down_delay_s=float(get("delayoff")),
+            on=sign * float(get("onsetting")),
+            off=sign * float(get("offsetting")),
             min_v=float(get("vmin")) if overrides else -math.inf,
             max_v=float(get("vmax")) if overrides else math.inf,
-        )  # fmt: skip
+        )
 
 
 def _between(plus: int, minus: int, ratio: float) -> Probe:

@@ -211,12 +211,17 @@ class PowerFlow:
         points = (circuit.node_of if circuit else np.arange(nodes))[np.vstack(ends)]
         columns = np.zeros((0, 0)) if cases.positions is None else self.columns(cases.positions)
         return Batch(
-            self.demand(cases.load, cases.scheduled, cases.source_pu), _plain(cases.p_kw),
-            _plain(cases.q_kvar), np.array(columns, np.int64, order="C"), float(tolerance_pu),
-            points, np.concatenate([np.zeros(0), *(meter.per_volt for meter in meters)]),
-            np.empty((len(points), count)), np.empty((count, 0 if meters else nodes), complex),
+            self.demand(cases.load, cases.scheduled, cases.source_pu),
+            _plain(cases.p_kw),
+            _plain(cases.q_kvar),
+            np.array(columns, np.int64, order="C"),
+            float(tolerance_pu),
+            points,
+            np.concatenate([np.zeros(0), *(meter.per_volt for meter in meters)]),
+            np.empty((len(points), count)),
+            np.empty((count, 0 if meters else nodes), complex),
             np.zeros(count, bool),
-        )  # fmt: skip
+        )
 
     def _compiled(self, circuit: Circuit, batch: Batch) -> None:
         count = len(batch.solved)

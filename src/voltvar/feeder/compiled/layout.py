@@ -29,14 +29,28 @@ def _record(**fields: object) -> np.dtype:
 # to `max_pu`; and `above` past that. The terms are in this order in `p_terms` and `q_terms`.
 BELOW, BELOW_I, Z, I, P, ABOVE = range(6)  # noqa: E741
 DRAW = _record(
-    plus="u4", minus="u4", per_volt_squared="f8",
-    matrix_g="f8", matrix_b="f8",  # the part of it that is in the matrix, in siemens
-    steady_from="f8", steady_to="f8",  # the range of u^2, if any, in which its power is constant
-    low_pu="f8", min_pu="f8", max_pu="f8", p_terms=("f8", 6), q_terms=("f8", 6),
-    p_exponent="f8", q_exponent="f8", dropout_pu="f8",  # load models 4 and 8
-    siemens_per_kw="f8", kw="f8", kvar="f8", load="u4",  # kw and kvar follow this load's multiplier
-    kw_column="i4", kvar_column="i4",  # of the schedule, or -1
-)  # fmt: skip
+    plus="u4",
+    minus="u4",
+    per_volt_squared="f8",
+    matrix_g="f8",
+    matrix_b="f8",  # the part of it that is in the matrix, in siemens
+    steady_from="f8",
+    steady_to="f8",  # the range of u^2, if any, in which its power is constant
+    low_pu="f8",
+    min_pu="f8",
+    max_pu="f8",
+    p_terms=("f8", 6),
+    q_terms=("f8", 6),
+    p_exponent="f8",
+    q_exponent="f8",
+    dropout_pu="f8",  # load models 4 and 8
+    siemens_per_kw="f8",
+    kw="f8",
+    kvar="f8",
+    load="u4",  # kw and kvar follow this load's multiplier
+    kw_column="i4",
+    kvar_column="i4",  # of the schedule, or -1
+)
 SUPPLY = _record(node="u4", column="i4", is_main="?", amps="c16")
 SOURCE_Y = _record(row="u4", column="u4", y="c16")
 TERM = _record(index="u4", device="u4")  # of a matrix entry or of a node
@@ -45,11 +59,28 @@ REGULATOR, BY_VOLTAGE, BY_KVAR, BY_CURRENT = range(4)
 MEAN, HIGHEST, LOWEST = -1, -2, -3  # in place of the number of a phase
 PROBES = 3  # per conductor: the control's voltage, the current, and the terminal's own voltage
 CONTROL = _record(
-    kind="i4", device="u4", columns="i4", first_probe="u4", phases="i4", conductors="i4",
-    pt_phase="i4", ct_phase="i4", up_delay_s="f8", down_delay_s="f8", most_steps="i4",
-    target_v="f8", half_band_v="f8", steps_per_v="f8", drop_ohms="c16", drop_z="f8", remote="?",
-    on="f8", off="f8", min_v="f8", max_v="f8",
-)  # fmt: skip
+    kind="i4",
+    device="u4",
+    columns="i4",
+    first_probe="u4",
+    phases="i4",
+    conductors="i4",
+    pt_phase="i4",
+    ct_phase="i4",
+    up_delay_s="f8",
+    down_delay_s="f8",
+    most_steps="i4",
+    target_v="f8",
+    half_band_v="f8",
+    steps_per_v="f8",
+    drop_ohms="c16",
+    drop_z="f8",
+    remote="?",
+    on="f8",
+    off="f8",
+    min_v="f8",
+    max_v="f8",
+)
 
 
 class Circuit(NamedTuple):

@@ -60,9 +60,11 @@ def _define(operation: Callable[..., Any], instruction: str) -> None:
 
 
 for _operation, _instruction in (
-    (operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul"),
+    (operator.add, "fadd"),
+    (operator.sub, "fsub"),
+    (operator.mul, "fmul"),
     (operator.truediv, "fdiv"),
-):  # fmt: skip
+):
     _define(_operation, _instruction)
 
 

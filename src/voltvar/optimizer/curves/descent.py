@@ -131,9 +131,13 @@ class Descent:
         return sparse.vstack([sparse.kron(each, row, format="csr") for row in rows]).tocoo()
 
     def _step(
-        self, table: np.ndarray, objective: np.ndarray, rows: np.ndarray, excess: np.ndarray,
+        self,
+        table: np.ndarray,
+        objective: np.ndarray,
+        rows: np.ndarray,
+        excess: np.ndarray,
         moves: np.ndarray,
-    ) -> np.ndarray:  # fmt: skip
+    ) -> np.ndarray:
         """The best step within `moves`. Each constraint has a slack, which costs the penalty."""
         space, unit = self._model.space, float(moves.max())
         free, low, high = space.free, space.bounds[0], space.upper

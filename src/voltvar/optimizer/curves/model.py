@@ -78,9 +78,11 @@ class State:
 
 
 def _relax(
-    residual: Callable[[np.ndarray, np.ndarray], np.ndarray], start: np.ndarray, gain: float,
+    residual: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    start: np.ndarray,
+    gain: float,
     tolerance: np.ndarray,
-) -> np.ndarray:  # fmt: skip
+) -> np.ndarray:
     """Drive `residual(values, columns)` to zero in each column, given the loop's largest gain.
 
     This is Nesterov's iteration. A column loses its momentum when it overshoots, and is left
@@ -176,9 +178,8 @@ class LinearModel:
         over_cap = lost_kwh / np.maximum(prices.available_kwh, 1e-9) - prices.spare_share
         cost_kvarh = float(cost @ a.hours)
         return State(
-            table, response, gain, v_pu, p_kw, q_kvar, cost_kvarh, excess,
-            over_cap * CURTAILMENT_PU,
-        )  # fmt: skip
+            table, response, gain, v_pu, p_kw, q_kvar, cost_kvarh, excess, over_cap * CURTAILMENT_PU
+        )
 
     @property
     def _payer(self) -> np.ndarray:
@@ -267,9 +268,14 @@ class LinearModel:
         ]
 
     def _through_loop(
-        self, instants: np.ndarray, by_q: np.ndarray, by_p: np.ndarray, q_slope: np.ndarray,
-        p_slope: np.ndarray, gain: float,
-    ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+        self,
+        instants: np.ndarray,
+        by_q: np.ndarray,
+        by_p: np.ndarray,
+        q_slope: np.ndarray,
+        p_slope: np.ndarray,
+        gain: float,
+    ) -> tuple[np.ndarray, np.ndarray]:
         """From derivatives by q and p, to those with every law's answer to the change in them.
 
         This is the adjoint of the equilibrium: w = q' (by_q + X^T w) + p' (by_p + R^T w).

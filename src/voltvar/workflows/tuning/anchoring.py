@@ -72,9 +72,13 @@ class Anchoring:
             instant = own[[stress[own].argmax()]]
             _, _, p_kw, q_kvar = self._state(survey, response, instant)
             self.sensitivities[number] = Sensitivities(
-                self._period, number, self._channels, survey.time_s[instant[0]], p_kw[:, 0],
+                self._period,
+                number,
+                self._channels,
+                survey.time_s[instant[0]],
+                p_kw[:, 0],
                 q_kvar[:, 0],
-            )  # fmt: skip
+            )
 
     def _choose(self, reads: str, excess: np.ndarray, instant: np.ndarray) -> _Chosen:
         near = np.flatnonzero(excess > -_OUT_OF_REACH_PU)

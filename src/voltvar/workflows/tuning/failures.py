@@ -26,9 +26,14 @@ class _Diagnosis:
     """Sets an excess beside what the vars that are still unused could do about it."""
 
     def __init__(
-        self, period: Period, tuner: Tuner, configs: Sequence[InverterConfig], ours: np.ndarray,
-        survey: PeriodSurvey, max_q_share: float,
-    ) -> None:  # fmt: skip
+        self,
+        period: Period,
+        tuner: Tuner,
+        configs: Sequence[InverterConfig],
+        ours: np.ndarray,
+        survey: PeriodSurvey,
+        max_q_share: float,
+    ) -> None:
         self._period, self._tuner, self._survey = period, tuner, survey
         self._fleet, self._channels = Fleet(configs), Channels(configs, np.where(ours, 0, -1))
         der, share = self._channels.der, self._channels.share
@@ -64,9 +69,13 @@ class _Diagnosis:
 
 
 def failure_rows(
-    period: Period, tuner: Tuner, configs: Sequence[InverterConfig], ours: np.ndarray,
-    survey: PeriodSurvey, max_q_share: float,
-) -> Iterator[dict[str, Any]]:  # fmt: skip
+    period: Period,
+    tuner: Tuner,
+    configs: Sequence[InverterConfig],
+    ours: np.ndarray,
+    survey: PeriodSurvey,
+    max_q_share: float,
+) -> Iterator[dict[str, Any]]:
     """The rows of failures.csv: each limit's worst place in each hour and month that fails."""
     diagnosis = _Diagnosis(period, tuner, configs, ours, survey, max_q_share)
     if (unsolved := np.flatnonzero(survey.unsolved)).size:

@@ -70,9 +70,15 @@ class _Growth:
         allowed = [np.where(excess > 0, excess + _WORSE_PU, 0) for excess in excesses]
         self.past_a_limit = any(excess.any() for excess in allowed)
         self._goal = Goal(
-            limits, scenario.design.curtailment_price, 0.0, np.array([keys.max_curtailment]),
-            scenario.tune.margin_pu or 0.0, None, pooled=True, allowed=allowed,
-        )  # fmt: skip
+            limits,
+            scenario.design.curtailment_price,
+            0.0,
+            np.array([keys.max_curtailment]),
+            scenario.tune.margin_pu or 0.0,
+            None,
+            pooled=True,
+            allowed=allowed,
+        )
         self.trials: dict[float, _Trial] = {}
 
     def _sized(self, pv_kw: float) -> list[InverterConfig]:

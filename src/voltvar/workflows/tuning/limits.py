@@ -128,6 +128,13 @@ class Tail:
             np.stack(part, axis=1) for part in zip(*parts, strict=True)
         )
         return Outcome(
-            self._limit, self._cells, self._counts, excess, instant, aimed, aimed_instant,
-            self._outside, self._worst,
-        )  # fmt: skip
+            self._limit,
+            self._cells,
+            self._counts,
+            excess,
+            instant,
+            aimed,
+            aimed_instant,
+            self._outside,
+            self._worst,
+        )

@@ -17,9 +17,15 @@ from .setup import code_of, on_steps, varied
 
 _TRACE_VALUES = 5_000_000  # in one run's trace of voltages
 _FIGURES = (
-    "worst_hour_violation_fraction", "violation_fraction", "trips", "v_min_pu", "v_max_pu",
-    "reactive_kvarh", "curtailed_kwh", "loss_kwh",
-)  # fmt: skip
+    "worst_hour_violation_fraction",
+    "violation_fraction",
+    "trips",
+    "v_min_pu",
+    "v_max_pu",
+    "reactive_kvarh",
+    "curtailed_kwh",
+    "loss_kwh",
+)
 
 
 def labels(scenario: Scenario) -> dict[str, str]:

@@ -21,9 +21,14 @@ class Sensitivities:
     """Taken at one instant, with the regulators held. Powers have an entry per channel."""
 
     def __init__(
-        self, period: Period, number: int, channels: Channels, time_s: float, p_kw: np.ndarray,
+        self,
+        period: Period,
+        number: int,
+        channels: Channels,
+        time_s: float,
+        p_kw: np.ndarray,
         q_kvar: np.ndarray,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self._period, self._channels = period, channels
         self._topology = period.topologies[number]
         self._feeder = feeder = self._topology.feeder

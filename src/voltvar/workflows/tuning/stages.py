@@ -259,17 +259,21 @@ class Tuning:
         """What fails outside the design's own equilibria."""
         causes = []
         if not stable:
-            causes.append((
-                "stability",
-                "The loop oscillates even at the slowest legal response. Shorten the delay or "
-                "tune.loop_step, or slow the DERs that are not ours to set.",
-            ))  # fmt: skip
+            causes.append(
+                (
+                    "stability",
+                    "The loop oscillates even at the slowest legal response. Shorten the delay or "
+                    "tune.loop_step, or slow the DERs that are not ours to set.",
+                )
+            )
         if not known and not run["meets_limits"]:
-            causes.append((
-                "trip" if run["trips"] else "overvoltage",
-                "The run in runs/tuned misses a limit that the design met, as DERs with hourly "
-                "gains act otherwise than it assumed. Raise tune.margin_pu.",
-            ))  # fmt: skip
+            causes.append(
+                (
+                    "trip" if run["trips"] else "overvoltage",
+                    "The run in runs/tuned misses a limit that the design met, as DERs with hourly "
+                    "gains act otherwise than it assumed. Raise tune.margin_pu.",
+                )
+            )
         causes += [
             (
                 "trip",

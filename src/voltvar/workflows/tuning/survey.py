@@ -189,9 +189,13 @@ class Period:
         return [text.format(len(unrated), unrated[0])] if unrated else []
 
     def survey(
-        self, configs: Sequence[InverterConfig], limits: Sequence[Limit], time_s: np.ndarray,
-        keep_sensed: bool = False, losses: bool = False,
-    ) -> PeriodSurvey:  # fmt: skip
+        self,
+        configs: Sequence[InverterConfig],
+        limits: Sequence[Limit],
+        time_s: np.ndarray,
+        keep_sensed: bool = False,
+        losses: bool = False,
+    ) -> PeriodSurvey:
         """Settle a fleet at some instants, in order. DERs past a trip threshold stay connected."""
         feeder, fleet = self.study.feeder, Fleet(configs)
         month, hour = month_and_hour(self.study.profiles.date, time_s)
@@ -228,6 +232,15 @@ class Period:
                 trips[rows] = (tripped[1:] & ~tripped[:-1]).sum(1)
         step_h = self.study.scenario.time.step / 3600
         return PeriodSurvey(
-            time_s, step_h, [tail.outcome() for tail in tails], reactive, curtailed, loss, trips,
-            unsolved, available_kw * step_h, curtailed_kw * step_h, sensed,
-        )  # fmt: skip
+            time_s,
+            step_h,
+            [tail.outcome() for tail in tails],
+            reactive,
+            curtailed,
+            loss,
+            trips,
+            unsolved,
+            available_kw * step_h,
+            curtailed_kw * step_h,
+            sensed,
+        )

@@ -83,9 +83,15 @@ class Tuner:
     """Designs for some instants of a period. `ours` marks the DERs whose curves are chosen."""
 
     def __init__(
-        self, period: Period, configs: Sequence[InverterConfig], ours: np.ndarray, space: Space,
-        goal: Goal, time_s: np.ndarray, tick: Callable[[], None] = lambda: None,
-    ) -> None:  # fmt: skip
+        self,
+        period: Period,
+        configs: Sequence[InverterConfig],
+        ours: np.ndarray,
+        space: Space,
+        goal: Goal,
+        time_s: np.ndarray,
+        tick: Callable[[], None] = lambda: None,
+    ) -> None:
         self._period, self._configs, self.goal, self._tick = period, configs, goal, tick
         self._time_s, self._one = time_s, np.where(ours, 0, -1)
         self._channels = Channels(configs, self._one)
