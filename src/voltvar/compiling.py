@@ -83,13 +83,19 @@ def compiled(
     It releases the GIL, divides by zero as numpy does, and may not call itself. Global and
     closure values are constants. `function.__wrapped__` is the Python original.
 
-    Args:
-        function: The function, when the decorator is used bare.
-        fast: Let sums be reordered and fused, so that loops vectorise.
-        allocates: False for a function that makes and returns no array. It then counts no
-            references, which makes it quicker to compile and far quicker to call.
-        inline: Always merge it into its compiled callers.
-        inner: Only compiled code calls it, so the slow work of an entry from Python is saved.
+    Parameters
+    ----------
+    function
+        The function, when the decorator is used bare.
+    fast
+        Let sums be reordered and fused, so that loops vectorise.
+    allocates
+        False for a function that makes and returns no array. It then counts no references, which
+        makes it quicker to compile and far quicker to call.
+    inline
+        Always merge it into its compiled callers.
+    inner
+        Only compiled code calls it, so the slow work of an entry from Python is saved.
     """
     options = _Options(fast, allocates, inline, inner)
     if function is None:

@@ -14,21 +14,36 @@ _SLACK = 1e-6  # a setting rounded for a file is still on the edge of its range
 class Ranges:
     """What a code lets the operator set. Voltages are in pu, and each pair is (least, most).
 
-    Attributes:
-        v_ref: The voltage that the curve is centred on.
-        dead_low: Vref - V2.
-        dead_high: V3 - Vref.
-        min_width: The least V2 - V1, and V4 - V3.
-        reach: The most V4 - Vref.
-        reach_low: The most Vref - V1, which is never less.
-        q_inject: Q1, as a share of the kVA. The DER's own var limit also holds.
-        q_absorb: -Q4, likewise.
-        response_s: The time to 90 %.
-        watt_v1: Where Volt/Watt begins.
-        watt_v2: Where it ends.
-        watt_min_width: The least distance between those two.
-        watt_p2: Its limit at the end, as a share of rated power.
-        watt_response_s: Its time to 90 %.
+    Attributes
+    ----------
+    v_ref
+        The voltage that the curve is centred on.
+    dead_low
+        Vref - V2.
+    dead_high
+        V3 - Vref.
+    min_width
+        The least V2 - V1, and V4 - V3.
+    reach
+        The most V4 - Vref.
+    reach_low
+        The most Vref - V1, which is never less.
+    q_inject
+        Q1, as a share of the kVA. The DER's own var limit also holds.
+    q_absorb
+        -Q4, likewise.
+    response_s
+        The time to 90 %.
+    watt_v1
+        Where Volt/Watt begins.
+    watt_v2
+        Where it ends.
+    watt_min_width
+        The least distance between those two.
+    watt_p2
+        Its limit at the end, as a share of rated power.
+    watt_response_s
+        Its time to 90 %.
     """
 
     v_ref: Span = (0.95, 1.05)
@@ -173,9 +188,12 @@ def reference_pu(curve: Curve, ranges: Ranges) -> float | None:
 def range_problems(curve: Curve, preset: str | None = None) -> list[str]:
     """Where settings leave a code's ranges, each as a phrase. Empty if they are legal.
 
-    Args:
-        curve: The settings, with their Volt/Watt.
-        preset: The code. By default it is the curve's own, or else IEEE 1547's category B.
+    Parameters
+    ----------
+    curve
+        The settings, with their Volt/Watt.
+    preset
+        The code. By default it is the curve's own, or else IEEE 1547's category B.
     """
     code = PRESETS[preset or curve.preset or DEFAULT_PRESET]
     problems = list(_watt_problems(curve.volt_watt, code.ranges)) if curve.volt_watt else []

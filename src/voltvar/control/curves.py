@@ -12,11 +12,16 @@ MAX_RESPONSE_S = 3600.0
 class VoltWatt:
     """A limit on active power that falls from the first point to the second.
 
-    Attributes:
-        v_pu: The two voltages, rising.
-        p_share: The limit at each, as a share of the DER's rated active power.
-        response_s: The time to go 90 % of the way after a step in voltage.
-        of_available: The shares are of the available power instead, as OpenDSS can have them.
+    Attributes
+    ----------
+    v_pu
+        The two voltages, rising.
+    p_share
+        The limit at each, as a share of the DER's rated active power.
+    response_s
+        The time to go 90 % of the way after a step in voltage.
+    of_available
+        The shares are of the available power instead, as OpenDSS can have them.
     """
 
     v_pu: tuple[float, ...]
@@ -59,19 +64,30 @@ class VoltWatt:
 class Curve:
     """What an inverter of IEEE 1547's kind is set to. As it stands, it is at unity power factor.
 
-    Attributes:
-        v_pu: The four voltages of the Volt/Var curve, rising. The curve is flat beyond its ends.
-        q_share: The vars at each, as a share of the DER's kVA. Injection is positive.
-        response_s: The time to go 90 % of the way after a step.
-        volt_watt: The limit on active power, if any.
-        power_factor: A constant power factor that replaces the curve. Negative absorbs vars.
-        priority: "var" or "watt": which keeps its value when the two pass the rating.
-        preset: The grid code whose ranges it should keep, or "".
-        fewer_vars_at_low_power: The var limits shrink below 20 % of rated power, to none below
-            5 %, which is the least that IEEE 1547 asks of an inverter.
-        of_spare_vars: The shares are of sqrt(kVA^2 - P^2) instead, as OpenDSS can have them.
-        power_factor_gives_way: At the rating, only active power is cut, as OpenDSS does by default.
-            Otherwise, with var priority, both are cut and the power factor holds.
+    Attributes
+    ----------
+    v_pu
+        The four voltages of the Volt/Var curve, rising. The curve is flat beyond its ends.
+    q_share
+        The vars at each, as a share of the DER's kVA. Injection is positive.
+    response_s
+        The time to go 90 % of the way after a step.
+    volt_watt
+        The limit on active power, if any.
+    power_factor
+        A constant power factor that replaces the curve. Negative absorbs vars.
+    priority
+        "var" or "watt": which keeps its value when the two pass the rating.
+    preset
+        The grid code whose ranges it should keep, or "".
+    fewer_vars_at_low_power
+        The var limits shrink below 20 % of rated power, to none below 5 %, which is the least that
+        IEEE 1547 asks of an inverter.
+    of_spare_vars
+        The shares are of sqrt(kVA^2 - P^2) instead, as OpenDSS can have them.
+    power_factor_gives_way
+        At the rating, only active power is cut, as OpenDSS does by default. Otherwise, with var
+        priority, both are cut and the power factor holds.
     """
 
     v_pu: tuple[float, ...] = (0.9, 1.0, 1.0, 1.1)
@@ -130,13 +146,20 @@ class Curve:
 class Trips:
     """A grid code's protection. Each pair is a voltage in pu, and the seconds that it may last.
 
-    Attributes:
-        ov2, ov1: Trips on the highest phase.
-        uv1, uv2: Trips on the lowest phase.
-        enter_pu: The range in which all phases must be, for `enter_delay_s`, to enter service.
-        enter_ramp_s: The time in which the limit on active power then rises to the rating.
-        mean_pu: Trips on the highest phase's mean over ten minutes.
-        cease_pu: The range outside which the DER gives nothing, until it trips or is back in it.
+    Attributes
+    ----------
+    ov2, ov1
+        Trips on the highest phase.
+    uv1, uv2
+        Trips on the lowest phase.
+    enter_pu
+        The range in which all phases must be, for `enter_delay_s`, to enter service.
+    enter_ramp_s
+        The time in which the limit on active power then rises to the rating.
+    mean_pu
+        Trips on the highest phase's mean over ten minutes.
+    cease_pu
+        The range outside which the DER gives nothing, until it trips or is back in it.
     """
 
     ov2: tuple[float, ...]

@@ -147,11 +147,15 @@ def epri_changes(
 ) -> Changes:
     """One DER's parameters in our names.
 
-    Args:
-        cells: The parameters that have a value, by their names without a suffix.
-        parse: Gives the number in a cell, or None.
-        whole: They are a whole file, in which a function without its switch is off. Otherwise they
-            are a table's row, where a setting turns its function on, and the rest stay as they are.
+    Parameters
+    ----------
+    cells
+        The parameters that have a value, by their names without a suffix.
+    parse
+        Gives the number in a cell, or None.
+    whole
+        They are a whole file, in which a function without its switch is off. Otherwise they are a
+        table's row, where a setting turns its function on, and the rest stay as they are.
     """
     implied = {
         switch: "ENABLED"
@@ -229,10 +233,13 @@ def _ratings(file: _File) -> Changes:
 def epri_rows(config: InverterConfig, nominal_v: float | None = None) -> list[tuple[str, str]]:
     """The PARAMETER and VALUE of each row of a DER's file.
 
-    Args:
-        config: A DER on the standard inverter's law. The paper's protection is no grid code's, so
-            trips are written only if it has a code's. Otherwise a device keeps its own.
-        nominal_v: The voltage of 1 pu in volts, between phases for a three-phase DER.
+    Parameters
+    ----------
+    config
+        A DER on the standard inverter's law. The paper's protection is no grid code's, so trips are
+        written only if it has a code's. Otherwise a device keeps its own.
+    nominal_v
+        The voltage of 1 pu in volts, between phases for a three-phase DER.
     """
     curve, values = config.curve, curve_values(config.curve)
     va = round(1000 * config.kva, 3)

@@ -112,11 +112,16 @@ class Fleet(_Outputs):
     def settled(self, v_pu: np.ndarray, available_kw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Where the laws end if these conditions last, leaving protection aside.
 
-        Args:
-            v_pu: (phases,) or (phases, cases).
-            available_kw: (DERs,) or (DERs, cases).
+        Parameters
+        ----------
+        v_pu
+            (phases,) or (phases, cases).
+        available_kw
+            (DERs,) or (DERs, cases).
 
-        Returns:
+        Returns
+        -------
+        tuple[numpy.ndarray, numpy.ndarray]
             kW and kvar, each in the shape of `v_pu`.
         """
         v = np.ascontiguousarray(v_pu, float).reshape(len(self.phases), -1)

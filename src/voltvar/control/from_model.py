@@ -15,10 +15,14 @@ RESPONSE_S, WATT_RESPONSE_S = 5.0, 10.0
 def curve_from_model(own: Any, config: InverterConfig, peak_kw: float) -> Curve:
     """Raises ValueError, with the cause, for a curve that a standard inverter cannot follow.
 
-    Args:
-        own: The feeder's OwnControl of the DER.
-        config: The DER, for its rating.
-        peak_kw: Its panels' peak power.
+    Parameters
+    ----------
+    own
+        The feeder's OwnControl of the DER.
+    config
+        The DER, for its rating.
+    peak_kw
+        Its panels' peak power.
     """
     curve = Curve(
         response_s=RESPONSE_S if own.response_s is None else own.response_s,

@@ -27,15 +27,24 @@ def step_fleet(
 ) -> None:
     """One control step. A DER with an unusable voltage or available power keeps its output.
 
-    Args:
-        ders: One record for each DER. Its timers move on.
-        phases: One record for each DER phase. Its memory moves on.
-        time_s: Study time.
-        v_pu: What each phase senses.
-        available_kw: What each DER could give in the next step.
-        p_kw: Takes each phase's next active power.
-        q_kvar: Takes each phase's next reactive power.
-        state: Takes each DER's state.
+    Parameters
+    ----------
+    ders
+        One record for each DER. Its timers move on.
+    phases
+        One record for each DER phase. Its memory moves on.
+    time_s
+        Study time.
+    v_pu
+        What each phase senses.
+    available_kw
+        What each DER could give in the next step.
+    p_kw
+        Takes each phase's next active power.
+    q_kvar
+        Takes each phase's next reactive power.
+    state
+        Takes each DER's state.
     """
     for i in range(len(ders)):
         der = ders[i]
@@ -89,13 +98,20 @@ def settle_fleet(
 ) -> None:
     """Where each connected DER ends, in many cases at once. The records are only read.
 
-    Args:
-        ders: One record for each DER.
-        phases: One record for each DER phase.
-        v_pu: Steady voltages, (phases, cases).
-        available_kw: (DERs, cases).
-        p_kw: Takes the active powers, (phases, cases).
-        q_kvar: Takes the reactive powers, (phases, cases).
+    Parameters
+    ----------
+    ders
+        One record for each DER.
+    phases
+        One record for each DER phase.
+    v_pu
+        Steady voltages, (phases, cases).
+    available_kw
+        (DERs, cases).
+    p_kw
+        Takes the active powers, (phases, cases).
+    q_kvar
+        Takes the reactive powers, (phases, cases).
     """
     cases = v_pu.shape[1]
     for i in range(len(ders)):

@@ -15,13 +15,20 @@ VAR_PRIORITY, WATT_PRIORITY, POWER_FACTOR_PRIORITY = 0, 1, 2
 class Phase:
     """Powers are for this phase alone. A law of your own may read the first six fields.
 
-    Attributes:
-        index: Which of the DER's phases this is, from 0.
-        kva: Its rating.
-        p_max_kw: The most active power that it may give.
-        q_min_kvar: The most that it may absorb, as a negative number.
-        q_max_kvar: The most that it may inject.
-        q_kvar: What it gave in the last step.
+    Attributes
+    ----------
+    index
+        Which of the DER's phases this is, from 0.
+    kva
+        Its rating.
+    p_max_kw
+        The most active power that it may give.
+    q_min_kvar
+        The most that it may absorb, as a negative number.
+    q_max_kvar
+        The most that it may inject.
+    q_kvar
+        What it gave in the last step.
     """
 
     index: int

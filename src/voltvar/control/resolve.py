@@ -127,10 +127,14 @@ def inverter_configs(
 ) -> list[InverterConfig]:
     """The ratings and settings of every DER, or one InputError with all problems.
 
-    Args:
-        scenario: The study's scenario.
-        feeder: Its Feeder, of which `ders` and `der_columns` are read.
-        notes: Takes what the user should know about the choices made.
+    Parameters
+    ----------
+    scenario
+        The study's scenario.
+    feeder
+        Its Feeder, of which `ders` and `der_columns` are read.
+    notes
+        Takes what the user should know about the choices made.
     """
     return _Resolver(scenario, feeder, [] if notes is None else notes).configs()
 

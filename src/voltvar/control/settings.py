@@ -45,9 +45,12 @@ class Entry:
 def write_settings(path: Path, curves: Mapping[str, Curve]) -> None:
     """Write a table that `curve.settings` reads back exactly.
 
-    Args:
-        path: The CSV file.
-        curves: Each DER's settings, by its name.
+    Parameters
+    ----------
+    path
+        The CSV file.
+    curves
+        Each DER's settings, by its name.
     """
     rows = [{"der": name, **settings_row(curve)} for name, curve in curves.items()]
     rare = [name for name in names.RARE_SWITCHES if all(row[name] == "false" for row in rows)]
@@ -74,12 +77,18 @@ def read_settings(
 ) -> dict[str, Entry]:
     """The settings of each DER that has any, or one InputError with all problems.
 
-    Args:
-        path: A table, a folder of EPRI's files, or one such file.
-        ders: The names of the study's DERs.
-        notes: Takes what the user should know about the reading.
-        encoding: Of the files, if it is known.
-        decimal: Their decimal mark, if it is known.
+    Parameters
+    ----------
+    path
+        A table, a folder of EPRI's files, or one such file.
+    ders
+        The names of the study's DERs.
+    notes
+        Takes what the user should know about the reading.
+    encoding
+        Of the files, if it is known.
+    decimal
+        Their decimal mark, if it is known.
     """
     reader, in_folder = _Reader(ders, notes, decimal), path.is_dir()
     for file in _files(path, notes) if in_folder else [path]:

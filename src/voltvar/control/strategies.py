@@ -23,11 +23,14 @@ _TUNED = "settings.csv"  # a folder that `tune` wrote stands for this file in it
 def strategy_overrides(name: str, scenario: Scenario | None = None) -> list[str]:
     """The "key=value" overrides for a law, a grid code's preset, or a settings file or folder.
 
-    Args:
-        name: Such as "band-0.2", "droop-5s", "hawaii-14h" or "tuned/settings.csv". A path is taken
-            from the working directory.
-        scenario: What the overrides go on. A preset drops its points and settings files, and keeps
-            whether Volt/Watt is on, the priority, and the vars at low power.
+    Parameters
+    ----------
+    name
+        Such as "band-0.2", "droop-5s", "hawaii-14h" or "tuned/settings.csv". A path is taken from
+        the working directory.
+    scenario
+        What the overrides go on. A preset drops its points and settings files, and keeps whether
+        Volt/Watt is on, the priority, and the vars at low power.
     """
     if name.lower() in (*PRESETS, FROM_MODEL):
         kept = scenario.curve.model_dump(include=_KEPT, exclude_none=True) if scenario else {}

@@ -44,11 +44,16 @@ def solve_band(
 ) -> tuple[Candidate, float | None]:
     """The best candidate, and the epsilon that it meets if none is feasible.
 
-    Args:
-        problem: The samples, limits and risks.
-        s_min: The least s that is stable.
-        price: The kvar that one curtailed kW counts as.
-        near: A setting for almost the same problem. Its s is kept if that is feasible.
+    Parameters
+    ----------
+    problem
+        The samples, limits and risks.
+    s_min
+        The least s that is stable.
+    price
+        The kvar that one curtailed kW counts as.
+    near
+        A setting for almost the same problem. Its s is kept if that is feasible.
     """
     search = _Search(problem, max(S_USUAL * problem.norm, s_min), price)
     problem, best = search.problem, search.fit_edges(near or search.widest, None)

@@ -27,7 +27,9 @@ def calm_eta(
 ) -> tuple[float, bool]:
     """Halve eta until the loop is calm around the equilibria `output` of a block's samples.
 
-    Returns:
+    Returns
+    -------
+    tuple[float, bool]
         That eta, and True. If no eta is calm, the largest that is nearly as calm as any, and False.
     """
     shed = output.curtailed.sum(0)

@@ -72,11 +72,15 @@ def design_times(scenario: Scenario) -> list[tuple[float, float]]:
 class Optimizer:
     """Designs the periods of a scenario, in the order of time.
 
-    Args:
-        scenario: The study.
-        feeder: Becomes the optimizer's own: nothing else may solve on it.
-        profiles: The study's, if they are at hand. Only what was known beforehand is read: the
-            model's own time series, and the loads' kvar of the day before.
+    Parameters
+    ----------
+    scenario
+        The study.
+    feeder
+        Becomes the optimizer's own: nothing else may solve on it.
+    profiles
+        The study's, if they are at hand. Only what was known beforehand is read: the model's own
+        time series, and the loads' kvar of the day before.
     """
 
     def __init__(
@@ -106,13 +110,17 @@ class Optimizer:
     ) -> None:
         """Design for a device in place of a modelled DER. It takes one setpoint for all phases.
 
-        Args:
-            name: The DER's.
-            kva, kw, kvar_inject, kvar_absorb: Its nameplate, as totals over its phases. Where the
-                DER's own is lower, that holds.
-            delay_s: What its polling adds to the loop's delay. One eta serves all DERs, so it
-                allows for the slowest.
-            controlled: False for a device that is only read, and gives no vars.
+        Parameters
+        ----------
+        name
+            The DER's.
+        kva, kw, kvar_inject, kvar_absorb
+            Its nameplate, as totals over its phases. Where the DER's own is lower, that holds.
+        delay_s
+            What its polling adds to the loop's delay. One eta serves all DERs, so it allows for the
+            slowest.
+        controlled
+            False for a device that is only read, and gives no vars.
         """
         index = [der.name for der in self._inverters].index(name)
         der = self._inverters[index]

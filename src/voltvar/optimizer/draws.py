@@ -147,12 +147,17 @@ class Draws:
     ) -> list[Part]:
         """Sample a period.
 
-        Args:
-            start_s, end_s: The period, in study time.
-            forecast: Ensembles that cover it.
-            source_pu: The transmission voltage to design for, if there is one.
-            is_idle: Whether these judged voltages at q = 0, which may be a clearing's, lead to the
-                same gains whatever X is. If all do, the last linearisation is used again.
+        Parameters
+        ----------
+        start_s, end_s
+            The period, in study time.
+        forecast
+            Ensembles that cover it.
+        source_pu
+            The transmission voltage to design for, if there is one.
+        is_idle
+            Whether these judged voltages at q = 0, which may be a clearing's, lead to the same
+            gains whatever X is. If all do, the last linearisation is used again.
         """
         scenario, parts = self._scenario, []
         seen = self._intervals(start_s, end_s, forecast)

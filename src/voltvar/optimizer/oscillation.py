@@ -45,12 +45,18 @@ class _Linearised:
 class Loop:
     """A fleet on a feeder. Keep it to judge many operating points.
 
-    Args:
-        configs: The DERs. Those on a user's law, or without the gains that they need, are inert.
-        x_pu_per_kvar: The voltage at each DER phase for a kvar at each, (phases, phases).
-        delay_steps: The age of the sensed voltage, in the configs' steps.
-        r_pu_per_kw: The same for a kW. Without it, Volt/Watt and curtailment are left out.
-        gains: The broadcast in force.
+    Parameters
+    ----------
+    configs
+        The DERs. Those on a user's law, or without the gains that they need, are inert.
+    x_pu_per_kvar
+        The voltage at each DER phase for a kvar at each, (phases, phases).
+    delay_steps
+        The age of the sensed voltage, in the configs' steps.
+    r_pu_per_kw
+        The same for a kW. Without it, Volt/Watt and curtailment are left out.
+    gains
+        The broadcast in force.
     """
 
     def __init__(
@@ -90,11 +96,14 @@ class Loop:
     ) -> "LoopStability":
         """Judge the loop at one operating point, or with every DER where it is steepest.
 
-        Args:
-            v_pu: The voltage at each DER phase, or None for the steepest.
-            available_kw: Each DER's available power, or the most that it gets. By default, its
-                rated power.
-            margin: The loop must be stable with this many times its gain.
+        Parameters
+        ----------
+        v_pu
+            The voltage at each DER phase, or None for the steepest.
+        available_kw
+            Each DER's available power, or the most that it gets. By default, its rated power.
+        margin
+            The loop must be stable with this many times its gain.
         """
         if available_kw is None:
             available_kw = np.array([config.limits()[0] for config in self._configs])

@@ -41,18 +41,30 @@ def relax(
 ) -> np.ndarray:
     """Take `q` and `shed` to the equilibrium, in place. The last four have a row per sample.
 
-    Args:
-        phases: The fleet's record of each phase, with the gains set.
-        x_columns: X transposed and `padded`, in pu of voltage per pu of power.
-        r_columns: The same for active power.
-        base_kva: The power base of each phase.
-        weight: The voltage, in pu, that an error of 1 pu in q counts as.
-        available: Available power, in pu.
-        offset: Sensed voltage less 1 pu, at the given `q` and `shed`.
-        q: Reactive power, in pu.
-        shed: Available power that is not delivered, in pu.
+    Parameters
+    ----------
+    phases
+        The fleet's record of each phase, with the gains set.
+    x_columns
+        X transposed and `padded`, in pu of voltage per pu of power.
+    r_columns
+        The same for active power.
+    base_kva
+        The power base of each phase.
+    weight
+        The voltage, in pu, that an error of 1 pu in q counts as.
+    available
+        Available power, in pu.
+    offset
+        Sensed voltage less 1 pu, at the given `q` and `shed`.
+    q
+        Reactive power, in pu.
+    shed
+        Available power that is not delivered, in pu.
 
-    Returns:
+    Returns
+    -------
+    numpy.ndarray
         For each sample, 0 if the equilibrium was found, or else the error that is left, in pu.
     """
     size = len(phases)

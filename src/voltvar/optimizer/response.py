@@ -81,12 +81,18 @@ def senses_voltage(der: InverterConfig) -> bool:
 class Response:
     """Some DERs on built-in laws. Each array has an entry per phase, in pu of `base_kva`.
 
-    Attributes:
-        rating: The apparent power.
-        p_max: The most active power.
-        q_max, q_min: The limits on vars. `q_min` is negative, as absorbed vars are.
-        ours: Whether the phase takes our gains.
-        linear: Whether all follow the paper's linear equilibrium until they saturate.
+    Attributes
+    ----------
+    rating
+        The apparent power.
+    p_max
+        The most active power.
+    q_max, q_min
+        The limits on vars. `q_min` is negative, as absorbed vars are.
+    ours
+        Whether the phase takes our gains.
+    linear
+        Whether all follow the paper's linear equilibrium until they saturate.
     """
 
     def __init__(self, inverters: Sequence[InverterConfig], base_kva: float) -> None:

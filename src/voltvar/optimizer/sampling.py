@@ -20,12 +20,18 @@ from .response import Response, as_modelled, plain_inverter, senses_voltage
 class Samples:
     """States of the feeder, one per row.
 
-    Attributes:
-        load: Multiples of each load's nominal power.
-        available_kw: For each DER phase.
-        source_pu: The source's voltage, where it is not the model's.
-        positions: Where each regulator and switched capacitor stands, where they act.
-        scheduled: The model's other time series, where it has any.
+    Attributes
+    ----------
+    load
+        Multiples of each load's nominal power.
+    available_kw
+        For each DER phase.
+    source_pu
+        The source's voltage, where it is not the model's.
+    positions
+        Where each regulator and switched capacitor stands, where they act.
+    scheduled
+        The model's other time series, where it has any.
     """
 
     load: np.ndarray
@@ -47,17 +53,26 @@ class Samples:
 class Sampler:
     """Power flows and sensitivities on a feeder, in whatever topology it has at each call.
 
-    Args:
-        feeder: Becomes the sampler's own: its powers and taps are changed freely.
-        base_kva: The power base of each phase.
-        q_limit: The share of its kVA that a DER may give as vars, if `inverters` is not given.
-        inverters: The laws and limits of the feeder's DERs. Without them, every energised DER
-            phase is a column of the network, and acts on its own voltage.
-        settings: The scenario's, which choose the solver. Without them it is OpenDSS.
+    Parameters
+    ----------
+    feeder
+        Becomes the sampler's own: its powers and taps are changed freely.
+    base_kva
+        The power base of each phase.
+    q_limit
+        The share of its kVA that a DER may give as vars, if `inverters` is not given.
+    inverters
+        The laws and limits of the feeder's DERs. Without them, every energised DER phase is a
+        column of the network, and acts on its own voltage.
+    settings
+        The scenario's, which choose the solver. Without them it is OpenDSS.
 
-    Attributes:
-        flow: What solves the power flows.
-        tolerance_pu: On the last change of the compiled solver's iteration.
+    Attributes
+    ----------
+    flow
+        What solves the power flows.
+    tolerance_pu
+        On the last change of the compiled solver's iteration.
     """
 
     def __init__(
@@ -104,10 +119,14 @@ class Sampler:
     ) -> Samples:
         """From ensemble members, a row each.
 
-        Args:
-            load: Multiples of nominal load, in one column or one for each load.
-            pv: Shares of the rating, in one column or one for each DER.
-            scheduled: Rows of the profiles' schedule, if they have one.
+        Parameters
+        ----------
+        load
+            Multiples of nominal load, in one column or one for each load.
+        pv
+            Shares of the rating, in one column or one for each DER.
+        scheduled
+            Rows of the profiles' schedule, if they have one.
         """
         self._sort_ders()
         feeder, most_kw = self.feeder, self._all.p_max * self._base_kva * self._live

@@ -22,12 +22,17 @@ _JITTER = 0.02  # the most that noise may shake q, as a share of the smallest ra
 class Stability:
     """The rule for the loop among the DERs that take our gains.
 
-    Attributes:
-        rule: "norm", or "paper" to add the paper's bounds on s.
-        delay_steps: The loop's delay beyond its one step.
-        noise_pu: The standard deviation of the voltage sensors' noise.
-        whole_margin: Take eta up to the gain margin. It may then pass 1, which the broadcast
-            mends with a larger power base.
+    Attributes
+    ----------
+    rule
+        "norm", or "paper" to add the paper's bounds on s.
+    delay_steps
+        The loop's delay beyond its one step.
+    noise_pu
+        The standard deviation of the voltage sensors' noise.
+    whole_margin
+        Take eta up to the gain margin. It may then pass 1, which the broadcast mends with a larger
+        power base.
     """
 
     rule: str

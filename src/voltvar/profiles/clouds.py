@@ -24,12 +24,18 @@ _BLOCK_VALUES = 16_000  # what stays in the processor's cache
 class Clouds:
     """The share of the clear sky's power that gets through, at some places.
 
-    Args:
-        seed: Picks the weather.
-        cover: The share of all time that a place is in shade.
-        places_m: A row per place, of metres east and north.
-        speed_m_s: How fast the clouds move.
-        direction_deg: Where they come from, clockwise from north.
+    Parameters
+    ----------
+    seed
+        Picks the weather.
+    cover
+        The share of all time that a place is in shade.
+    places_m
+        A row per place, of metres east and north.
+    speed_m_s
+        How fast the clouds move.
+    direction_deg
+        Where they come from, clockwise from north.
     """
 
     def __init__(

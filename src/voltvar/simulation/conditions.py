@@ -10,11 +10,15 @@ _VALUES_AT_ONCE = 50_000
 class ProfileWindow:
     """The profiles for a stretch of steps, a row for each `time.profile_step`.
 
-    Attributes:
-        first_step: The step at which row 0 begins. It may lie before the run's start.
-        steps_per_row: How many steps share a row.
-        stop_step: The first step that the window does not serve. It has that step's row too, as
-            an inverter answers for the next step.
+    Attributes
+    ----------
+    first_step
+        The step at which row 0 begins. It may lie before the run's start.
+    steps_per_row
+        How many steps share a row.
+    stop_step
+        The first step that the window does not serve. It has that step's row too, as an inverter
+        answers for the next step.
     """
 
     def __init__(self, study: Study) -> None:
@@ -50,8 +54,10 @@ class ProfileWindow:
 class Sensors:
     """What the DER phases read: an earlier step's voltage, with noise.
 
-    Attributes:
-        recent: The voltages of step k in row k modulo its length, which is the delay plus one.
+    Attributes
+    ----------
+    recent
+        The voltages of step k in row k modulo its length, which is the delay plus one.
     """
 
     def __init__(self, study: Study) -> None:

@@ -28,8 +28,10 @@ _POWER_STEPS = 8
 class Reachability:
     """Judges the blocks of one run.
 
-    Attributes:
-        unjudged_steps: The instants that the bound did not clear, where the test is too large.
+    Attributes
+    ----------
+    unjudged_steps
+        The instants that the bound did not clear, where the test is too large.
     """
 
     def __init__(self, study: Study, settler: Settler) -> None:

@@ -47,19 +47,32 @@ class _Instants(NamedTuple):
 class SettledBlock:
     """Equilibria, a row per instant. Where there is no power flow, the voltages are NaN.
 
-    Attributes:
-        rows: The place of these instants among all that were asked for.
-        volts: Node voltages like `feeder.volts`.
-        v_der_pu: The voltage of each DER phase.
-        p_kw: The active power of each DER phase.
-        q_kvar: The reactive power of each DER phase.
-        available_kw: What each DER could give.
-        source_kva: What the sources give.
-        positions: Of the regulators and capacitors that act.
-        solved: Whether a power flow exists.
-        settled: Whether the inverters' equilibrium was found.
-        hunting: Whether regulators or capacitors never came to rest.
-        tripping: For each DER, whether its voltage would trip it. It is left connected.
+    Attributes
+    ----------
+    rows
+        The place of these instants among all that were asked for.
+    volts
+        Node voltages like `feeder.volts`.
+    v_der_pu
+        The voltage of each DER phase.
+    p_kw
+        The active power of each DER phase.
+    q_kvar
+        The reactive power of each DER phase.
+    available_kw
+        What each DER could give.
+    source_kva
+        What the sources give.
+    positions
+        Of the regulators and capacitors that act.
+    solved
+        Whether a power flow exists.
+    settled
+        Whether the inverters' equilibrium was found.
+    hunting
+        Whether regulators or capacitors never came to rest.
+    tripping
+        For each DER, whether its voltage would trip it. It is left connected.
     """
 
     rows: slice
@@ -158,11 +171,16 @@ class Settler:
     ) -> Iterator[SettledBlock]:
         """The equilibria at some instants, a block at a time.
 
-        Args:
-            time_s: Study times. Regulators and capacitors go on from each to the next.
-            fleet: The inverters, with their gains in force. It is only read.
-            available_kw: Gives each DER's power at some times, in place of the study's PV.
-            positions: Where the devices that act stand at first. By default, as in the feeder.
+        Parameters
+        ----------
+        time_s
+            Study times. Regulators and capacitors go on from each to the next.
+        fleet
+            The inverters, with their gains in force. It is only read.
+        available_kw
+            Gives each DER's power at some times, in place of the study's PV.
+        positions
+            Where the devices that act stand at first. By default, as in the feeder.
         """
         feeder, profiles, flow = self._feeder, self._study.profiles, self.flow
         search = new_search(fleet.ders, fleet.phases, feeder.der_live, self.reach(fleet))

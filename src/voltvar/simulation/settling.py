@@ -169,10 +169,13 @@ def settler(
 ) -> Callable[[Any, Search, np.ndarray], int]:
     """The search on any power flow, as a plain function that can also be compiled.
 
-    Args:
-        solve: Solves a network for `search.point` to a tolerance in pu, and fills `search.v_pu`.
-            False if there is no solution.
-        move: Lets a network's regulators and capacitors act. False if they are at rest.
+    Parameters
+    ----------
+    solve
+        Solves a network for `search.point` to a tolerance in pu, and fills `search.v_pu`. False if
+        there is no solution.
+    move
+        Lets a network's regulators and capacitors act. False if they are at rest.
     """
 
     def settle(network: Any, search: Search, available_kw: np.ndarray) -> int:

@@ -44,11 +44,16 @@ def open_pool(
 ) -> closing[Pool]:
     """A pool for a `with` statement.
 
-    Args:
-        jobs: How many run at a time. By default one per core, or as many as a cluster takes.
-        scheduler: The address of a Dask scheduler. Without one, the jobs run on this machine.
-        files: What each of a cluster's workers must be able to read, at the same paths.
-        out: A folder, which need not exist yet, that they must share with this machine.
+    Parameters
+    ----------
+    jobs
+        How many run at a time. By default one per core, or as many as a cluster takes.
+    scheduler
+        The address of a Dask scheduler. Without one, the jobs run on this machine.
+    files
+        What each of a cluster's workers must be able to read, at the same paths.
+    out
+        A folder, which need not exist yet, that they must share with this machine.
     """
     if jobs is not None and jobs < 1:
         raise InputError(f"jobs is {jobs}. Give 1 or more.")

@@ -79,11 +79,16 @@ def make_law(config: InverterConfig) -> tuple[Law, list[Phase]]:
 def curve_of(config: InverterConfig, gains: Gains | None = None) -> Curve | None:
     """The standard inverter's settings that behave as a DER does, with its Volt/Watt.
 
-    Args:
-        config: The DER.
-        gains: The broadcast in force, for a law that needs one.
+    Parameters
+    ----------
+    config
+        The DER.
+    gains
+        The broadcast in force, for a law that needs one.
 
-    Returns:
+    Returns
+    -------
+    Curve | None
         None for a user's law, and for a law that needs gains and is given none.
     """
     settings = BUILT_IN[config.law](config).curve(gains) if config.law in BUILT_IN else None
@@ -95,12 +100,18 @@ def var_lag(
 ) -> tuple[float, float, float]:
     """How a built-in law's vars follow their target, for a test of stability.
 
-    Args:
-        config: The DER.
-        gains: The broadcast in force, for a law that needs one.
-        least_response_s: Takes the place of a shorter response time, where the law has one.
+    Parameters
+    ----------
+    config
+        The DER.
+    gains
+        The broadcast in force, for a law that needs one.
+    least_response_s
+        Takes the place of a shorter response time, where the law has one.
 
-    Returns:
+    Returns
+    -------
+    tuple[float, float, float]
         The weights on the last output, on the target, and on the last target.
     """
     return BUILT_IN[config.law](config).lag(gains, least_response_s)

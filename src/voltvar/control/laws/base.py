@@ -15,14 +15,19 @@ class Law:
     One is made for each DER, as `Law(der, **control.options)`. Volt/Watt comes before it. The ramp,
     the var limits, the rating and the protection come after it.
 
-    Attributes:
-        needs_gains: Whether it uses the optimizer's broadcast. If no DER's law does, no forecast
-            and no optimizer run. While one that does has no gains, the static curve stands in.
-        balanced: Whether it acts on the mean voltage with equal phases, where
-            `control.balanced` does not say.
-        der: Its DER, with the fields of the nameplate, such as `name`, `kva` (the total),
-            `phases` and `step_s`.
-        gains: The broadcast in force, with its fields as attributes, if it needs gains.
+    Attributes
+    ----------
+    needs_gains
+        Whether it uses the optimizer's broadcast. If no DER's law does, no forecast and no
+        optimizer run. While one that does has no gains, the static curve stands in.
+    balanced
+        Whether it acts on the mean voltage with equal phases, where `control.balanced` does not
+        say.
+    der
+        Its DER, with the fields of the nameplate, such as `name`, `kva` (the total), `phases` and
+        `step_s`.
+    gains
+        The broadcast in force, with its fields as attributes, if it needs gains.
     """
 
     needs_gains: ClassVar[bool] = False
@@ -39,13 +44,19 @@ class Law:
     def update(self, phase: Phase, v_pu: float, available_kw: float) -> tuple[float, float]:
         """Called in each step for each phase, or once for all if the DER is balanced.
 
-        Args:
-            phase: Its `index`, its ratings `kva`, `p_max_kw`, `q_min_kvar` and `q_max_kvar`, and
-                `q_kvar`, which it gave in the last step.
-            v_pu: The voltage of that phase, or the mean of all.
-            available_kw: The active power that the phase could give in the next step.
+        Parameters
+        ----------
+        phase
+            Its `index`, its ratings `kva`, `p_max_kw`, `q_min_kvar` and `q_max_kvar`, and `q_kvar`,
+            which it gave in the last step.
+        v_pu
+            The voltage of that phase, or the mean of all.
+        available_kw
+            The active power that the phase could give in the next step.
 
-        Returns:
+        Returns
+        -------
+        tuple[float, float]
             The active power in kW and the reactive power in kvar that the phase should give.
             Generation and injected vars are positive.
         """

@@ -28,13 +28,20 @@ _KEPT_CIRCUITS = 8
 class Cases:
     """States of a feeder, one per row. What is None stays as the feeder has it.
 
-    Attributes:
-        load: Multipliers, for each load or in one column for all.
-        p_kw: The active power of each DER phase.
-        q_kvar: The reactive power of each DER phase.
-        scheduled: Rows of the study's schedule. None is the nominal one.
-        source_pu: The voltage of the main source.
-        positions: Of each device in `feeder.controls.names`, where controls act.
+    Attributes
+    ----------
+    load
+        Multipliers, for each load or in one column for all.
+    p_kw
+        The active power of each DER phase.
+    q_kvar
+        The reactive power of each DER phase.
+    scheduled
+        Rows of the study's schedule. None is the nominal one.
+    source_pu
+        The voltage of the main source.
+    positions
+        Of each device in `feeder.controls.names`, where controls act.
     """
 
     load: np.ndarray
@@ -57,10 +64,14 @@ class PowerFlow:
     """Follows the feeder's switches, taps and source, and leaves them as they are. It may leave
     the feeder's loads, DER powers and voltages at any case.
 
-    Attributes:
-        why_opendss: Why OpenDSS does the work, or None while the compiled solver does.
-        largest_gap_pu: The largest difference from OpenDSS in any audit, or None before the first.
-        failed_in_use: Whether an audit failed on a circuit that had passed its first ones.
+    Attributes
+    ----------
+    why_opendss
+        Why OpenDSS does the work, or None while the compiled solver does.
+    largest_gap_pu
+        The largest difference from OpenDSS in any audit, or None before the first.
+    failed_in_use
+        Whether an audit failed on a circuit that had passed its first ones.
     """
 
     def __init__(self, feeder: Feeder, settings: FeederSettings) -> None:

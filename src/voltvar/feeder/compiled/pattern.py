@@ -12,9 +12,12 @@ _MOST_NEIGHBOURS = 11  # of a node between two four-wire buses
 class Pattern:
     """For a matrix with entries at these rows and columns, of which number 0 is ground.
 
-    Attributes:
-        node_of: The place of each node in the order. Ground is last.
-        first_active: The place from which on all `needed` nodes come.
+    Attributes
+    ----------
+    node_of
+        The place of each node in the order. Ground is last.
+    first_active
+        The place from which on all `needed` nodes come.
     """
 
     def __init__(

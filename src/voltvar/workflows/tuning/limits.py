@@ -11,13 +11,20 @@ _CHUNK_VALUES = 2_000_000
 class Limit:
     """One kind of limit, with a row for each place where it applies.
 
-    Attributes:
-        kind: Its name in the result tables.
-        reads: What it is a limit on: "points", "ders", "loading" or "unbalance".
-        sign: 1 for an upper limit, and -1 for a lower.
-        risk: The share of the time for which it may be passed.
-        weight: The voltage, in pu, that one unit of excess counts as.
-        caution: The share of `risk` that a design aims for.
+    Attributes
+    ----------
+    kind
+        Its name in the result tables.
+    reads
+        What it is a limit on: "points", "ders", "loading" or "unbalance".
+    sign
+        1 for an upper limit, and -1 for a lower.
+    risk
+        The share of the time for which it may be passed.
+    weight
+        The voltage, in pu, that one unit of excess counts as.
+    caution
+        The share of `risk` that a design aims for.
     """
 
     kind: str
