@@ -5,10 +5,11 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
+from ..clock import DAY_S
 from .judgement import Judgement, risk
 from .page import Answer
 from .runs import Run
-from .wording import DAY_S, amount, count, duration, listing, percent
+from .wording import amount, count, duration, listing, percent
 
 STANDARDS = {"ansi_a": "ANSI C84.1 range A", "ansi_b": "ANSI C84.1 range B", "en50160": "EN 50160"}
 _WEEK_S = 7 * DAY_S

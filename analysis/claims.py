@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from ..control.strategies import PAPER_STRATEGIES, strategy_name
+from ..control.settings.strategies import PAPER_STRATEGIES, strategy_name
 from .page import TextTable
 from .runs import Run, same_day
 from .wording import amount, percent

@@ -15,9 +15,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, MultipleLocator, NullLocator
 
+from ..clock import DAY_S
 from ..recording.folder import cell
 from .charts import BLACK, Axis, Chart, Marks, Rule, Scale, Subplot
-from .wording import DAY_S, Calendar, amount
+from .wording import Calendar, amount
 
 _STYLE: dict[Any, Any] = {
     # Like a journal's Times, and quicker to embed than the default.

@@ -13,8 +13,8 @@ import jinja2
 import numpy as np
 import pandas as pd
 
+from ..disk import write_whole, writing
 from ..errors import RunError
-from ..recording.folder import write_whole, writing
 from .charts import Chart, Marks, Scale, Subplot
 from .drawing import save, write_csv
 from .wording import Calendar

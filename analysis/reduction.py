@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
-from .wording import DAY_S
+from ..clock import DAY_S
 
 # A voltage that turns round so many times in a row, by so much, is driven by the inverters' loop.
 _SWING_STEPS, _SWING_PU = 40, 1e-3

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from ..clock import DAY_S
 from ..errors import InputError, suggest
 from ..recording.folder import COMPARISON
 from . import answer, tables
@@ -82,7 +83,7 @@ def _plots(
         ],
     )
     # Over days, or for many runs, these are a blur unless someone has a bus in mind.
-    close_up = shown if nodes else [subject] * (subject.duration_s <= 3 * 86400)
+    close_up = shown if nodes else [subject] * (subject.duration_s <= 3 * DAY_S)
     yield (
         "Inverters",
         [

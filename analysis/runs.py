@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..clock import parse_clock
-from ..control.strategies import strategy_name
+from ..clock import DAY_S, parse_clock
+from ..control.settings.strategies import strategy_name
 from ..errors import InputError
 from ..recording.folder import COMPARISON, FORMAT
 from .charts import COLOURS, DASHES
 from .reduction import Extremes
 from .result import Result, chunks
 from .topology import FeederTree
-from .wording import DAY_S, Calendar
+from .wording import Calendar
 
 STRETCHES = 2500  # of time in a run's voltage range, each of which keeps its peaks
 _ENERGISED_PU = 0.1

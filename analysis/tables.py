@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..clock import DAY_S
 from .answer import STANDARDS
 from .figures.design import LEAST_PERIODS
 from .judgement import Judgement
@@ -162,7 +163,7 @@ def limits_table(run: Run, runs: Sequence[Run]) -> TextTable | None:
     rows = list(_limit_rows(run))
     if found := run.summary.get("compliance"):
         caption = f"The standards are judged on {found['windows']:,} means of 10 minutes."
-        caption += " EN 50160 asks for a whole week." * (run.duration_s < 7 * 86400)
+        caption += " EN 50160 asks for a whole week." * (run.duration_s < 7 * DAY_S)
     else:
         caption = "ANSI C84.1 and EN 50160 are judged on 10-minute means, and this run has none."
     title = "Other limits" + f", under {run.label}" * (len(runs) > 1)

@@ -4,9 +4,7 @@ import datetime
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..clock import format_clock
-
-DAY_S = 86400
+from ..clock import DAY_S, format_clock
 
 
 @dataclass(frozen=True)

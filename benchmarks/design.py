@@ -7,9 +7,9 @@ from pathlib import Path
 from harness import CASES, Bench, Rows
 from threadpoolctl import threadpool_limits
 
-from voltvar.optimizer.designer import Optimizer
-from voltvar.optimizer.sca import solve_sca
-from voltvar.optimizer.scalar import solve_scalar
+from voltvar.optimizer.hourly.designer import Optimizer
+from voltvar.optimizer.hourly.sca import solve_sca
+from voltvar.optimizer.hourly.scalar import solve_scalar
 from voltvar.simulation.study import open_study
 
 
@@ -20,7 +20,7 @@ def solver_times(path: Path) -> tuple[float, float]:
     optimizer, scalar_s, sca_s = Optimizer(study.scenario, study.feeder, study.profiles), [], []
     for start_s in (43200.0, 46800.0, 50400.0):
         problem = optimizer.problem(start_s, study.forecaster.issue(start_s))
-        s_range, began = optimizer.stability.s_range(problem), time.perf_counter()
+        s_range, began = optimizer.stability.s_range(problem.networks), time.perf_counter()
         solve_scalar(problem, *s_range)
         between = time.perf_counter()
         solve_sca(problem, *s_range, [])

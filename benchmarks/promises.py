@@ -11,11 +11,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from voltvar.clock import format_clock
+from voltvar.closed_loop.response import Setting
 from voltvar.feeder.model import Feeder
-from voltvar.optimizer.designer import Optimizer
-from voltvar.optimizer.response import Setting
-from voltvar.optimizer.sampling import Sampler
-from voltvar.optimizer.verify import closed_loop
+from voltvar.optimizer.hourly.designer import Optimizer
+from voltvar.optimizer.hourly.sampling import Sampler
+from voltvar.optimizer.hourly.verify import closed_loop
 from voltvar.simulation.study import open_study
 
 DRAWS = 5  # of design.samples members each, per forecast interval

@@ -13,6 +13,7 @@ from pathlib import Path
 import helics as h
 
 from ..devices.saved import SavedSettings
+from ..disk import writing
 from ..errors import InputError, RunError, describe_failure
 from ..recording import folder as files
 from ..simulation.study import Study
@@ -129,7 +130,7 @@ class Broker:
             folder = self._folder()
             run_status = RunStatus(folder)
             try:
-                with files.writing(folder):
+                with writing(folder):
                     run_status.path.mkdir()
                 invitation = self._invitation(folder)
                 invitation.post(path)

@@ -9,8 +9,8 @@ from dataclasses import asdict
 import helics as h
 
 from ..clock import format_clock
-from ..control.choice import needs_gains
 from ..control.gains import Gains, GainSchedule
+from ..control.settings.choice import needs_gains
 from ..errors import RunError
 from ..forecast.ensemble import decode
 from ..simulation.grid import Grid

@@ -10,7 +10,7 @@ from ..clock import floor_to
 from ..errors import RunError
 from ..feeder.model import Feeder
 from ..forecast.ensemble import decode
-from ..optimizer.designer import Optimizer, design_times
+from ..optimizer.hourly.designer import Optimizer, design_times
 from ..scenario import Scenario
 from .keys import OPTIMIZER_OFFSET
 from .runtime.stand_in import Service

@@ -4,7 +4,7 @@ import numpy as np
 from support import write_scenario
 
 import voltvar
-from voltvar.inputs.dss_context import new_context
+from voltvar.inputs.opendss.context import new_context
 
 NETWORK = """\
 New Circuit.town bus1=head basekv=11 pu=1.03 mvasc3=180 mvasc1=190

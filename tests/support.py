@@ -13,7 +13,7 @@ import tomli_w
 
 from voltvar.federates.runtime import ports
 from voltvar.feeder.model import Feeder
-from voltvar.optimizer.designer import Optimizer
+from voltvar.optimizer.hourly.designer import Optimizer
 from voltvar.scenario.overrides import apply_overrides
 from voltvar.simulation.study import open_study
 

@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 
+from ...clock import DAY_S
 from ..charts import AMBER, BLACK, BLUE, GREEN, SKY, Axis, Chart, Marks, Subplot
 from ..reduction import thin
 from ..result import chunks
 from ..runs import Run
-from ..wording import DAY_S, percent
+from ..wording import percent
 from .voltage import TIME
 
 _STRETCHES, _MOST_INTERVALS = 1500, 1000

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ...clock import DAY_S
 from ..charts import (
     BLUE,
     COLOURS,
@@ -24,7 +25,7 @@ from ..charts import (
 from ..reduction import Distribution, thin
 from ..result import chunks, column_names
 from ..runs import Run
-from ..wording import DAY_S, duration, listing
+from ..wording import duration, listing
 
 TIME = Axis("", "time_s", "time")
 SIDES = (("v_min_pu", "lowest"), ("v_max_pu", "highest"))

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+from ...disk import writing
 from ...errors import InputError, RunError, describe_failure
 from ...recording import folder as files
 from ...simulation.command import PYTHON
@@ -42,7 +43,7 @@ def run_federation(
         progress(files.read_summary(folder).get("steps", 0), study.scenario.timeline.steps)
 
     try:
-        with files.writing(logs):
+        with writing(logs):
             logs.mkdir()
             for process in layout.processes:
                 if process.name in layout.idle_roles:

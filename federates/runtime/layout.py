@@ -3,7 +3,7 @@
 import hashlib
 from dataclasses import dataclass
 
-from ...control.choice import needs_gains
+from ...control.settings.choice import needs_gains
 from ...scenario import Scenario
 from ..keys import Keys
 

@@ -103,7 +103,7 @@ class Invitation:
         return InverterConfig.from_plate(self.plates[der])
 
     def post(self, path: Path) -> None:
-        from ...recording.folder import write_whole
+        from ...disk import write_whole
 
         write_whole(path, json.dumps(vars(self) | {"broker": asdict(self.broker)}))
 

@@ -74,7 +74,7 @@ def run_roles(launch: Launch, roles: list[str]) -> None:
 
 
 def _needs_no_gains(launch: Launch) -> bool:
-    from ...control.choice import needs_gains
+    from ...control.settings.choice import needs_gains
     from ...scenario.file import load_scenario
 
     with suppress(VoltVarError):  # which the broker reports

@@ -10,6 +10,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from .errors import InputError, RunError, VoltVarError
+from .version import __version__ as __version__
 
 if TYPE_CHECKING:
     from .api import (
@@ -28,7 +29,6 @@ if TYPE_CHECKING:
     )
     from .control.laws.base import Law
 
-__version__ = "0.2.0"
 __all__ = [
     "InputError",
     "Law",

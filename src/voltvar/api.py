@@ -5,16 +5,17 @@ from pathlib import Path
 from typing import Any
 
 from .analysis.result import Result
+from .disk import writing
 from .errors import InputError
-from .recording import folder as files
 from .scenario.overrides import Overrides, as_assignments
+from .simulation.direct import Progress
 from .simulation.study import open_study
 from .workflows.capacity import capacity as capacity
 from .workflows.check import Findings, check_study
 from .workflows.export import export as export
 from .workflows.init import starter
 from .workflows.restore import restore as restore
-from .workflows.runs import DESIGN, Progress, choose_engine, quiet, report_run, run_study
+from .workflows.runs import DESIGN, choose_engine, quiet, report_run, run_study
 from .workflows.tune import tune as tune
 
 PathLike = str | Path
@@ -62,7 +63,7 @@ def init(
         if file.exists():
             raise InputError(f"{file}: it exists, and is left as it is. Choose another folder.")
     text = starter(path, case or "ieee123", Path(feeder) if feeder else None, overrides)
-    with files.writing(path):
+    with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text, encoding="utf-8")
     write_runner(path)

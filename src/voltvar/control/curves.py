@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from ..clock import DAY_S
+
 PRIORITIES = ("var", "watt")
 MAX_RESPONSE_S = 3600.0
 
@@ -185,7 +187,7 @@ class Trips:
                 f"lie around the range for entering service, {low:g} to {high:g}."
             )
         times = [self.enter_delay_s, self.enter_ramp_s, *(stage[1] for stage in stages)]
-        if not all(0 <= time_s <= 86400 for time_s in times):
+        if not all(0 <= time_s <= DAY_S for time_s in times):
             yield "the times of trips and of entering service must be from 0 to 86,400 s."
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from ..errors import RunError
+from .elements.load_models import power_factors
 from .engine import Element, Engine, assemble
-from .load_models import power_factors
 
 # Of the power at a node: twenty times the loosest tolerance to which power flows are solved.
 _SHARE = 2e-3

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..inputs.dss_context import DSSException, ffi, lib, new_context
+from ..inputs.opendss.context import DSSException, ffi, lib, new_context
 
 __all__ = ["DSSException", "Element", "Engine", "PowerBatch", "assemble"]
 

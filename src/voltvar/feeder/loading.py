@@ -8,15 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError, suggest
-from ..inputs.dss_script import Script, read_script
+from ..inputs.opendss.script import Script, read_script
 from ..scenario import Scenario
 from ..scenario.feeder import MAX_NODES
 from ..scenario.file import CASES
 from .diagnosis import faults_of_branches, faults_of_elements, refusal
+from .elements.own_control import OwnControl, read_own_controls
+from .elements.properties import unheeded
 from .engine import DSSException, Engine
 from .islands import Islands
-from .own_control import OwnControl, read_own_controls
-from .properties import unheeded
 from .slow_controls import settle_controls
 from .solving import TOLERANCES_PU, Solver
 from .wording import some

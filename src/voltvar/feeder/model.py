@@ -16,18 +16,18 @@ from ..errors import InputError, RunError, suggest
 from ..scenario import Scenario
 from ..scenario.feeder import Switching
 from .audit import Audit
-from .ders import find_ders
+from .ders.placement import find_ders
 from .diagnosis import heaviest_shunt
+from .elements.load_models import der_legs, read_legs
+from .elements.loads import read_loads
+from .elements.plants import take_over
+from .elements.sources import Sources
 from .engine import PowerBatch, assemble
-from .load_models import der_legs, read_legs
 from .loading import feeder_path, load_model
-from .loads import read_loads
 from .nodes import LIVE_PU, Meter, find_buses, with_nominal_voltages
-from .plants import take_over
 from .schedule import ScheduleColumns
 from .slow_controls import SlowControls
 from .solving import NoSolutionError, Solver
-from .sources import Sources
 from .wording import some
 
 __all__ = ["DER_SPAN_PU", "Feeder", "Meter"]

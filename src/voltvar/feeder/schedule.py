@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .plants import Plant
+from .elements.plants import Plant
 
 
 class ScheduleColumns:

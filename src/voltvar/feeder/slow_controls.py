@@ -1,5 +1,6 @@
 """The feeder's own regulators and switched capacitors."""
 
+from ..clock import DAY_S
 from .engine import DSSException, Engine
 from .solving import Solver
 
@@ -88,9 +89,9 @@ class SlowControls:
         """The times, as `act` counts them, of the actions that wait out their delays."""
         queue = self._engine.circuit.CtrlQueue
         rows = [line.split(",") for line in queue.Queue[1:]] if queue.QueueSize else []
-        return [3600 * float(row[1]) + float(row[2]) - 86400 for row in rows if len(row) > 2]
+        return [3600 * float(row[1]) + float(row[2]) - DAY_S for row in rows if len(row) > 2]
 
     def act(self, time_s: float) -> bool:
         """True if a device moved."""
         # A day later than `start`, or a capacitor that it opened would wait out its dead time.
-        return self._engine.run_controls(time_s + 86400)
+        return self._engine.run_controls(time_s + DAY_S)

@@ -6,7 +6,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from .past import DAY_S, KEPT_DAYS, Past, Window
+from ..clock import DAY_S
+from .past import KEPT_DAYS, Past, Window
 
 _CANDIDATE_S = 600  # between the past instants that are considered
 _REVIEW_S, _REVIEW_DAYS = 3600, 14  # how often and how far back its own forecasts are judged

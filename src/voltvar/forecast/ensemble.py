@@ -12,7 +12,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from ..clock import floor_to, spans
-from ..control.choice import verifies
+from ..control.settings.choice import verifies
 from ..errors import RunError
 from ..profiles.profile import Profiles
 from ..scenario import Scenario

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..feeder.model import Feeder
-from ..inputs.tables import read_table
-from ..inputs.times import require_times
+from ..inputs.tables.table import read_table
+from ..inputs.times.columns import require_times
 from ..inputs.units import KW_PER_UNIT, split_unit
 from ..profiles.profile import Profiles
 from ..scenario import Scenario

@@ -13,9 +13,9 @@ from functools import lru_cache
 import numpy as np
 from scipy import ndimage
 
+from ..clock import DAY_S
 from ..profiles.profile import Profile
 
-DAY_S = 86400
 KEPT_DAYS = 30
 USUAL_DAYS = 14  # from which an envelope or a usual day is learnt
 _VALUES_AT_ONCE = 400_000

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
+from ..clock import DAY_S
 from ..errors import InputError
 from .gaps import Span
 from .limits import MAX_CELLS, MAX_COLUMNS
 from .plain import pick
 from .readings import Request
 from .series import Series, read_file
-from .stamps import DAY_S
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".prn", ".parquet", ".pq")
 # These count only where there is nothing else, as a workbook is often the source of the rest.

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from ..clock import DAY_S
 from ..errors import InputError
 from .limits import MAX_CELLS
 from .readings import OPTIONAL_QUANTITIES, Readings, Request, Rows, usual_step_s
-from .stamps import DAY_S
 
 Span = tuple[float, float]
 

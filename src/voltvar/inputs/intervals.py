@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..clock import DAY_S
 from ..errors import InputError
 from .limits import MAX_CELLS
 from .readings import Channel, Readings, Request, Rows, usual_step_s
-from .stamps import DAY_S
 from .units import ENERGY_UNITS
 
 # This many equal spacings in a row are a meter's new interval, and not chance losses.

@@ -3,17 +3,17 @@
 from pathlib import Path
 
 from ..errors import InputError
-from .containers import is_archive, is_array, is_parquet, unpack
-from .meter_columns import find_meter_columns
-from .meter_formats import green_button_table, is_nem12, is_xml, nem12_table
-from .meters import read_meters
-from .pieces import open_pieces
+from .meters.columns import find_meter_columns
+from .meters.formats import green_button_table, is_nem12, is_xml, nem12_table
+from .meters.table import read_meters
 from .plain import read_plain
 from .readings import Readings, Request
-from .tables import Table, read_table, table_of_text, text_of
+from .tables.containers import is_archive, is_array, is_parquet, unpack
+from .tables.pieces import open_pieces
+from .tables.table import Table, read_table, table_of_text, text_of
 from .text import read_bytes
-from .weather import has_weather, read_weather
-from .weather_formats import is_epw, is_json, read_epw, read_pvgis_json
+from .weather.formats import is_epw, is_json, read_epw, read_pvgis_json
+from .weather.table import has_weather, read_weather
 
 
 def read_layout(path: Path, request: Request) -> Readings:

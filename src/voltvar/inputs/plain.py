@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
+from ..clock import DAY_S
 from ..errors import InputError, suggest
-from .cells import MISSING, parse_number
 from .readings import Channel, Readings, Request
-from .stamps import DAY_S
-from .tables import Table, fold
-from .times import find_times, is_counter
+from .tables.cells import MISSING, parse_number
+from .tables.table import Table, fold
+from .times.columns import find_times, is_counter
+from .times.zones import Times
 from .units import split_meter_unit, split_unit
-from .zones import Times
 
 LOGGER_BLANKS = (-9999.0, -99999.0)
 

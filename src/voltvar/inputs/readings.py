@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .zones import Times
+from .times.zones import Times
 
 LIGHT_QUANTITIES = frozenset({"ghi", "poa", "beam", "diffuse"})
 # Weather that only refines the irradiance. Where it is missing, a model stands in.

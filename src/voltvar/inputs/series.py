@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from ..clock import DAY_S
 from ..errors import InputError
 from .gaps import Span, bridge, merge_spans
 from .intervals import to_rows
 from .layouts import read_layout
-from .netting import net_flows
+from .meters.netting import net_flows
 from .readings import Place, Readings, Request, Rows
-from .stamps import DAY_S
-from .zones import FileZone
+from .times.zones import FileZone
 
 
 @dataclass(frozen=True)

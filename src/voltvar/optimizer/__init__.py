@@ -1,1 +1,1 @@
-"""The chance-constrained design of the gains."""
+"""Designs: the hourly gains, and fixed settings."""

@@ -9,15 +9,15 @@ from ..errors import InputError
 from ..feeder.model import Feeder
 from ..inputs.readings import Place
 from ..inputs.series import Series, read_series
-from ..inputs.zones import IN_UTC
+from ..inputs.times.zones import IN_UTC
 from ..scenario import Scenario
 from ..scenario.profiles import Site
 from .calendar import StudyClock, study_clock
 from .clouds import moving_sky
+from .from_model.shapes import from_shapes, make_schedule, pv_from_shapes
 from .irradiance import from_weather
 from .measured import from_power
 from .profile import Profile, Profiles
-from .shapes import from_shapes, make_schedule, pv_from_shapes
 from .solar import ClearSky, Sun, find_arrays
 from .source import Source
 from .synthetic import Seasons, SyntheticLoads, SyntheticPv

@@ -7,11 +7,12 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from ..clock import DAY_S
 from ..inputs.readings import Place
 from ..inputs.series import Series
-from ..inputs.stamps import DAY_S, EPOCH, offset_of
-from ..inputs.typical import PLAIN_YEAR
-from ..inputs.zones import FileZone, find_zone
+from ..inputs.times.stamps import EPOCH, offset_of
+from ..inputs.times.typical import PLAIN_YEAR
+from ..inputs.times.zones import FileZone, find_zone
 from ..scenario import Scenario
 
 _HOUR_S = 3600.0

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from ..clock import format_clock
+from ..clock import DAY_S, format_clock
 from ..feeder.model import Feeder
-from ..inputs.stamps import DAY_S
 from ..scenario import Scenario
 from .profile import Profile, Profiles
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError, suggest
-from ..inputs.tables import read_table
+from ..inputs.tables.table import read_table
 from .source import Source
 
 _MOST_LISTED = 20

@@ -4,8 +4,8 @@ from collections import deque
 
 import numpy as np
 
+from ..feeder.elements.ratings import read_lengths
 from ..feeder.model import Feeder
-from ..feeder.ratings import read_lengths
 from ..inputs.readings import Place
 from ..scenario import Scenario
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..clock import DAY_S
 from ..feeder.schedule import Schedule
-from ..inputs.stamps import DAY_S
 from .calendar import StudyClock
 
 

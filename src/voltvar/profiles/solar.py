@@ -10,10 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
+from ..clock import DAY_S
 from ..errors import InputError
 from ..feeder.model import Feeder
 from ..inputs.readings import Place
-from ..inputs.stamps import DAY_S
 from ..scenario import Scenario
 
 ALBEDO = 0.2

@@ -7,11 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..clock import format_clock
+from ..clock import DAY_S, format_clock
 from ..errors import InputError
 from ..inputs.gaps import Span, merge_spans
 from ..inputs.series import Series
-from ..inputs.stamps import DAY_S
 from ..scenario import Scenario
 from .calendar import StudyClock, from_other_years, in_study_time
 from .profile import Profile

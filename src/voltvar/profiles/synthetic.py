@@ -8,7 +8,8 @@ import datetime
 
 import numpy as np
 
-from ..inputs.stamps import DAY_S, EPOCH
+from ..clock import DAY_S
+from ..inputs.times.stamps import EPOCH
 
 LATITUDE_DEG = 43.0
 DECLINATION_DEG = 17.0

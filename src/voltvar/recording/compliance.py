@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..clock import Timeline
+from ..clock import DAY_S, Timeline
 from ..feeder.model import Feeder
 from .peaks import Peaks
 from .risk import period_numbers, stretches
 
-WINDOW_S, WEEK_S = 600.0, 7 * 86400.0
+WINDOW_S, WEEK_S = 600.0, 7.0 * DAY_S
 LOW_VOLTAGE_V = 1000.0  # line to line
 UNBALANCE_LIMIT = 0.02
 

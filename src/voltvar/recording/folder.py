@@ -4,7 +4,6 @@ import csv
 import datetime
 import itertools
 import json
-import os
 import re
 import shutil
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -12,6 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from ..disk import read_whole, write_whole, writing
 from ..errors import InputError, RunError, describe_failure
 
 FORMAT = 1
@@ -173,17 +173,6 @@ TABLES = {
 TRACES = ("voltages", "ders", "feeder", "extremes", "detail")
 
 
-@contextmanager
-def writing(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        reason = os.strerror(error.errno) if error.errno else str(error)
-        raise RunError(
-            f"cannot write {path}: {reason}. Free some space, or write the results elsewhere."
-        ) from None
-
-
 def slug(text: str) -> str:
     return re.sub(r"[^\w.=+-]+", "-", text, flags=re.ASCII).strip("-.=+")[:60] or "study"
 
@@ -247,17 +236,6 @@ def _is_result(folder: Path) -> bool:
         return False
 
 
-def write_whole(path: Path, text: str) -> None:
-    """Readers see the old file or the new one, never a part."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}")
-    with writing(path):
-        try:
-            draft.write_text(text, encoding="utf-8")
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
-
-
 def write_summary(folder: Path, summary: Mapping[str, Any]) -> None:
     if summary["status"] != "running":
         release_reserve(folder)
@@ -270,7 +248,7 @@ def release_reserve(folder: Path) -> None:
 
 def read_summary(folder: Path) -> dict[str, Any]:
     try:
-        summary = dict(json.loads((folder / SUMMARY).read_text(encoding="utf-8")))
+        summary = dict(json.loads(read_whole(folder / SUMMARY)))
         later = summary.get("format", 0) > FORMAT
     except (OSError, ValueError, TypeError):
         raise InputError(f"{folder}: no readable {SUMMARY}. Give the folder of a run.") from None

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ..feeder.gauges import Moving, losses_kw
 from ..feeder.model import Feeder
 from ..scenario import Scenario
 from .compliance import Compliance
-from .gauges import Moving, losses_kw
 from .network_limits import LoadingTally, ReversePowerTally, UnbalanceTally
 from .peaks import Peaks
 from .risk import HourlyRisk, IntervalRisk

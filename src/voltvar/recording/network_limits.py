@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ..feeder.gauges import Loading, Moving, Unbalance
 from ..feeder.model import Feeder
-from .gauges import Loading, Moving, Unbalance
 from .peaks import Peaks
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from .folder import writing
+from ..disk import writing
 
 _CHUNK_VALUES = 1_000_000
 

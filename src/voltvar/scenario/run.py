@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from pydantic import Field
 
-from ..clock import is_multiple
+from ..clock import DAY_S, is_multiple
 from .section import Clock, Conflicts, Names, Period, Section
 
 if TYPE_CHECKING:
@@ -17,7 +17,7 @@ class Time(Section):
 
     start: Clock = 0.0
     """The time of day at which the run starts."""
-    duration: Period = 86400.0
+    duration: Period = float(DAY_S)
     """How long the run lasts, in simulated time."""
     date: datetime.date | None = None
     """The date of the study's first day. Without it, measured profiles start on their first day."""

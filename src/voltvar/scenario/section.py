@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer
 
-from ..clock import format_clock, parse_clock, parse_duration
+from ..clock import DAY_S, format_clock, parse_clock, parse_duration
 
 if TYPE_CHECKING:
     from .root import Scenario
 
-MAX_DURATION_S = 366 * 86400
+MAX_DURATION_S = 366 * DAY_S
 
 
 def listed(value: object) -> object:

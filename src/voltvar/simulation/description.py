@@ -12,9 +12,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from ..control.laws import curve_of
+from ..disk import write_whole
+from ..feeder.elements.ratings import read_lengths
 from ..feeder.model import Feeder
-from ..feeder.ratings import read_lengths
-from ..recording.folder import write_whole
 from ..scenario.file import to_toml
 from .study import Study
 

@@ -13,7 +13,7 @@ from ..control.fleet import Fleet, make_fleet
 from ..errors import InputError, describe_failure
 from ..feeder.model import Feeder
 from ..forecast.ensemble import Ensemble
-from ..optimizer.designer import Broadcast, Optimizer, design_times
+from ..optimizer.hourly.designer import Broadcast, Optimizer, design_times
 from ..recording import folder as files
 from ..scenario import Scenario
 from ..scenario.run import scenario_peers

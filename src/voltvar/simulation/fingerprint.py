@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 
-from .. import __version__
+from ..version import __version__
 
 # The packages that do not bear on a result's numbers, and that a clone keeps outside src/.
 _LEFT_OUT = {"analysis", "configs", "federates"}

@@ -14,11 +14,11 @@ import numpy as np
 
 from ..control import config as c
 from ..errors import RunError
+from ..feeder.gauges import Moving
 from ..feeder.model import Meter
 from ..forecast.ensemble import Ensemble
 from ..recording import folder as files
 from ..recording.designs import DesignLog
-from ..recording.gauges import Moving
 from ..recording.metrics import Metrics
 from ..recording.scores import score
 from ..recording.traces import Traces

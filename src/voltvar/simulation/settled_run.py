@@ -5,17 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
-from ..clock import format_clock
+from ..clock import DAY_S, format_clock
+from ..closed_loop.ac import SettledBlock, Settler
+from ..closed_loop.stability.screen import Reachability
 from ..control.config import DEAD
 from ..control.fleet import Fleet
 from ..errors import RunError
 from .grid import Switchboard, record_moves
-from .reachability import Reachability
 from .recorder import Recorder
-from .settled import SettledBlock, Settler
 from .study import Study
 
-_DAY_S = 86400
 _TRIP_NOTE = (
     "A settled study does not disconnect DERs. Each time an equilibrium takes one past a trip "
     "threshold counts as a trip, and it goes on exporting. The real voltages would be less "
@@ -38,9 +37,9 @@ class SettledRun:
         self._study, self._fleet, self._run = study, fleet, study.scenario.timeline
         self._switchboard = Switchboard(study)
         self.recorder = Recorder(study, folder, "direct")
-        self._settler = Settler(study)
+        self._settler = Settler(study.feeder, study.profiles, study.scenario.feeder)
         self.flow = self._settler.flow
-        self._reachability = Reachability(study, self._settler)
+        self._reachability = Reachability(study.scenario, self._settler)
         self._positions: np.ndarray | None = None
         self._tripping = np.zeros(len(fleet.ders), bool)
         self._tripped = False
@@ -76,7 +75,7 @@ class SettledRun:
 
     def _words(self, time_s: float) -> dict[str, str]:
         """A moment of a long run as a reader would say it, and how to look at it more closely."""
-        day, clock_s = divmod(time_s, _DAY_S)
+        day, clock_s = divmod(time_s, DAY_S)
         when = f"{format_clock(clock_s).removesuffix(':00')} on day {day + 1:.0f}"
         if date := self._study.profiles.date:
             when += f" ({date + datetime.timedelta(days=day)})"

@@ -3,12 +3,12 @@
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from ..control.advice import range_warnings
-from ..control.choice import needs_gains
 from ..control.laws import BUILT_IN as BUILT_IN_LAWS
-from ..control.resolve import inverter_configs, law_problems
+from ..control.settings.advice import range_warnings
+from ..control.settings.choice import needs_gains
+from ..control.settings.resolve import inverter_configs, law_problems
 from ..errors import InputError, suggest
-from ..feeder.ders import ROLES
+from ..feeder.ders.placement import ROLES
 from ..feeder.model import Feeder
 from ..forecast.ensemble import Forecaster
 from ..forecast.models import BUILT_IN, PLUGIN_GROUP, make_model

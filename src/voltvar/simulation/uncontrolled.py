@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..feeder.model import Feeder
-from ..optimizer.sampling import Sampler, Samples
+from ..optimizer.hourly.sampling import Sampler, Samples
 from ..recording import folder as files
 from .study import Study
 

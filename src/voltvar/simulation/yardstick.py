@@ -13,11 +13,11 @@ import cvxpy as cp
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from ..closed_loop.linear import Network, Output
+from ..closed_loop.response import plain_inverter
 from ..control.fleet import curtail
 from ..errors import RunError
-from ..optimizer.problem import Network, Output
-from ..optimizer.response import plain_inverter
-from ..optimizer.sampling import Sampler, Samples
+from ..optimizer.hourly.sampling import Sampler, Samples
 from ..recording import folder as files
 from ..scenario.feeder import Switching
 from ..scenario.run import Limits

@@ -13,19 +13,21 @@ import numpy as np
 from ..analysis.result import Result
 from ..control.codes import PRESETS
 from ..control.curves import Curve
-from ..control.resolve import inverter_configs
-from ..control.settings import listed, read_settings
+from ..control.settings.resolve import inverter_configs
+from ..control.settings.table import listed, read_settings
+from ..disk import write_whole, writing
 from ..errors import InputError, describe_failure, suggest
-from ..feeder.der_table import DerColumns
+from ..feeder.ders.table import DerColumns
 from ..feeder.model import Feeder
 from ..recording import folder as files
 from ..scenario import Scenario
 from ..scenario.file import load_scenario, to_toml
 from ..scenario.overrides import Overrides, as_assignments
 from ..simulation.description import describe
+from ..simulation.direct import Progress
 from ..simulation.study import Study
 from .jobs import open_pool
-from .runs import Progress, quiet
+from .runs import quiet
 from .tuning import setup
 from .tuning.distribution import capacity_sentence, distribution
 from .tuning.hosting import Strategy, grow_placement
@@ -103,7 +105,7 @@ def capacity(
         due = [key for key in keys if key not in parts]
         work = [(plan.placements[p], plan.strategies[s], plan.kept, plan.peak_kw) for s, p in due]
         for index, part in pool.run(grow_placement, work):
-            files.write_whole(_part_path(folder, due[index]), json.dumps(part))
+            write_whole(_part_path(folder, due[index]), json.dumps(part))
             parts[due[index]] = part
             progress(len(parts), len(keys))
         plan.write(folder, parts)
@@ -144,7 +146,7 @@ def _filling(folder: Path, fingerprint: str, overwrite: bool, inputs: list[Path]
         folder, {"status": "running", "engine": "capacity", "fingerprint": fingerprint}
     )
     try:
-        with files.writing(folder):
+        with writing(folder):
             (folder / _PARTS).mkdir(exist_ok=True)
         yield
     except BaseException as error:
@@ -284,12 +286,12 @@ class _Plan:
                 f"Without added PV or control, the feeder already has {', and '.join(broken)}. "
                 "Such a place and hour binds only where PV makes it worse."
             )
-        with files.writing(folder):
+        with writing(folder):
             for name, rows in tables.items():
                 (folder / f"{name}.csv").unlink(missing_ok=True)
                 files.append_rows(folder, name, rows)
         fixed, scenario = describe(folder, self._study, "capacity"), self._study.scenario
-        files.write_whole(
+        write_whole(
             folder / "scenario.toml", to_toml(self.given, Result(folder).scenario["versions"])
         )
         summary = {

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..clock import format_clock
+from ..closed_loop.stability.nyquist import curve_warnings
 from ..devices.saved import unfinished
 from ..errors import InputError, RunError
-from ..optimizer.oscillation import curve_warnings
 from ..profiles.facts import describe_profiles
 from ..simulation.study import MAX_DESIGN_ENTRIES, Study
 from ..simulation.uncontrolled import Uncontrolled, spread_instants, without_control

@@ -10,8 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from ..disk import writing
 from ..errors import InputError, RunError
-from ..recording.folder import writing
 from .jobs import Arguments, Job, Pool, Started
 
 CONNECT_S = 10.0

@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from ..control.strategies import PAPER_STRATEGIES, strategy_overrides
+from ..control.settings.strategies import PAPER_STRATEGIES, strategy_overrides
+from ..disk import write_whole, writing
 from ..errors import InputError, RunError, VoltVarError, describe_failure
 from ..recording import folder as files
 from ..scenario import Scenario
@@ -101,11 +102,11 @@ def run_comparison(
     due, inputs = _still_due(scenario, cases, folders, overwrite, announce)
 
     with open_pool(jobs, scheduler if due else None, [scenario, *inputs], out) as pool:
-        with files.writing(out):
+        with writing(out):
             out.mkdir(parents=True, exist_ok=True)
         runs = [{"label": c.label, "folder": f.name} for c, f in zip(cases, folders, strict=True)]
         listing = json.dumps({"format": files.FORMAT, "runs": runs}, indent=2)
-        files.write_whole(out / files.COMPARISON, listing + "\n")
+        write_whole(out / files.COMPARISON, listing + "\n")
         _run_all(pool, scenario, due, announce)
     return folders
 

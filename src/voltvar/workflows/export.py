@@ -7,22 +7,24 @@ from pathlib import Path
 from typing import Any
 
 from ..analysis.result import Result
-from ..clock import format_clock
-from ..control.advice import range_warnings
+from ..clock import DAY_S, format_clock
 from ..control.codes import PRESETS, range_problems
 from ..control.config import InverterConfig
 from ..control.gains import Gains
 from ..control.laws import curve_of
-from ..control.resolve import inverter_configs
-from ..control.settings import listed, settings_row
+from ..control.settings.advice import range_warnings
+from ..control.settings.resolve import inverter_configs
+from ..control.settings.table import listed, settings_row
+from ..disk import writing
 from ..errors import InputError, suggest
 from ..feeder.model import Feeder
 from ..recording import folder as files
 from ..scenario import Scenario
 from ..scenario.file import input_paths, load_scenario
+from ..simulation.direct import Progress
 from .exports.devices import Configs, Files, epri_files, sunspec_files
 from .exports.opendss import SettingsScript
-from .runs import Progress, quiet
+from .runs import quiet
 from .tuning.setup import code_of
 
 FORMATS = ("epri", "opendss", "sunspec")
@@ -99,7 +101,7 @@ def export(
         for done, gains in enumerate(schedule, 1):
             now = [_standard(config, gains) for config in configs]
             place, said = target / _period_name(gains), list[str]()
-            with files.writing(place):
+            with writing(place):
                 place.mkdir(exist_ok=True)
                 for name, text in writer(feeder, now, said):
                     written.append(place / name)
@@ -193,7 +195,7 @@ def _standard(config: InverterConfig, gains: Gains | None) -> InverterConfig | N
 def _period_name(gains: Gains | None) -> str:
     if gains is None:
         return ""
-    day, seconds = divmod(round(gains.start_s, 3), 86400)
+    day, seconds = divmod(round(gains.start_s, 3), DAY_S)
     minutes, seconds = divmod(seconds, 60)
     name = f"day{day:03.0f}-{minutes // 60:02.0f}{minutes % 60:02.0f}"
     return f"{name}-{seconds:g}s" if seconds else name

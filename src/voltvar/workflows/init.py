@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from ..control.choice import NO_CONTROL, PAPERS, STANDARD
+from ..clock import DAY_S
+from ..control.settings.choice import NO_CONTROL, PAPERS, STANDARD
 from ..errors import InputError, RunError
 from ..feeder.model import Feeder
-from ..inputs.stamps import DAY_S
-from ..optimizer.designer import Optimizer
-from ..profiles.model_series import ModelShapes
+from ..optimizer.hourly.designer import Optimizer
+from ..profiles.from_model.series import ModelShapes
 from ..scenario.file import validate
 from ..scenario.overrides import Overrides, apply_overrides, merge
 from ..simulation.study import Study

@@ -1,16 +1,14 @@
 """One run of a study into a result folder, on whichever engine."""
 
-from collections.abc import Callable
 from pathlib import Path
 
 from ..errors import InputError
 from ..recording import folder as files
 from ..scenario import Scenario
-from ..simulation.direct import refuse_peers, run_design, run_direct
+from ..simulation.direct import Progress, refuse_peers, run_design, run_direct
 from ..simulation.study import Study
 from ..simulation.uncontrolled import write_uncontrolled
 
-Progress = Callable[[int, int], None]
 DESIGN, YARDSTICK = "design", "yardstick"  # engines that have commands of their own
 
 

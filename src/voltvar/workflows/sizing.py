@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..closed_loop.linear import Network
 from ..feeder.model import Feeder
-from ..optimizer.problem import Network
 from .survey import HOUR_S, Survey, Voltages
 
 _LARGER = (1, 1.5, 2, 2.5, 3, 3.5, 4, 5, 7, 10, 15, 20)

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..inputs.stamps import DAY_S
-from ..optimizer.problem import Network
-from ..optimizer.sampling import Sampler, Samples
+from ..clock import DAY_S
+from ..closed_loop.linear import Network
+from ..optimizer.hourly.sampling import Sampler, Samples
 from ..simulation.study import Study
 
 HOUR_S = 3600.0

@@ -7,8 +7,9 @@ from ..analysis.result import Result
 from ..recording import folder as files
 from ..scenario.file import load_scenario
 from ..scenario.overrides import Overrides, as_assignments
+from ..simulation.direct import Progress
 from .jobs import open_pool
-from .runs import Progress, quiet
+from .runs import quiet
 from .tuning.stages import Tuning
 
 

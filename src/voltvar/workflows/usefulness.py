@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from ..clock import floor_to, format_clock
-from ..control.choice import runs_papers_law
-from ..inputs.stamps import DAY_S
+from ..clock import DAY_S, floor_to, format_clock
+from ..control.settings.choice import runs_papers_law
 from ..simulation.study import Study
 from .survey import Survey, Voltages, hour_of
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from ...control.config import InverterConfig
 from ...control.curves import Curve
-from ...control.settings import listed
-from ...feeder.der import Der
+from ...control.settings.table import listed
+from ...feeder.ders.der import Der
 from ...feeder.model import Feeder
 from ...feeder.sensitivity import ac_sensitivity
-from ...inputs.dss_syntax import write_value
+from ...inputs.opendss.syntax import write_value
 from ...scenario import Scenario
 from ..tuning.sensitivities import MAX_MATRIX_ENTRIES
 from .devices import Configs, Files

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...optimizer.curves.channels import Channels, Response
-from ...optimizer.curves.descent import most_pressing
-from ...optimizer.curves.model import Anchor, ChannelCoupling, Constraints
+from ...optimizer.fixed.channels import Channels, Response
+from ...optimizer.fixed.descent import most_pressing
+from ...optimizer.fixed.model import Anchor, ChannelCoupling, Constraints
 from .sensitivities import Sensitivities
 from .survey import Period, PeriodSurvey
 

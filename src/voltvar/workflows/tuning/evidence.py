@@ -7,7 +7,8 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import rel_entr
 
-from ...optimizer.verify import CONFIDENCE
+from ...clock import DAY_S
+from ...optimizer.hourly.verify import CONFIDENCE
 from .survey import Period, PeriodSurvey
 from .tuner import Goal
 
@@ -15,7 +16,7 @@ MIN_DAYS = 4  # fewer say too little of other days, for a margin or to spare one
 
 
 def day_of(time_s: np.ndarray) -> np.ndarray:
-    return (time_s // 86400).astype(int)
+    return (time_s // DAY_S).astype(int)
 
 
 def unseen_instants(period: Period, share: float) -> np.ndarray:
@@ -25,7 +26,7 @@ def unseen_instants(period: Period, share: float) -> np.ndarray:
     """
     day = day_of(period.time_s)
     days, counts = np.unique(day, return_counts=True)
-    whole = days[counts * period.study.scenario.time.step > 86400 - 1]
+    whole = days[counts * period.study.scenario.time.step > DAY_S - 1]
     # A switch takes effect at the next instant, which may be on the next day.
     switching = day[np.searchsorted(period.time_s, period.event_times_s - 1e-6)]
     free = np.setdiff1d(whole, switching)

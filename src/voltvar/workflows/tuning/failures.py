@@ -7,7 +7,7 @@ import numpy as np
 
 from ...control.config import InverterConfig
 from ...control.fleet import Fleet
-from ...optimizer.curves.channels import Channels
+from ...optimizer.fixed.channels import Channels
 from .limits import Outcome
 from .survey import Period, PeriodSurvey
 from .tuner import Tuner

@@ -11,8 +11,8 @@ from threadpoolctl import threadpool_limits
 
 from ...control.config import InverterConfig
 from ...control.curves import Curve
-from ...optimizer.curves.channels import Channels, resized
-from ...optimizer.curves.model import CURTAILMENT_PU
+from ...optimizer.fixed.channels import Channels, resized
+from ...optimizer.fixed.model import CURTAILMENT_PU
 from ...scenario import Scenario
 from ...simulation.study import Study
 from . import setup

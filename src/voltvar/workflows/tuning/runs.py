@@ -5,10 +5,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ...clock import format_clock
+from ...clock import DAY_S, format_clock
 from ...control.codes import PRESETS
 from ...control.curves import Curve
-from ...control.settings import write_settings
+from ...control.settings.table import write_settings
+from ...disk import writing
 from ...recording import folder as files
 from ...scenario import Scenario
 from ...simulation.direct import run_direct
@@ -48,7 +49,7 @@ def run_into(scenario: Scenario, folder: Path) -> dict[str, Any]:
 
 def with_settings(scenario: Scenario, path: Path, curves: Mapping[str, Curve]) -> Scenario:
     """Write a settings table, and return the scenario that uses it."""
-    with files.writing(path):
+    with writing(path):
         path.parent.mkdir(exist_ok=True)
         write_settings(path, curves)
     return varied(scenario, {"curve.settings": str(path.resolve())})
@@ -66,8 +67,8 @@ def thinned(scenario: Scenario, points: int) -> Scenario:
 def one_day(settled: Scenario, day: int, response_s: float) -> Scenario:
     """A day of a settled scenario, step by step."""
     time, step_s = settled.time, settled.time.control_step
-    start_s = on_steps(max(time.start, day * 86400), step_s)
-    end_s = min(time.start + time.duration, (day + 1) * 86400)
+    start_s = on_steps(max(time.start, day * DAY_S), step_s)
+    end_s = min(time.start + time.duration, (day + 1) * DAY_S)
     events = [
         e.model_dump() | {"time": format_clock(on_steps(e.time, step_s))} for e in settled.switching
     ]

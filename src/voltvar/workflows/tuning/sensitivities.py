@@ -8,8 +8,8 @@ from scipy import sparse
 from ...feeder.engine import assemble
 from ...feeder.sensitivity import ac_sensitivity
 from ...feeder.solving import NoSolutionError
-from ...optimizer.curves.channels import Channels
-from ...optimizer.curves.model import ChannelCoupling
+from ...optimizer.fixed.channels import Channels
+from ...optimizer.fixed.model import ChannelCoupling
 from .survey import Period
 
 MAX_MATRIX_ENTRIES = 100_000_000  # voltages times DER phases

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from ...control.choice import STANDARD
 from ...control.codes import DEFAULT_PRESET, PRESETS
 from ...control.config import InverterConfig
 from ...control.curves import Curve, VoltWatt
 from ...control.laws import curve_of
-from ...control.resolve import common_config, inverter_configs
-from ...control.settings import listed
+from ...control.settings.choice import STANDARD
+from ...control.settings.resolve import common_config, inverter_configs
+from ...control.settings.table import listed
 from ...errors import InputError, suggest
 from ...feeder.model import Feeder
-from ...optimizer.curves.space import Space
+from ...optimizer.fixed.space import Space
 from ...scenario import Scenario
 from ...scenario.file import validate
 from ...scenario.overrides import apply_overrides

@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...closed_loop.stability.contraction import GAIN_MARGIN
+from ...closed_loop.stability.nyquist import loop_stability
 from ...control.config import InverterConfig
 from ...control.curves import Curve
-from ...optimizer.curves.channels import with_curves
-from ...optimizer.curves.space import HIGH_WIDTH, Space
-from ...optimizer.oscillation import loop_stability
-from ...optimizer.stability import GAIN_MARGIN
+from ...optimizer.fixed.channels import with_curves
+from ...optimizer.fixed.space import HIGH_WIDTH, Space
 from ...scenario import Scenario
 from .sensitivities import Sensitivities
 

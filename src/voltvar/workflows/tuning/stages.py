@@ -10,7 +10,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ...analysis.result import Result
+from ...clock import DAY_S
 from ...control.curves import Curve
+from ...disk import write_whole, writing
 from ...errors import InputError
 from ...recording import folder as files
 from ...scenario import Scenario
@@ -289,10 +291,10 @@ class Tuning:
         """Write network.json and a scenario that runs the settings. Returns part of the summary."""
         given, scenario, run = self.given, self._scenario, self._tuned_run
         fixed = describe(folder, self.period.study, "tune")
-        with files.writing(folder):  # the run's has the tuned curves
+        with writing(folder):  # the run's has the tuned curves
             shutil.copy(folder / "runs" / "tuned" / "network.json", folder)
         changes: dict[str, Any] = {"curve.settings": str(folder / SETTINGS)}
-        if given.protection.enabled and given.time.start % 86400:
+        if given.protection.enabled and given.time.start % DAY_S:
             changes["protection.start_delay"] = delay_s = runs.start_delay_s(given, response_s)
             self._notes.append(
                 f"A run starts without vars, so in scenario.toml and the days run step by step, "
@@ -302,7 +304,7 @@ class Tuning:
         # A path from the folder itself, so that the folder can be moved.
         curve = ready.curve.model_copy(update={"settings": SETTINGS})
         versions = Result(folder).scenario["versions"]
-        files.write_whole(
+        write_whole(
             folder / "scenario.toml", to_toml(ready.model_copy(update={"curve": curve}), versions)
         )
         figures = "worst_hour_violation_fraction", "trips", "reactive_kvarh", "curtailed_kwh"

@@ -7,13 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
+from ...closed_loop.ac import Settler
 from ...control.config import DEAD_PU, InverterConfig
 from ...control.fleet import Fleet
+from ...feeder.gauges import Loading, Unbalance
 from ...feeder.model import Feeder
-from ...recording.gauges import Loading, Unbalance
 from ...recording.risk import month_and_hour, stretches
 from ...scenario.feeder import Switching
-from ...simulation.settled import Settler
 from ...simulation.study import Study
 from .limits import Limit, Outcome, Tail
 
@@ -71,7 +71,7 @@ class SwitchedFeeder:
         self.feeder = study.feeder
         for event in events:
             self.feeder.switch(event)
-        self.settler = Settler(study)
+        self.settler = Settler(study.feeder, study.profiles, study.scenario.feeder)
 
     @cached_property
     def loading(self) -> Loading:

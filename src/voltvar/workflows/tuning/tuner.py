@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...clock import DAY_S
 from ...control.config import InverterConfig
 from ...control.curves import Curve, VoltWatt
-from ...optimizer.curves.channels import Channels, with_curves
-from ...optimizer.curves.descent import Descent
-from ...optimizer.curves.model import CURTAILMENT_PU, LinearModel, Prices
-from ...optimizer.curves.space import V2, V3, WATT_START, Space
+from ...optimizer.fixed.channels import Channels, with_curves
+from ...optimizer.fixed.descent import Descent
+from ...optimizer.fixed.model import CURTAILMENT_PU, LinearModel, Prices
+from ...optimizer.fixed.space import V2, V3, WATT_START, Space
 from .anchoring import Anchoring
 from .limits import Limit, Outcome
 from .stability import StableSettings
@@ -124,7 +125,7 @@ class Tuner:
 
     def _margin_pu(self, found: Outcome) -> float:
         """From how far the worst days pass the next worst, which later days may do again."""
-        day = (self._time_s // 86400).astype(int)
+        day = (self._time_s // DAY_S).astype(int)
         daily = np.maximum.reduceat(
             found.worst_by_instant, np.flatnonzero(np.diff(day, prepend=-1))
         )

@@ -1,0 +1,1 @@
+"""Where the loop of inverters and feeder comes to rest, and whether it gets there."""

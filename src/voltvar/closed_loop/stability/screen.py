@@ -1,0 +1,115 @@
+"""Whether the real loop, with its step, lags and delay, would reach the equilibria of a block.
+
+The full test takes milliseconds, and a year has tens of thousands of instants. So a bound clears
+the instants that are far from oscillating, the rest are ranked by their loop's largest gain in one
+step, and the full test finds where in that order oscillation starts.
+"""
+
+from bisect import bisect_left
+from dataclasses import replace
+
+import numpy as np
+
+from ...control.fleet import Fleet
+from ...control.laws import var_lag
+from ...control.phase import lag_terms
+from ...feeder.compiled.flow import Cases
+from ...feeder.sensitivity import ac_sensitivity
+from ...scenario import Scenario
+from ..ac import SettledBlock, Settler
+from .nyquist import ADVICE_MARGIN, Loop, LoopStability
+
+MOST_ENTRIES = 50_000_000  # voltages times DER phases: 400 MB for each of two matrices
+_SAFE_GAIN = 0.6  # in one step, times the steps that an answer takes to act: 1 is the limit
+_NUDGE_PU = 1e-7
+_POWER_STEPS = 8
+
+
+class Reachability:
+    """Judges the blocks of one run.
+
+    Attributes
+    ----------
+    unjudged_steps
+        The instants that the bound did not clear, where the test is too large.
+    """
+
+    def __init__(self, scenario: Scenario, settler: Settler) -> None:
+        self._feeder, self._settler = settler.flow.feeder, settler
+        self._delay_steps = round(scenario.control.delay / scenario.time.control_step)
+        self._linearised_for: object = None
+        self._made_for: tuple[object, object] | None = None
+        self._loop: Loop | None = None
+        self._worst: LoopStability | None = None
+        self.unjudged_steps = 0
+
+    def oscillates(self, fleet: Fleet, block: SettledBlock) -> np.ndarray:
+        """For each row of a block, whether the loop is unstable there."""
+        feeder, found = self._feeder, np.zeros(len(block.volts), bool)
+        dp, dq = self._steps_per_pu(fleet, block)
+        per_kw, per_kvar = self._settler.reach(fleet).reshape(2, -1, 1)
+        bound = (np.abs(dp) * per_kw + np.abs(dq) * per_kvar).max(0)
+        doubtful = np.flatnonzero(bound * (self._delay_steps + 1) > _SAFE_GAIN)
+        if (len(feeder.points) + len(dq)) * len(dq) > MOST_ENTRIES:
+            self.unjudged_steps += len(doubtful)
+        elif doubtful.size:
+            gains = self._largest_gains(dp[:, doubtful], dq[:, doubtful])
+            order = np.argsort(gains)
+            ranked = doubtful[order][gains[order] * (self._delay_steps + 1) > _SAFE_GAIN]
+
+            def unstable(row: int) -> bool:
+                return self._is_unstable(fleet, block.v_der_pu[row], block.available_kw[row])
+
+            if ranked.size and unstable(ranked[-1]):
+                found[ranked[bisect_left(ranked[:-1], True, key=unstable) :]] = True
+        return found
+
+    def cure(self) -> str:
+        """What would calm the worst instant so far."""
+        advised_s = self._worst and replace(self._worst, margin=ADVICE_MARGIN).response_s
+        if advised_s:
+            return f"With a response time of {advised_s:g} s or more they would not."
+        return "Use a gentler slope, or a shorter time.loop_step or control.delay."
+
+    def _steps_per_pu(self, fleet: Fleet, block: SettledBlock) -> tuple[np.ndarray, np.ndarray]:
+        """The kW and kvar that each phase moves in one step per pu of voltage, (phases, rows)."""
+        if self._made_for != (made_for := (fleet.gains, id(self._feeder.judged))):
+            self._made_for, self._loop = made_for, None
+            shares = []
+            for config in fleet.configs:
+                lags = [var_lag(config, fleet.gains, 0.0)]
+                if volt_watt := config.curve.volt_watt:
+                    lags.append(lag_terms(volt_watt.response_s, config.step_s))
+                shares.append(max(1 - lag[0] for lag in lags))
+            self._shares = np.repeat(shares, fleet.ders["count"]) * self._feeder.der_live
+        v_pu, available_kw = block.v_der_pu.T, block.available_kw.T
+        here, above = (fleet.settled(v, available_kw) for v in (v_pu, v_pu + _NUDGE_PU))
+        scale = self._shares[:, None] / _NUDGE_PU
+        return (above[0] - here[0]) * scale, (above[1] - here[1]) * scale
+
+    def _linearise(self) -> None:
+        feeder, flow = self._feeder, self._settler.flow
+        if self._linearised_for is not feeder.judged:
+            self._linearised_for, none = feeder.judged, np.zeros((1, len(feeder.phase_kva)))
+            flow.by_opendss(Cases(np.ones((1, 1)), none, none))
+            found, ders = ac_sensitivity(feeder, with_p=True), slice(len(feeder.points), None)
+            assert found.to_p is not None
+            self._x, self._r = found.to_q[ders].copy(), found.to_p[ders].copy()
+
+    def _largest_gains(self, dp: np.ndarray, dq: np.ndarray) -> np.ndarray:
+        self._linearise()
+        mode = np.random.default_rng(0).uniform(0.5, 1.5, (len(dq), 1))
+        for _ in range(_POWER_STEPS):
+            mode = self._x @ (dq * mode) + (self._r @ (dp * mode) if dp.any() else 0.0)
+            size = np.linalg.norm(mode, axis=0)
+            mode /= np.maximum(size, 1e-300)
+        return size
+
+    def _is_unstable(self, fleet: Fleet, v_pu: np.ndarray, available_kw: np.ndarray) -> bool:
+        self._loop = self._loop or Loop(
+            fleet.configs, self._x, self._delay_steps, r_pu_per_kw=self._r, gains=fleet.gains
+        )
+        verdict = self._loop.stability(v_pu, available_kw)
+        if not verdict.stable and (self._worst is None or verdict.gain > self._worst.gain):
+            self._worst = verdict
+        return not verdict.stable

@@ -1,0 +1,59 @@
+"""What a user should hear about settings that are valid, but may not do what was meant."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+from ...scenario import Scenario
+from ..codes import PRESETS, TRIPS, range_problems
+from ..config import InverterConfig
+from .choice import STANDARD
+from .table import listed
+
+_PAPER_KEYS = ("instant_pu", "sustained_pu", "sustained_time", "reconnect_time")
+
+
+def idle_keys(scenario: Scenario, configs: Sequence[InverterConfig]) -> Iterator[str]:
+    """Notes on keys that were changed and have no effect."""
+
+    def changed(table: str, keys: Sequence[str]) -> str:
+        section = getattr(scenario, table)
+        fields = type(section).model_fields
+        return ", ".join(f"{table}.{k}" for k in keys if getattr(section, k) != fields[k].default)
+
+    laws = {config.law for config in configs}
+    if scenario.protection.preset in TRIPS and (keys := changed("protection", _PAPER_KEYS)):
+        yield f'{keys}: not used, as protection.preset is not "paper".'
+    var_keys = ("v_pu", "q_share", "response_time", "power_factor", "priority")
+    has_watt = any(config.curve.volt_watt for config in configs)
+    if STANDARD not in laws and (keys := changed("curve", ("preset",) * (not has_watt) + var_keys)):
+        yield f'{keys}: not used, as no DER has the law "curve". Set control.law = "curve".'
+    if STANDARD in laws and "droop" not in laws and scenario.control.response_time:
+        yield 'control.response_time is for the law "droop". The curve has curve.response_time.'
+    if forestalled := [
+        config.name
+        for config in configs
+        if config.protection and config.trips is None and config.curve.volt_watt
+        if config.curve.volt_watt.v_pu[0] >= config.instant_pu
+    ]:
+        yield (
+            f"Volt/Watt never acts on {listed(forestalled)}, as the paper's protection trips "
+            f"first, at {configs[0].instant_pu:g} pu. Set protection.preset to a grid code's."
+        )
+
+
+def range_warnings(configs: Sequence[InverterConfig]) -> list[str]:
+    """A sentence for each way in which settings leave their grid code's ranges."""
+    found: dict[tuple[str, str], list[str]] = defaultdict(list)
+    for config in configs:
+        if config.curve.preset and (problems := range_problems(config.curve)):
+            found[PRESETS[config.curve.preset].title, "; ".join(problems)].append(config.name)
+    warnings = [
+        f"The settings of {listed(ders)} are outside the ranges of {title}: {problems}."
+        for (title, problems), ders in found.items()
+    ]
+    if len(warnings) > 5:
+        others = [der for ders in list(found.values())[4:] for der in ders]
+        warnings[4:] = [
+            f"The settings of another {listed(others)} are outside their code's ranges."
+        ]
+    return warnings

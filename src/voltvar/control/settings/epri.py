@@ -1,0 +1,313 @@
+"""EPRI's common file format for DER settings, in both directions, as OpenDER reads it."""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+
+from ...errors import suggest
+from ..codes import DEFAULT_PRESET, PRESETS, TRIPS, reference_pu
+from ..config import InverterConfig
+from .parameters import (
+    CURVE_NUMBERS,
+    Q_NAMES,
+    TRIP_NUMBERS,
+    V_NAMES,
+    WATT_NUMBERS,
+    Changes,
+    curve_values,
+    trip_values,
+)
+
+DER_NAME = "MT_DER_NAME"
+ON_OFF = {
+    **dict.fromkeys(("enabled", "enable", "on", "true", "yes", "1"), True),
+    **dict.fromkeys(("disabled", "disable", "off", "false", "no", "0"), False),
+}
+_PRESETS = {"cat_a": "ieee1547-a", "cat_b": "ieee1547-b"}
+_CATEGORIES = {"cat_i": "ieee1547-i", "cat_ii": "ieee1547-ii", "cat_iii": "ieee1547-iii"}
+_VAR_MODES = ("QV_MODE_ENABLE", "CONST_PF_MODE_ENABLE", "CONST_Q_MODE_ENABLE")
+_SWITCHED = {
+    "QV_MODE_ENABLE": (*CURVE_NUMBERS.values(), "QV_VREF"),
+    "CONST_PF_MODE_ENABLE": ("CONST_PF",),
+    "CONST_Q_MODE_ENABLE": ("CONST_Q",),
+    "PV_MODE_ENABLE": tuple(WATT_NUMBERS.values()),
+    "AP_LIMIT_ENABLE": ("AP_LIMIT",),
+}
+_LIMITS = {"p_max": "NP_P_MAX", "inject": "NP_Q_MAX_INJ", "absorb": "NP_Q_MAX_ABS"}
+# OpenDER keeps these in a file of its own, and refuses them in a DER's. We write them as labels.
+_AS_LABELS = ("NP_PRIO_OUTSIDE_MIN_Q_REQ", "CONST_PF_RT")
+_STANDARD_RESPONSE_S = 5.0  # of a constant power factor or constant vars, where no time is given
+# Functions that would change the power flow, and that the standard inverter here lacks.
+_NOT_MODELLED = {
+    "QP_MODE_ENABLE": "Watt/Var",
+    "QV_VREF_AUTO_MODE": "a Vref that follows the voltage",
+    "DVS_MODE_ENABLE": "dynamic voltage support",
+}
+_USED = {
+    *CURVE_NUMBERS.values(),
+    *WATT_NUMBERS.values(),
+    *TRIP_NUMBERS.values(),
+    *_VAR_MODES,
+    *_LIMITS.values(),
+    *_NOT_MODELLED,
+    "NP_VA_MAX",
+    "NP_NORMAL_OP_CAT",
+    "NP_ABNORMAL_OP_CAT",
+    "NP_Q_CAPABILITY_LOW_P",
+    "NP_PRIO_OUTSIDE_MIN_Q_REQ",
+    "QV_VREF",
+    "PV_MODE_ENABLE",
+    "CONST_PF",
+    "CONST_PF_EXCITATION",
+    "CONST_PF_RT",
+    "CONST_Q",
+    "CONST_Q_RT",
+    "AP_LIMIT_ENABLE",
+    "AP_LIMIT",
+    "ES_PERMIT_SERVICE",
+    "MC_ENABLE",
+    "MC_LVRT_V1",
+    "MC_HVRT_V1",
+}
+# Labels, frequency, storage, and the settings of functions that are refused when they are on.
+_NO_EFFECT = re.compile(
+    r"MT_\w+|COMMENT|MYPARAM|[OU]F[12]_TRIP_[FT]|ES_F_(LOW|HIGH)|QV_VREF_(TIME|MAX|MIN)|DVS_K"
+    r"|PF_(MODE_ENABLE|DB[OU]F|K[OU]F|OLRT)|QP_(RT|CURVE_[PQ][123]_(GEN|LOAD))"
+    r"|NP_(MANUFACTURER|MODEL|SERIAL_NUM|FW_VER|SUPPORTED_MODES|TYPE|PHASE|V_DC|AC_V_(NOM|MAX|MIN)"
+    r"|(P_MAX_)?(OVER|UNDER)_PF|P_MAX_CHARGE|APPARENT_POWER_CHARGE_MAX|INTENTIONAL_ISLAND_CAT)"
+)
+# Details of a device that could move a result a little. They are named in a note.
+_DETAILS = re.compile(
+    r"ES_RANDOMIZED_DELAY(_ACTUAL)?|AP_RT|STATUS_INIT|MC_(RESP|RETURN)_T|P_Q_(INJ|ABS)_PU"
+    r"|Q_MAX_(INJ|ABS)_PU|NP_(REACTIVE_SUSCEPTANCE|EFFICIENCY|V_MEAS_(UNBALANCE|DELAY)|P_MIN_PU"
+    r"|(SET_EXE|MODE_TRANSITION|RT_RAMP_UP|REACT)_TIME|RESISTANCE|REACTANCE|INV_DELAY|CURRENT_PU"
+    r"|CTE_RESP_T|Q_CAPABILITY_BY_P_CURVE)"
+)
+
+
+class ParameterError(ValueError):
+    """A problem with one parameter, whose place the reader knows."""
+
+    def __init__(self, parameter: str, text: str) -> None:
+        super().__init__(text)
+        self.parameter = parameter
+
+
+def split_suffix(label: str) -> tuple[str, str]:
+    """A parameter's name, and "AS" (applied), "SS" (specified) or ""."""
+    found = re.fullmatch(r"(.*?)(?:[-–_ ]+(AS|SS))?", label.strip().upper(), re.DOTALL)
+    return (found[1], found[2] or "") if found else (label, "")
+
+
+def is_parameter(name: str) -> bool:
+    return name in _USED or bool(_NO_EFFECT.fullmatch(name) or _DETAILS.fullmatch(name))
+
+
+def unknown_parameter(name: str) -> str:
+    cure = suggest(name, _USED) or " Remove it, or start its name with MT_ if it is a label."
+    return f"{name!r} is not a parameter of EPRI's common format.{cure}"
+
+
+def unused_details(cells: Mapping[str, str]) -> list[str]:
+    """The parameters that describe something about the device that we do not model."""
+    return [name for name, cell in cells.items() if _DETAILS.fullmatch(name) and cell.strip("0.")]
+
+
+class _File:
+    """One DER's parameters, by name."""
+
+    def __init__(self, cells: Mapping[str, str], parse: Callable[[str], float | None]) -> None:
+        self.cells, self._parse = cells, parse
+
+    def number(self, name: str, default: float | None = None) -> float:
+        if name not in self.cells:
+            if default is None:
+                raise ParameterError(name, f"its function is enabled, so add {name}.")
+            return default
+        if (value := self._parse(self.cells[name])) is None:
+            raise ParameterError(name, f"{name} is {self.cells[name][:60]!r}. Enter a number.")
+        return value
+
+    def numbers(self, names: Mapping[str, str]) -> dict[str, float]:
+        return {ours: self.number(name) for ours, name in names.items() if name in self.cells}
+
+    def word(self, name: str, meanings: Mapping[str, object], choices: str) -> object:
+        if name not in self.cells:
+            return None
+        if (word := self.cells[name].lower().replace(" ", "_")) not in meanings:
+            raise ParameterError(name, f"{name} is {self.cells[name][:60]!r}. Use {choices}.")
+        return meanings[word]
+
+    def on(self, name: str) -> object:
+        return self.word(name, ON_OFF, "ENABLED or DISABLED")
+
+
+def epri_changes(
+    cells: Mapping[str, str], parse: Callable[[str], float | None], whole: bool
+) -> Changes:
+    """One DER's parameters in our names.
+
+    Parameters
+    ----------
+    cells
+        The parameters that have a value, by their names without a suffix.
+    parse
+        Gives the number in a cell, or None.
+    whole
+        They are a whole file, in which a function without its switch is off. Otherwise they are a
+        table's row, where a setting turns its function on, and the rest stay as they are.
+    """
+    implied = {
+        switch: "ENABLED"
+        for switch, settings in _SWITCHED.items()
+        if not whole and not cells.keys().isdisjoint(settings)
+    }
+    labelled = {name: cells[f"MT_{name}"] for name in _AS_LABELS if f"MT_{name}" in cells}
+    file = _File({**implied, **labelled, **cells}, parse)
+    for name, what in _NOT_MODELLED.items():
+        if file.on(name):
+            raise ParameterError(name, f"{what} is not modelled. Set {name} to DISABLED.")
+    if file.on("ES_PERMIT_SERVICE") is False:
+        text = "this DER may not run. Take it out of the study, or enable ES_PERMIT_SERVICE."
+        raise ParameterError("ES_PERMIT_SERVICE", text)
+    words = {
+        "preset": file.word("NP_NORMAL_OP_CAT", _PRESETS, "CAT_A or CAT_B"),
+        "category": file.word("NP_ABNORMAL_OP_CAT", _CATEGORIES, "CAT_I, CAT_II or CAT_III"),
+        "priority": file.word(
+            "NP_PRIO_OUTSIDE_MIN_Q_REQ", {"reactive": "var", "active": "watt"}, "REACTIVE or ACTIVE"
+        ),
+        "fewer_vars_at_low_power": file.word(
+            "NP_Q_CAPABILITY_LOW_P", {"reduced": True, "same": False}, "REDUCED or SAME"
+        ),
+    }
+    changes: Changes = {name: value for name, value in words.items() if value is not None}
+    changes |= file.numbers(TRIP_NUMBERS) | _ratings(file)
+    if whole or not file.cells.keys().isdisjoint(_VAR_MODES):
+        changes |= _vars(file)
+    if whole or "PV_MODE_ENABLE" in file.cells:
+        changes["volt_watt"] = bool(file.on("PV_MODE_ENABLE"))
+    if changes.get("volt_watt"):
+        changes |= file.numbers(WATT_NUMBERS)
+    if (ceases := file.on("MC_ENABLE")) is not None:
+        window = file.number("MC_LVRT_V1", 0.5), file.number("MC_HVRT_V1", 1.1)
+        changes["cease_pu"] = window if ceases else None
+    return changes
+
+
+def _vars(file: _File) -> Changes:
+    modes = [mode for mode in _VAR_MODES if file.on(mode)]
+    if len(modes) > 1:
+        raise ParameterError(modes[1], f"{' and '.join(modes)} are enabled. Enable only one.")
+    if modes == ["QV_MODE_ENABLE"]:
+        shift = file.number("QV_VREF", 1.0) - 1
+        return {**file.numbers(CURVE_NUMBERS), "power_factor": None, "shift_pu": shift}
+    if modes == ["CONST_PF_MODE_ENABLE"]:
+        sign = file.word("CONST_PF_EXCITATION", {"inj": 1, "abs": -1}, "INJ or ABS")
+        factor = file.number("CONST_PF")
+        if factor < 0 or (sign is None and factor != 1):
+            text = "give CONST_PF without a sign, and CONST_PF_EXCITATION as INJ or ABS."
+            raise ParameterError("CONST_PF", text)
+        response_s = file.number("CONST_PF_RT", _STANDARD_RESPONSE_S)
+        return {"power_factor": -factor if sign == -1 else factor, "response_s": response_s}
+    share = file.number("CONST_Q") if modes else 0.0
+    response_s = file.number("CONST_Q_RT", _STANDARD_RESPONSE_S)
+    return {**dict.fromkeys(Q_NAMES, share), "response_s": response_s}
+
+
+def _ratings(file: _File) -> Changes:
+    """The limits as shares of the file's own rating, since the study has its own kVA."""
+    given = file.numbers(_LIMITS)
+    changes: Changes = {}
+    if given or "NP_VA_MAX" in file.cells:
+        va = file.number("NP_VA_MAX", 0.0)
+        if va <= 0:
+            raise ParameterError("NP_VA_MAX", "give NP_VA_MAX, the rating in VA, above 0.")
+        changes = {"kva": va / 1000} | {f"{name}_share": abs(x) / va for name, x in given.items()}
+    if file.on("AP_LIMIT_ENABLE"):
+        if not 0 <= (share := file.number("AP_LIMIT")) <= 1:
+            raise ParameterError("AP_LIMIT", "AP_LIMIT is a share of NP_P_MAX, from 0 to 1.")
+        changes["export_share"] = share
+    return changes
+
+
+def epri_rows(config: InverterConfig, nominal_v: float | None = None) -> list[tuple[str, str]]:
+    """The PARAMETER and VALUE of each row of a DER's file.
+
+    Parameters
+    ----------
+    config
+        A DER on the standard inverter's law. The paper's protection is no grid code's, so trips are
+        written only if it has a code's. Otherwise a device keeps its own.
+    nominal_v
+        The voltage of 1 pu in volts, between phases for a three-phase DER.
+    """
+    curve, values = config.curve, curve_values(config.curve)
+    va = round(1000 * config.kva, 3)
+    # A device compares its settings with these, so rounding must not leave them short.
+    limits = {
+        name: min(math.ceil(1e6 * most + 1e-3) / 1000, va) if most else 0.0
+        for name, most in zip(_LIMITS.values(), config.limits(), strict=True)
+    }
+    category = next(
+        (w for w, name in _CATEGORIES.items() if TRIPS[name] == config.trips), "cat_iii"
+    )
+    plate = {
+        "MT_FILE_INFO_TYPE": "AS",
+        DER_NAME: config.name,
+        "NP_VA_MAX": va,
+        **limits,
+        "NP_P_MAX_CHARGE": 0,
+        "NP_APPARENT_POWER_CHARGE_MAX": 0,
+        "NP_AC_V_NOM": nominal_v,
+        "NP_NORMAL_OP_CAT": "CAT_A" if curve.preset == "ieee1547-a" else "CAT_B",
+        "NP_ABNORMAL_OP_CAT": category.upper(),
+        "MT_NP_PRIO_OUTSIDE_MIN_Q_REQ": "ACTIVE" if curve.priority == "watt" else None,
+        "NP_Q_CAPABILITY_LOW_P": "REDUCED" if curve.fewer_vars_at_low_power else "SAME",
+    }
+    factor = curve.power_factor
+    settings: dict[str, object] = {
+        "CONST_PF_MODE_ENABLE": factor is not None,
+        "QV_MODE_ENABLE": factor is None and any(curve.q_share),
+        "PV_MODE_ENABLE": values["volt_watt"],
+    }
+    if factor is not None:
+        settings |= {"CONST_PF": abs(factor), "CONST_PF_EXCITATION": "ABS" if factor < 0 else "INJ"}
+        plate["MT_CONST_PF_RT"] = curve.response_s
+    elif any(curve.q_share):
+        values |= _about_reference(config)
+        settings |= {"QV_VREF": values["v_ref_pu"], "QV_VREF_AUTO_MODE": False}
+        settings |= {name: values[ours] for ours, name in CURVE_NUMBERS.items()}
+    settings |= {name: values[ours] for ours, name in WATT_NUMBERS.items()}
+    if config.trips:
+        settings |= {TRIP_NUMBERS[ours]: x for ours, x in trip_values(config.trips).items()}
+        low_pu, high_pu = config.trips.cease_pu or (None, None)
+        settings |= {"MC_ENABLE": low_pu is not None, "MC_LVRT_V1": low_pu, "MC_HVRT_V1": high_pu}
+    rows = plate | {f"{name}-AS": value for name, value in settings.items()}
+    return [(name, _cell(value)) for name, value in rows.items() if value is not None]
+
+
+def _about_reference(config: InverterConfig) -> dict[str, float]:
+    """The file's voltages are those for a Vref of 1, and the device shifts them."""
+    curve = config.curve
+    ranges = PRESETS[curve.preset or DEFAULT_PRESET].ranges
+    v_ref = round(reference_pu(curve, ranges) or 1.0, 7)
+    v1, v2, v3, v4 = (round(v + 1 - v_ref, 7) for v in curve.v_pu)
+
+    def nudged(value: float, least: float, most: float) -> float:
+        """A setting on the edge of its range must not leave it by a rounding error."""
+        if least - 2e-6 < value < least:
+            return least if least == round(least, 7) else round(least + 1e-7, 7)
+        if most < value < most + 2e-6:
+            return most if most == round(most, 7) else round(most - 1e-7, 7)
+        return value
+
+    v2, v3 = nudged(v2, 1 - ranges.dead_low[1], 1.0), nudged(v3, 1.0, 1 + ranges.dead_high[1])
+    v1 = nudged(v1, 1 - ranges.reach_low, v2 - ranges.min_width)
+    v4 = nudged(v4, v3 + ranges.min_width, 1 + ranges.reach)
+    return {"v_ref_pu": v_ref, **dict(zip(V_NAMES, (v1, v2, v3, v4), strict=True))}
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, bool):
+        return "ENABLED" if value else "DISABLED"
+    return f"{value + 0.0:.12g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,304 @@
+"""Each DER's settings, from the scenario, the DER table, the model and the settings files.
+
+A later one of those overrides an earlier one.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ...errors import InputError, suggest
+from ...scenario import Scenario
+from ..codes import DEFAULT_PRESET, PRESETS, TRIPS
+from ..config import InverterConfig
+from ..curves import Curve
+from ..laws import BUILT_IN, law_is_balanced, law_needs_gains, make_law
+from ..laws.own import is_law, load_law
+from . import parameters as names
+from .advice import idle_keys
+from .choice import (
+    FROM_MODEL,
+    LAW_COLUMN,
+    NO_CONTROL,
+    PRESET_COLUMN,
+    STANDARD,
+    design_for,
+    law_in_cell,
+)
+from .from_model import curve_from_model
+from .parameters import Changes, changed_curve, changed_trips, with_preset
+from .table import Entry, listed, read_settings
+
+_FILE_CATEGORY = "ieee1547-iii"  # fills in a file's trips, where nothing names a category
+
+
+def common_config(scenario: Scenario) -> InverterConfig:
+    """What the scenario alone says, for a single-phase DER of 1 kVA. Raises InputError."""
+    control, protection, step_s = scenario.control, scenario.protection, scenario.time.control_step
+    config = InverterConfig(
+        start_s=scenario.time.start,
+        step_s=step_s,
+        steps=round(scenario.time.duration / step_s),
+        law=control.law,
+        options=control.options,
+        q_limit=control.q_limit,
+        ramp_per_s=control.ramp_per_s,
+        response_s=control.response_time,
+        gains_grace_s=control.gains_grace,
+        protection=protection.enabled,
+        instant_pu=protection.instant_pu,
+        sustained_pu=protection.sustained_pu,
+        sustained_s=protection.sustained_time,
+        reconnect_s=protection.reconnect_time,
+        start_delay_s=protection.start_delay,
+        trips=TRIPS.get(protection.preset),
+    )
+    preset = DEFAULT_PRESET if scenario.curve.preset == FROM_MODEL else scenario.curve.preset
+    curve = changed_curve(PRESETS[preset].curve, _scenario_changes(scenario))
+    problems = [scenario.problem("curve", text) for text in curve.problems()]
+    if control.law in BUILT_IN and control.options:
+        problems.append(
+            scenario.problem("control.options", "only a law of your own takes options.")
+        )
+    try:
+        place = scenario.problem("control.law", "").removesuffix(": ")
+        config = _on_law(replace(config, curve=curve), control.law, scenario, place)
+    except InputError as error:
+        problems += error.problems
+    if problems:
+        raise InputError(*problems)
+    return config
+
+
+def law_problems(scenario: Scenario) -> Iterator[str]:
+    """The problems of [control] and [curve] that show without the feeder."""
+    try:
+        common_config(scenario)
+    except InputError as error:
+        yield from error.problems
+
+
+def _scenario_changes(scenario: Scenario) -> Changes:
+    keys = scenario.curve
+    changes: Changes = {
+        "response_s": keys.response_time,
+        "power_factor": keys.power_factor,
+        "priority": keys.priority,
+        "fewer_vars_at_low_power": keys.fewer_vars_at_low_power,
+        "volt_watt": keys.volt_watt,
+        "watt_response_s": keys.volt_watt_response_time,
+    }
+    for group, values in (
+        (names.V_NAMES, keys.v_pu),
+        (names.Q_NAMES, keys.q_share),
+        (names.WATT_V_NAMES, keys.volt_watt_v_pu),
+        (names.WATT_P_NAMES, keys.volt_watt_p_share),
+    ):
+        changes |= dict(zip(group, values or (), strict=False))
+    return {name: value for name, value in changes.items() if value is not None}
+
+
+def _on_law(config: InverterConfig, law: str, scenario: Scenario, place: str) -> InverterConfig:
+    """The config on a law, which is tried once if it is a user's."""
+    needs_gains, balanced = law_needs_gains(law, place), scenario.control.balanced
+    config = replace(
+        config,
+        law=law,
+        needs_gains=needs_gains,
+        options=scenario.control.options if law == scenario.control.law else {},
+        balanced=law_is_balanced(law) if balanced is None else balanced,
+    )
+    if law not in BUILT_IN:
+        try:
+            make_law(config)
+        except Exception as error:
+            arguments = "der" if is_law(load_law(law)) else "kva, step_s"
+            raise InputError(
+                f"{place}: making the law raised {error!r}. "
+                f"It is called as Law({arguments}, **options)."
+            ) from error
+    return config
+
+
+def inverter_configs(
+    scenario: Scenario, feeder: Any, notes: list[str] | None = None
+) -> list[InverterConfig]:
+    """The ratings and settings of every DER, or one InputError with all problems.
+
+    Parameters
+    ----------
+    scenario
+        The study's scenario.
+    feeder
+        Its Feeder, of which `ders` and `der_columns` are read.
+    notes
+        Takes what the user should know about the choices made.
+    """
+    return _Resolver(scenario, feeder, [] if notes is None else notes).configs()
+
+
+class _Resolver:
+    def __init__(self, scenario: Scenario, feeder: Any, notes: list[str]) -> None:
+        self._scenario, self._notes = scenario, notes
+        self._ders, self._columns = feeder.ders, feeder.der_columns
+        self._common = common_config(scenario)
+        self._laws = {self._common.law: self._common}
+        self._designed = design_for(self._common.law) if self._common.needs_gains else None
+        self._problems: dict[str, None] = {}
+        self._remarks: dict[str, list[str]] = defaultdict(list)
+
+    def configs(self) -> list[InverterConfig]:
+        scenario, files = self._scenario, self._scenario.files
+        entries: dict[str, Entry] = {}
+        if path := scenario.curve.settings:
+            try:
+                entries = read_settings(
+                    Path(path),
+                    [der.name for der in self._ders],
+                    self._notes,
+                    encoding=files.encoding,
+                    decimal=files.decimal,
+                )
+            except InputError as error:
+                self._problems |= dict.fromkeys(error.problems)
+        cells = zip(
+            self._columns.texts(LAW_COLUMN), self._columns.texts(PRESET_COLUMN), strict=True
+        )
+        configs = []
+        for index, (der, (law, preset)) in enumerate(zip(self._ders, cells, strict=True)):
+            try:
+                configs.append(self._config(index, law, preset.lower(), entries.get(der.name)))
+            except InputError as error:
+                self._problems |= dict.fromkeys(error.problems)
+        if self._problems:
+            raise InputError(*self._problems)
+        self._notes += [text.replace("{}", listed(ders)) for text, ders in self._remarks.items()]
+        self._notes += idle_keys(scenario, configs)
+        return configs
+
+    def _remark(self, der: str, text: str) -> None:
+        """A note that is said once, with all the DERs that it is about in place of its {}."""
+        self._remarks[text].append(der)
+
+    def _config(self, index: int, law: str, preset: str, entry: Entry | None) -> InverterConfig:
+        der = self._ders[index]
+        config = self._base(index, law, preset)
+        standard = config.law == STANDARD
+        config = replace(
+            config,
+            name=der.name,
+            kva=der.kva,
+            phases=len(der.pairs),
+            p_max_kw=der.p_max_kw,
+            kvar_inject=der.q_inject_kvar,
+            kvar_absorb=der.q_absorb_kvar,
+            fixed=bool(preset or (law and not standard)),
+        )
+        curve = config.curve
+        if not standard:
+            old = law and config.law == NO_CONTROL  # an inverter with no functions at all
+            if entry:
+                self._remark(
+                    der.name, 'curve.settings is not used for {}, whose law is not "curve".'
+                )
+            return replace(config, curve=Curve(volt_watt=None if old else curve.volt_watt))
+        if (preset or self._scenario.curve.preset) == FROM_MODEL:
+            curve = self._from_model(der, config)
+        elif preset:
+            curve = with_preset(curve, preset)
+        config = replace(config, curve=curve)
+        if entry:
+            config = self._with_entry(config, entry)
+        elif self._scenario.curve.settings and not config.fixed:
+            self._remark(der.name, "curve.settings has nothing for {}, which follow [curve].")
+        return replace(config, response_s=config.curve.response_s)
+
+    def _base(self, index: int, cell: str, preset: str) -> InverterConfig:
+        """The common settings, on the law that the DER's row of the DER table asks for."""
+        scenario = self._scenario
+        if preset and preset not in (*PRESETS, FROM_MODEL):
+            raise InputError(
+                f"{self._columns.where(index, PRESET_COLUMN)}: there is no preset {preset[:60]!r}."
+                f"{suggest(preset, PRESETS)} Use one of {', '.join(PRESETS)}."
+            )
+        if not cell and not preset:
+            return self._common
+        place = self._columns.where(index, LAW_COLUMN if cell else PRESET_COLUMN)
+        law = law_in_cell(cell, Path(scenario.ders.table or "").parent) if cell else STANDARD
+        if law not in self._laws:
+            self._laws[law] = _on_law(self._common, law, scenario, place)
+        if preset and law != STANDARD:
+            raise InputError(
+                f"{place}: a preset is for the law '{STANDARD}'. Clear one of the two."
+            )
+        if self._laws[law].needs_gains:
+            self._designed = self._designed or design_for(law)
+            if design_for(law) != self._designed:
+                raise InputError(
+                    f"{place}: one broadcast cannot serve both '{self._designed}' and '{cell}'. "
+                    "Leave the cell blank, and the DER follows control.law."
+                )
+        return self._laws[law]
+
+    def _from_model(self, der: Any, config: InverterConfig) -> Curve:
+        own, changes = der.own, _scenario_changes(self._scenario)
+        if own is None:
+            self._remark(der.name, "{} are not the model's own, so run at unity power factor.")
+            return changed_curve(Curve(response_s=config.curve.response_s), changes)
+        for what in own.unsupported:
+            self._remark(der.name, f"{what} is not modelled, and is left out for {{}}.")
+        try:
+            curve = curve_from_model(own, config, der.peak_kw)
+            if problem := next(curve.problems(), None):
+                raise ValueError(problem.removesuffix("."))
+        except ValueError as error:
+            text = f"{own.control or der.name}: {error}. Change it, or use another preset."
+            raise InputError(self._scenario.problem("curve.preset", text)) from None
+        if own.volt_var and own.response_s is None and "response_s" not in changes:
+            self._remark(
+                der.name, f"The model gives {{}} no response time, so it is {curve.response_s:g} s."
+            )
+        return changed_curve(curve, changes)
+
+    def _with_entry(self, config: InverterConfig, entry: Entry) -> InverterConfig:
+        changes, name = entry.changes, config.name
+        curve = changed_curve(config.curve, changes)
+        if shift := changes.get("shift_pu"):
+            curve = replace(curve, v_pu=tuple(round(v + shift, 12) for v in curve.v_pu))
+        problems = list(curve.problems())
+        if not changes.keys().isdisjoint(names.TRIP_NUMBERS):
+            trips = TRIPS.get(changes.get("category", "")) or config.trips or TRIPS[_FILE_CATEGORY]
+            mean_pu = config.trips.mean_pu if config.trips else None  # which no file can state
+            trips = replace(changed_trips(trips, changes), mean_pu=mean_pu)
+            problems += trips.problems()
+            if trips != config.trips and config.protection:
+                self._remark(name, "{} trip as curve.settings says, not as [protection].")
+            config = replace(config, trips=trips)
+        if problems:
+            raise InputError(*(f"{entry.place}: {problem}" for problem in problems))
+        if abs(changes.get("kva", config.kva) / config.kva - 1) > 0.01:
+            self._remark(
+                name,
+                "NP_VA_MAX in curve.settings is not the study's rating for {}. The study's is "
+                "used, and the file's limits are scaled to it.",
+            )
+        return _with_limits(replace(config, curve=curve), changes)
+
+
+def _with_limits(config: InverterConfig, changes: Changes) -> InverterConfig:
+    """A file's nameplate can only tighten what the model says."""
+    own = {"p_max": config.p_max_kw, "inject": config.kvar_inject, "absorb": config.kvar_absorb}
+    p_max_kw, inject, absorb = (
+        min(
+            config.kva * min(changes.get(f"{name}_share", 1.0), 1.0), config.kva if x is None else x
+        )
+        for name, x in own.items()
+    )
+    curve, share = config.curve, changes.get("export_share", 1.0)
+    if share < 1:
+        p_max_kw *= share
+        if (watt := curve.volt_watt) and share:
+            curve = replace(curve, volt_watt=watt.scaled(1 / share))
+    return replace(config, p_max_kw=p_max_kw, kvar_inject=inject, kvar_absorb=absorb, curve=curve)

@@ -1,0 +1,74 @@
+"""The names that `compare --strategy` takes, each as the keys that it sets."""
+
+import json
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ...errors import InputError, suggest
+from ...scenario import Scenario
+from ...scenario.overrides import as_assignments
+from ..codes import DEFAULT_PRESET, PRESETS
+from .choice import FROM_MODEL
+
+PAPER_STRATEGIES = ("incremental-0.05", "incremental-0.2", "droop", "droop-5s", "none")
+NO_CONTROL = ("control.law=none", "curve.volt_watt=false")
+_LAW = re.compile(r"(incremental|band|droop)(?:-([\d.]+(?:e-?\d+| ?[a-z]*)))?")
+_KEPT = {"volt_watt", "priority", "fewer_vars_at_low_power"}
+_TUNED = "settings.csv"  # a folder that `tune` wrote stands for this file in it
+
+
+def strategy_overrides(name: str, scenario: Scenario | None = None) -> list[str]:
+    """The "key=value" overrides for a law, a grid code's preset, or a settings file or folder.
+
+    Parameters
+    ----------
+    name
+        Such as "band-0.2", "droop-5s", "hawaii-14h" or "tuned/settings.csv". A path is taken from
+        the working directory.
+    scenario
+        What the overrides go on. A preset drops its points and settings files, and keeps whether
+        Volt/Watt is on, the priority, and the vars at low power.
+    """
+    if name.lower() in (*PRESETS, FROM_MODEL):
+        kept = scenario.curve.model_dump(include=_KEPT, exclude_none=True) if scenario else {}
+        return ["control.law=curve", *as_assignments({"curve": {**kept, "preset": name.lower()}})]
+    if name == "none":
+        return list(NO_CONTROL)
+    if name == "curve":
+        return ["control.law=curve"]
+    if found := _LAW.fullmatch(name):
+        law, setting = found.groups()
+        if law == "droop":
+            return ["control.law=droop", f"control.response_time={setting or 0}"]
+        return [f"control.law={law}"] + [f"design.epsilon={setting}"] * bool(setting)
+    if name and os.path.exists(path := Path(os.path.expanduser(name))):
+        path = path / _TUNED if (path / _TUNED).is_file() else path
+        quoted = json.dumps(str(path.resolve()), ensure_ascii=False)
+        return ["control.law=curve", f"curve.settings={quoted}"]
+    raise InputError(
+        f"no strategy or settings file '{name}'.{suggest(name, [*PRESETS, *PAPER_STRATEGIES])} "
+        "Use incremental or band, with an epsilon as in band-0.2; droop, with a response time as "
+        f"in droop-5s; none; curve; a preset ({', '.join(PRESETS)}, {FROM_MODEL}); or the path of "
+        "a settings table or folder. For your own law, sweep control.law."
+    )
+
+
+def strategy_name(settings: Mapping[str, Any]) -> str:
+    """A short label for the control in a result's scenario.toml, given as plain tables."""
+    control, curve = settings["control"], settings.get("curve", {})
+    law = control["law"]
+    if law == "droop":
+        return f"droop-{control['response_time']:g}s" if control["response_time"] else law
+    if law in ("incremental", "band"):
+        return f"{law}-{settings['design']['epsilon']:g}"
+    if law != "curve":
+        return str(law.rpartition(":")[2])
+    if path := curve.get("settings"):
+        return Path(path).parent.name if Path(path).name == _TUNED else Path(path).stem
+    if "power_factor" in curve:
+        return f"pf {curve['power_factor']:g}"
+    own_points = curve.keys() & {"v_pu", "q_share"}
+    return "curve" if own_points else str(curve.get("preset", DEFAULT_PRESET))

@@ -1,0 +1,284 @@
+"""Settings for each DER: a table with a row for each, or a folder of EPRI's files."""
+
+import csv
+import math
+import re
+import unicodedata
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from ...errors import InputError, suggest
+from ...inputs.tables.cells import decimal_marks, parse_number
+from ...inputs.tables.table import Table, fold, read_table
+from ..codes import PRESETS
+from ..curves import PRIORITIES, Curve
+from . import epri
+from . import parameters as names
+from .epri_text import epri_lines
+from .parameters import Changes
+
+_DER_COLUMNS = ("der", "name", "id", epri.DER_NAME)
+_EPRI_NAMES = names.CURVE_NUMBERS | names.WATT_NUMBERS | names.TRIP_NUMBERS
+_NUMBERS = (*_EPRI_NAMES, *names.OTHER_NUMBERS)
+_COLUMNS = (*_NUMBERS, *names.WORDS, *names.SWITCHES)
+# A column may leave out its unit, or use the name of the scenario's key.
+_SPELLINGS = {
+    **{fold(re.sub(r"_(pu|share)$", "", name)): name for name in _NUMBERS},
+    **{fold(f"volt_{name}"): name for name in names.WATT_NUMBERS},
+    **{fold(name): name for name in _COLUMNS},
+    **dict.fromkeys(("response", "responsetime"), "response_s"),
+    **dict.fromkeys(("wattresponse", "voltwattresponsetime"), "watt_response_s"),
+    "pf": "power_factor",
+}
+_LABELS = {"bus", "kva", "group", "comment", "comments", "note", "notes", "remarks"}
+
+
+@dataclass(frozen=True)
+class Entry:
+    """What a file says of one DER. `place` is where it says so, for a message."""
+
+    place: str
+    changes: Changes
+
+
+def write_settings(path: Path, curves: Mapping[str, Curve]) -> None:
+    """Write a table that `curve.settings` reads back exactly.
+
+    Parameters
+    ----------
+    path
+        The CSV file.
+    curves
+        Each DER's settings, by its name.
+    """
+    rows = [{"der": name, **settings_row(curve)} for name, curve in curves.items()]
+    rare = [name for name in names.RARE_SWITCHES if all(row[name] == "false" for row in rows)]
+    columns = [name for name in ("der", *settings_row(Curve())) if name not in rare]
+    with path.open("w", newline="", encoding="utf-8") as stream:
+        writer = csv.DictWriter(stream, columns, extrasaction="ignore", lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rows)
+
+
+def settings_row(curve: Curve) -> dict[str, float | str | None]:
+    """One DER's cells of a settings table, without its name. None is a blank."""
+    values = names.curve_values(curve)
+    return values | {name: str(values[name]).lower() for name in names.SWITCHES}
+
+
+def read_settings(
+    path: Path,
+    ders: Sequence[str],
+    notes: list[str],
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> dict[str, Entry]:
+    """The settings of each DER that has any, or one InputError with all problems.
+
+    Parameters
+    ----------
+    path
+        A table, a folder of EPRI's files, or one such file.
+    ders
+        The names of the study's DERs.
+    notes
+        Takes what the user should know about the reading.
+    encoding
+        Of the files, if it is known.
+    decimal
+        Their decimal mark, if it is known.
+    """
+    reader, in_folder = _Reader(ders, notes, decimal), path.is_dir()
+    for file in _files(path, notes) if in_folder else [path]:
+        try:
+            if (rows := epri_lines(file, encoding)) is not None:
+                reader.epri_file(file, rows, for_all=not in_folder)
+            elif in_folder:
+                raise InputError(
+                    f"{file}: its header is not PARAMETER,VALUE. Move it out of the folder, or, if "
+                    "it is a table with a row for each DER, name it in curve.settings."
+                )
+            else:
+                table = read_table(file, encoding=encoding, decimal=decimal)
+                notes.extend(table.notes)
+                reader.table(table)
+        except InputError as error:
+            reader.problems += error.problems
+    if reader.problems:
+        raise InputError(*reader.problems)
+    if reader.details:
+        notes.append(f"{path.name}: {', '.join(reader.details)} are not modelled, so not used.")
+    if reader.switched_off:
+        notes.append(
+            f"{path.name}: {listed(reader.switched_off)} have no var function enabled, and run at "
+            "unity power factor."
+        )
+    return reader.entries
+
+
+def listed(ders: Sequence[str]) -> str:
+    """Some DERs, for a note: how many, and the first few."""
+    more = f" and {len(ders) - 3:,} more" if len(ders) > 3 else ""
+    return f"{len(ders):,} DER(s) ({', '.join(ders[:3])}{more})"
+
+
+def _files(folder: Path, notes: list[str]) -> list[Path]:
+    # Hidden files, and Excel's lock files, are not the user's.
+    shown = sorted(file for file in folder.iterdir() if not file.name.startswith((".", "~$")))
+    files = [file for file in shown if file.suffix.lower() == ".csv"]
+    if not files:
+        raise InputError(f"{folder}: it has no .csv files. Add one for each DER, named after it.")
+    if others := [file.name for file in shown if file.suffix.lower() != ".csv"][:5]:
+        notes.append(f"{folder.name}: only CSV files are read, so not {', '.join(others)}.")
+    return files
+
+
+def _key(name: str) -> str:
+    return unicodedata.normalize("NFC", name).lower().removeprefix("pvsystem.")
+
+
+class _Reader:
+    def __init__(self, ders: Sequence[str], notes: list[str], decimal: str | None) -> None:
+        self._ders = {_key(name): name for name in ders}
+        self._notes, self._decimal = notes, decimal
+        self.entries: dict[str, Entry] = {}
+        self.problems: list[str] = []
+        self.details: dict[str, None] = {}
+        self.switched_off: list[str] = []
+
+    def _add(self, name: str, place: str, changes: Changes, cure: str = "") -> None:
+        der = self._ders.get(_key(name))
+        if der is None:
+            few = len(self.problems) < 50  # a search through every name is slow
+            hint = few and suggest(name, self._ders.values())
+            hint = hint or f" One that exists is '{next(iter(self._ders.values()))}'."
+            self.problems.append(f"{place}: there is no DER {name!r}.{hint}{cure}")
+        elif der in self.entries:
+            other = self.entries[der].place
+            self.problems.append(f"{place}: '{der}' also has settings at {other}. Keep one.")
+        else:
+            self.entries[der] = Entry(place, changes)
+
+    def _epri(self, der: str, cells: dict[str, str], marks: set[str], whole: bool) -> Changes:
+        mark = self._decimal or ("," if marks == {","} else ".")
+
+        def parse(cell: str) -> float | None:
+            value = parse_number(cell, mark)
+            return value if value is not None and math.isfinite(value) else None
+
+        changes = epri.epri_changes(cells, parse, whole)
+        self.details |= dict.fromkeys(epri.unused_details(cells))
+        if "power_factor" not in changes and changes.get(names.Q_NAMES[0]) == 0:
+            self.switched_off.append(der)
+        return changes
+
+    def epri_file(self, path: Path, lines: list[tuple[int, str, str]], for_all: bool) -> None:
+        found: dict[tuple[str, str], tuple[int, str]] = {}
+        problems = []
+        for line, label, cell in lines:
+            name, suffix = epri.split_suffix(label)
+            if not epri.is_parameter(name):
+                problems.append(f"{path}, line {line}: {epri.unknown_parameter(name)}")
+            elif not cell or name == "COMMENT":
+                continue
+            elif found.setdefault((suffix, name), (line, cell))[1] != cell:
+                problems.append(f"{path}, line {line}: {label} has two values. Keep one.")
+        if problems or not found:
+            raise InputError(*problems or [f"{path}: it has no settings. Add them, or remove it."])
+        # What is applied counts before what is specified.
+        rows = {name: found[suffix, name] for suffix, name in sorted(found, key=_applied_last)}
+        cells = {name: cell for name, (_, cell) in rows.items()}
+        der = cells.get(epri.DER_NAME, path.stem)
+        try:
+            changes = self._epri(der, cells, decimal_marks(_figures(cells)), whole=True)
+        except epri.ParameterError as error:
+            at = rows.get(error.parameter)
+            raise InputError(f"{path}{f', line {at[0]}' if at else ''}: {error}") from None
+        if for_all and epri.DER_NAME not in cells and _key(der) not in self._ders:
+            self._notes.append(f"{path.name} names no DER, so its settings go to all.")
+            self.entries = dict.fromkeys(self._ders.values(), Entry(str(path), changes))
+            self.switched_off = list(self.entries) if self.switched_off else []
+        else:
+            cure = f" Name the file after its DER, or add the row {epri.DER_NAME}."
+            self._add(der, str(path), changes, cure * (epri.DER_NAME not in cells))
+
+    def table(self, table: Table) -> None:
+        named = table.find(*_DER_COLUMNS)
+        if named is None:
+            raise InputError(
+                f"{table.path}: the header needs a column 'der' with each DER's name, and has "
+                f"{table.names[:20]}. Settings go in columns such as v1_pu and q1_share."
+            )
+        ours, theirs = self._columns(table, named)
+        rows: list[Changes] = [{} for _ in range(len(table))]
+        for name, column in ours.items():
+            for row, value in self._values(table, name, column):
+                rows[row][name] = value
+        texts = {name: table.texts(column) for name, column in theirs.items()}
+        marks = decimal_marks(cell for column in texts.values() for cell in column[:1000])
+        for row, der in enumerate(table.texts(named)):
+            try:
+                if cells := {name: column[row] for name, column in texts.items() if column[row]}:
+                    rows[row] = self._epri(der, cells, marks, whole=False) | rows[row]
+            except epri.ParameterError as error:
+                self.problems.append(f"{table.where(row, theirs.get(error.parameter))}: {error}")
+            self._add(der, table.where(row), rows[row])
+
+    def _columns(self, table: Table, named: int) -> tuple[dict[str, int], dict[str, int]]:
+        """The columns under our names, and those under EPRI's."""
+        ours: dict[str, int] = {}
+        theirs: dict[str, int] = {}
+        problems, labels = [], []
+        for column, label in enumerate(table.names):
+            parameter = epri.split_suffix(label)[0]
+            name = _SPELLINGS.get(fold(label))
+            if column == named or not (label or any(table.texts(column))):
+                continue
+            if fold(label) in _LABELS:
+                labels.append(label)
+            elif not name and not epri.is_parameter(parameter):
+                cure = suggest(label, _COLUMNS) or " Remove it, or start its name with MT_."
+                problems.append(f"{table.path}: column {column + 1}, {label!r}, is unknown.{cure}")
+            elif (ours if name else theirs).setdefault(name or parameter, column) != column:
+                problems.append(f"{table.path}: two columns stand for {label!r}. Keep one.")
+        if problems:
+            raise InputError(*problems)
+        if labels:
+            self._notes.append(f"{table.path.name}: the columns {', '.join(labels)} are not used.")
+        return ours, theirs
+
+    def _values(self, table: Table, name: str, column: int) -> Iterator[tuple[int, object]]:
+        """The rows that give a setting, with its value."""
+        if name in _NUMBERS:
+            try:
+                numbers = table.numbers(column, math.nan).tolist()
+            except InputError as error:
+                self.problems += error.problems
+                return
+            for row, (value, cell) in enumerate(zip(numbers, table.texts(column), strict=True)):
+                if not math.isnan(value):
+                    yield row, value
+                elif "inf" in cell.lower():
+                    self.problems.append(f"{table.where(row, column)}: enter a finite number.")
+            return
+        words = {"preset": tuple(PRESETS), "priority": PRIORITIES}.get(name)
+        meanings: Mapping[str, object] = {w: w for w in words} if words else epri.ON_OFF
+        for row, cell in enumerate(table.texts(column)):
+            if cell.lower() in meanings:
+                yield row, meanings[cell.lower()]
+            elif cell:
+                choices = ", ".join(words or ("true", "false"))
+                self.problems.append(
+                    f"{table.where(row, column)}: {cell[:60]!r} is unknown. Use one of {choices}."
+                )
+
+
+def _applied_last(key: tuple[str, str]) -> int:
+    return ("SS", "", "AS").index(key[0])
+
+
+def _figures(cells: Mapping[str, str]) -> Iterator[str]:
+    """The cells that can show the decimal mark, which a version number or a label cannot."""
+    return (cell for name, cell in cells.items() if not name.startswith(("MT_", "NP_", "COMMENT")))

@@ -1,0 +1,1 @@
+"""The DERs: where they are, and their ratings."""

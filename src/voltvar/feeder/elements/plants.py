@@ -1,0 +1,93 @@
+"""Generation and storage that we do not control. Each ends up as an OpenDSS Generator."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ..engine import Engine
+from .own_control import OwnControl
+from .pv_systems import PvSystem, read_pv_system
+from .shapes import ShapeNames
+from .storage import Battery, read_battery
+
+
+@dataclass(frozen=True)
+class Plant:
+    """The model's element `name`, whose place `element` takes. Generation is positive."""
+
+    name: str
+    element: str
+    handle: Any
+    kw: float
+    kvar: float
+    shapes: ShapeNames
+    fixed_kvar: bool = False  # its vars do not follow its shape
+    pv: PvSystem | None = None
+    battery: Battery | None = None
+
+
+def take_over(
+    engine: Engine, own: dict[str, OwnControl], held: set[str], adopt: bool
+) -> tuple[list[Plant], list[PvSystem]]:
+    """The plants, and the PVSystems to adopt. All PVSystems and Storage are then disabled.
+
+    `held` names the generators whose voltage regulation was replaced by fixed vars.
+    """
+    plants = [_generator(engine, name, name in held) for name in engine.each("generator")]
+    engine.circuit.Solution.GenMult = 1
+    adopted = []
+    for class_name in ("pvsystem", "storage"):
+        for name in engine.each(class_name):
+            handle = engine.handle()
+            if class_name == "storage":
+                kva = complex(engine.number("kw"), engine.number("kvar"))
+                shapes, battery = ShapeNames.of_active(engine), read_battery(engine)
+                plant = _stand_in(engine, handle, name, len(plants), kva, shapes)
+                plants.append(replace(plant, battery=battery))
+            elif adopt:
+                adopted.append(read_pv_system(engine, name, own[name]))
+            else:
+                system, outputs = read_pv_system(engine, name, own[name]), engine.circuit.PVSystems
+                outputs.Name = name.partition(".")[2]
+                kva = complex(outputs.kW, outputs.kvar)
+                plant = _stand_in(engine, handle, name, len(plants), kva, system.panel.shapes)
+                plants.append(replace(plant, pv=system))
+            engine.activate(handle)
+            engine.circuit.ActiveCktElement.Enabled = False
+    return plants, adopted
+
+
+def _generator(engine: Engine, name: str, held: bool) -> Plant:
+    """Fold the model's `genmult` and dispatch into the active generator's own power."""
+    kw, kvar = engine.number("kw"), engine.number("kvar")
+    fixed_kvar = held or engine.read("model") in ("4", "5")
+    shapes = ShapeNames()
+    if engine.read("status").lower() == "variable":
+        multiplier = engine.circuit.Solution.GenMult
+        kw, kvar = kw * multiplier, kvar * (1 if fixed_kvar and not held else multiplier)
+        start_s = 3600 * engine.number("dutystart")
+        shapes = replace(ShapeNames.of_active(engine), duty_start_s=start_s, daily_all_year=False)
+    if engine.read("dispmode").lower() != "default" and engine.number("dispvalue") > 0:
+        if -engine.circuit.ActiveCktElement.TotalPowers[0] <= 0 < kw:
+            kw, kvar, shapes = 0.0, 0.0, ShapeNames()
+        engine.write("dispvalue", 0)
+    engine.write("status", "fixed")
+    return Plant(name, name, engine.handle(), kw, kvar, shapes, fixed_kvar)
+
+
+def _stand_in(
+    engine: Engine, handle: Any, name: str, index: int, kva: complex, shapes: ShapeNames
+) -> Plant:
+    """A generator that answers the voltage as this PVSystem or Storage element does."""
+    engine.activate(handle)
+    copied = {
+        key: engine.read(key)
+        for key in ("phases", "conn", "kv", "vminpu", "vmaxpu", "balanced", "model", "bus1")
+    }
+    balanced = copied["balanced"] == "Yes" and copied["phases"] == "3"
+    if copied["model"] == "1" and (balanced or engine.read("limitcurrent") == "Yes"):
+        copied["model"] = "7"
+    element = f"generator.voltvar_plant_{index}"
+    engine.command(f"New {element} status=fixed")
+    for key, value in (*copied.items(), ("kw", kva.real), ("kvar", kva.imag)):
+        engine.set(element, key, value)
+    return Plant(name, element, engine.handle(), kva.real, kva.imag, shapes)

@@ -1,0 +1,313 @@
+"""When a meter's readings are from: a stamp, a start and an end, or a column for each interval."""
+
+import re
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ...clock import DAY_S
+from ...errors import InputError
+from ..readings import Request, usual_step_s
+from ..tables.table import Table, fold
+from ..times.columns import find_times, time_columns
+from ..times.stamps import EPOCH, Stamps, has_date, is_clock, parse_stamps, zone_offsets
+from ..times.zones import Times, find_zone, since_midnight
+from ..units import split_meter_unit
+
+_START_WORDS = {"start", "starting", "begin", "beginning", "from", "von", "beginn", "hb"}
+_END_WORDS = {"end", "ending", "to", "until", "bis", "ende", "he", "stop"}
+_RANGE = re.compile(
+    r"(.*?\d:\d\d\S*(?: ?[ap]m)?)(?: +(?:to|[-–]) +)(.*\d:\d\d.*)|"
+    r"(\d\d?:\d\d)[-–](\d\d?:\d\d)",
+    re.I,
+)
+_DURATION = re.compile(r"(?:interval|read(?:ing)?)?(?:duration|length)(?:in)?(s|sec\w*|min\w*)?")
+_NUMBERED = re.compile(
+    r"(hour|hr|stunde|hora)(?:ending|beginning)?|h[eb]|(?:settlement)?period"
+    r"|interval(?:number|no)?|halfhour"
+)
+_BOOKKEEPING = re.compile(r"revis|updat|modif|creat|publish|download", re.I)
+_PER_DAY = (24, 48, 96, 144, 288)
+_HOUR_S = 3600.0
+
+
+@dataclass(frozen=True)
+class TimeColumns:
+    """`start` holds the stamps, whether or not they are starts; `stamps` says so where known."""
+
+    start: list[int]
+    stamps: str | None = None
+    end: list[int] = field(default_factory=list)  # only beside a start
+    duration: list[int] = field(default_factory=list)
+    number: list[int] = field(default_factory=list)  # of the interval in its day
+    slots: list[int] = field(default_factory=list)  # the columns that each are one interval
+
+    @property
+    def columns(self) -> list[int]:
+        return list(dict.fromkeys(self.start + self.end + self.duration + self.number))
+
+
+@dataclass(frozen=True)
+class Timing:
+    times: Times
+    stamps: str | None
+    span_s: np.ndarray | None
+
+
+def words_of(header: str) -> list[str]:
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header).lower())
+
+
+def find_time_columns(table: Table, request: Request) -> TimeColumns | None:
+    """None for a table without times."""
+    names = table.names or [""] * table.width
+    slots = [col for col, name in enumerate(names) if name[:1].isdigit() and _slot_text(name)]
+    slots = slots if len(slots) > 1 else []
+    in_slots = set(slots)
+    # In a wide table, times stand at one side or the other.
+    others = [col for col in range(table.width) if col not in in_slots]
+    others = others if len(others) < 60 else others[:50] + others[-10:]
+    dated = [col for col in others if not _BOOKKEEPING.search(names[col])]
+    others = dated if len(dated) > 1 else others
+    firsts = {col: next(filter(None, table.texts(col, 5)), "") for col in others}
+    if ranges := [col for col in others if _RANGE.fullmatch(firsts[col])]:
+        days = [col for col in others if has_date(firsts[col]) and not firsts[col].isdigit()]
+        has_day = has_date(_halves(firsts[ranges[0]])[0])
+        return TimeColumns(days[: not has_day] + ranges[:1], "start", ranges[:1])
+
+    def holds_time(col: int) -> bool:
+        cell = firsts[col]
+        unix = cell.isdecimal() and len(cell) in (10, 13)
+        return is_clock(cell) or unix or (has_date(cell) and not cell.isdecimal())
+
+    def worded(words: set[str]) -> list[int]:
+        return [col for col in others if words & set(words_of(names[col])) and holds_time(col)]
+
+    starts = worded(_START_WORDS)
+    ends = [col for col in worded(_END_WORDS) if col not in starts]
+    rest = [col for col in others if col not in ends]
+    timed = [col for col in rest if holds_time(col) and (col in starts or ":" in firsts[col])]
+    stamps = "start" if starts or ends else None
+    if ends and not timed:
+        starts, ends, rest, stamps = ends, [], others, "end"
+    whole = [
+        c for c in starts if firsts[c].isdecimal() or (has_date(firsts[c]) and ":" in firsts[c])
+    ]
+    rest = starts + [col for col in rest if col not in starts]
+    sample = table.like([names[c] for c in rest], [table.texts(c, 50) for c in rest], [])
+    start = whole[:1] or [rest[index] for index in time_columns(sample)] if rest else []
+    if slots:
+        return TimeColumns([] if has_date(names[slots[0]]) else start, slots=slots)
+    if not start:
+        return None
+    duration = [c for c in others if _DURATION.fullmatch(fold(names[c])) and c not in start][:1]
+    found = TimeColumns(start, stamps, ends[:2], [] if ends else duration)
+    days = [col for col in start if has_date(firsts[col])]
+    if not days or any(is_clock(firsts[col]) for col in start) or _has_hours(table, days[0]):
+        return found
+    if slots := _numbered_slots(names, request):
+        return TimeColumns(days[:1], slots=slots)
+    number = [c for c in others if _NUMBERED.fullmatch(fold(names[c])) and firsts[c].isdecimal()]
+    if number and not any(fold(names[col]).startswith("min") for col in start):
+        return TimeColumns(days[:1], "start", number=number[:1])
+    return found
+
+
+def _has_hours(table: Table, col: int) -> bool:
+    return any(
+        re.search(r"[ T]\d", re.sub(r"[ T]00?:00(:00)?$", "", cell)) and ":" in cell
+        for cell in table.texts(col, 2000)
+    )
+
+
+def _halves(cell: str) -> tuple[str, str]:
+    match = _RANGE.fullmatch(cell)
+    return (match[1] or match[3], match[2] or match[4]) if match else (cell, cell)
+
+
+def _slot_text(header: str) -> str | None:
+    """The time in a header such as "0:30", "00:00-00:30 (kWh)" or "2024-06-21 00:30"."""
+    text = _halves(split_meter_unit(header)[0])[0]
+    return text if ":" in text and (is_clock(text) or has_date(text)) else None
+
+
+def _numbered_slots(names: list[str], request: Request) -> list[int]:
+    """Columns such as HE1 to HE24, or 1 to 48, which make a day."""
+    by_prefix: dict[str, list[int]] = {}
+    for col, name in enumerate(names[:400]):
+        if match := re.fullmatch(r"(\D*)\d+(\D*)", name):
+            by_prefix.setdefault(f"{match[1]}#{match[2]}", []).append(col)
+    known = {name.lower() for name in request.elements}
+    for columns in by_prefix.values():
+        numbers = [int(re.sub(r"\D", "", names[col])[:9]) for col in columns]
+        loads = all(split_meter_unit(names[col])[0].lower() in known for col in columns)
+        if len(columns) in _PER_DAY and numbers == sorted(set(numbers)) and not loads:
+            return columns
+    return []
+
+
+def read_timing(stamps: Table, columns: TimeColumns, head: Table, request: Request) -> Timing:
+    """The times of a table of different stamps, which has the `columns.columns` of `head`.
+
+    With slots there is a time for each stamp and slot, NaN where the clocks skip it.
+    """
+    cells = {col: stamps.texts(index) for index, col in enumerate(columns.columns)}
+    names = dict(zip(columns.columns, stamps.names, strict=False))
+    numbers = stamps.row_numbers(np.arange(len(stamps)))
+
+    def parse(which: list[int], half: int, timezone: str | None) -> Times:
+        texts = [
+            [_halves(cell)[half] for cell in cells[col]] if col in ranged else cells[col]
+            for col in which
+        ]
+        headers = [
+            "time"
+            if columns.stamps and len(cells[c][0]) > 9 and cells[c][0].isdecimal()
+            else names[c]
+            for c in which
+            if names
+        ]
+        table = stamps.like(headers, texts, numbers)
+        times = find_times(
+            table,
+            timezone=timezone,
+            day_first=request.day_first,
+            step_s=request.step_s,
+            in_order=False,
+        )
+        if times is None:
+            raise InputError(f"{table.where(0, 0)}: '{texts[0][0]}' is not a time. Correct it.")
+        return times
+
+    ranged = set(columns.start) & set(columns.end)
+    if columns.slots:
+        days = parse(columns.start, 0, None) if columns.start else Times(np.zeros(1), [])
+        return _slot_timing(days, columns, head, request)
+    if columns.number:
+        return _numbered_timing(parse(columns.start, 0, None), stamps, request)
+    times = parse(columns.start, 0, request.timezone)
+    if columns.end:
+        span_s = _span_s(parse(columns.start, 0, None), parse(columns.end, 1, None), stamps)
+        return Timing(times, "start", span_s)
+    if columns.duration:
+        span_s = _duration_s(stamps, columns.columns.index(columns.duration[0]))
+        return Timing(times, request.stamps or columns.stamps or "start", span_s)
+    return Timing(times, columns.stamps, None)
+
+
+def _span_s(starts: Times, ends: Times, table: Table) -> np.ndarray:
+    """From each start to its end, which may be written as the last minute or second inside."""
+    if starts.first_day and ends.first_day:
+        ahead_s = starts.zone.offset_s - ends.zone.offset_s if starts.zone and ends.zone else 0
+        span_s = ends.time_s - starts.time_s + (ends.first_day - starts.first_day).days * DAY_S
+        span_s += ahead_s
+        span_s[span_s <= -DAY_S / 2] += DAY_S  # an end at midnight, under the day that it closes
+    else:
+        span_s = (ends.time_s - starts.time_s - 1e-6) % DAY_S + 1e-6
+    span_s = np.round(span_s, 3)
+    span_s += np.where(span_s % 60 == 59, 1, np.where(span_s % 300 == 240, 60, 0))
+    usual_s = float(np.quantile(span_s, 0.5, method="lower"))
+    # The interval in which the clocks change reads an hour too long or too short.
+    off_s = np.abs((span_s - usual_s + DAY_S / 2) % DAY_S - DAY_S / 2)
+    hour = (starts.time_s + usual_s) % DAY_S / _HOUR_S
+    span_s[(off_s == _HOUR_S) & (hour >= 1) & (hour <= 4) & (starts.zone is None)] = usual_s
+    if (span_s <= 0).any():
+        raise InputError(
+            f"{table.where(int((span_s <= 0).argmax()))}: the interval does not end after it "
+            "starts. Correct it."
+        )
+    return span_s
+
+
+def _duration_s(table: Table, col: int) -> np.ndarray:
+    cells = table.texts(col)
+    if is_clock(cells[0]):
+        span_s = parse_stamps(cells, table.where, None).wall_s
+    else:
+        span_s, header = table.numbers(col), table.names[col].lower()
+        in_seconds = re.search(r"sec|[\s_(\[]s\b", header) or (
+            "min" not in header and np.median(span_s) > 120 and np.median(span_s) != 1440
+        )
+        span_s = span_s * (1 if in_seconds else 60)
+    if not ((span_s > 0) & (span_s < 400 * DAY_S)).all():
+        row = int(((span_s <= 0) | (span_s >= 400 * DAY_S)).argmax())
+        raise InputError(f"{table.where(row, col)}: '{cells[row]}' is not an interval's length.")
+    return span_s
+
+
+def _numbered_timing(days: Times, table: Table, request: Request) -> Timing:
+    """Intervals that are counted through the day, from 0 or from 1."""
+    number, header = table.numbers(table.width - 1), fold(table.names[-1])
+    ending = "ending" in header or header == "he"
+    from_one = (
+        ending or (request.stamps == "end") or (number.min() > 0 and number.max() in _PER_DAY)
+    )
+    hourly = header.startswith(("hour", "hr", "h", "stunde")) and header != "halfhour"
+    notes = []
+    if hourly:
+        step_s = _HOUR_S
+        if not from_one and not request.stamps and number.min() > 0 and "beg" not in header:
+            notes.append(
+                f"{table.path}: hour 1 is taken to start at 01:00. If it ends then, set "
+                f'{request.key}_stamps = "end".'
+            )
+    else:
+        from_one = number.min() > 0
+        count = number.max() + 1 - from_one
+        if not request.step_s and count not in _PER_DAY:
+            raise InputError(
+                f"{table.where(int(number.argmax()), table.width - 1)}: the intervals of a day are "
+                f"counted to {number.max():g}. Set {request.key}_step to their length."
+            )
+        step_s = request.step_s or DAY_S / count
+    times = _on_the_clock(days, days.time_s + (number - from_one) * step_s, table, request)
+    return Timing(replace(times, notes=times.notes + notes), "start", np.full(len(number), step_s))
+
+
+def _slot_timing(days: Times, columns: TimeColumns, head: Table, request: Request) -> Timing:
+    headers = [head.names[col] for col in columns.slots]
+    texts, notes = [_slot_text(header) or "" for header in headers], []
+    if not all(texts):
+        step_s = DAY_S / len(headers)
+        start_s = np.arange(len(headers)) * step_s
+    else:
+        stamped = head.like(
+            ["time"], [texts], [head.row_numbers(np.zeros(1, int))[0] - 1] * len(texts)
+        )
+        found = find_times(stamped, timezone=None, day_first=request.day_first)
+        assert found is not None
+        start_s, step_s = found.time_s, usual_step_s(np.sort(found.time_s))
+        if step_s <= 0:
+            raise InputError(f"{stamped.where(0)}: a time heads two columns. Keep one of them.")
+        if found.first_day:
+            days = replace(found, time_s=np.zeros(1))
+        closes_day = start_s[0] == step_s and start_s[-1] % DAY_S == 0
+        ranges = _RANGE.fullmatch(split_meter_unit(headers[0])[0])
+        stamps = "start" if ranges else request.stamps or ("end" if closes_day else "start")
+        if not (ranges or request.stamps or closes_day or start_s[0] == 0):
+            notes.append(
+                f"{head.path}: each column's time is taken as the start of its interval. "
+                f'If it is the end, set {request.key}_stamps = "end".'
+            )
+        start_s = start_s - step_s * {"start": 0, "middle": 0.5, "end": 1}[stamps]
+    times = _on_the_clock(days, (days.time_s[:, None] + start_s).ravel(), head, request)
+    span_s = np.full(len(times.time_s), step_s)
+    return Timing(replace(times, notes=times.notes + notes), "start", span_s)
+
+
+def _on_the_clock(days: Times, wall_s: np.ndarray, table: Table, request: Request) -> Times:
+    """Times counted on the wall clock. A day has all of them, even if the clocks skip some."""
+    zone = find_zone(request.timezone, table.path)
+    if not (zone and days.first_day) or days.zone or days.typical:
+        return replace(days, time_s=wall_s, repeat_s=None)
+    wall_s = wall_s + (days.first_day - EPOCH.date()).days * DAY_S
+    real = ~np.less(*zone_offsets(wall_s, zone))
+    if not real.any():
+        raise InputError(f"{table.path}: clocks in {zone.key} skip all of its times. Check them.")
+    stamps = Stamps(wall_s[real], np.full(real.sum(), np.nan), True)
+    times = since_midnight(stamps, [0], zone, lambda _: str(table.path), table, in_order=False)
+    time_s, repeat_s = np.full(len(wall_s), np.nan), np.zeros(len(wall_s))
+    time_s[real], repeat_s[real] = times.time_s, times.repeat_s
+    if not real.all():
+        times.notes.append(f"{table.path}: readings in the hour that the clocks skip are left out.")
+    return replace(times, time_s=time_s, repeat_s=repeat_s)

@@ -1,0 +1,1 @@
+"""OpenDSS scripts, read before the engine sees them."""

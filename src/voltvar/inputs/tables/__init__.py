@@ -1,0 +1,1 @@
+"""Tables: delimited text, Parquet, workbooks and arrays, as cells under a header."""

@@ -1,0 +1,323 @@
+"""Find the delimiter, the header and the data rows in the text of a table."""
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import islice, pairwise
+from pathlib import Path
+from typing import Any
+
+from ...errors import InputError
+from ..limits import MAX_COLUMNS, require_size
+from .cells import MISSING, is_value, parse_number
+from .headers import Row, commonest_width, find_header
+
+SAMPLE_ROWS = 300
+_SAMPLE_CHARACTERS = 2_000_000
+# Above this, a Python string per cell costs more than importing Arrow.
+ARROW_CELLS = 1_000_000
+
+_SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
+# "#1" is a name and "#N/A" a missing value.
+_COMMENT = re.compile(r'\s*"?(?:#(?!\d|N/?[AV]\b|[A-Z/0]+[!?])|//|!|% |```)')
+_BLANK = re.compile(r'(?:[\s,;|"]*|[\s|+:=-]*[-=]{3}[\s|+:=-]*)$')
+_WORD = r'"([^"]*)"|({}\d+:[\d:.]+ [AaPp][Mm]\b|[A-Za-z]\S* [(\[]\S+[)\]]|{}\S+)'
+_WORDS = re.compile(_WORD.format("", ""))
+_WORDS_AND_STAMPS = re.compile(_WORD.format(*[r"(?:\d+[-/.]\w+[-/.]\d+ (?=\d+:))?"] * 2))
+_TOTAL = re.compile(r"(?:grand |sub)?(?:totals?|sum|summe|gesamt|totale|totaal|somme)\W*", re.I)
+
+
+@dataclass
+class Layout:
+    """A table's cells by column (lists of str, or Arrow arrays), with each row's line number."""
+
+    names: list[str]
+    columns: list[Any]
+    lines: Sequence[int]
+    delimiter: str
+    notes: list[str]
+    preamble: list[list[str]] = field(default_factory=list)  # the rows above the header
+    header_line: str | None = None
+    row_width: int = 0  # cells in a row, with the empty ones at its end
+    start: int = 0  # the rows before these, in a file without lines
+    counts_lines: bool = True
+
+
+def split_table(text: str, path: Path, decimal: str | None, delimiter: str | None = None) -> Layout:
+    """Split text into columns, leaving out what surrounds the data."""
+    require_size(path, text.count("\n"), 1)
+    lines = text.split("\n")
+    if len(text) > 2 * MAX_COLUMNS:
+        require_size(path, 1, _most_cells(max(lines, key=len)))
+    kept = _filled(lines)
+    declared = _SEP_LINE.fullmatch(lines[kept[0]].strip(" ")) if kept else None
+    if declared:
+        kept.pop(0)
+    if not kept:
+        raise InputError(f"{path}: there are no rows of data. Add them, or name another file.")
+    longest = max(len(lines[i]) for i in kept[:SAMPLE_ROWS])
+    sampled = min(SAMPLE_ROWS, max(_SAMPLE_CHARACTERS // longest, 12))
+    sample = [lines[i] for i in kept[:sampled]]
+    delimiter = delimiter or (declared[1] if declared else _find_delimiter(sample, decimal))
+    splitter = _Splitter(lines, delimiter, path)
+    head = list(islice(splitter.rows(kept), sampled))
+    if delimiter == " ":
+        splitter.words = _WORDS_AND_STAMPS
+        joined = list(splitter.rows(kept[:sampled]))
+        if commonest_width(joined)[1] > commonest_width(head)[1]:
+            head = joined
+        else:
+            splitter.words = _WORDS
+    names, first = find_header(head)
+    if first == len(head):
+        raise InputError(
+            f"{path}, line {head[-1][0] + 1}: there are no rows of data under this header. "
+            "Add them, or name another file."
+        )
+    names = names or _commented_header(splitter, head[first])
+    width = len(names) or commonest_width(head[first:])[0]
+    start = kept.index(head[first][0])
+    notes = []
+    if not names and start:
+        notes.append(f"{path}: the text above line {kept[start] + 1} is taken as a title.")
+    header_line = lines[kept[start - 1]] if names and start else None
+    body = [i for i in kept[start:] if lines[i] != header_line]
+    require_size(path, len(body), width)
+    _drop_footers(splitter, body, head[first][1], width, notes, keep=1)
+    body, columns = _columns(splitter, body, width)
+    for col in reversed(range(1, width)):
+        if (names and names[col]) or any(map(str, columns[col])):
+            break
+        del columns[col], names[col:]
+    preamble = [cells for _, cells in head[: first - bool(names)]] if first else []
+    numbers = [i + 1 for i in body]
+    return Layout(names, columns, numbers, delimiter, notes, preamble, header_line, width)
+
+
+def split_more(text: str, first_line: int, path: Path, head: Layout) -> Layout:
+    """Split later lines of the file that `head` begins, the first of which is `first_line`."""
+    lines, notes = text.split("\n"), list[str]()
+    splitter = _Splitter(lines, head.delimiter, path, first_line)
+    body = [i for i in _filled(lines) if lines[i] != head.header_line]
+    first = [str(column[0]) for column in head.columns]
+    _drop_footers(splitter, body, first, head.row_width, notes, keep=0)
+    body, columns = _columns(splitter, body, head.row_width)
+    numbers = [i + first_line for i in body]
+    return Layout(head.names, columns[: len(head.columns)], numbers, head.delimiter, notes)
+
+
+def _drop_footers(
+    splitter: "_Splitter",
+    body: list[int],
+    first: list[str],
+    width: int,
+    notes: list[str],
+    keep: int,
+) -> None:
+    while len(body) > keep and _is_footer(splitter, body[-1], first, width):
+        notes.append(f"{splitter.where(body.pop())}: left out as a total or a footer.")
+
+
+def _columns(splitter: "_Splitter", body: list[int], width: int) -> tuple[list[int], list[Any]]:
+    """The lines on which the rows start, and their cells by column."""
+    if len(body) * width > ARROW_CELLS and splitter.delimiter.strip(" "):
+        data = "\n".join([splitter.lines[i] for i in body]).encode()
+        if columns := arrow_columns(data, len(body), splitter.delimiter, width):
+            return body, columns
+    return splitter.columns(body, width)
+
+
+def _most_cells(line: str) -> int:
+    marks = max(line.count(mark) for mark in ",;\t|")
+    return marks + 1 if marks else len(line.split(maxsplit=100 * MAX_COLUMNS))
+
+
+def _filled(lines: list[str]) -> list[int]:
+    return [i for i, line in enumerate(lines) if line[:1].isalnum() or not _is_filler(line)]
+
+
+def _is_filler(line: str) -> bool:
+    return bool(_BLANK.match(line) or _COMMENT.match(line))
+
+
+class _Splitter:
+    """Splits chosen lines into trimmed cells. The delimiter "" stands for a single column."""
+
+    def __init__(self, lines: list[str], delimiter: str, path: Path, first_line: int = 1) -> None:
+        self.lines, self.delimiter, self.path = lines, delimiter, path
+        self.words, self._first_line = _WORDS, first_line
+
+    def where(self, index: int) -> str:
+        return f"{self.path}, line {index + self._first_line}"
+
+    def split(self, line: str) -> list[str]:
+        if self.delimiter == " ":
+            return [quoted or bare for quoted, bare in self.words.findall(line)]
+        return [cell.strip() for cell in _split(line, self.delimiter or "\x00")]
+
+    def rows(self, indices: list[int]) -> Iterator[Row]:
+        remaining = iter(indices)
+        for index in remaining:
+            line = self.lines[index]
+            while '"' in line and self._is_open(line):
+                following = next(remaining, None)
+                if following is None or following > index + 50:
+                    raise InputError(
+                        f"{self.where(index)}: a quotation mark is never closed. "
+                        "Close it or remove it."
+                    )
+                line += "\n" + self.lines[following]
+            cells = self.split(line)
+            if '="' in line:
+                # Exports write ="007" to keep Excel from dropping the zeros.
+                cells = [re.sub(r'^="([^"]*)"$', r"\1", cell) for cell in cells]
+            yield index, cells
+
+    def _is_open(self, line: str) -> bool:
+        """Tell whether the line ends inside a quoted cell, so that the row goes on."""
+        # A quotation mark added at the end vanishes only if it closes a cell.
+        return line.count('"') % 2 == 1 and self.split(line + '\x01"')[-1].endswith("\x01")
+
+    def columns(self, indices: list[int], width: int) -> tuple[list[int], list[list[str]]]:
+        lines = [self.lines[i] for i in indices]
+        mark = self.delimiter or "\x00"
+        joined = mark.join(lines)
+        regular = mark != " " and all(line.count(mark) == width - 1 for line in lines)
+        if regular and '"' not in joined:
+            cells = list(map(str.strip, joined.split(mark)))
+            return indices, [cells[col::width] for col in range(width)]
+        starts, cells = [], []
+        for index, row in self.rows(indices):
+            # Without a delimiter, nothing shows which cell of a short row is the missing one.
+            if any(row[width:]) or (mark == " " and len(row) < width):
+                raise InputError(
+                    f"{self.where(index)}: {len(row)} cells where the table has {width} "
+                    "columns. Give each row one cell per column, and put quotation marks around "
+                    "a cell that holds the delimiter, such as a decimal comma."
+                )
+            starts.append(index)
+            cells += (row + [""] * width)[:width]
+        return starts, [cells[col::width] for col in range(width)]
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if '"' in line and delimiter != '"':
+        try:
+            return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:
+            pass  # An oversized cell is not quoted text, and fails later as the value it is not.
+    return line.split(delimiter)
+
+
+def _find_delimiter(sample: list[str], decimal: str | None) -> str:
+    ruled = [mark for mark in "\t;|," if _rules_a_block(sample, mark)]
+    if len(ruled) == 1:
+        return ruled[0]
+    counts, firsts = {}, {}
+    for mark in "\t;|,":
+        split = [i for i, line in enumerate(sample) if len(_split(line.strip(" "), mark)) > 1]
+        # A mark that only the title has does not delimit anything.
+        if split and 2 * len(split) > len(sample) - split[0]:
+            counts[mark], firsts[mark] = len(split), sample[split[0]]
+    # Commas also serve as decimal marks and in titles, so the other marks go first.
+    for mark in sorted(counts, key=lambda mark: (mark == ",", -counts[mark])):
+        padding = mark == "\t" and re.search(r"[,;]\t|\t[,;]|^[^\t]*[,;][^\t]*\t$", firsts[mark])
+        header = counts[mark] > 1 and "," not in firsts[mark]
+        if mark != "," and not padding and (header or counts[mark] >= counts.get(",", 0)):
+            return mark
+    data = [line.strip() for line in sample if re.match(r'\s*"?[-+−]?[.,]?\d', line)]
+    if "," in counts and (decimal == "." or not _commas_are_decimal(sample, data, decimal)):
+        return ","
+    rows = data if 2 * len(data) >= len(sample) else sample
+    if all(re.fullmatch(r"[-+−]?\d{1,3}(\s\d{3})*([.,]\d+)?", row) for row in rows) and any(
+        len(row.split()) == 1 for row in rows
+    ):
+        return ""
+    return " " if 2 * sum(len(_WORDS.findall(row)) > 1 for row in rows) > len(rows) else ""
+
+
+def _rules_a_block(sample: list[str], mark: str) -> bool:
+    """Tell whether a header and its first rows have this mark alike, under text that has not.
+
+    In a short file, the text above and below the data outnumbers it.
+    """
+    counts = [line.count(mark) for line in sample[:150]]
+    numeric = [bool(re.match(r'"?\d', line)) for line in sample[:150]]
+    return any(
+        counts[i - 1] != counts[i] == counts[i + 1] == counts[i + 2] > 1
+        and numeric[i : i + 3] == [False, True, True]
+        for i in range(1, len(counts) - 2)
+    )
+
+
+def _commas_are_decimal(sample: list[str], data: list[str], decimal: str | None) -> bool:
+    """Tell "0,5" in a table without delimiters from the two cells 0 and 5."""
+    words = [word for line in data for word in line.split() if "," in word]
+    number = re.compile(r"[-+−]?(\d+|\d{1,3}(\.\d{3})+),\d+([eE][-+]?\d+)?")
+    first = next((i for i, line in enumerate(sample) if line.strip() in data[:1]), 0)
+    above = sample[first - 1] if first else ""
+    if not words or "," in above or not all(map(number.fullmatch, words)):
+        return False
+    if decimal == "," or not all("," in line for line in data):
+        return True
+    if len(data[0].split()) > 1 or len(above.split()) == 1:
+        return True
+    starts = [parse_number(word, ",") or 0.0 for word in (w.split(",")[0] for w in words)]
+    # What always rises before the comma is a time column.
+    return len(starts) < 2 or any(after <= before for before, after in pairwise(starts))
+
+
+def _commented_header(splitter: _Splitter, first: Row) -> list[str]:
+    """Return the names in a line such as "# time,pv", which is how NumPy writes a header."""
+    line = splitter.lines[first[0] - 1].strip() if first[0] else ""
+    if not line.startswith("#"):
+        return []
+    names = splitter.split(line[1:].strip(" "))
+    prose = len(names) == 1 and " " in re.sub(r"\s*[(\[].*", "", names[0])
+    return [] if prose or len(names) != len(first[1]) or is_value(names[0]) else names
+
+
+def _is_footer(splitter: _Splitter, index: int, first: list[str], width: int) -> bool:
+    cells = splitter.split(splitter.lines[index])
+    filled = [cell for cell in cells if cell]
+    if not filled or splitter.lines[index].count('"') % 2 or filled[0].lower() in MISSING:
+        return False
+    label = filled[0]
+    if _TOTAL.fullmatch(label):
+        return all(map(is_value, filled[1:]))
+    if is_value(label) and not re.search("[a-z]{4}", label):
+        return False
+    if is_value(first[0]) and re.fullmatch(
+        r"(average|avg|mean|min|max|m[ia][nx]imum|count)\W*", label, re.I
+    ):
+        return True
+    prose = " " in label or label.lower() in ("end", "eof")
+    if splitter.delimiter == " ":
+        return is_value(first[0]) and len(cells) != width and label[0].isalpha()
+    if len(filled) > 1:
+        # Only under time stamps is a label sure not to be the name of a row.
+        return prose and is_value(first[0]) and ":" in first[0]
+    return prose and (is_value(first[0]) or width > 1)
+
+
+def arrow_columns(data: bytes, rows: int, delimiter: str, width: int) -> list[Any] | None:
+    """Split regular rows in compiled code, or return None to leave them to the general route."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+    from pyarrow import csv as arrow_csv
+
+    names = [str(col) for col in range(width)]
+    try:
+        table = arrow_csv.read_csv(
+            pa.py_buffer(data),
+            arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=2**24),
+            arrow_csv.ParseOptions(delimiter=delimiter),
+            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        )
+    except ValueError:
+        return None
+    columns = [pc.utf8_trim_whitespace(column) for column in table.columns]
+    if len(table) != rows or any('"' in column[0].as_py() for column in columns):
+        return None
+    return columns

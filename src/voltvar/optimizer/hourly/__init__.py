@@ -1,0 +1,1 @@
+"""The paper's chance-constrained design of the gains, for one period at a time."""

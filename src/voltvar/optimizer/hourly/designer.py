@@ -1,0 +1,353 @@
+"""The optimizer: from forecasts and the planned topology to one set of gains per period."""
+
+import math
+import time
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ...clock import floor_to, format_clock
+from ...closed_loop.linear import Block, Output
+from ...closed_loop.response import Setting
+from ...closed_loop.stability.chatter import calm_eta
+from ...closed_loop.stability.contraction import Stability
+from ...control.curves import Curve
+from ...control.gains import Gains
+from ...control.laws import BUILT_IN
+from ...control.settings import choice
+from ...control.settings.resolve import inverter_configs
+from ...errors import RunError
+from ...feeder.model import Feeder
+from ...forecast.ensemble import Ensemble
+from ...profiles.build import make_profiles
+from ...profiles.profile import Profiles
+from ...scenario import Scenario
+from . import doubts
+from .band import solve_band
+from .clearing import guarded_pu, guarded_s, unseen_rise_pu
+from .draws import Draws, Part
+from .infeasible import epsilon_at, least_excess, least_risk
+from .problem import FAMILIES, Problem
+from .scalar import solve_scalar
+from .verify import Verdict, judge, members_needed
+
+_MAX_CORRECTIONS = 8
+# A limit may have had slack, so each correction overshoots the shortfall by more than the last.
+_FIRST_PUSH, _PUSH_GROWTH, _LEAST_PUSH_PU = 1.2, 1.5, 1e-4
+
+
+@dataclass(frozen=True)
+class Broadcast:
+    """A period's gains, and how their design went: the columns of gains.csv, and `notes`."""
+
+    gains: Gains
+    report: dict[str, Any]
+
+    def encode(self) -> str:
+        return self.gains.encode(self.report)
+
+
+@dataclass(frozen=True)
+class _Solution:
+    setting: Setting
+    epsilon_met: float | None  # None where the problem is feasible
+    sca_log: list[dict[str, Any]] | None = None
+    notes: list[str] = field(default_factory=list)
+    outputs: list[Output] | None = None  # of each block, if the solver has found them
+    verdict: Verdict | None = None
+    corrections: int = 0
+
+
+def design_times(scenario: Scenario) -> list[tuple[float, float]]:
+    """When each design begins, and when its gains come into force."""
+    run = scenario.timeline
+    starts = run.updates(scenario.design.period)
+    earliest = [run.start_s, *starts]
+    return [
+        (max(round(start_s - scenario.design.lead, 6), after_s), start_s)
+        for start_s, after_s in zip(starts, earliest, strict=False)
+    ]
+
+
+class Optimizer:
+    """Designs the periods of a scenario, in the order of time.
+
+    Parameters
+    ----------
+    scenario
+        The study.
+    feeder
+        Becomes the optimizer's own: nothing else may solve on it.
+    profiles
+        The study's, if they are at hand. Only what was known beforehand is read: the model's own
+        time series, and the loads' kvar of the day before.
+    """
+
+    def __init__(
+        self, scenario: Scenario, feeder: Feeder, profiles: Profiles | None = None
+    ) -> None:
+        self._scenario, control = scenario, scenario.control
+        self._band = choice.designed_law(scenario) == "band"
+        self._inverters = inverter_configs(scenario, feeder)
+        schedule = (profiles or make_profiles(scenario, feeder, [])).schedule
+        self._draws = Draws(scenario, feeder, self._inverters, schedule)
+        self._guarded_pu = guarded_pu(self._inverters)
+        delay_s = control.delay + scenario.design.extra_delay
+        self._own_delay_steps = round(delay_s / scenario.time.control_step)
+        rule = "norm" if self._band else scenario.design.stability
+        self.stability = Stability(rule, self._own_delay_steps, control.noise_pu, self._band)
+
+    def allow_for_device(
+        self,
+        name: str,
+        *,
+        kva: float,
+        kw: float,
+        kvar_inject: float,
+        kvar_absorb: float,
+        delay_s: float,
+        controlled: bool,
+    ) -> None:
+        """Design for a device in place of a modelled DER. It takes one setpoint for all phases.
+
+        Parameters
+        ----------
+        name
+            The DER's.
+        kva, kw, kvar_inject, kvar_absorb
+            Its nameplate, as totals over its phases. Where the DER's own is lower, that holds.
+        delay_s
+            What its polling adds to the loop's delay. One eta serves all DERs, so it allows for the
+            slowest.
+        controlled
+            False for a device that is only read, and gives no vars.
+        """
+        index = [der.name for der in self._inverters].index(name)
+        der = self._inverters[index]
+        p_max_kw, inject, absorb = map(min, der.limits(), (kw, kvar_inject, kvar_absorb))
+        der = replace(
+            der,
+            kva=min(der.kva, kva) or der.kva,
+            p_max_kw=min(p_max_kw, kva),
+            kvar_inject=inject,
+            kvar_absorb=absorb,
+            balanced=True,
+        )
+        if not controlled:
+            der = der.with_curve(Curve())
+        elif der.needs_gains:
+            steps = self._own_delay_steps + math.ceil(delay_s / der.step_s - 1e-6)
+            self.stability = replace(
+                self.stability, delay_steps=max(self.stability.delay_steps, steps)
+            )
+        self._inverters[index] = der
+        self._draws.use(self._inverters)
+
+    def problem(self, start_s: float, forecast: list[Ensemble]) -> Problem:
+        """The sampled problem of one period, unsolved."""
+        return self._problem(self._draws.parts(start_s, self._end_s(start_s), forecast, None))
+
+    def design(
+        self, start_s: float, forecast: list[Ensemble], source_pu: float | None = None
+    ) -> Broadcast:
+        """The gains from `start_s` to its period's end, for a transmission voltage if given."""
+        began, end_s, scenario = time.perf_counter(), self._end_s(start_s), self._scenario
+        try:
+            parts = self._draws.parts(start_s, end_s, forecast, source_pu, self._is_idle)
+            problem, sample_s = self._problem(parts), time.perf_counter() - began
+            lost = max(part.unsolved_share for part in parts)
+            solution = self._solve(problem, lost, None)
+            if choice.verifies(scenario):
+                solution = self._verify(problem, parts, lost, solution)
+        except RunError as error:
+            raise RunError(f"designing the gains for {format_clock(start_s)}: {error}") from None
+
+        setting, verdict = solution.setting, solution.verdict
+        eta = 0.0 if math.isinf(setting.s) else self.stability.eta(problem.networks, setting.s)
+        eta, others_stable = self.stability.beside_others(problem.networks, setting.s, eta)
+        risk, unsettled, calm, others_calm = 0.0, 0, True, True
+        for i, part in enumerate(parts):
+            known = solution.outputs[i] if solution.outputs else None
+            output, v_rows = _predict(part.block, setting, known)
+            share = part.unsolved_share
+            risk = max(risk, share + (1 - share) * problem.voltage_risk(v_rows))
+            unsettled += int(np.count_nonzero(output.error_pu))
+            # A curve cannot oscillate while it rests in its deadband.
+            if others_stable or not output.q[~part.block.network.response.ours].any():
+                eta, found = calm_eta(part.block, output, setting, eta, self.stability.delay_steps)
+                calm &= found
+            else:
+                others_calm = False
+        unsolved = sum(part.unsolved for part in parts) + (verdict.unsolved if verdict else 0)
+        unsettled += verdict.unsettled if verdict else 0
+
+        gains = setting.gains(eta, scenario.control.base_kva, start_s, end_s)
+        scale = gains.base_kva / scenario.control.base_kva
+        report: dict[str, Any] = _status(solution) | {
+            "s": None if math.isinf(setting.s) else setting.s * scale,
+            "x_norm": problem.norm * scale,
+            "epsilon": scenario.design.epsilon,
+            "predicted_risk": risk,
+            "unsolved_samples": unsolved,
+            "unsettled_samples": unsettled,
+            "calm": calm and others_calm,
+            "delay_s": round(self.stability.delay_steps * scenario.time.control_step, 6),
+            "source_pu": source_pu,
+            "sample_s": sample_s,
+        }
+        found_doubts = {
+            doubts.UNSOLVED: unsolved,
+            doubts.UNSETTLED: unsettled,
+            doubts.CHATTER: not calm,
+            doubts.OTHERS_OSCILLATE: not others_calm,
+        }
+        notes = [*solution.notes, *(text for text, found in found_doubts.items() if found)]
+        if notes := notes + self._assumptions(problem, report["status"]):
+            report["notes"] = notes
+        return Broadcast(gains, report | {"solve_s": time.perf_counter() - began})
+
+    def _end_s(self, start_s: float) -> float:
+        return floor_to(start_s, self._scenario.design.period) + self._scenario.design.period
+
+    def _is_idle(self, v_rows: np.ndarray, clearing: bool) -> bool:
+        limits = self._scenario.limits
+        if clearing:
+            return self._guarded_pu is None or bool(v_rows.max() < self._guarded_pu)
+        may_rest = not self._band and self.stability.rule == "norm"
+        return may_rest and bool(limits.v_min_pu < v_rows.min() <= v_rows.max() < limits.v_max_pu)
+
+    def _problem(self, parts: list[Part]) -> Problem:
+        design, limits = self._scenario.design, self._scenario.limits
+        epsilon = {f: getattr(design, f"epsilon_{f}") or design.epsilon for f in FAMILIES}
+        epsilon["joint"] = design.epsilon
+        blocks = [part.block for part in parts]
+        clearings = tuple(part.clearing for part in parts if part.clearing is not None)
+        return Problem(blocks, limits.v_min_pu, limits.v_max_pu, epsilon, design.joint, clearings)
+
+    def _assumptions(self, problem: Problem, status: str) -> list[str]:
+        laws = {der.law for der in self._inverters if not der.needs_gains} - set(BUILT_IN)
+        notes = [doubts.unknown_law(law) for law in sorted(laws)]
+        design = self._scenario.design
+        if self._band and (design.solver == "sca" or design.stability == "paper"):
+            notes.append(doubts.BAND_HAS_ITS_OWN)
+        if reason := self._draws.why_opendss:
+            notes.append(f"The design's power flows are solved by OpenDSS: {reason}")
+        needed = math.ceil(1 / problem.voltage_epsilon - 1e-9)
+        if status == "unconfirmed":
+            notes.append(doubts.too_few_to_confirm(members_needed(problem.voltage_epsilon)))
+        elif min(block.rho_rows.shape[1] for block in problem.blocks) < needed:
+            notes.append(doubts.too_few_to_design(needed))
+        return notes
+
+    def _solve(self, problem: Problem, lost: float, near: Setting | None) -> _Solution:
+        """Solve with the risk that is left beside the `lost` share, which has no power flow."""
+        if not lost:
+            return self._run_solver(problem, near)
+        worst_only = 0.5 / max(block.rho_rows.shape[1] for block in problem.blocks)
+        left = {
+            family: epsilon if family[0] == "q" else max(epsilon - lost, worst_only)
+            for family, epsilon in problem.epsilon.items()
+        }
+        solution = self._run_solver(replace(problem, epsilon=left), near)
+        if solution.epsilon_met is None and lost <= problem.voltage_epsilon:
+            return solution
+        return replace(solution, epsilon_met=min((solution.epsilon_met or 0) + lost, 1.0))
+
+    def _run_solver(self, problem: Problem, near: Setting | None) -> _Solution:
+        design, (s_min, s_max) = self._scenario.design, self.stability.s_range(problem.networks)
+        if not any(network.x_ours.size for network in problem.networks):
+            # Gains for no X at all would be violent in a DER that is energised after all.
+            holds = all(
+                problem.worst_cvar(problem.excesses(b, math.inf)) <= 0 for b in problem.blocks
+            )
+            return _Solution(Setting(math.inf), None if holds else epsilon_at(problem, math.inf))
+        if self._band:
+            answer_s = (self.stability.delay_steps + 1) * self._scenario.time.control_step
+            problem = replace(problem, v_max=problem.v_max - unseen_rise_pu(problem, answer_s))
+            best, met = solve_band(problem, s_min, design.curtailment_price, near)
+            return _Solution(best.setting, met, outputs=best.outputs)
+        if s_min >= s_max:
+            raise RunError(
+                f"the paper's stability bounds leave no gains, as ||X|| is {problem.norm:.2f}. "
+                f"Set control.base_kva below {self._scenario.control.base_kva / problem.norm:.3g}, "
+                'or design.stability = "norm".'
+            )
+        log, met, notes = None, None, []
+        if design.solver == "sca" and problem.linear:
+            from .sca import Iterate, solve_sca
+
+            iterates: list[Iterate] = []
+            s = solve_sca(problem, s_min, s_max, iterates)
+            log = [asdict(iterate) for iterate in iterates]
+        else:
+            s = solve_scalar(problem, s_min, s_max)
+            notes = [doubts.NOT_THE_PAPERS] if design.solver == "sca" else []
+        if s is None:
+            s, met = least_risk(problem, s_min, s_max)
+            if met >= 1:
+                s = least_excess(problem, s_min, s_max)
+        elif problem.clearings and self._guarded_pu is not None:
+            s = guarded_s(problem, self._guarded_pu, s_min, s)
+        return _Solution(Setting(s), met, log, notes)
+
+    def _verify(
+        self, problem: Problem, parts: list[Part], lost: float, solution: _Solution
+    ) -> _Solution:
+        """Move the design's limits in until held-out AC samples confirm the promise."""
+        held_out = [part.held_out for part in parts if part.held_out is not None]
+        tightened, tried = problem, {}
+        for corrections in range(_MAX_CORRECTIONS + 1):
+            verdict = judge(problem, held_out, solution.setting)
+            rank = not verdict.holds, verdict.risk, corrections
+            tried[rank] = replace(solution, verdict=verdict, corrections=corrections)
+            if not verdict.misses or solution.epsilon_met is not None:
+                break
+            push = _FIRST_PUSH * _PUSH_GROWTH**corrections
+            under, over = (
+                push * miss + _LEAST_PUSH_PU if miss > 0 else 0
+                for miss in (verdict.under_pu, verdict.over_pu)
+            )
+            v_min, v_max = tightened.v_min + under, tightened.v_max - over
+            if not v_min < 1 < v_max:
+                break
+            tightened = replace(tightened, v_min=v_min, v_max=v_max)
+            solution = self._solve(tightened, lost, solution.setting)
+        return tried[min(tried)]
+
+
+def _predict(block: Block, setting: Setting, known: Output | None) -> tuple[Output, np.ndarray]:
+    """The DERs' output and the judged voltages that the linear model expects."""
+    network = block.network
+    if known or not network.response.linear:
+        output = known or block.settle(setting)
+        return output, block.voltages(output)
+    q, v_rows = block.equilibrium(setting.s)
+    output = block.answer(setting, block.rho_der if math.isinf(setting.s) else 1 - setting.s * q)
+    past = (q > network.q_max[:, None]) | (q < network.q_min[:, None])
+    if (saturated := np.flatnonzero(past.any(0))).size:
+        few, v_rows = block.take(saturated), v_rows.copy()
+        limited = few.settle(setting, output.take(saturated))
+        v_rows[:, saturated], output.error_pu[saturated] = (few.voltages(limited), limited.error_pu)
+    return output, v_rows
+
+
+def _status(solution: _Solution) -> dict[str, Any]:
+    """The report's fields that say whether the promise is kept."""
+    met, verdict = solution.epsilon_met, solution.verdict
+    status = "no_control" if math.isinf(solution.setting.s) else "optimal"
+    report: dict[str, Any] = {} if solution.sca_log is None else {"sca": solution.sca_log}
+    if verdict is None:
+        return report | {"status": status if met is None else "infeasible", "epsilon_met": met}
+    # The AC check outranks the linear model, whichever way they disagree, if it has the members.
+    if not verdict.holds or (met is not None and not verdict.enough):
+        status = "infeasible"
+    elif not verdict.enough:
+        status = "unconfirmed"
+    return report | {
+        "status": status,
+        "epsilon_met": None if verdict.holds and verdict.enough else verdict.bound,
+        "verified_risk": verdict.risk,
+        "verified_bound": verdict.bound,
+        "corrections": solution.corrections,
+    }

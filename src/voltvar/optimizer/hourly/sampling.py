@@ -1,0 +1,227 @@
+"""AC power flows over forecast members, on the optimizer's own copy of the feeder."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
+
+import numpy as np
+
+from ...closed_loop.linear import Block, Network, Output
+from ...closed_loop.response import Response, as_modelled, plain_inverter, senses_voltage
+from ...control.config import InverterConfig
+from ...errors import RunError
+from ...feeder.compiled.flow import Cases, PowerFlow
+from ...feeder.model import Feeder
+from ...feeder.sensitivity import ac_sensitivity, branch_flow_sensitivity
+from ...scenario.feeder import FeederSettings
+
+
+@dataclass(frozen=True)
+class Samples:
+    """States of the feeder, one per row.
+
+    Attributes
+    ----------
+    load
+        Multiples of each load's nominal power.
+    available_kw
+        For each DER phase.
+    source_pu
+        The source's voltage, where it is not the model's.
+    positions
+        Where each regulator and switched capacitor stands, where they act.
+    scheduled
+        The model's other time series, where it has any.
+    """
+
+    load: np.ndarray
+    available_kw: np.ndarray
+    source_pu: np.ndarray | None = None
+    positions: np.ndarray | None = None
+    scheduled: np.ndarray | None = None
+
+    def take(self, rows: np.ndarray) -> "Samples":
+        return Samples(*(None if part is None else part[rows] for part in vars(self).values()))  # type: ignore[arg-type]
+
+    def mean(self) -> "Samples":
+        """One state with the mean powers, and with the source and the taps as they stand."""
+        load, available_kw = (x.mean(0, keepdims=True) for x in (self.load, self.available_kw))
+        scheduled = None if self.scheduled is None else self.scheduled.mean(0, keepdims=True)
+        return Samples(load, available_kw, scheduled=scheduled)
+
+
+class Sampler:
+    """Power flows and sensitivities on a feeder, in whatever topology it has at each call.
+
+    Parameters
+    ----------
+    feeder
+        Becomes the sampler's own: its powers and taps are changed freely.
+    base_kva
+        The power base of each phase.
+    q_limit
+        The share of its kVA that a DER may give as vars, if `inverters` is not given.
+    inverters
+        The laws and limits of the feeder's DERs. Without them, every energised DER phase is a
+        column of the network, and acts on its own voltage.
+    settings
+        The scenario's, which choose the solver. Without them it is OpenDSS.
+
+    Attributes
+    ----------
+    flow
+        What solves the power flows.
+    tolerance_pu
+        On the last change of the compiled solver's iteration.
+    """
+
+    def __init__(
+        self,
+        feeder: Feeder,
+        base_kva: float,
+        q_limit: float,
+        inverters: Sequence[InverterConfig] | None = None,
+        settings: FeederSettings | None = None,
+    ) -> None:
+        self.feeder, self._base_kva = feeder, base_kva
+        self.flow = PowerFlow(
+            feeder, settings or FeederSettings(solver="opendss", controls="acting")
+        )
+        self.tolerance_pu = 1e-6
+        if inverters is None:
+            limits = feeder.phase_q_inject_kvar, feeder.phase_q_absorb_kvar
+            modelled = [
+                plain_inverter(kva, q_limit, kvar_inject=inject, kvar_absorb=absorb)
+                for kva, inject, absorb in zip(feeder.phase_kva, *limits, strict=True)
+            ]
+        else:
+            modelled = list(map(as_modelled, inverters))
+        self._all = Response(modelled, base_kva)
+        self._sorted_for: bytes | None = None
+
+    def _sort_ders(self) -> None:
+        """Find which DERs are energised, and which of those answer to their voltage."""
+        if self._sorted_for == (key := self.feeder.der_live.tobytes()):
+            return
+        everyone, self._sorted_for = self._all, key
+        live = everyone.totals(~self.feeder.der_live * 1) == 0  # one dead phase stops a DER
+        senses = np.array([senses_voltage(der) for der in everyone.inverters])
+        self._response, self._deaf = (
+            Response(list(compress(everyone.inverters, live & kind)), self._base_kva)
+            for kind in (senses, ~senses)
+        )
+        self._live, self._columns, self._deaf_phases = (
+            everyone.each_phase(kind) for kind in (live, live & senses, live & ~senses)
+        )
+
+    def samples(
+        self, load: np.ndarray, pv: np.ndarray, scheduled: np.ndarray | None = None
+    ) -> Samples:
+        """From ensemble members, a row each.
+
+        Parameters
+        ----------
+        load
+            Multiples of nominal load, in one column or one for each load.
+        pv
+            Shares of the rating, in one column or one for each DER.
+        scheduled
+            Rows of the profiles' schedule, if they have one.
+        """
+        self._sort_ders()
+        feeder, most_kw = self.feeder, self._all.p_max * self._base_kva * self._live
+        available_kw = np.minimum(feeder.per_phase(feeder.available_kw(pv)), most_kw)
+        load = np.broadcast_to(load, (len(load), len(feeder.loads)))
+        return Samples(load, available_kw, scheduled=scheduled)
+
+    def _cases(self, samples: Samples, output: Output | None) -> Cases:
+        """Without `output`, the DERs that sense their voltage give all their power and no vars."""
+        self._sort_ders()
+        p_kw, q_kvar = samples.available_kw.copy(), np.zeros_like(samples.available_kw)
+        if self._deaf.inverters:
+            available_kw = p_kw.T[self._deaf_phases]
+            given = self._deaf.fleet.settled(
+                np.ones_like(available_kw), self._deaf.totals(available_kw)
+            )
+            p_kw[:, self._deaf_phases], q_kvar[:, self._deaf_phases] = (x.T for x in given)
+        if output is not None:
+            p_kw[:, self._columns] -= output.curtailed.T * self._base_kva
+            q_kvar[:, self._columns] = output.q.T * self._base_kva
+        return Cases(
+            samples.load, p_kw, q_kvar, samples.scheduled, samples.source_pu, samples.positions
+        )
+
+    def with_controls(
+        self, samples: Samples, at_start: dict[str, int], lagging: bool = True
+    ) -> Samples:
+        """Add where regulators and capacitors come to rest, one sample after another.
+
+        They act only after a delay. So if `lagging`, in half of the samples they stand where
+        another sample left them, as just after a cloud or a load step.
+        """
+        flow, cases = self.flow, self._cases(replace(samples, source_pu=None), None)
+        if not flow.moving:
+            return samples
+        flow.place(np.array([at_start[name] for name in flow.moving]))
+        rested, rows = flow.rest_positions(cases), np.arange(len(cases))
+        flow.place(rested[-1])
+        return replace(samples, positions=rested[rows - lagging * (rows % 2)])
+
+    def network(self, samples: Samples, method: str, with_p: bool) -> Network:
+        """The sensitivities at the samples' mean, by `method`, and to active power if `with_p`."""
+        feeder = self.feeder
+        self._solve_one(samples.mean(), None)
+        found = (ac_sensitivity if method == "ac" else branch_flow_sensitivity)(feeder, with_p)
+        columns, response = np.flatnonzero(self._columns), self._response
+
+        def parts(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            rows, ders = (
+                matrix[np.ix_(points, columns)] * self._base_kva
+                for points in (np.flatnonzero(feeder.judged), len(feeder.points) + columns)
+            )
+            # A balanced DER senses the mean of its phases, and shares its power among them.
+            return rows, np.ascontiguousarray(response.sensed(response.sensed(ders.T).T))
+
+        x_rows, x_der = parts(found.to_q)
+        return Network(x_rows, x_der, response, *(() if found.to_p is None else parts(found.to_p)))
+
+    def _solve_one(self, sample: Samples, output: Output | None) -> None:
+        """Leave OpenDSS solved on one sample."""
+        feeder, case = self.feeder, self._cases(sample, output)
+        if case.positions is not None:
+            self.flow.place(case.positions[0])
+        feeder.set_loads(case.load[0], None if case.scheduled is None else case.scheduled[0])
+        feeder.set_ders(case.p_kw[0], case.q_kvar[0])
+        try:
+            feeder.solve()
+        except RunError as error:
+            raise RunError(f"on a forecast sample, {error}") from None
+
+    def try_flows(
+        self, samples: Samples, output: Output | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `flows`, with NaN for a sample that has no solution."""
+        v_rows, v_der, _ = self.flow.magnitudes(self._cases(samples, output), self.tolerance_pu)
+        return v_rows, self._response.sensed(v_der[self._columns])
+
+    def flows(
+        self, samples: Samples, output: Output | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The judged voltages, and those that the network's columns sense, in pu.
+
+        Each has a column per sample, at q = 0 or with `output`. Raises RunError, with the cause,
+        if a sample has no solution.
+        """
+        v_rows, v_der = self.try_flows(samples, output)
+        if (lost := np.flatnonzero(np.isnan(v_rows).any(0))[:1]).size:
+            self._solve_one(samples.take(lost), output and output.take(lost))
+            raise RunError("on a forecast sample, the power flow did not converge.")
+        return v_rows, v_der
+
+    def available(self, samples: Samples) -> np.ndarray:
+        """The available power of the network's columns, in pu, with a column per sample."""
+        self._sort_ders()
+        return samples.available_kw.T[self._columns] / self._base_kva
+
+    def block(self, network: Network, samples: Samples) -> Block:
+        return Block(network, *self.flows(samples), self.available(samples))

@@ -1,0 +1,1 @@
+"""Load, PV and the schedule from the model's own shapes."""
