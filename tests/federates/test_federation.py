@@ -260,8 +260,10 @@ def test_helics_run_twice_at_once_and_once_more(tmp_path):
         assert all("complete: 100 steps, 3 inverters" in output for output in outputs)
 
 
-def test_a_parquet_file_with_time_stamps_can_be_read_beside_helics(scenario, tmp_path):
-    times = pd.date_range("2016-06-10 12:00", periods=120, freq="min", tz="UTC")
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize("zone", ["Europe/Berlin", "UTC"])
+def test_a_parquet_file_with_time_stamps_can_be_read_beside_helics(scenario, tmp_path, zone):
+    times = pd.date_range("2016-06-10 12:00", periods=120, freq="min", tz=zone)
     pd.DataFrame({"time": times, "pv_pu": 0.5}).to_parquet(tmp_path / "pv.parquet")
     path = scenario(profiles={"pv": "pv.parquet"}, control__law="none", time__duration="1s")
     assert voltvar.run(path, tmp_path / "out").summary["available_kwh"] > 0

@@ -27,10 +27,6 @@ def federate(words: list[str]) -> None:
     add("--host", type=int, default=0, help="this machine's place in federation.hosts, from 0")
     add("--layout", help="set by `voltvar runner`")
     given = parser.parse_intermixed_args(words)
-    if not given.roles[0].startswith(("inverter:", "bridge:")):
-        # HELICS carries a C++ runtime of its own. If it is loaded first, Arrow aborts the process
-        # when it formats a time stamp, as it may for a study's Parquet files.
-        import pyarrow.compute  # noqa: F401
     from ..federates.runtime.roles import check_roles, run_roles
 
     check_roles(given.roles)
