@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Annotated, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, StringConstraints
 
 from .section import Conflicts, Duration, Host, Names, Period, Port, Positive, Section, listed
 
@@ -67,12 +67,12 @@ class Federation(Section):
         if self.at_boundary and not (self.broker and coupled):
             key = "federation.join" if self.join == "boundary" else "federation.on_failure"
             yield key, "it needs a federation.broker, a [transmission] table and our own grid."
-        seen: dict[tuple[str, int, int], str] = {}
+        seen: dict[tuple[str | int, ...], str] = {}
         for name, device in scenario.devices.items():
             if device.read_only and device.mode == "curve":
                 yield f"devices.{name}.mode", "a curve has to be written. Take out read_only."
             elif not device.read_only:
-                first = seen.setdefault((device.host.lower(), device.port, device.unit_id), name)
+                first = seen.setdefault(device.address, name)
                 if first != name:
                     yield f"devices.{name}", f"it has the address of {first}. Give each its own."
 
@@ -118,11 +118,11 @@ class Transmission(Section):
 
 
 class Device(Section):
-    """A SunSpec Modbus TCP inverter that stands in for the DER of this name. See
-    [Devices](devices.md).
-    """
+    """An inverter that stands in for the DER of this name. See [Devices](devices.md)."""
 
-    host: Annotated[str, Field(min_length=1)]
+    protocol: Literal["sunspec"] = "sunspec"
+    """How it is reached. `sunspec` is SunSpec Modbus TCP."""
+    host: Annotated[str, StringConstraints(strip_whitespace=True, min_length=1)]
     """Its host name or IPv4 address. No other is contacted."""
     port: Port = 502
     """Its Modbus TCP port."""
@@ -153,3 +153,8 @@ class Device(Section):
     """The wall time for one request."""
     reconnect_time: Duration = 10.0
     """The wall time for a device that has stopped answering to come back."""
+
+    @property
+    def address(self) -> tuple[str | int, ...]:
+        """What tells it from every other device. Its saved settings are filed under this."""
+        return self.host.lower(), self.port, self.unit_id
