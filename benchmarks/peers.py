@@ -33,7 +33,7 @@ BAD_VOLTAGES = (("string", "tripped"), ("double", float("nan")), ("double", 138.
 def slow_device(bench: Bench) -> Rows:
     if not find_spec("sunspec2"):
         return
-    from voltvar.devices.emulator import EmulatedInverter
+    from voltvar.devices.emulator.server import EmulatedInverter
 
     with EmulatedInverter(kva=31, request_s=REQUEST_S) as device:
         summary = bench.voltvar(
@@ -50,7 +50,7 @@ def hand_back(bench: Bench) -> Rows:
     """Under `helics run`. SIGKILL takes the guardian too, so that `restore` has to do the work."""
     if not find_spec("sunspec2") or os.name != "posix":
         return
-    from voltvar.devices.emulator import EmulatedInverter
+    from voltvar.devices.emulator.server import EmulatedInverter
 
     changed = 0
     endings = ("normal", "failure", "Ctrl-C", "SIGKILL")

@@ -22,7 +22,7 @@ from ..control.laws import curve_of
 from ..devices.guardian import Guardian
 from ..devices.poller import Poller, poll_period_s
 from ..devices.saved import SavedSettings
-from ..devices.sunspec import DeviceUnreachable, Reading, SunSpecDevice
+from ..devices.sunspec.client import DeviceUnreachable, Reading, SunSpecDevice
 from ..errors import InputError
 from ..scenario.federation import Device
 from .inverter import Port, Tick

@@ -9,7 +9,7 @@ from contextlib import closing
 import pytest
 
 from devices.test_sunspec import HOST, both_series, change, client, emulated, power
-from voltvar.devices.sunspec import DeviceUnreachable, SunSpecDevice
+from voltvar.devices.sunspec.client import DeviceUnreachable, SunSpecDevice
 from voltvar.errors import InputError, RunError
 
 VOLT_VAR = {"700": (705, "Ena"), "legacy": (126, "ModEna")}
@@ -141,8 +141,8 @@ def test_a_steady_setpoint_is_repeated_and_lost_timers_are_rearmed(series):
 
 
 def test_a_timer_that_does_not_count_ends_the_run(monkeypatch):
-    monkeypatch.setattr("voltvar.devices.emulated_plant.Plant.written", lambda *_: None)
-    monkeypatch.setattr("voltvar.devices.control._FEEDS_PER_REVERSION", math.inf)
+    monkeypatch.setattr("voltvar.devices.emulator.dynamics.Plant.written", lambda *_: None)
+    monkeypatch.setattr("voltvar.devices.sunspec.setpoint_control._FEEDS_PER_REVERSION", math.inf)
     with emulated() as inverter, client(inverter) as device:
         device.connect()
         device.write(10.0, 5.0, True)
@@ -152,7 +152,7 @@ def test_a_timer_that_does_not_count_ends_the_run(monkeypatch):
 
 CLIENT_PROCESS = """
 import sys, time
-from voltvar.devices.sunspec import SunSpecDevice
+from voltvar.devices.sunspec.client import SunSpecDevice
 device = SunSpecDevice("127.0.0.1", int(sys.argv[1]), revert_s=1, timeout_s=5)
 device.connect()
 while True:

@@ -17,8 +17,8 @@ STEEP = replace(CURVE, v_pu=(0.99, 1.0, 1.0, 1.01), response_s=0.3)
 
 @pytest.fixture(autouse=True)
 def quick_adoption(monkeypatch):
-    monkeypatch.setattr("voltvar.devices.emulated_plant.ADOPTION_S", 0.02)
-    monkeypatch.setattr("voltvar.devices.changes._ADOPTION_POLL_S", 0.02)
+    monkeypatch.setattr("voltvar.devices.emulator.dynamics.ADOPTION_S", 0.02)
+    monkeypatch.setattr("voltvar.devices.sunspec.changes._ADOPTION_POLL_S", 0.02)
 
 
 def settled(inverter):

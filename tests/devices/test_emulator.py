@@ -11,10 +11,10 @@ import pytest
 from pymodbus.client import ModbusTcpClient
 from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 
-from voltvar.devices.emulated_map import build_map
-from voltvar.devices.emulated_plant import Plant
-from voltvar.devices.emulator import EmulatedInverter
-from voltvar.devices.sunspec import SunSpecDevice
+from voltvar.devices.emulator.dynamics import Plant
+from voltvar.devices.emulator.register_map import build_map
+from voltvar.devices.emulator.server import EmulatedInverter
+from voltvar.devices.sunspec.client import SunSpecDevice
 from voltvar.errors import InputError
 
 HOST = "127.0.0.1"
@@ -114,7 +114,7 @@ def test_bad_options_are_reported_together():
 
 SERVER_PROCESS = """
 import signal
-from voltvar.devices.emulator import serve
+from voltvar.devices.emulator.server import serve
 signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs start with it ignored
 signal.alarm(30)  # so that a missing announcement fails the test instead of hanging it
 serve(announce=lambda line: print(line, flush=True), kva=10)

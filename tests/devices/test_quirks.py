@@ -8,7 +8,7 @@ import pytest
 from devices.test_control import LIMIT_ENABLE, VAR_ENABLE, eventually, point
 from devices.test_sunspec import both_series, client, emulated, power, raw_registers
 from voltvar.devices.poller import Poller, poll_period_s
-from voltvar.devices.standing import Verdict, judge_limit
+from voltvar.devices.sunspec.existing_limit import Verdict, judge_limit
 from voltvar.errors import InputError
 
 CONTROLS = {"700": 704, "legacy": 123}
@@ -16,7 +16,7 @@ CONTROLS = {"700": 704, "legacy": 123}
 
 @pytest.fixture(autouse=True)
 def quick_second_look(monkeypatch):
-    monkeypatch.setattr("voltvar.devices.standing._SECOND_LOOK_S", 0.0)
+    monkeypatch.setattr("voltvar.devices.sunspec.existing_limit._SECOND_LOOK_S", 0.0)
 
 
 @both_series
@@ -139,7 +139,9 @@ def test_only_what_changed_is_written(series, repeat_enable):
 @both_series
 @pytest.mark.parametrize("reversion", [True, False])
 def test_a_steady_setpoint_costs_only_the_writes_that_feed_timers(series, reversion, monkeypatch):
-    monkeypatch.setattr("voltvar.devices.control._FEEDS_PER_REVERSION", float("inf"))
+    monkeypatch.setattr(
+        "voltvar.devices.sunspec.setpoint_control._FEEDS_PER_REVERSION", float("inf")
+    )
     with (
         emulated(series=series, reversion=reversion) as inverter,
         client(inverter, allow_no_reversion=True) as device,

@@ -9,9 +9,9 @@ import pytest
 from devices.test_control import eventually
 from devices.test_curves import CURVE, STEEP, quick_adoption  # noqa: F401
 from devices.test_sunspec import HOST, both_series, change, client, emulated
-from voltvar.devices.link import Link
 from voltvar.devices.saved import SavedSettings
-from voltvar.devices.sunspec import SunSpecDevice
+from voltvar.devices.sunspec.client import SunSpecDevice
+from voltvar.devices.sunspec.link import Link
 from voltvar.errors import InputError, RunError
 from voltvar.workflows.restore import restore
 
@@ -144,7 +144,7 @@ import sys, time
 from pathlib import Path
 from voltvar.devices.guardian import Guardian
 from voltvar.devices.saved import SavedSettings
-from voltvar.devices.sunspec import SunSpecDevice
+from voltvar.devices.sunspec.client import SunSpecDevice
 saved = SavedSettings(Path(sys.argv[2]))
 with saved.held(0):
     guardian = Guardian(saved.path, 10, saved.path.parent.parent / "guardian.log")

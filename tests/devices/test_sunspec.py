@@ -11,8 +11,8 @@ import pytest
 import sunspec2
 from pymodbus.client import ModbusTcpClient
 
-from voltvar.devices.emulator import EmulatedInverter
-from voltvar.devices.sunspec import DeviceUnreachable, SunSpecDevice
+from voltvar.devices.emulator.server import EmulatedInverter
+from voltvar.devices.sunspec.client import DeviceUnreachable, SunSpecDevice
 from voltvar.errors import InputError
 
 HOST = "127.0.0.1"
@@ -256,7 +256,7 @@ def test_a_server_that_accepts_and_never_answers():
 
 
 def test_a_modbus_server_without_sunspec(monkeypatch):
-    monkeypatch.setattr("voltvar.devices.emulated_map.MARKER", (1, 2))
+    monkeypatch.setattr("voltvar.devices.emulator.register_map.MARKER", (1, 2))
     with emulated() as inverter, client(inverter) as device:
         with pytest.raises(InputError, match="no SunSpec map"):
             device.connect()

@@ -10,7 +10,7 @@ from support import HELICS, VOLTVAR, process_of, started, summary_of, wait_for
 
 import voltvar
 
-emulator = pytest.importorskip("voltvar.devices.emulator")
+emulator = pytest.importorskip("voltvar.devices.emulator.server")
 SETTINGS = {"protection__enabled": False, "limits__v_max_pu": 1.04}
 
 

@@ -37,7 +37,7 @@ def emulate(
 ) -> None:
     """Serve an emulated SunSpec inverter, until Ctrl-C."""
     require_extra()
-    from ..devices.emulator import serve
+    from ..devices.emulator.server import serve
 
     serve(
         announce=Terminal().say,

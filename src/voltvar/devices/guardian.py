@@ -46,7 +46,7 @@ def _guard(path: Path, patience_s: float) -> int:
     if not path.exists():
         return 0
     from .saved import SavedSettings
-    from .sunspec import DeviceUnreachable, restore
+    from .sunspec.client import DeviceUnreachable, restore
 
     saved, deadline_s = SavedSettings(path), time.monotonic() + patience_s
     while True:

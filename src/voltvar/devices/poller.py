@@ -7,8 +7,8 @@ from collections import deque
 from collections.abc import Callable
 
 from ..errors import RunError
-from .link import DeviceUnreachable
-from .meter import Reading
+from .sunspec.link import DeviceUnreachable
+from .sunspec.meter import Reading
 
 
 def poll_period_s(request_s: float, requests: int, step_s: float) -> float:

@@ -43,7 +43,7 @@ def restore(scenario: str | Path, *, overrides: Overrides = ()) -> list[str]:
     done, failures = [], []
     for saved in left:
         require_extra()
-        from ..devices.sunspec import restore as restore_device
+        from ..devices.sunspec.client import restore as restore_device
 
         try:
             with saved.held(_GUARDIAN_WAIT_S):

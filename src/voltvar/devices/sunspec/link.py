@@ -15,7 +15,7 @@ from sunspec2.modbus.modbus import (
     ModbusClientTimeout,
 )
 
-from ..errors import InputError, RunError
+from ...errors import InputError, RunError
 from .registers import END_OF_MAP, MARKER, Model, layout, to_bytes, to_words
 
 _BASE_ADDRESSES = (40000, 0, 50000)

@@ -5,12 +5,12 @@ import math
 import time
 from collections.abc import Callable
 
-from ..errors import InputError, RunError
+from ...errors import InputError, RunError
 from .changes import Changes
+from .existing_limit import Verdict, judge_limit
 from .link import RequestRefused
 from .nameplate import Nameplate, PercentBases
 from .setpoints import POWER_SETPOINT, RIVAL_MODES, Setpoint, limit_setpoint, var_setpoint
-from .standing import Verdict, judge_limit
 
 logger = logging.getLogger(__name__)
 

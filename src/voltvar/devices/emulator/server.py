@@ -15,9 +15,9 @@ from pymodbus.constants import ExcCodes
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
-from ..errors import InputError
-from .emulated_map import BASE_ADDRESS, RegisterMap, build_map
-from .emulated_plant import Plant
+from ...errors import InputError
+from .dynamics import Plant
+from .register_map import BASE_ADDRESS, RegisterMap, build_map
 
 _HOLDING_REGISTER_FUNCTIONS = (3, 6, 16)
 _WATCH_PERIOD_S = 0.05

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from itertools import pairwise
 from typing import NoReturn
 
-from ..control.curves import Curve
-from ..errors import InputError
+from ...control.curves import Curve
+from ...errors import InputError
 from . import curve_points as sunspec
 from .changes import Changes, adopt, is_active
 from .nameplate import Nameplate, PercentBases

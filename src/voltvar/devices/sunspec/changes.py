@@ -5,10 +5,10 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 
-from ..errors import InputError
+from ...errors import InputError
+from ..saved import Undo
 from .link import Link, RequestRefused
 from .registers import Model
-from .saved import Undo
 
 logger = logging.getLogger(__name__)
 

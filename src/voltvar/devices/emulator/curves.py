@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from itertools import pairwise
 
-from .emulated_map import RESPONSE_POINTS, RegisterMap
+from .register_map import RESPONSE_POINTS, RegisterMap
 
 ADOPTION_S = 0.2  # real devices take a moment, and a client has to wait for the result
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
-from ..errors import InputError
+from ...errors import InputError
 from .meter import phase_count, phase_volts
 from .registers import Model
 

@@ -7,8 +7,8 @@ against the other.
 import math
 from dataclasses import dataclass
 
-from .emulated_curves import ADOPTION_S, OwnCurve, curve_in_force, finish_adoption
-from .emulated_map import RegisterMap
+from .curves import ADOPTION_S, OwnCurve, curve_in_force, finish_adoption
+from .register_map import RegisterMap
 
 
 @dataclass

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 
-from ..control.curves import Curve
-from ..errors import InputError, RunError, VoltVarError
+from ...control.curves import Curve
+from ...errors import InputError, RunError, VoltVarError
+from ..saved import Address, SavedSettings, Undo
 from .changes import Changes, put_back
-from .control import RemoteControl
 from .curve_control import CurveControl
 from .link import DeviceUnreachable, Link, RequestRefused
 from .meter import Reading, measure, reactive_var
@@ -22,7 +22,7 @@ from .nameplate import (
     read_nameplate,
 )
 from .registers import Model
-from .saved import Address, SavedSettings, Undo
+from .setpoint_control import RemoteControl
 
 __all__ = ["DeviceUnreachable", "Nameplate", "Reading", "SunSpecDevice", "restore"]
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 
-from .registers import END_OF_MAP, MARKER, Model, RegisterPoint, layout
+from ..sunspec.registers import END_OF_MAP, MARKER, Model, RegisterPoint, layout
 
 BASE_ADDRESS = 40000
 

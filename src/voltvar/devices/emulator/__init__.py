@@ -1,0 +1,1 @@
+"""An emulated SunSpec inverter, for tests and for users without hardware."""

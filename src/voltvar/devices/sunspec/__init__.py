@@ -1,0 +1,1 @@
+"""SunSpec Modbus TCP. All but `curve_points` need the `devices` extra."""
