@@ -16,40 +16,54 @@ class Severity(IntEnum):
 
 
 class Note(NamedTuple):
-    """One or two sentences for the user. Make one with `info`, `change` or `warning`."""
+    """One or two sentences for the user."""
 
     subject: Subject
     text: str
-    severity: Severity
-
-    @classmethod
-    def info(cls, subject: Subject, text: str) -> "Note":
-        return cls(subject, text, Severity.INFO)
-
-    @classmethod
-    def change(cls, subject: Subject, text: str) -> "Note":
-        return cls(subject, text, Severity.CHANGE)
-
-    @classmethod
-    def warning(cls, subject: Subject, text: str) -> "Note":
-        return cls(subject, text, Severity.WARNING)
+    severity: Severity = Severity.INFO
 
 
-def ranked(notes: Iterable[Note]) -> list[Note]:
-    """Each note once: the gravest first, and within a severity those on one subject together."""
-    unique = list(dict.fromkeys(notes))
-    subjects = list(dict.fromkeys(note.subject for note in unique))
-    return sorted(unique, key=lambda note: (-note.severity, subjects.index(note.subject)))
+class Notes(list[Note]):
+    """Notes in the order in which they were made."""
+
+    def __add__(self, other: Iterable[Note]) -> "Notes":  # type: ignore[override]
+        return Notes([*self, *other])
+
+    def info(self, subject: Subject, text: str) -> None:
+        self.append(Note(subject, text))
+
+    def change(self, subject: Subject, text: str) -> None:
+        self.append(Note(subject, text, Severity.CHANGE))
+
+    def warn(self, subject: Subject, text: str) -> None:
+        self.append(Note(subject, text, Severity.WARNING))
+
+    def ranked(self) -> list[Note]:
+        """Each note once: the gravest first, and within a severity a subject's notes together."""
+        subjects = list(dict.fromkeys(note.subject for note in self))
+        return sorted(dict.fromkeys(self), key=lambda n: (-n.severity, subjects.index(n.subject)))
+
+    def texts(self, *, warnings: bool = False) -> list[str]:
+        """The ranked sentences of the `warnings`, or else of all others, as results store them."""
+        return [n.text for n in self.ranked() if (n.severity == Severity.WARNING) == warnings]
 
 
-def texts(notes: Iterable[Note], *, warnings: bool = False) -> list[str]:
-    """The ranked sentences of the `warnings`, or else of all other notes, as results store them."""
-    return [n.text for n in ranked(notes) if (n.severity == Severity.WARNING) == warnings]
+def listed(names: Iterable[object], most: int = 5, *, noun: str = "", quoted: bool = False) -> str:
+    """Names as "a, b and c", or as "a, b and 7 more". A repeated name stands once.
 
-
-def listed(names: Iterable[object], most: int = 5, *, quoted: bool = False) -> str:
-    """Names as "a, b and c" or, past `most` of them, as "a, b and 7 more". Each stands once."""
+    Parameters
+    ----------
+    names
+        What to list.
+    most
+        How many are named at the most.
+    noun
+        What they are. It puts their count first, as in "9 DER(s) (a, b and 7 more)".
+    quoted
+        Put each name in quotes, as suits a user's own text.
+    """
     words = [repr(name) if quoted else str(name) for name in dict.fromkeys(names)]
-    if len(words) > most:
-        words[most:] = [f"{len(words) - most:,} more"]
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+    if (count := len(words)) > most:
+        words[most:] = [f"{count - most:,} more"]
+    text = f"{', '.join(words[:-1])} and {words[-1]}" if len(words) > 1 else "".join(words)
+    return f"{count:,} {noun}(s) ({text})" if noun else text

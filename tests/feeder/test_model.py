@@ -266,7 +266,9 @@ def test_pv_systems_are_adopted_from_their_invcontrol(scenario):
     found = [(der.name, der.pairs, der.kva, der.peak_kw) for der in study.feeder.ders]
     assert found == [("roof", ((1, 2), (2, 3), (3, 1)), 30, 24), ("grid_2", ((2, 0),), 5, 6)]
     assert voltages(study.feeder) == pytest.approx(bare, abs=1e-5)
-    assert "InvControl" in " ".join(study.notes) and "adopted" in " ".join(study.notes)
+    assert "InvControl" in " ".join(study.notes.texts()) and "adopted" in " ".join(
+        study.notes.texts()
+    )
 
 
 def test_a_der_table_with_several_ders_on_a_node(scenario, tmp_path):
@@ -364,7 +366,7 @@ def test_a_voltage_regulating_generator_keeps_its_nominal_vars(scenario, factor)
         f"New Generator.g bus1=b kv=0.4 kw=5 model=3 vpu=1 maxkvar=90 minkvar=-90 pvfactor={factor}"
     )
     feeder = study_of(scenario(feeder=text)).feeder
-    assert any("keep the vars" in note for note in feeder.notes)
+    assert any("keep the vars" in note for note in feeder.notes.texts())
     at_b = [v for name, v in voltages(feeder).items() if name.startswith("b.")]
     assert np.mean(at_b) == pytest.approx(1, abs=1e-3)
     feeder.set_loads(np.zeros(3))

@@ -136,7 +136,7 @@ def test_history_is_calibrated_and_errs_wide_when_short(scenario, tmp_path):
         for first in (30,) if days > 1 else range(30, 42):
             start = table.index[1440 * first]
             study = history_of(scenario, tmp_path, table[1440 * (first - days) :], start.date())
-            assert any("too little history" in note for note in study.notes) == (days == 1)
+            assert any("too little history" in note for note in study.notes.texts()) == (days == 1)
             whole = replace(study.scenario.timeline, steps=10**9)
             settings = SimpleNamespace(timeline=whole)
             for day, hour in itertools.product(range(29 if days > 1 else 1), range(8, 16)):
@@ -153,7 +153,9 @@ def test_history_is_calibrated_and_errs_wide_when_short(scenario, tmp_path):
 def test_history_does_not_depend_on_what_was_asked_before(scenario):
     path = scenario(forecast__model="history", profiles__cloud_cover=0.3, time={"duration": "2d"})
     walked, fresh = study_of(path), study_of(path)
-    assert not any("history" in note for note in fresh.notes)  # synthetic profiles have a past
+    assert not any(
+        "history" in note for note in fresh.notes.texts()
+    )  # synthetic profiles have a past
     for issued_s in range(79200, 129600, 5400):
         walked.forecaster.issue(issued_s)
     for one, other in zip(*(s.forecaster.issue(129600) for s in (walked, fresh)), strict=True):

@@ -104,7 +104,7 @@ def test_short_gaps_are_filled_and_long_ones_listed(read):
 def test_bare_values_of_a_day_or_a_year(read, count, step_s):
     series = read("0,5\n" * count)
     assert (series.step_s, series.names, series.values[0, 0]) == (step_s, [""], 0.5)
-    assert "pv_step" in series.notes[0]
+    assert "pv_step" in series.notes[0].text
 
 
 def test_blank_line_in_a_day_of_bare_values_keeps_its_place(read):

@@ -176,7 +176,7 @@ def test_pvgis_series_in_a_plane(scenario, tmp_path):
     tilted, study = power_of(scenario, tmp_path, series(30))
     from_ghi, _ = power_of(scenario, tmp_path, "time,GHI\n" + lines("{t},{ghi}"), site=DENVER)
     assert flat == pytest.approx(from_ghi, abs=0.001)
-    assert "on one plane" in " ".join(study.notes) and np.abs(tilted - flat).max() > 0.02
+    assert "on one plane" in " ".join(study.notes.texts()) and np.abs(tilted - flat).max() > 0.02
 
 
 @pytest.mark.parametrize("site", [{}, DENVER])
@@ -214,7 +214,7 @@ def test_a_measured_year_drives_a_run_as_it_is(scenario, reference_data):
     }
     study = study_of(scenario(**changes))
     pv, time_s = study.profiles.pv, np.arange(0, 366 * 86400, 600.0)
-    assert not pv.gaps and "16.6 h" in " ".join(study.notes)
+    assert not pv.gaps and "16.6 h" in " ".join(study.notes.texts())
     # Danish arrays yield about 900 kWh per kW of DC rating.
     assert 850 < pv(time_s)[:, 0].sum() / 6 / 1.2 < 1000
     bright = pv.clear_sky(time_s) > 0.5

@@ -43,7 +43,7 @@ def test_meters_are_matched_by_name_or_by_a_table(study):
     text = readings(m007="1,", m8="2,", m9="4,", c="3,", m10="5,")
     mapped = study(text, "Meter ID,Load\n7,a\n8,Load.B\n9,b\n11,a\n")
     assert load_kw(mapped) == pytest.approx([1, 6, 3])
-    notes = " ".join(mapped.notes)
+    notes = " ".join(mapped.notes.texts())
     assert "'10', belong to no load" in notes and "'11' is not in meters.csv" in notes
     assert load_kw(study(text, load_columns=["9", "8"])) == pytest.approx([4, 2, 4])
 

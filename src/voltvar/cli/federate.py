@@ -61,7 +61,7 @@ def _broker(launch: Launch) -> int | None:
 
     try:
         study = open_study(launch.scenario, launch.overrides)
-        say_new({"notes": study.notes, "warnings": study.warnings})
+        say_new({"notes": study.notes.texts(), "warnings": study.notes.texts(warnings=True)})
         broker = Broker(launch, study)
         folder = broker.run(lambda f: terminal.say(f"Running into {f}"), show)
         summary = read_summary(folder)

@@ -9,17 +9,17 @@ import numpy as np
 
 from ..errors import InputError, suggest
 from ..inputs.opendss.script import Script, read_script
+from ..notes import Notes, listed
 from ..scenario import Scenario
 from ..scenario.feeder import MAX_NODES
 from ..scenario.file import CASES
 from .diagnosis import faults_of_branches, faults_of_elements, refusal
 from .elements.own_control import OwnControl, read_own_controls
-from .elements.properties import unheeded
+from .elements.properties import note_ignored
 from .engine import DSSException, Engine
 from .islands import Islands
 from .slow_controls import settle_controls
 from .solving import TOLERANCES_PU, Solver
-from .wording import some
 
 _SNAPSHOT = "miniterations=2 maxiterations=200 maxcontroliter=200 algorithm=normal"
 _NOT_SIMULATED = {
@@ -49,7 +49,7 @@ class LoadedModel:
     controls_off: bool
 
 
-def load_model(scenario: Scenario, notes: list[str]) -> LoadedModel:
+def load_model(scenario: Scenario, notes: Notes) -> LoadedModel:
     path, engine = feeder_path(scenario), Engine()
     script = _run_script(engine, path, scenario.files.encoding)
     notes.extend(script.notes)
@@ -62,20 +62,24 @@ def load_model(scenario: Scenario, notes: list[str]) -> LoadedModel:
     own_controls = read_own_controls(engine)
     for class_name, label in _NOT_SIMULATED.items():
         if names := engine.disable(class_name):
-            notes.append(
-                f"{len(names)} {label} object(s) of the model are switched off: {some(names)}."
+            notes.change(
+                "model",
+                f"{len(names)} {label} object(s) of the model are switched off: {listed(names)}.",
             )
-    notes.extend(unheeded(engine, scenario))
+    note_ignored(engine, scenario, notes)
     controls_off = _take_options(engine, scenario, notes)
     _apply_settings(engine, scenario, notes)
     if faults := engine.enabled("fault"):
-        notes.append(f"The model ends with {faults[0]} applied, which stays on for the whole run.")
+        notes.info(
+            "model", f"The model ends with {faults[0]} applied, which stays on for the whole run."
+        )
     islands = Islands(engine)
     held = _solve_nominal(engine, islands, path, notes)
     if engine.tolerance_pu > TOLERANCES_PU[0]:
-        notes.append(
+        notes.info(
+            "model",
             f"Power flows are solved to {engine.tolerance_pu:g} pu only, as rounding keeps some "
-            "voltages moving. That is usually a section with next to no path to ground."
+            "voltages moving. That is usually a section with next to no path to ground.",
         )
     return LoadedModel(engine, script, islands, own_controls, held, controls_off)
 
@@ -99,7 +103,7 @@ def _run_script(engine: Engine, path: Path, encoding: str | None) -> Script:
     return replace(script, commands=[])
 
 
-def _leave_out_opened(engine: Engine, notes: list[str]) -> None:
+def _leave_out_opened(engine: Engine, notes: Notes) -> None:
     """OpenDSS keeps some of the current of a load or generator whose terminal is open."""
     opened = []
     for class_name in ("load", "generator", "pvsystem", "storage"):
@@ -108,7 +112,9 @@ def _leave_out_opened(engine: Engine, notes: list[str]) -> None:
                 engine.circuit.ActiveCktElement.Enabled = False
                 opened.append(name)
     if opened:
-        notes.append(f"{some(opened)}: the model opens its terminal, so all of it is left out.")
+        notes.change(
+            "model", f"{listed(opened)}: the model opens its terminal, so all of it is left out."
+        )
 
 
 def _ground_neutrals(engine: Engine) -> None:
@@ -127,24 +133,27 @@ def _ground_neutrals(engine: Engine) -> None:
         engine.rebuild(nodes=True)
 
 
-def _take_options(engine: Engine, scenario: Scenario, notes: list[str]) -> bool:
+def _take_options(engine: Engine, scenario: Scenario, notes: Notes) -> bool:
     """Deal with the options that the script leaves set. True if it turns the controls off."""
     if engine.option("loadmodel") == "admittance":
         engine.command("Set loadmodel=powerflow")
-        notes.append(
+        notes.change(
+            "model",
             "`Set loadmodel=admittance` is not followed, as it would keep the DERs out of the "
-            "power flow. For loads of constant impedance, give them model=2."
+            "power flow. For loads of constant impedance, give them model=2.",
         )
     if engine.reported_phases > 1:
-        notes.append(
+        notes.info(
+            "model",
             "The model is of the positive sequence (cktmodel=positive). Powers are those of the "
-            "phases that it holds, where OpenDSS reports three times as much."
+            "phases that it holds, where OpenDSS reports three times as much.",
         )
     controls_off = engine.option("controlmode") == "off"
     if controls_off and scenario.feeder.controls == "acting":
-        notes.append(
+        notes.change(
+            "model",
             '`Set controlmode=off` is not followed, as feeder.controls is "acting". '
-            'Set it to "held" to keep the model\'s own taps.'
+            'Set it to "held" to keep the model\'s own taps.',
         )
     return controls_off
 
@@ -158,14 +167,14 @@ def _solve_in_script(engine: Engine) -> None:
         return  # a half-built model may not solve; the finished one is judged by _solve_nominal
 
 
-def _apply_settings(engine: Engine, scenario: Scenario, notes: list[str]) -> None:
+def _apply_settings(engine: Engine, scenario: Scenario, notes: Notes) -> None:
     sources = engine.enabled("vsource")
     if scenario.feeder.source_pu is not None:
         for name in sources:
             engine.set(name, "pu", scenario.feeder.source_pu)
     if len(sources) > 1 and (scenario.feeder.source_pu is not None or scenario.transmission):
         key = "[transmission]" if scenario.transmission else "feeder.source_pu"
-        notes.append(f"{key} sets the voltage of every source: {some(sources)}.")
+        notes.change("model", f"{key} sets the voltage of every source: {listed(sources)}.")
     if not scenario.feeder.taps:
         return
     transformers = engine.circuit.Transformers
@@ -189,7 +198,7 @@ def _apply_settings(engine: Engine, scenario: Scenario, notes: list[str]) -> Non
         raise InputError(*problems)
 
 
-def _solve_nominal(engine: Engine, islands: Islands, path: Path, notes: list[str]) -> set[str]:
+def _solve_nominal(engine: Engine, islands: Islands, path: Path, notes: Notes) -> set[str]:
     """Gives the names of the generators whose vars were fixed on the way."""
     engine.command(f"Set {_SNAPSHOT}")
     held, solver = set[str](), Solver(engine)
@@ -202,7 +211,9 @@ def _solve_nominal(engine: Engine, islands: Islands, path: Path, notes: list[str
         if stranded := islands.stranded_current_sources(branches):
             for name in stranded:
                 engine.set(name, "amps", 0)
-            notes.append(f"{some(stranded)}: no voltage source reaches it, so it is left out.")
+            notes.change(
+                "model", f"{listed(stranded)}: no voltage source reaches it, so it is left out."
+            )
         islands.anchor(branches)
         engine.start_afresh()
         if not any(_bases(engine)):
@@ -213,7 +224,7 @@ def _solve_nominal(engine: Engine, islands: Islands, path: Path, notes: list[str
     except DSSException as error:
         if "control" not in str(error).lower():
             raise InputError(f"{path}: OpenDSS cannot solve it: {refusal(error)}") from None
-        notes.append("The regulators and capacitors do not come to rest at nominal load.")
+        notes.info("model", "The regulators and capacitors do not come to rest at nominal load.")
     engine.command("Set controlmode=static")
     if not any(_comes_to_rest(engine, tolerance_pu) for tolerance_pu in TOLERANCES_PU):
         engine.tolerance_pu = TOLERANCES_PU[0]  # the Feeder's own solver takes it from here
@@ -226,7 +237,7 @@ def _solve_nominal(engine: Engine, islands: Islands, path: Path, notes: list[str
     return held
 
 
-def _hold_voltage_regulation(engine: Engine, notes: list[str]) -> set[str]:
+def _hold_voltage_regulation(engine: Engine, notes: Notes) -> set[str]:
     """Fix the vars of model 3 generators, whose own iteration in OpenDSS often never ends."""
     names = [name for name in engine.enabled("generator") if engine.get(name, "model") == "3"]
     if not names:
@@ -249,9 +260,10 @@ def _hold_voltage_regulation(engine: Engine, notes: list[str]) -> set[str]:
         scaled = engine.get(name, "status").lower() == "variable"
         engine.write("model", 1)
         engine.write("kvar", kvar / ((scaled and engine.circuit.Solution.GenMult) or 1))
-    notes.append(
+    notes.change(
+        "model",
         f"{len(names)} generator(s) that regulate their voltage (model=3) keep the vars that they "
-        f"give at nominal load: {some(names)}."
+        f"give at nominal load: {listed(names)}.",
     )
     return set(names)
 

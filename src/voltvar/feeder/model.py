@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from ..errors import InputError, RunError, suggest
+from ..notes import Notes, listed
 from ..scenario import Scenario
 from ..scenario.feeder import Switching
 from .audit import Audit
@@ -28,7 +29,6 @@ from .nodes import LIVE_PU, Meter, find_buses, with_nominal_voltages
 from .schedule import ScheduleColumns
 from .slow_controls import SlowControls
 from .solving import NoSolutionError, Solver
-from .wording import some
 
 __all__ = ["DER_SPAN_PU", "Feeder", "Meter"]
 
@@ -38,7 +38,7 @@ _SOUND_PU = 0.7  # a voltage below this with no PV is from a fault, and no colla
 
 class Feeder:
     def __init__(self, scenario: Scenario) -> None:
-        self.notes: list[str] = []
+        self.notes = Notes()
         loaded = load_model(scenario, self.notes)
         self.engine = engine = loaded.engine
         self.files, self.shape_mode = loaded.script.files, loaded.script.mode
@@ -77,7 +77,9 @@ class Feeder:
         self._refuse_nonsense(scenario, nominal_pu)
         dead = {p.bus for p, v in zip(self.points, nominal_pu, strict=True) if v < LIVE_PU}
         if dead:
-            self.notes.append(f"{len(dead)} bus(es), such as '{min(dead)}', are de-energised.")
+            self.notes.info(
+                "model", f"{len(dead)} bus(es), such as '{min(dead)}', are de-energised."
+            )
         sites = [bus for bus in self.buses if bus not in dead and bus not in source_buses]
         self.adopted = adopted
         self.ders, self.der_columns = find_ders(
@@ -88,7 +90,9 @@ class Feeder:
         with self._at_nominal_load():
             self._find_energised()
         if unfed := [self.ders[i].name for i in self.der_of_phase[~self.der_live]]:
-            self.notes.append(f"DER {some(unfed)}: its phases without voltage give nothing.")
+            self.notes.info(
+                "ders", f"DER {listed(unfed)}: its phases without voltage give nothing."
+            )
 
     @contextmanager
     def _at_nominal_load(self) -> Iterator[None]:
@@ -291,7 +295,7 @@ class Feeder:
         stranded = self._islands.stranded_current_sources(self.branches)
         if live := [name for name in stranded if float(self.engine.get(name, "amps"))]:
             raise RunError(
-                f"switching cuts {some(live)} off from every voltage source, so its current has "
+                f"switching cuts {listed(live)} off from every voltage source, so its current has "
                 "nowhere to go. Model it as a Generator."
             )
         self._islands.anchor(self.branches)

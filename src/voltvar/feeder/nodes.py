@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from ..notes import Notes
 from .engine import Element, Engine
 from .islands import ANCHOR
 
@@ -87,7 +88,7 @@ class Bus:
 
 
 def find_buses(
-    engine: Engine, elements: list[Element], based: set[str] | None, notes: list[str]
+    engine: Engine, elements: list[Element], based: set[str] | None, notes: Notes
 ) -> dict[str, Bus]:
     """Describe every bus of a solved model. `elements` holds its branches and sources.
 
@@ -146,15 +147,17 @@ def find_buses(
             frozenset(n for n, index in nodes[bus].items() if index not in reached),
         )
     if rebased:
-        notes.append(
+        notes.info(
+            "model",
             f"{len(rebased)} bus(es), such as '{rebased[0]}', have no voltage base that fits: "
-            "the rating of their transformer or source is used."
+            "the rating of their transformer or source is used.",
         )
     if off_rating:
-        notes.append(
+        notes.info(
+            "model",
             f"{len(off_rating)} bus(es), such as '{off_rating[0]}', are judged on a voltage base "
             "that is over 6 % from the rating of their transformer or source. If that is not "
-            "meant, correct `Set VoltageBases`."
+            "meant, correct `Set VoltageBases`.",
         )
     return buses
 

@@ -43,7 +43,9 @@ class FileForecast:
             )
         for kind, (_, spread, _) in zip(("load", "pv"), self._kinds, strict=True):
             if self._rows.max() == 1 and not spread.any():
-                self.notes.append(f"{path.name} has no {kind}_std, so {kind} is taken as certain.")
+                self.notes.info(
+                    "forecast", f"{path.name} has no {kind}_std, so {kind} is taken as certain."
+                )
         steps = np.diff(self._time_s)
         step_s = float(np.median(steps)) if steps.size else scenario.design.period
         run = scenario.timeline

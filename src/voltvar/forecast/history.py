@@ -6,6 +6,7 @@ docs/forecasts.md gives the method and its measured skill.
 import numpy as np
 
 from ..feeder.model import Feeder
+from ..notes import Notes
 from ..profiles.profile import Profiles
 from .analogs import Analogs, Likeness
 from .ensemble import instants
@@ -27,15 +28,16 @@ class History:
         self._load = Analogs(PastLoad(profiles.load, feeder.load_kw), _LOAD, weekday)
         self._pv = Analogs(PastPv(profiles.pv, feeder.der_kva), _PV, weekday)
 
-    def notes(self, start_s: float) -> list[str]:
+    def notes(self, start_s: float) -> Notes:
         """What to tell the user of a run that starts at this study time."""
-        found = []
+        found = Notes()
         for kind, past in (("load", self._load.past), ("PV", self._pv.past)):
             if (days := past.days_known(start_s)) < ENOUGH_DAYS:
-                found.append(
+                found.info(
+                    "forecast",
                     f"The forecast has too little history of the {kind} at the run's start: "
                     f"{days:.1f} days. It errs wide until it has about {ENOUGH_DAYS}, and uses up "
-                    f"to {KEPT_DAYS}. Give earlier data, or set a later time.date."
+                    f"to {KEPT_DAYS}. Give earlier data, or set a later time.date.",
                 )
         return found
 

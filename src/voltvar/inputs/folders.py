@@ -8,6 +8,7 @@ import numpy as np
 
 from ..clock import DAY_S
 from ..errors import InputError
+from ..notes import Note, Notes
 from .gaps import Span
 from .limits import MAX_CELLS, MAX_COLUMNS
 from .plain import pick
@@ -135,13 +136,16 @@ def _shift_s(part: Series, first: Series) -> float:
     return (part.first_day - first.first_day).days * DAY_S + offset_s
 
 
-def _common_notes(folder: Path, files: list[Path], parts: list[Series]) -> list[str]:
+def _common_notes(folder: Path, files: list[Path], parts: list[Series]) -> Notes:
     """What holds for many files is said once."""
-    sources: dict[str, list[str]] = {}
+    sources: dict[Note, list[str]] = {}
     for file, part in zip(files, parts, strict=True):
         for note in part.notes:
-            sources.setdefault(note.removeprefix(str(file)), []).append(str(file))
-    return [
-        (paths[0] if len(paths) == 1 else f"{folder} ({len(paths)} files)") + note
+            common = note._replace(text=note.text.removeprefix(str(file)))
+            sources.setdefault(common, []).append(str(file))
+    return Notes(
+        note._replace(
+            text=(paths[0] if len(paths) == 1 else f"{folder} ({len(paths)} files)") + note.text
+        )
         for note, paths in sources.items()
-    ]
+    )

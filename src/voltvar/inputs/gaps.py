@@ -43,20 +43,24 @@ def bridge(rows: Rows, readings: Readings, request: Request, fill_s: float) -> l
 
     path, notes = readings.path, readings.notes
     if interpolated:
-        notes.append(f"{path}: {interpolated:,} missing value(s) were interpolated.")
+        notes.change("data", f"{path}: {interpolated:,} missing value(s) were interpolated.")
     if jumps.any() and not held and not readings.metered:
-        notes.append(f"{path}: {int(jumps.sum()):,} short gap(s) between rows are interpolated.")
+        notes.change(
+            "data", f"{path}: {int(jumps.sum()):,} short gap(s) between rows are interpolated."
+        )
     if filled:
         name, (start_s, end_s) = max(filled, key=lambda entry: entry[1][1] - entry[1][0])
-        notes.append(
+        notes.change(
+            "data",
             f"{path}: {len(filled):,} gap(s) are filled with the same hours of the day before, or "
             f"else of the day after. The longest is {(end_s - start_s) / 3600:.3g} h of '{name}' "
-            f"from {readings.times.spell(start_s)}."
+            f"from {readings.times.spell(start_s)}.",
         )
     if merged := merge_spans([gap for own in gaps for gap in own]):
-        notes.append(
+        notes.change(
+            "data",
             f"{path}: {len(merged):,} gap(s) longer than files.max_gap, the first from "
-            f"{readings.times.spell(merged[0][0])} to {readings.times.spell(merged[0][1])}."
+            f"{readings.times.spell(merged[0][0])} to {readings.times.spell(merged[0][1])}.",
         )
     return gaps
 

@@ -76,9 +76,10 @@ def guess_stamps(readings: Readings, request: Request) -> str:
     first_s, last_s = time_s[0] % DAY_S, readings.times.wall_s(time_s[-1]) % DAY_S
     stamps = "end" if first_s == step_s and last_s == 0 else "start"
     other = "start" if stamps == "end" else "end"
-    readings.notes.append(
+    readings.notes.info(
+        "data",
         f"{readings.path}: each time is taken as the {stamps} of an interval of energy. "
-        f'If it is the {other}, set {request.key}_stamps = "{other}".'
+        f'If it is the {other}, set {request.key}_stamps = "{other}".',
     )
     return stamps
 
@@ -100,9 +101,10 @@ def _with_stated_unit(readings: Readings, request: Request) -> list[Channel]:
                 unit = f"{stated}h" if was_energy and stated not in ENERGY_UNITS else stated
         channels.append(replace(channel, unit=unit))
     if converted:
-        readings.notes.append(
+        readings.notes.info(
+            "data",
             f'{readings.path}: {request.key}_unit is "{stated}", but the file says that it holds '
-            f"energy, so it is read as {stated}h per interval."
+            f"energy, so it is read as {stated}h per interval.",
         )
     return channels
 
@@ -125,10 +127,11 @@ def _mark_registers(readings: Readings, channels: list[Channel], request: Reques
             )
         marked.append(replace(channel, cumulative=counts))
     if names := [channel.name for channel in marked if channel.cumulative]:
-        readings.notes.append(
+        readings.notes.info(
+            "data",
             f"{readings.path}: {len(names):,} series, such as '{names[0]}', count(s) up as a "
             "register does, so the energy is the rise between readings. A fall is a missing value. "
-            f"If they are energy per interval, set {request.key}_stamps."
+            f"If they are energy per interval, set {request.key}_stamps.",
         )
     return marked
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..clock import DAY_S
 from ..errors import InputError, suggest
+from ..notes import Notes
 from .readings import Channel, Readings, Request
 from .tables.cells import MISSING, parse_number
 from .tables.table import Table, fold
@@ -47,7 +48,7 @@ def table_times(table: Table, request: Request) -> Times:
 
 
 def in_order(
-    table: Table, times: Times, columns: list[int], channels: list[Channel], notes: list[str]
+    table: Table, times: Times, columns: list[int], channels: list[Channel], notes: Notes
 ) -> Readings:
     """The numbers of some columns, with the rows in order of time."""
     order = np.argsort(times.time_s, kind="stable")
@@ -62,7 +63,7 @@ def in_order(
         )
     values = table.block(columns)
     if (np.diff(order) < 0).any():
-        notes.append(f"{table.path}: the rows were put in order of time.")
+        notes.info("data", f"{table.path}: the rows were put in order of time.")
         values = np.asfortranarray(values[order])
     for blank in LOGGER_BLANKS:
         values[values == blank] = math.nan
@@ -70,7 +71,7 @@ def in_order(
 
 
 def _bare_times(table: Table, step_s: float | None, key: str) -> Times:
-    rows, notes = np.arange(len(table)), []
+    rows, notes = np.arange(len(table)), Notes()
     if table.lines and np.ptp(np.diff(table.lines)):
         # In a single column, a blank cell and a blank line look alike.
         spread = np.array(table.lines) - table.lines[0]
@@ -78,7 +79,7 @@ def _bare_times(table: Table, step_s: float | None, key: str) -> Times:
             rows, meaning = spread, "missing values"
         else:
             meaning = "spacing, not as missing values. Write NaN for a missing value"
-        notes.append(f"{table.path}: blank lines between the rows are taken as {meaning}.")
+        notes.info("data", f"{table.path}: blank lines between the rows are taken as {meaning}.")
     count = int(rows[-1]) + 1
     if step_s is None:
         step_s = implied_step_s(count)
@@ -88,10 +89,11 @@ def _bare_times(table: Table, step_s: float | None, key: str) -> Times:
                 f"{table.path}: {count:,} rows and no time column. {across}Set {key}_step to the "
                 "time between rows, or add time stamps or a column 'time_s'."
             )
-        notes.append(
+        notes.info(
+            "data",
             f"{table.path}: {count:,} rows without times are taken as one "
             f"{'year' if count * step_s > 2 * DAY_S else 'day'} in steps of {step_s} s. "
-            f"Set {key}_step if not."
+            f"Set {key}_step if not.",
         )
     return Times(rows * float(step_s), [], None, notes)
 
@@ -105,7 +107,7 @@ def implied_step_s(count: int) -> int | None:
 
 
 def value_columns(
-    table: Table, time_columns: list[int], request: Request, notes: list[str]
+    table: Table, time_columns: list[int], request: Request, notes: Notes
 ) -> list[int]:
     others = sorted(set(range(table.width)) - set(time_columns))
     if request.wanted:
@@ -116,7 +118,9 @@ def value_columns(
         name = table.names[col] if table.names else ""
         if len(others) > 1 and holds_no_series(table, col):
             label = f"'{name}'" if name else col + 1
-            notes.append(f"{table.path}: column {label} holds no measurements and is left out.")
+            notes.change(
+                "data", f"{table.path}: column {label} holds no measurements and is left out."
+            )
         else:
             chosen.append(col)
     if not chosen:

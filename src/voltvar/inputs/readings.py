@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..notes import Notes
 from .times.zones import Times
 
 LIGHT_QUANTITIES = frozenset({"ghi", "poa", "beam", "diffuse"})
@@ -74,7 +75,7 @@ class Readings:
     times: Times
     values: np.ndarray
     channels: list[Channel]
-    notes: list[str] = field(default_factory=list)
+    notes: Notes = field(default_factory=Notes)
     stamps: str | None = None  # "start", "middle" or "end", for values that stand for intervals
     span_s: np.ndarray | None = None  # the length of each row's interval, where the file gives it
     smooth: bool = False  # intervals are joined by lines through their middles, not held

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..clock import DAY_S
 from ..errors import InputError
+from ..notes import Notes
 from .gaps import Span, bridge, merge_spans
 from .intervals import to_rows
 from .layouts import read_layout
@@ -40,7 +41,7 @@ class Series:
     typical: bool  # its dates have no year of their own
     metered: bool
     place: Place | None
-    notes: list[str]
+    notes: Notes
 
     @property
     def gaps(self) -> list[Span]:
@@ -70,8 +71,9 @@ def read_series(path: Path, **options: Any) -> Series:
         ) from None
     series = read_file(path, request) if entries is None else read_folder(path, entries, request)
     if step_s and not math.isclose(step_s, series.step_s, rel_tol=0.01):
-        series.notes.append(
-            f"{path}: {key}_step is not used, since the times are {series.step_s:g} s apart."
+        series.notes.info(
+            "data",
+            f"{path}: {key}_step is not used, since the times are {series.step_s:g} s apart.",
         )
     return series
 
@@ -105,5 +107,5 @@ def _mended(rows: Rows, readings: Readings, request: Request) -> Series:
         times.typical,
         readings.metered,
         readings.place,
-        list(dict.fromkeys(readings.notes)),
+        Notes(dict.fromkeys(readings.notes)),
     )

@@ -6,6 +6,7 @@ import stat
 from pathlib import Path
 
 from ..errors import InputError
+from ..notes import Notes
 from .limits import MAX_FILE_BYTES
 
 # UTF-32 LE starts with the mark of UTF-16 LE, so it is tried first.
@@ -60,12 +61,12 @@ def read_bytes(path: Path) -> bytes:
         ) from None
 
 
-def decode(data: bytes, path: Path, encoding: str | None = None) -> tuple[str, list[str]]:
+def decode(data: bytes, path: Path, encoding: str | None = None) -> tuple[str, Notes]:
     """Return the text in `data`, which may be empty, and a note if its code page was assumed."""
     for magic, kind in _NOT_TEXT:
         if data.startswith(magic):
             raise InputError(f"{path}: this is {kind}.")
-    notes = []
+    notes = Notes()
     if wide := wide_encoding(data):
         text = _decode_as(data, wide, path)
     else:
@@ -78,9 +79,10 @@ def decode(data: bytes, path: Path, encoding: str | None = None) -> tuple[str, l
                 text = _decode_as(data, encoding, path)
             else:
                 text = "".join(map(_decode_line, data.splitlines(keepends=True)))
-                notes.append(
+                notes.info(
+                    "data",
                     f"{path}: not UTF-8, so read as Windows-1252. "
-                    "Set files.encoding if names look wrong."
+                    "Set files.encoding if names look wrong.",
                 )
     # Files that were joined together keep a byte-order mark at each seam.
     text = text.rstrip("\x00").replace("\ufeff", "")

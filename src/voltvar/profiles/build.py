@@ -10,6 +10,7 @@ from ..feeder.model import Feeder
 from ..inputs.readings import Place
 from ..inputs.series import Series, read_series
 from ..inputs.times.zones import IN_UTC
+from ..notes import Notes
 from ..scenario import Scenario
 from ..scenario.profiles import Site
 from .calendar import StudyClock, study_clock
@@ -25,7 +26,7 @@ from .synthetic import Seasons, SyntheticLoads, SyntheticPv
 _SAME_PLACE_DEG = 1.0
 
 
-def make_profiles(scenario: Scenario, feeder: Feeder, notes: list[str]) -> Profiles:
+def make_profiles(scenario: Scenario, feeder: Feeder, notes: Notes) -> Profiles:
     """Raises one InputError with the problems of both load and PV."""
     files, problems = {}, list[str]()
     for kind in filter(scenario.profiles.is_file, ("load", "pv")):
@@ -37,7 +38,7 @@ def make_profiles(scenario: Scenario, feeder: Feeder, notes: list[str]) -> Profi
     clock = study_clock(scenario, list(files.values()), place, notes)
     sources = {}
     for kind, series in files.items():
-        notes += [n for n in series.notes if not (clock.utc_offset_s and n.endswith(IN_UTC))]
+        notes += [n for n in series.notes if not (clock.utc_offset_s and n.text.endswith(IN_UTC))]
         sources[kind] = Source(scenario, kind, series, clock, notes).placed()
     sun = Sun(place, clock.midnight_s) if place and clock.date else None
 
@@ -80,14 +81,15 @@ def _read(scenario: Scenario, feeder: Feeder, kind: str) -> Series:
     )
 
 
-def _place(scenario: Scenario, pv: Series | None, notes: list[str]) -> Place | None:
+def _place(scenario: Scenario, pv: Series | None, notes: Notes) -> Place | None:
     """The scenario's site, or else the weather file's."""
     site, stated = scenario.site, pv.place if pv and pv.is_weather else None
     if site.latitude is None or site.longitude is None:
         if stated:
-            notes.append(
+            notes.info(
+                "data",
                 f"The site is the weather file's: latitude {stated.latitude:g}, "
-                f"longitude {stated.longitude:g}."
+                f"longitude {stated.longitude:g}.",
             )
         place = stated
     else:
@@ -96,9 +98,10 @@ def _place(scenario: Scenario, pv: Series | None, notes: list[str]) -> Place | N
             (place.latitude - stated.latitude, place.longitude - stated.longitude) if stated else ()
         )
         if stated and max(map(abs, apart)) > _SAME_PLACE_DEG:
-            notes.append(
+            notes.info(
+                "data",
                 f"The weather file is from latitude {stated.latitude:g}, longitude "
-                f"{stated.longitude:g}, but the sun is taken at the scenario's site."
+                f"{stated.longitude:g}, but the sun is taken at the scenario's site.",
             )
     if place and site.altitude_m is not None:
         return replace(place, altitude_m=site.altitude_m)
@@ -116,7 +119,7 @@ def _load(
     source: Source | None,
     clock: StudyClock,
     sun: Sun | None,
-    notes: list[str],
+    notes: Notes,
 ) -> tuple[Profile, Profile | None]:
     """The loads' kW, and their kvar where a file has it."""
     count, setting = len(feeder.loads), scenario.profiles.load
@@ -138,7 +141,7 @@ def _pv(
     source: Source | None,
     clock: StudyClock,
     sun: Sun | None,
-    notes: list[str],
+    notes: Notes,
 ) -> Profile:
     setting = scenario.profiles.pv
     peaks = np.array([der.peak_kw for der in feeder.ders]) / feeder.der_kva
@@ -156,7 +159,9 @@ def _pv(
     if sun:
         return moving_sky(scenario, feeder, sun, notes)
     if scenario.site != Site() or any(map(feeder.der_columns.has, ("tilt", "azimuth"))):
-        notes.append("Arrays and clouds are not modelled without site.latitude and site.longitude.")
+        notes.info(
+            "data", "Arrays and clouds are not modelled without site.latitude and site.longitude."
+        )
     sky = SyntheticPv(scenario.seed, scenario.profiles.cloud_cover)
     return Profile(sky, np.zeros(len(peaks), dtype=np.intp), peaks, "synthetic", ceiling=1.0)
 

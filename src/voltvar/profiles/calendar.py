@@ -13,6 +13,7 @@ from ..inputs.series import Series
 from ..inputs.times.stamps import EPOCH, offset_of
 from ..inputs.times.typical import PLAIN_YEAR
 from ..inputs.times.zones import FileZone, find_zone
+from ..notes import Notes
 from ..scenario import Scenario
 
 _HOUR_S = 3600.0
@@ -56,12 +57,12 @@ class StudyClock:
 
 
 def study_clock(
-    scenario: Scenario, files: list[Series], place: Place | None, notes: list[str]
+    scenario: Scenario, files: list[Series], place: Place | None, notes: Notes
 ) -> StudyClock:
     date = scenario.time.date or _common_day(files, notes)
     if date is None and place and not any(series.first_day for series in files):
         date = datetime.date(PLAIN_YEAR, 6 if place.latitude >= 0 else 12, 21)
-        notes.append(f"Nothing gives a date, so the sun is that of {date}. Set time.date.")
+        notes.info("data", f"Nothing gives a date, so the sun is that of {date}. Set time.date.")
     if date is None:
         return StudyClock()
     zone = find_zone(scenario.files.timezone, scenario.problem("files", "").removesuffix(": "))
@@ -74,14 +75,16 @@ def study_clock(
         all_in_utc = files and not zoneless
         offset_s = 0.0 if all_in_utc and abs(solar_s) <= _HOUR_S else solar_s
         if offset_s or not all_in_utc:
-            notes.append(
+            notes.info(
+                "data",
                 f"The study's clock is {name_offset(offset_s)}, going by the longitude, with no "
-                "daylight saving. Set files.timezone if the clocks there differ."
+                "daylight saving. Set files.timezone if the clocks there differ.",
             )
     elif offset_s is not None and any(s.first_day and not s.typical for s in zoneless):
-        notes.append(
+        notes.info(
+            "data",
             f"Times without a zone are taken as {name_offset(offset_s)}, like the other file's. "
-            "Set files.timezone if they follow daylight saving, or another zone."
+            "Set files.timezone if they follow daylight saving, or another zone.",
         )
     return StudyClock(date, offset_s)
 
@@ -113,7 +116,7 @@ def _files_offset_s(files: list[Series], date: datetime.date) -> float | None:
     return None
 
 
-def _common_day(files: list[Series], notes: list[str]) -> datetime.date | None:
+def _common_day(files: list[Series], notes: Notes) -> datetime.date | None:
     """The first day that all dated files cover. Weather and typical years fit any year."""
     dated = [series for series in files if series.first_day]
     fixed = [series for series in dated if not series.typical] or dated
@@ -125,7 +128,7 @@ def _common_day(files: list[Series], notes: list[str]) -> datetime.date | None:
         return day
     if fixed[-1].is_weather:
         return fixed[0].first_day
-    notes.append("The load and PV files share no date, so each starts on its own first day.")
+    notes.info("data", "The load and PV files share no date, so each starts on its own first day.")
     return None
 
 

@@ -7,6 +7,7 @@ a pure function of time, here counted from 1970, so that a date has its weather 
 import numpy as np
 
 from ..feeder.model import Feeder
+from ..notes import Notes
 from ..scenario import Scenario
 from .positions import der_positions_m
 from .profile import Profile
@@ -93,11 +94,11 @@ class Clouds:
         return depth
 
 
-def moving_sky(scenario: Scenario, feeder: Feeder, sun: Sun, notes: list[str]) -> Profile:
+def moving_sky(scenario: Scenario, feeder: Feeder, sun: Sun, notes: Notes) -> Profile:
     site, cover = scenario.site, scenario.profiles.cloud_cover
     arrays = find_arrays(scenario, feeder, sun.place)
     clear = ClearSky(sun, arrays)
-    places_m = der_positions_m(scenario, feeder, sun.place, notes if cover else [])
+    places_m = der_positions_m(scenario, feeder, sun.place, notes if cover else Notes())
     clouds = Clouds(scenario.seed, cover, places_m, site.cloud_speed_m_s, site.cloud_direction)
 
     def series(time_s: np.ndarray) -> np.ndarray:

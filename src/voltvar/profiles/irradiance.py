@@ -29,9 +29,10 @@ def from_weather(source: Source, feeder: Feeder, sun: Sun | None, peaks: np.ndar
                 f"{path.name} has only DNI and DHI, which need a site. Set it and site.longitude."
             )
             raise InputError(source.scenario.problem("site.latitude", text))
-        source.notes.append(
+        source.notes.info(
+            "data",
             f"Without a site, each DER gives its peak kW at {RATED_W_M2:,.0f} W/m2 of {path.name}, "
-            "and less in proportion. For tilt and heat, set site.latitude and site.longitude."
+            "and less in proportion. For tilt and heat, set site.latitude and site.longitude.",
         )
         values = np.maximum(series.values[:, sensors], 0) / RATED_W_M2
         at = partial(interpolate, series.time_s, values.__getitem__)
@@ -39,8 +40,9 @@ def from_weather(source: Source, feeder: Feeder, sun: Sun | None, peaks: np.ndar
 
     arrays = find_arrays(source.scenario, feeder, sun.place, sensor)
     if "poa" in series.quantities:
-        source.notes.append(
-            f"{path.name} gives the irradiance on one plane, which every array is taken to lie in."
+        source.notes.info(
+            "data",
+            f"{path.name} gives the irradiance on one plane, which every array is taken to lie in.",
         )
     _check_daylight(source, sun)
     weather = {q: series.values[:, series.columns_of(q)] for q in set(series.quantities)}
@@ -74,4 +76,4 @@ def _check_daylight(source: Source, sun: Sun) -> None:
     )
     if share > 0.7:
         raise InputError(text)
-    source.notes.append(text)
+    source.notes.info("data", text)

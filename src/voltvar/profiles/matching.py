@@ -50,7 +50,9 @@ def match_series(source: Source, columns: list[int], names: list[str]) -> Match:
     elif len(headers) == 1 or kind in position:
         return Match([(position.get(kind, 0),)] * len(names), shared=True)
     elif path.is_dir() or not any(headers) or source.setting("columns"):
-        source.notes.append(f"The {len(headers)} series of {path.name} go to the {what}s in turn.")
+        source.notes.info(
+            "data", f"The {len(headers)} series of {path.name} go to the {what}s in turn."
+        )
         return Match([(index % len(headers),) for index in range(len(names))])
     elif not any(named):
         raise InputError(
@@ -88,14 +90,16 @@ def _account_for(source: Source, missing: list[str], spare: list[str], what: str
         )
     if missing:
         fate = "are at zero" if treatment == "zero" else "follow the mean shape of the others"
-        source.notes.append(
+        source.notes.change(
+            "data",
             f"{len(missing):,} {what}(s), such as '{missing[0]}', have no series in {path.name} "
-            f"and {fate}."
+            f"and {fate}.",
         )
     if spare:
-        source.notes.append(
+        source.notes.change(
+            "data",
             f"{len(spare):,} series of {path.name}, such as '{spare[0]}', belong to no {what} and "
-            "are left out."
+            "are left out.",
         )
 
 
@@ -148,14 +152,17 @@ def _from_map(
     if problems:
         raise InputError(*problems)
     if absent:
-        source.notes.append(
+        source.notes.change(
+            "data",
             f"{absent[0][0]}: '{absent[0][1]}' is not in {source.path.name}. "
-            f"{len(absent):,} such row(s) are left out."
+            f"{len(absent):,} such row(s) are left out.",
         )
     mapped = [index for own in found for index in own]
     taken = set(mapped)
     if len(taken) < len(mapped):
-        source.notes.append(f"{path.name} gives some series to several {owner}s, each in full.")
+        source.notes.info(
+            "data", f"{path.name} gives some series to several {owner}s, each in full."
+        )
     return [
         tuple(own) or tuple(index for index in by_name if index not in taken)
         for own, by_name in zip(found, named, strict=True)

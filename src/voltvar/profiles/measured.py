@@ -67,7 +67,9 @@ def from_power(
     if kind == "pv" or not series.columns_of("reactive"):
         return profile, None
     if not units <= KW_PER_UNIT.keys():
-        source.notes.append(f"{path.name} gives only a shape, so its reactive power is not used.")
+        source.notes.change(
+            "data", f"{path.name} gives only a shape, so its reactive power is not used."
+        )
         return profile, None
     return profile, _reactive(source, profile, members, scale * nominal_kw)
 
@@ -97,10 +99,11 @@ def _per_nominal_kw(
     source: Source, match: Match, top_kw: np.ndarray, names: list[str], nominal_kw: np.ndarray
 ) -> np.ndarray:
     if match.shared:
-        source.notes.append(
+        source.notes.info(
+            "data",
             f"{source.path.name} is taken as the feeder's total, and peaks at "
             f"{top_kw.max() / max(nominal_kw.sum(), 1e-9):.1%} of nominal. To use only its shape, "
-            f'set profiles.{source.kind}_unit = "peak".'
+            f'set profiles.{source.kind}_unit = "peak".',
         )
         return per_kw(np.full(len(names), nominal_kw.sum()))
     if (unused := (nominal_kw == 0) & (top_kw > 0)).any():
@@ -122,8 +125,9 @@ def _reactive(
     measured = np.array([bool(group) for group in groups] + [False])[active.column]
     if not measured.any():
         return None
-    source.notes.append(
-        f"{int(measured.sum()):,} load(s) take their reactive power from {source.path.name}."
+    source.notes.info(
+        "data",
+        f"{int(measured.sum()):,} load(s) take their reactive power from {source.path.name}.",
     )
     values = _sums(source, groups, KVAR_PER_UNIT, spare=1)
     used = sorted({col for group in groups for col in group})

@@ -7,6 +7,7 @@ import numpy as np
 from ..feeder.elements.ratings import read_lengths
 from ..feeder.model import Feeder
 from ..inputs.readings import Place
+from ..notes import Notes
 from ..scenario import Scenario
 
 _METRES = {"m": 1.0, "km": 1000.0, "ft": 0.3048, "mi": 1609.344}
@@ -14,9 +15,7 @@ _DEGREE_M = 111_195.0
 _UNSTATED_LINE_M = 100.0
 
 
-def der_positions_m(
-    scenario: Scenario, feeder: Feeder, place: Place, notes: list[str]
-) -> np.ndarray:
+def der_positions_m(scenario: Scenario, feeder: Feeder, place: Place, notes: Notes) -> np.ndarray:
     """Metres east and north of some origin, a row per DER."""
     lengths, unit = read_lengths(feeder.engine)
     usual = float(np.median(list(lengths.values()) or [0]))
@@ -28,9 +27,10 @@ def der_positions_m(
     else:
         placed = {}
         guess = "" if unit else f", a usual one being {_UNSTATED_LINE_M:g} m"
-        notes.append(
+        notes.info(
+            "data",
             "The model has no bus coordinates, so for the clouds its lines are laid out in "
-            f"random directions at their lengths{guess}."
+            f"random directions at their lengths{guess}.",
         )
     _walk(feeder, placed, lengths_m, np.random.default_rng([scenario.seed, 9]))
     middle = np.mean(list(placed.values()), axis=0)
@@ -44,7 +44,7 @@ def _in_metres(
     drawn: dict[str, np.ndarray],
     lengths_m: dict[str, float],
     lengths_known: bool,
-    notes: list[str],
+    notes: Notes,
 ) -> dict[str, np.ndarray]:
     unit, middle = scenario.site.coordinate_unit, np.median(list(drawn.values()), axis=0)
     site = np.array([place.longitude, place.latitude])
@@ -64,9 +64,10 @@ def _in_metres(
             ratios += [length_m / apart] if apart and length_m else []
     metres = float(np.median(ratios)) if ratios else 1.0
     why = "to fit the lines' lengths" if lengths_known and ratios else "which is a guess"
-    notes.append(
+    notes.info(
+        "data",
         f"For the clouds, one unit of the bus coordinates is {metres:.3g} m, {why}. "
-        "Set site.coordinate_unit if not."
+        "Set site.coordinate_unit if not.",
     )
     return {name: xy * metres for name, xy in drawn.items()}
 

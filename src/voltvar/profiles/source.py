@@ -11,6 +11,7 @@ from ..clock import DAY_S, format_clock
 from ..errors import InputError
 from ..inputs.gaps import Span, merge_spans
 from ..inputs.series import Series
+from ..notes import Notes
 from ..scenario import Scenario
 from .calendar import StudyClock, from_other_years, in_study_time
 from .profile import Profile
@@ -30,7 +31,7 @@ class Source:
     kind: str
     series: Series
     clock: StudyClock
-    notes: list[str]
+    notes: Notes
 
     @property
     def path(self) -> Path:
@@ -54,10 +55,11 @@ class Source:
         if moved is None:
             return own
         if not series.typical:
-            self.notes.append(
+            self.notes.change(
+                "data",
                 f"{self.path.name} covers {self.clock.spell(first_s)} to "
                 f"{self.clock.spell(last_s)}. The run's days outside that have the weather of the "
-                "same day in its own year."
+                "same day in its own year.",
             )
         return replace(self, series=moved)
 

@@ -105,7 +105,7 @@ def describe(folder: Path, study: Study, engine: str) -> dict[str, Any]:
         "load_profile": study.profiles.load.origin,
         "date": study.profiles.date and study.profiles.date.isoformat(),
         "forecast": study.scenario.forecast.model if uses_forecast else None,
-        "notes": study.notes,
-        "warnings": study.warnings,
+        "notes": study.notes.texts(),
+        "warnings": study.notes.texts(warnings=True),
         "fingerprint": study.fingerprint(),
     }

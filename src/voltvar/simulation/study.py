@@ -27,7 +27,6 @@ class Study:
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
-        self.warnings: list[str] = []
         problems = list(law_problems(scenario))
         self.needs_gains = needs_gains(scenario)
         try:
@@ -45,7 +44,8 @@ class Study:
             self.profiles = make_profiles(scenario, self.feeder, self.notes)
             model, notes = make_model(scenario, self.feeder, self.profiles)
             self.forecaster = Forecaster(scenario, model)
-            self.warnings += range_warnings(self.inverters) if not problems else []
+            for text in () if problems else range_warnings(self.inverters):
+                self.notes.warn("control", text)
             self.notes += notes if self.needs_gains else []
         except InputError as error:
             problems += error.problems

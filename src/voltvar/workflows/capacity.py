@@ -14,11 +14,12 @@ from ..analysis.result import Result
 from ..control.codes import PRESETS
 from ..control.curves import Curve
 from ..control.settings.resolve import inverter_configs
-from ..control.settings.table import listed, read_settings
+from ..control.settings.table import read_settings
 from ..disk import write_whole, writing
 from ..errors import InputError, describe_failure, suggest
 from ..feeder.ders.table import DerColumns
 from ..feeder.model import Feeder
+from ..notes import Note, Notes, listed
 from ..recording import folder as files
 from ..scenario import Scenario
 from ..scenario.file import load_scenario, to_toml
@@ -159,7 +160,7 @@ class _Plan:
 
     def __init__(self, given: Scenario, names: list[str], home: Path) -> None:
         keys, time = given.capacity, given.time
-        self.given, self._notes = given, list[str]()
+        self.given, self._notes = given, Notes()
         step_s = keys.step or (time.step if time.settled else _STEP_S)
         rule = {"ders.rule": "loads", "ders.sizes_kva": [], "ders.penetration": 1.0}
         scenario = setup.settled(setup.on_curves(given), step_s, self._notes)
@@ -198,15 +199,21 @@ class _Plan:
 
     def _remark(self, period: Period, everywhere: bool) -> None:
         notes, scenario = self._notes, self._study.scenario
-        notes += period.unrated_note()
+        notes += (Note("model", text) for text in period.unrated_note())
         if everywhere and scenario.capacity.placements > 1:
-            notes.append("Every site has PV, so there is only one placement.")
+            notes.info("design", "Every site has PV, so there is only one placement.")
         if placed := sum(der.origin == "rule" for der in self._own.ders):
-            notes.append(f"The {placed:,} DER(s) that ders.rule would place are left out.")
+            notes.change(
+                "design", f"The {placed:,} DER(s) that ders.rule would place are left out."
+            )
         if scenario.protection.enabled and not scenario.capacity.trips:
-            notes.append("No DER trips. To make the trip thresholds a limit, set capacity.trips.")
+            notes.info(
+                "design", "No DER trips. To make the trip thresholds a limit, set capacity.trips."
+            )
         if not period.available_kw(period.time_s[:: len(period.time_s) // 997 + 1]).any():
-            notes.append("The PV gives nothing in this period. Set time.start and time.duration.")
+            notes.info(
+                "data", "The PV gives nothing in this period. Set time.start and time.duration."
+            )
 
     def _strategies(self, names: list[str], home: Path) -> list[Strategy]:
         found, problems = [], list[str]()
@@ -227,7 +234,7 @@ class _Plan:
             return Strategy(name, PRESETS[name.lower()].curve, {})
         if name.lower() == "tuned":
             setup.groups_of(
-                scenario, self._study.feeder, np.ones(len(self._study.inverters), bool), []
+                scenario, self._study.feeder, np.ones(len(self._study.inverters), bool), Notes()
             )
             return Strategy(name, None, {})
         path = Path()
@@ -248,7 +255,7 @@ class _Plan:
         named = read_settings(
             path,
             [der.name for der in ders],
-            [],
+            Notes(),
             encoding=scenario.files.encoding,
             decimal=scenario.files.decimal,
         )
@@ -259,15 +266,16 @@ class _Plan:
             return Strategy(name, next(iter(curves.values())), {})
         usual = setup.legal_template(scenario)
         if missing := [der.name for der in self._study.feeder.ders if der.name not in curves]:
-            self._notes.append(
-                f"{name} has nothing for {listed(missing)}, which follow curve.preset."
+            self._notes.info(
+                "design",
+                f"{name} has nothing for {listed(missing, noun='DER')}, which follow curve.preset.",
             )
         return Strategy(name, usual, curves)
 
     def write(self, folder: Path, parts: dict[tuple[int, int], dict[str, Any]]) -> None:
         """Make the tables and the summary from the finished parts."""
         tables: dict[str, list[dict[str, Any]]] = {"placements": [], "capacity": [], "levels": []}
-        figures, warnings = {}, []
+        figures, warnings = {}, Notes()
         for number, strategy in enumerate(self.strategies):
             own = [parts[number, placement] for placement in range(len(self.placements))]
             for placement, part in enumerate(own, 1):
@@ -277,14 +285,16 @@ class _Plan:
                 tables["placements"] += [] if number else [key | row for row in part["ders"]]
             figures[strategy.name] = distribution(own, self.peak_kw)
             if swinging := sum(part["oscillates"] for part in own):
-                warnings.append(
+                warnings.warn(
+                    "design",
                     f"Under {strategy.name}, the loop would oscillate at the capacity of "
-                    f"{swinging} placement(s), and not reach these equilibria. Slow its response."
+                    f"{swinging} placement(s), and not reach these equilibria. Slow its response.",
                 )
         if broken := parts[0, 0]["broken_before"]:
-            warnings.append(
+            warnings.warn(
+                "design",
                 f"Without added PV or control, the feeder already has {', and '.join(broken)}. "
-                "Such a place and hour binds only where PV makes it worse."
+                "Such a place and hour binds only where PV makes it worse.",
             )
         with writing(folder):
             for name, rows in tables.items():
@@ -298,8 +308,8 @@ class _Plan:
             "status": "complete",
             **fixed,
             "fingerprint": self.fingerprint,
-            "notes": [*fixed["notes"], *self._notes],
-            "warnings": warnings,
+            "notes": [*fixed["notes"], *self._notes.texts()],
+            "warnings": warnings.texts(warnings=True),
             "verdict": [
                 capacity_sentence(name, found, len(self.placements))
                 for name, found in figures.items()

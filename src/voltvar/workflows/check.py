@@ -10,6 +10,7 @@ from ..clock import format_clock
 from ..closed_loop.stability.nyquist import curve_warnings
 from ..devices.saved import unfinished
 from ..errors import InputError, RunError
+from ..notes import Notes
 from ..profiles.facts import describe_profiles
 from ..simulation.study import MAX_DESIGN_ENTRIES, Study
 from ..simulation.uncontrolled import Uncontrolled, spread_instants, without_control
@@ -53,11 +54,12 @@ def check_study(study: Study) -> Findings:
         f"Run: {format_clock(run.start_s)} to {format_clock(run.end_s)}, {run.steps:,} "
         f"{'settled ' * scenario.time.settled}steps, law {scenario.control.law}.",
     ]
-    warnings, notes = list(study.warnings), list(study.notes)
+    notes = Notes(study.notes)
     if feeder.source_pu > scenario.limits.v_max_pu - 0.002:
-        warnings.append(
+        notes.warn(
+            "model",
             f"The source is at {feeder.source_pu:g} pu, so buses near it pass the upper limit as "
-            "soon as the feeder exports. Lower feeder.source_pu, or raise limits.v_max_pu."
+            "soon as the feeder exports. Lower feeder.source_pu, or raise limits.v_max_pu.",
         )
     count = min(max(round(scenario.time.duration / 3600), _LEAST_INSTANTS), _MOST_INSTANTS)
     time_s, worst = spread_instants(study, count), dict[str, _Excess]()
@@ -66,7 +68,8 @@ def check_study(study: Study) -> Findings:
     for number, block in enumerate(without_control(study, feeder, time_s)):
         _audit(study, block)
         if not number:
-            warnings += curve_warnings(scenario, feeder, study.inverters)
+            for text in curve_warnings(scenario, feeder, study.inverters):
+                notes.warn("control", text)
         v_min_pu, v_max_pu = min(v_min_pu, block.v_pu.min()), max(v_max_pu, block.v_pu.max())
         past_pu = np.maximum(block.v_pu - limits.v_max_pu, limits.v_min_pu - block.v_pu).max(0)
         furthest = max(furthest, (past_pu.max(), float(block.time_s[past_pu.argmax()])))
@@ -74,29 +77,36 @@ def check_study(study: Study) -> Findings:
         why_opendss = block.sampler.flow.why_opendss
         for side, excess in _beyond_reach(study, block):
             worst[side] = max(worst.get(side, excess), excess, key=lambda e: e.left_pu)
-    warnings[:0] = [
-        f"{e.count} voltage(s) go {side} the limit by more than all the DERs' vars can mend. "
-        f"The worst is {e.name}, {e.v_pu:.4f} pu at {format_clock(round(e.time_s))}. Look at "
-        "feeder.source_pu, feeder.taps and feeder.controls, or list the bus in limits.except_buses."
-        for side, e in worst.items()
-    ]
+    gravest = Notes()
     if why := why_not_useful(study, (v_min_pu, v_max_pu), furthest[1]):
-        warnings.insert(0, why)
+        gravest.warn("run", why)
+    for side, e in worst.items():
+        gravest.warn(
+            "run",
+            f"{e.count} voltage(s) go {side} the limit by more than all the DERs' vars can mend. "
+            f"The worst is {e.name}, {e.v_pu:.4f} pu at {format_clock(round(e.time_s))}. Look at "
+            "feeder.source_pu, feeder.taps and feeder.controls, or list the bus in "
+            "limits.except_buses.",
+        )
     addresses = [(device.host, device.port, device.unit_id) for device in scenario.devices.values()]
-    warnings += [
-        f"A device is in use, or was never handed back: its earlier settings are in {saved.path}. "
-        f"Run `voltvar restore {scenario.source}`."
-        for saved in unfinished(scenario.source, addresses)
-    ]
+    for saved in unfinished(scenario.source, addresses):
+        notes.warn(
+            "devices",
+            "A device is in use, or was never handed back: its earlier settings are in "
+            f"{saved.path}. Run `voltvar restore {scenario.source}`.",
+        )
     if not sunny:
-        warnings.append("The PV gives nothing during this run.")
+        notes.warn("data", "The PV gives nothing during this run.")
     if why_opendss and scenario.feeder.solver == "auto":
-        notes.append(f"OpenDSS solves the power flows, which is slower: {why_opendss}")
+        notes.info("run", f"OpenDSS solves the power flows, which is slower: {why_opendss}")
     facts += [
         f"Without control, at {len(time_s):,} instants: {v_min_pu:.4f} to {v_max_pu:.4f} pu.",
         f"Audit: the currents balance at every node, to {feeder.worst_mismatch_kva:.2g} kVA.",
     ]
-    return Findings(facts, notes, warnings, float(v_min_pu), float(v_max_pu))
+    notes[:0] = gravest
+    return Findings(
+        facts, notes.texts(), notes.texts(warnings=True), float(v_min_pu), float(v_max_pu)
+    )
 
 
 def _audit(study: Study, block: Uncontrolled) -> None:

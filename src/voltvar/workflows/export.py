@@ -14,10 +14,11 @@ from ..control.gains import Gains
 from ..control.laws import curve_of
 from ..control.settings.advice import range_warnings
 from ..control.settings.resolve import inverter_configs
-from ..control.settings.table import listed, settings_row
+from ..control.settings.table import settings_row
 from ..disk import writing
 from ..errors import InputError, suggest
 from ..feeder.model import Feeder
+from ..notes import listed
 from ..recording import folder as files
 from ..scenario import Scenario
 from ..scenario.file import input_paths, load_scenario
@@ -88,7 +89,9 @@ def export(
     if len(left_out) == len(configs):
         raise InputError(f"{folder}: its law is your own, which has no curve. Export another run.")
     if left_out:
-        notes.append(f"{listed(left_out)}: left out, as a law of your own has no curve.")
+        notes.append(
+            f"{listed(left_out, noun='DER')}: left out, as a law of your own has no curve."
+        )
     warnings = range_warnings([config for config in configs if not config.needs_gains])
     if result.summary.get("feasible") is False:
         warnings.append("These are the best settings that were found, but they miss the limits.")
@@ -152,8 +155,8 @@ def _refuse_changed(result: Result, configs: Sequence[InverterConfig]) -> None:
     changed += sorted(set(then) - {config.name for config in configs})
     if changed:
         raise InputError(
-            f"{result.folder}: the ratings or settings of {listed(changed)} have changed since it "
-            "was made. Restore the files that its scenario names, or run it again."
+            f"{result.folder}: the ratings or settings of {listed(changed, noun='DER')} have "
+            "changed since it was made. Restore the files that its scenario names, or run it again."
         )
 
 

@@ -125,7 +125,7 @@ def test_epris_own_sample_loads_unedited(study, tmp_path):
     assert (b.curve.q_share, b.trips) == ((0, 0, 0, 0), TRIPS["ieee1547-iii"])
     assert b.kvar_absorb == pytest.approx(0.44 * b.kva)
     for said in ("unity power factor", "NP_VA_MAX", "nothing for 2 DER(s) (pva, pvc)", "trip as"):
-        assert said in " ".join(read.notes)
+        assert said in " ".join(read.notes.texts())
 
 
 @pytest.mark.parametrize(
@@ -253,7 +253,7 @@ def test_strategies_are_laws_presets_and_files(scenario, tmp_path, monkeypatch):
     ],
 )
 def test_a_key_without_effect_gets_a_note(study, keys, said):
-    assert said in " ".join(study(**keys).notes)
+    assert said in " ".join(study(**keys).notes.texts())
     assert study().notes == []
 
 

@@ -154,7 +154,7 @@ def test_a_der_table_gives_limits_and_keeps_its_other_columns(tmp_path):
     assert list(feeder.der_q_absorb_kvar) == [700, 900, 12.5]
     assert feeder.der_columns.numbers("tilt") == pytest.approx([np.nan, np.nan, 22.5], nan_ok=True)
     assert feeder.der_columns.where(2, "tilt").endswith("line 2, column 'tilt'")
-    assert "ders.csv: the columns owner are not used." in feeder.notes
+    assert "ders.csv: the columns owner are not used." in feeder.notes.texts()
 
 
 DELTA = """\
@@ -223,7 +223,7 @@ def test_a_loads_neutral_impedance_carries_its_current(tmp_path):
     ],
 )
 def test_what_is_not_followed_is_named(tmp_path, extra, words):
-    assert words in " ".join(study_of(short_study(tmp_path, model(extra))).notes)
+    assert words in " ".join(study_of(short_study(tmp_path, model(extra))).notes.texts())
 
 
 @pytest.mark.parametrize("class_name", PROPERTIES)

@@ -110,7 +110,7 @@ def test_one_meter_in_many_layouts(read, layout):
 
 
 def test_unmarked_stamps_are_noted_and_can_be_set(read):
-    assert "load_stamps" in " ".join(read(ONE_METER["unmarked"]).notes)
+    assert "load_stamps" in " ".join(read(ONE_METER["unmarked"]).notes.texts())
     assert kw_at(read(ONE_METER["unmarked"], stamps="end"), [12.1]) == pytest.approx([4])
     whole_day = pd.date_range("2024-06-21 01:00", periods=24, freq="h")
     series = read("time,kWh\n" + "".join(f"{t},{t.hour}\n" for t in whole_day))
@@ -118,7 +118,7 @@ def test_unmarked_stamps_are_noted_and_can_be_set(read):
 
 
 def test_stated_stamps_make_intervals_of_what_looks_like_a_register(read):
-    assert "load_stamps" in " ".join(read(ONE_METER["register"]).notes)
+    assert "load_stamps" in " ".join(read(ONE_METER["register"]).notes.texts())
     assert kw_at(read(ONE_METER["register"], stamps="start"), [12.1]) == 36000
 
 

@@ -106,7 +106,7 @@ def test_output_and_other_modes_are_left_out(read):
         "set mode=snap\nsol\nvar @c=doscmd\n@c echo"
     )
     assert added(script) == ["set loadmult=0.5", "solve", "solve"]
-    assert "no.csv" in script.notes[0] and "doscmd (2)" in script.notes[1]
+    assert "no.csv" in script.notes[0].text and "doscmd (2)" in script.notes[1].text
 
 
 @pytest.mark.parametrize(
@@ -123,7 +123,7 @@ def test_output_and_other_modes_are_left_out(read):
 def test_libraries_never_reach_the_engine(read, lines):
     script = read(CIRCUIT + lines)
     assert "x.dll" not in " ".join(added(script))
-    assert "left out" in script.notes[-1]
+    assert "left out" in script.notes[-1].text
 
 
 def test_a_variable_stays_one_value(read):

@@ -139,7 +139,7 @@ def test_eta_leaves_room_for_a_quick_curve_beside_ours(delay, response_s):
         return np.ptp(sensed[-40:], axis=0).max()
 
     alone = rule.eta(problem.networks, setting.s)
-    beside, others_stable = rule.beside_others(problem, setting.s, alone)
+    beside, others_stable = rule.beside_others(problem.networks, setting.s, alone)
     assert others_stable and swing(beside) < 1e-5 and swing(alone) > 1e-2
 
 

@@ -3,11 +3,11 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
+from ...notes import listed
 from ...scenario import Scenario
 from ..codes import PRESETS, TRIPS, range_problems
 from ..config import InverterConfig
 from .choice import STANDARD
-from .table import listed
 
 _PAPER_KEYS = ("instant_pu", "sustained_pu", "sustained_time", "reconnect_time")
 
@@ -36,8 +36,8 @@ def idle_keys(scenario: Scenario, configs: Sequence[InverterConfig]) -> Iterator
         if config.curve.volt_watt.v_pu[0] >= config.instant_pu
     ]:
         yield (
-            f"Volt/Watt never acts on {listed(forestalled)}, as the paper's protection trips "
-            f"first, at {configs[0].instant_pu:g} pu. Set protection.preset to a grid code's."
+            f"Volt/Watt never acts on {listed(forestalled, noun='DER')}, as the paper's protection "
+            f"trips first, at {configs[0].instant_pu:g} pu. Set protection.preset to a grid code's."
         )
 
 
@@ -48,12 +48,12 @@ def range_warnings(configs: Sequence[InverterConfig]) -> list[str]:
         if config.curve.preset and (problems := range_problems(config.curve)):
             found[PRESETS[config.curve.preset].title, "; ".join(problems)].append(config.name)
     warnings = [
-        f"The settings of {listed(ders)} are outside the ranges of {title}: {problems}."
+        f"The settings of {listed(ders, noun='DER')} are outside the ranges of {title}: {problems}."
         for (title, problems), ders in found.items()
     ]
     if len(warnings) > 5:
         others = [der for ders in list(found.values())[4:] for der in ders]
         warnings[4:] = [
-            f"The settings of another {listed(others)} are outside their code's ranges."
+            f"The settings of another {listed(others, noun='DER')} are outside their code's ranges."
         ]
     return warnings

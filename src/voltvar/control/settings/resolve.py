@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import InputError, suggest
+from ...notes import Note, Notes, listed
 from ...scenario import Scenario
 from ..codes import DEFAULT_PRESET, PRESETS, TRIPS
 from ..config import InverterConfig
@@ -29,7 +30,7 @@ from .choice import (
 )
 from .from_model import curve_from_model
 from .parameters import Changes, changed_curve, changed_trips, with_preset
-from .table import Entry, listed, read_settings
+from .table import Entry, read_settings
 
 _FILE_CATEGORY = "ieee1547-iii"  # fills in a file's trips, where nothing names a category
 
@@ -123,7 +124,7 @@ def _on_law(config: InverterConfig, law: str, scenario: Scenario, place: str) ->
 
 
 def inverter_configs(
-    scenario: Scenario, feeder: Any, notes: list[str] | None = None
+    scenario: Scenario, feeder: Any, notes: Notes | None = None
 ) -> list[InverterConfig]:
     """The ratings and settings of every DER, or one InputError with all problems.
 
@@ -136,11 +137,11 @@ def inverter_configs(
     notes
         Takes what the user should know about the choices made.
     """
-    return _Resolver(scenario, feeder, [] if notes is None else notes).configs()
+    return _Resolver(scenario, feeder, Notes() if notes is None else notes).configs()
 
 
 class _Resolver:
-    def __init__(self, scenario: Scenario, feeder: Any, notes: list[str]) -> None:
+    def __init__(self, scenario: Scenario, feeder: Any, notes: Notes) -> None:
         self._scenario, self._notes = scenario, notes
         self._ders, self._columns = feeder.ders, feeder.der_columns
         self._common = common_config(scenario)
@@ -174,8 +175,9 @@ class _Resolver:
                 self._problems |= dict.fromkeys(error.problems)
         if self._problems:
             raise InputError(*self._problems)
-        self._notes += [text.replace("{}", listed(ders)) for text, ders in self._remarks.items()]
-        self._notes += idle_keys(scenario, configs)
+        for text, ders in self._remarks.items():
+            self._notes.info("control", text.replace("{}", listed(ders, noun="DER")))
+        self._notes += (Note("control", text) for text in idle_keys(scenario, configs))
         return configs
 
     def _remark(self, der: str, text: str) -> None:

@@ -11,6 +11,7 @@ from pathlib import Path
 from ...errors import InputError, suggest
 from ...inputs.tables.cells import decimal_marks, parse_number
 from ...inputs.tables.table import Table, fold, read_table
+from ...notes import Notes, listed
 from ..codes import PRESETS
 from ..curves import PRIORITIES, Curve
 from . import epri
@@ -70,7 +71,7 @@ def settings_row(curve: Curve) -> dict[str, float | str | None]:
 def read_settings(
     path: Path,
     ders: Sequence[str],
-    notes: list[str],
+    notes: Notes,
     *,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -109,29 +110,28 @@ def read_settings(
     if reader.problems:
         raise InputError(*reader.problems)
     if reader.details:
-        notes.append(f"{path.name}: {', '.join(reader.details)} are not modelled, so not used.")
+        notes.change(
+            "control", f"{path.name}: {', '.join(reader.details)} are not modelled, so not used."
+        )
     if reader.switched_off:
-        notes.append(
-            f"{path.name}: {listed(reader.switched_off)} have no var function enabled, and run at "
-            "unity power factor."
+        notes.info(
+            "control",
+            f"{path.name}: {listed(reader.switched_off, noun='DER')} have no var function enabled, "
+            "and run at unity power factor.",
         )
     return reader.entries
 
 
-def listed(ders: Sequence[str]) -> str:
-    """Some DERs, for a note: how many, and the first few."""
-    more = f" and {len(ders) - 3:,} more" if len(ders) > 3 else ""
-    return f"{len(ders):,} DER(s) ({', '.join(ders[:3])}{more})"
-
-
-def _files(folder: Path, notes: list[str]) -> list[Path]:
+def _files(folder: Path, notes: Notes) -> list[Path]:
     # Hidden files, and Excel's lock files, are not the user's.
     shown = sorted(file for file in folder.iterdir() if not file.name.startswith((".", "~$")))
     files = [file for file in shown if file.suffix.lower() == ".csv"]
     if not files:
         raise InputError(f"{folder}: it has no .csv files. Add one for each DER, named after it.")
     if others := [file.name for file in shown if file.suffix.lower() != ".csv"][:5]:
-        notes.append(f"{folder.name}: only CSV files are read, so not {', '.join(others)}.")
+        notes.change(
+            "control", f"{folder.name}: only CSV files are read, so not {', '.join(others)}."
+        )
     return files
 
 
@@ -140,7 +140,7 @@ def _key(name: str) -> str:
 
 
 class _Reader:
-    def __init__(self, ders: Sequence[str], notes: list[str], decimal: str | None) -> None:
+    def __init__(self, ders: Sequence[str], notes: Notes, decimal: str | None) -> None:
         self._ders = {_key(name): name for name in ders}
         self._notes, self._decimal = notes, decimal
         self.entries: dict[str, Entry] = {}
@@ -197,7 +197,7 @@ class _Reader:
             at = rows.get(error.parameter)
             raise InputError(f"{path}{f', line {at[0]}' if at else ''}: {error}") from None
         if for_all and epri.DER_NAME not in cells and _key(der) not in self._ders:
-            self._notes.append(f"{path.name} names no DER, so its settings go to all.")
+            self._notes.info("control", f"{path.name} names no DER, so its settings go to all.")
             self.entries = dict.fromkeys(self._ders.values(), Entry(str(path), changes))
             self.switched_off = list(self.entries) if self.switched_off else []
         else:
@@ -246,7 +246,9 @@ class _Reader:
         if problems:
             raise InputError(*problems)
         if labels:
-            self._notes.append(f"{table.path.name}: the columns {', '.join(labels)} are not used.")
+            self._notes.change(
+                "control", f"{table.path.name}: the columns {', '.join(labels)} are not used."
+            )
         return ours, theirs
 
     def _values(self, table: Table, name: str, column: int) -> Iterator[tuple[int, object]]:

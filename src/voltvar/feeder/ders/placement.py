@@ -5,12 +5,12 @@ from collections import defaultdict
 import numpy as np
 
 from ...errors import InputError
+from ...notes import Notes, listed
 from ...scenario import Scenario
 from ...scenario.feeder import MAX_DERS
 from ..elements.loads import Load
 from ..elements.pv_systems import PvSystem
 from ..nodes import Bus
-from ..wording import some
 from .der import ROLES, Der, NameMaker
 from .table import DerColumns, ders_in_table, open_der_table
 
@@ -23,7 +23,7 @@ def find_ders(
     buses: dict[str, Bus],
     loads: list[Load],
     sites: list[str],
-    notes: list[str],
+    notes: Notes,
 ) -> tuple[list[Der], DerColumns]:
     """All DERs of a study. `sites` names the buses open to the rule: live, and not a source."""
     settings = scenario.ders
@@ -47,7 +47,7 @@ def find_ders(
 
 
 def _adopt(
-    scenario: Scenario, systems: list[PvSystem], buses: dict[str, Bus], notes: list[str]
+    scenario: Scenario, systems: list[PvSystem], buses: dict[str, Bus], notes: Notes
 ) -> list[Der]:
     ders, make_name = [], NameMaker([])
     reconnected, misrated, problems = [], [], []
@@ -88,15 +88,20 @@ def _adopt(
     if problems:
         raise InputError(*(scenario.problem("ders.adopt", text) for text in problems))
     if ders:
-        notes.append(f"{len(ders)} PVSystem(s) of the model are adopted as DERs under our control.")
+        notes.info(
+            "ders", f"{len(ders)} PVSystem(s) of the model are adopted as DERs under our control."
+        )
     if reconnected:
-        notes.append(
-            f"{some(reconnected)}: conn=wye has no neutral to return to, so it is taken as delta."
+        notes.change(
+            "ders",
+            f"{listed(reconnected)}: conn=wye has no neutral to return to, so it is taken as "
+            "delta.",
         )
     if misrated:
-        notes.append(
-            f"{some(misrated)}: kv is over 20 % from the voltage across its terminals. OpenDSS "
-            "would scale its power for that, and here it gives its full power."
+        notes.change(
+            "ders",
+            f"{listed(misrated)}: kv is over 20 % from the voltage across its terminals. OpenDSS "
+            "would scale its power for that, and here it gives its full power.",
         )
     return ders
 

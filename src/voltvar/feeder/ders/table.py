@@ -9,6 +9,7 @@ import numpy as np
 
 from ...errors import InputError, suggest
 from ...inputs.tables.table import Table, fold, read_table
+from ...notes import Notes
 from ...scenario import Scenario
 from ...scenario.feeder import MAX_DERS
 from ..nodes import Bus
@@ -67,7 +68,7 @@ def _numbers(table: Table, *aliases: str) -> np.ndarray:
     return np.full(len(table), np.nan) if column is None else table.numbers(column, np.nan)
 
 
-def open_der_table(scenario: Scenario, notes: list[str]) -> Table:
+def open_der_table(scenario: Scenario, notes: Notes) -> Table:
     path = Path(str(scenario.ders.table))
     files = scenario.files
     table = read_table(path, encoding=files.encoding, decimal=files.decimal, sheet=files.sheet)
@@ -84,7 +85,7 @@ def open_der_table(scenario: Scenario, notes: list[str]) -> Table:
     notes.extend(table.notes)
     used = {fold(name) for name in (*_COLUMNS, scenario.tune.groups)}
     if unused := [name for name in table.names if name and fold(name) not in used]:
-        notes.append(f"{path.name}: the columns {', '.join(unused)} are not used.")
+        notes.change("ders", f"{path.name}: the columns {', '.join(unused)} are not used.")
     return table
 
 

@@ -1,13 +1,12 @@
 """What becomes of each property of the elements that draw or give power, and of their shapes."""
 
 from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from ...control.settings.choice import follows_model
+from ...notes import Notes, listed
 from ...scenario import Scenario
 from ..engine import Engine
-from ..wording import some
 
 
 @dataclass(frozen=True)
@@ -135,8 +134,8 @@ PROPERTIES = {
 }
 
 
-def unheeded(engine: Engine, scenario: Scenario) -> Iterator[str]:
-    """A note for each set of properties that this study does not follow, with their elements."""
+def note_ignored(engine: Engine, scenario: Scenario, notes: Notes) -> None:
+    """Note each set of properties that this study does not follow, with their elements."""
     adopt = scenario.ders.adopt
     applies = {
         "always": True,
@@ -153,7 +152,9 @@ def unheeded(engine: Engine, scenario: Scenario) -> Iterator[str]:
                     found[key].append(name)
         alike = defaultdict(list)
         for key, names in found.items():
-            alike[some(names), named[key].instead].append(key)
+            alike[listed(names), named[key].instead].append(key)
         for (elements, instead), keys in alike.items():
             verb = "is" if len(keys) == 1 else "are"
-            yield f"{elements}: {', '.join(keys)} {verb} not followed, as {instead}."
+            notes.change(
+                "model", f"{elements}: {', '.join(keys)} {verb} not followed, as {instead}."
+            )

@@ -16,6 +16,7 @@ from typing import Any
 
 from ...clock import DAY_S
 from ...errors import InputError
+from ...notes import Notes
 from ..limits import MAX_MARKUP_CHARACTERS, MAX_NEM12_READINGS
 from ..readings import Request
 from ..tables.delimited import Layout
@@ -40,7 +41,7 @@ def is_nem12(text: str) -> bool:
 
 def _as_table(path: Path, rows: list[Row], lines: list[int]) -> Table:
     return Table(
-        path, Layout(_NAMES, list(map(list, zip(*rows, strict=True))), lines, ",", []), "."
+        path, Layout(_NAMES, list(map(list, zip(*rows, strict=True))), lines, ",", Notes()), "."
     )
 
 
@@ -88,7 +89,7 @@ def green_button_table(text: str, path: Path, request: Request) -> Table:
     _require_room(text, path)
     entries = list(_entries(text, path))
     links = {kind: _Links([e for e in entries if e.kind == kind]) for kind in _ESPI_KINDS}
-    names, notes = _point_names(links["UsagePoint"].entries, request), []
+    names, notes = _point_names(links["UsagePoint"].entries, request), Notes()
     series: dict[tuple[str, str, str], dict[int, list[Row]]] = {}
     for entry in entries:
         if entry.kind in links:
@@ -125,7 +126,7 @@ def green_button_table(text: str, path: Path, request: Request) -> Table:
         rows += finest
         for version in coarser:
             if float(version[0][4]) > max(float(finest[0][4]), DAY_S - 3601):
-                notes.append(f"{path}: daily or longer totals of '{name}' are left out.")
+                notes.change("data", f"{path}: daily or longer totals of '{name}' are left out.")
             else:
                 rows += version
     table = _as_table(path, rows, [])

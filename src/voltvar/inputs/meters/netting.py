@@ -68,7 +68,7 @@ def net_flows(rows: Rows, readings: Readings, request: Request) -> Rows:
         remarks.setdefault("have no values and are left out", []).append(name)
     for remark, names in remarks.items():
         such_as = f", such as '{names[0]}'," if names[0] else ""
-        readings.notes.append(f"{readings.path}: {len(names):,} meter(s){such_as} {remark}.")
+        readings.notes.info("data", f"{readings.path}: {len(names):,} meter(s){such_as} {remark}.")
 
     values = np.empty((len(rows.time_s), len(sums)), rows.values.dtype, order="F")
     for place, ((columns, sign), *others) in enumerate(sums):

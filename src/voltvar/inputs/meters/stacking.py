@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import InputError
+from ...notes import Notes
 from ..limits import MAX_METER_READINGS, MAX_METER_TIMES
 from ..plain import LOGGER_BLANKS
 from ..tables.table import Cells, Table
@@ -41,7 +42,7 @@ class Stack:
     """Keeps of each row only its values and two small numbers, for its stamp and for its key."""
 
     def __init__(self, head: Table, stamp: list[int], key: list[int], values: list[int]) -> None:
-        self.head, self.notes = head, list[str]()
+        self.head, self.notes = head, Notes()
         self.stamps, self.keys, self._values = _Distinct(stamp), _Distinct(key), values
         self._pieces: list[_Piece] = []
         self._size = 0
@@ -108,8 +109,8 @@ class Stack:
                 self._refuse_twice(piece, int(kept[clash.any(axis=1).argmax()]))
             given += int(known.sum())
         if twice := given - sum(int((~np.isnan(part)).sum()) for part in array):
-            self.notes.append(
-                f"{self.head.path}: {twice:,} reading(s) are there twice, and count once."
+            self.notes.change(
+                "data", f"{self.head.path}: {twice:,} reading(s) are there twice, and count once."
             )
         return array
 

@@ -8,6 +8,7 @@ from unicodedata import normalize
 import numpy as np
 
 from ...errors import InputError
+from ...notes import Notes
 from ..limits import MAX_METER_READINGS
 from ..plain import pick
 from ..readings import Channel, Readings, Request, usual_step_s
@@ -32,10 +33,10 @@ def read_meters(
     stamps_used, keys_used = stack.in_use()
     if not stamps_used.any():
         raise InputError(f"{head.where(0)}: there are no readings. Add them, or name another file.")
-    notes = []
+    notes = Notes()
     if columns.unused:
         listed = ", ".join(map(repr, columns.unused[:12])) + ", ..." * (len(columns.unused) > 12)
-        notes.append(f"{head.path}: the column(s) {listed} are not used.")
+        notes.change("data", f"{head.path}: the column(s) {listed} are not used.")
     channels, column_of_key = _channels(stack, keys_used, columns, request, notes)
     timing, kept = _timing(stack, stamps_used, columns, request)
     if columns.times.slots:
@@ -76,7 +77,7 @@ def _timing(
 
 
 def _by_stamp(
-    stack: Stack, timing: Timing, kept: np.ndarray, column_of_key: np.ndarray, notes: list[str]
+    stack: Stack, timing: Timing, kept: np.ndarray, column_of_key: np.ndarray, notes: Notes
 ) -> tuple[Timing, np.ndarray]:
     count, times = len(stack.stamps.codes), timing.times
     # The second half is for each stamp's second coming, when the clocks go back.
@@ -101,7 +102,7 @@ def _by_stamp(
     ), values
 
 
-def _align(time_s: np.ndarray, stack: Stack, key: int, notes: list[str]) -> None:
+def _align(time_s: np.ndarray, stack: Stack, key: int, notes: Notes) -> None:
     """Many meters that each have their own times are put on one grid, to fit in memory."""
     own_s = np.unique(time_s[stack.stamps_of(key)])
     if len(own_s) < 2 or np.isfinite(time_s).sum() < 5 * len(own_s):
@@ -110,9 +111,10 @@ def _align(time_s: np.ndarray, stack: Stack, key: int, notes: list[str]) -> None
     if np.nanmean(time_s % step_s != 0) > 0.9 or not (own_s % step_s == 0).all():
         # A reading comes a little late more often than early.
         time_s[:] = np.floor(time_s / step_s + 0.1) * step_s
-        notes.append(
+        notes.change(
+            "data",
             f"{stack.head.path}: the meters' times differ, so each is moved to the {step_s} s step "
-            "that it falls in."
+            "that it falls in.",
         )
 
 
@@ -133,7 +135,7 @@ def _by_slot(
 
 
 def _channels(
-    stack: Stack, used: np.ndarray, columns: MeterColumns, request: Request, notes: list[str]
+    stack: Stack, used: np.ndarray, columns: MeterColumns, request: Request, notes: Notes
 ) -> tuple[list[Channel], np.ndarray]:
     """A channel for each key and column of values, and each key's place among them."""
     head, path = stack.head, stack.head.path
@@ -174,8 +176,9 @@ def _channels(
             channels.append(channel)
     if left_out:
         kinds = ", ".join(map(repr, list(dict.fromkeys(left_out))[:5]))
-        notes.append(
-            f"{path}: the rows of {kinds} are not electric power or energy, and are left out."
+        notes.change(
+            "data",
+            f"{path}: the rows of {kinds} are not electric power or energy, and are left out.",
         )
     if not channels:
         raise InputError(
@@ -184,9 +187,10 @@ def _channels(
             f"{request.key}_columns."
         )
     if assumed:
-        notes.append(
+        notes.info(
+            "data",
             f"{path}: it states no unit, so its readings are taken as kWh per interval. "
-            f"Set {request.key}_unit if not."
+            f"Set {request.key}_unit if not.",
         )
     return channels, column_of_key
 

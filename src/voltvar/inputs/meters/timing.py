@@ -7,6 +7,7 @@ import numpy as np
 
 from ...clock import DAY_S
 from ...errors import InputError
+from ...notes import Notes
 from ..readings import Request, usual_step_s
 from ..tables.table import Table, fold
 from ..times.columns import find_times, time_columns
@@ -243,13 +244,14 @@ def _numbered_timing(days: Times, table: Table, request: Request) -> Timing:
         ending or (request.stamps == "end") or (number.min() > 0 and number.max() in _PER_DAY)
     )
     hourly = header.startswith(("hour", "hr", "h", "stunde")) and header != "halfhour"
-    notes = []
+    notes = Notes()
     if hourly:
         step_s = _HOUR_S
         if not from_one and not request.stamps and number.min() > 0 and "beg" not in header:
-            notes.append(
+            notes.info(
+                "data",
                 f"{table.path}: hour 1 is taken to start at 01:00. If it ends then, set "
-                f'{request.key}_stamps = "end".'
+                f'{request.key}_stamps = "end".',
             )
     else:
         from_one = number.min() > 0
@@ -266,7 +268,7 @@ def _numbered_timing(days: Times, table: Table, request: Request) -> Timing:
 
 def _slot_timing(days: Times, columns: TimeColumns, head: Table, request: Request) -> Timing:
     headers = [head.names[col] for col in columns.slots]
-    texts, notes = [_slot_text(header) or "" for header in headers], []
+    texts, notes = [_slot_text(header) or "" for header in headers], Notes()
     if not all(texts):
         step_s = DAY_S / len(headers)
         start_s = np.arange(len(headers)) * step_s
@@ -285,9 +287,10 @@ def _slot_timing(days: Times, columns: TimeColumns, head: Table, request: Reques
         ranges = _RANGE.fullmatch(split_meter_unit(headers[0])[0])
         stamps = "start" if ranges else request.stamps or ("end" if closes_day else "start")
         if not (ranges or request.stamps or closes_day or start_s[0] == 0):
-            notes.append(
+            notes.info(
+                "data",
                 f"{head.path}: each column's time is taken as the start of its interval. "
-                f'If it is the end, set {request.key}_stamps = "end".'
+                f'If it is the end, set {request.key}_stamps = "end".',
             )
         start_s = start_s - step_s * {"start": 0, "middle": 0.5, "end": 1}[stamps]
     times = _on_the_clock(days, (days.time_s[:, None] + start_s).ravel(), head, request)
@@ -309,5 +312,7 @@ def _on_the_clock(days: Times, wall_s: np.ndarray, table: Table, request: Reques
     time_s, repeat_s = np.full(len(wall_s), np.nan), np.zeros(len(wall_s))
     time_s[real], repeat_s[real] = times.time_s, times.repeat_s
     if not real.all():
-        times.notes.append(f"{table.path}: readings in the hour that the clocks skip are left out.")
+        times.notes.change(
+            "data", f"{table.path}: readings in the hour that the clocks skip are left out."
+        )
     return replace(times, time_s=time_s, repeat_s=repeat_s)

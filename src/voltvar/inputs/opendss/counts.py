@@ -3,6 +3,7 @@
 import re
 
 from ...errors import InputError
+from ...notes import Notes
 from .syntax import Param, write_value
 
 MAX_SHAPE_POINTS = 40_000_000  # a year at one second fits
@@ -31,7 +32,7 @@ _SECONDS = {"s": 1, "m": 60, "h": 3600}
 class Counts:
     """Checks each count as it is set, and keeps the sum of the shapes' points."""
 
-    def __init__(self, notes: list[str]) -> None:
+    def __init__(self, notes: Notes) -> None:
         self._notes = notes
         self._points: dict[tuple[str, str], float] = {}
         self._total = 0.0
@@ -56,9 +57,10 @@ class Counts:
             given, count = len(param.value.replace(",", " ").split()), self._points.get(key, 0)
             if count and given != count:
                 fate = "fills the rest with zeros" if given < count else "ignores the rest"
-                self._notes.append(
+                self._notes.change(
+                    "model",
                     f"{where}: {kind}.{name} has npts={count:.0f}, and {given} values of "
-                    f"{param.name}. OpenDSS {fate}."
+                    f"{param.name}. OpenDSS {fate}.",
                 )
 
     def define(self, kind: str, name: str) -> None:
@@ -87,7 +89,7 @@ def _number(param: Param, where: str) -> float:
     from .context import DSSException, new_context
 
     # A value in brackets may be a calculation.
-    owner = Counts([])
+    owner = Counts(Notes())
     parser = new_context(owner).Parser
     try:
         parser.CmdString = "x=" + write_value(param.value, param.quote, where)

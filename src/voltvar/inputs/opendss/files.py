@@ -9,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from ...errors import InputError, suggest
+from ...notes import Notes
 from ..text import decode, read_bytes
 
 _LONG_ROWS = 1000
@@ -20,7 +21,7 @@ _PLAIN_PATH = re.compile(r"[\w/\\:.-]+", re.ASCII)
 class ModelFiles:
     """Looks up and reads a model's files, and keeps the list of those that were read."""
 
-    def __init__(self, master: Path, scratch: Path, encoding: str | None, notes: list[str]) -> None:
+    def __init__(self, master: Path, scratch: Path, encoding: str | None, notes: Notes) -> None:
         self.root = master.parent
         self.read: dict[Path, None] = {}
         self._scratch, self._encoding, self._notes = scratch, encoding, notes
@@ -47,7 +48,9 @@ class ModelFiles:
         for start in range(1, len(parts)):
             for base in bases + (above if folder or start < len(parts) - 1 else []):
                 if found := self._walk(base, parts[start:], where, folder):
-                    self._notes.append(f"{where}: '{name}' is not here, so {found} is used.")
+                    self._notes.change(
+                        "model", f"{where}: '{name}' is not here, so {found} is used."
+                    )
                     return found
         return None
 

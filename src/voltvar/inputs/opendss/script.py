@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ...errors import InputError, suggest
+from ...notes import Notes
 from .counts import Counts
 from .files import ModelFiles
 from .options import NAMED, PASSED, READ, shape_mode
@@ -51,7 +52,7 @@ class Script:
     """
 
     commands: list[Command]
-    notes: list[str]
+    notes: Notes
     files: list[Path]
     mode: str = ""
     based: set[str] | None = None
@@ -70,8 +71,10 @@ def read_script(master: Path, scratch: Path, *, encoding: str | None = None) -> 
         listed = ", ".join(
             name if count == 1 else f"{name} ({count})" for name, count in reader.dropped.items()
         )
-        reader.notes.append(f"{master}: left out, as they do not build the circuit: {listed}.")
-    notes, files = list(dict.fromkeys(reader.notes)), list(reader.files.read)
+        reader.notes.info(
+            "model", f"{master}: left out, as they do not build the circuit: {listed}."
+        )
+    notes, files = Notes(dict.fromkeys(reader.notes)), list(reader.files.read)
     return Script(reader.commands, notes, files, reader.mode, reader.based)
 
 
@@ -80,7 +83,7 @@ class _Reader:
 
     def __init__(self, master: Path, scratch: Path, encoding: str | None) -> None:
         self.commands: list[Command] = []
-        self.notes: list[str] = []
+        self.notes = Notes()
         self.dropped: Counter[str] = Counter()
         self.files = ModelFiles(master, scratch, encoding, self.notes)
         self.has_circuit = False
@@ -132,8 +135,9 @@ class _Reader:
             raise self._unknown(first.value, "an OpenDSS command", self._words.commands.names)
         rest = re.split("!|//", rest)[0].strip(" \t,")
         if rest and len(self.commands) > kept and self.commands[-1].where == self._where:
-            self.notes.append(
-                f"{self._where}: OpenDSS stops at an empty value and ignores '{rest[:60]}'."
+            self.notes.change(
+                "model",
+                f"{self._where}: OpenDSS stops at an empty value and ignores '{rest[:60]}'.",
             )
 
     def _expanded(self, params: list[Param]) -> list[Param]:
@@ -266,7 +270,9 @@ class _Reader:
             ):
                 self._emit("set", self._write(param))
             elif name in NAMED and not (name == "mode" and (self._snapshot or shape_mode(value))):
-                self.notes.append(f"{self._where}: `Set {name}` is not followed: {NAMED[name]}.")
+                self.notes.change(
+                    "model", f"{self._where}: `Set {name}` is not followed: {NAMED[name]}."
+                )
             elif name not in READ:
                 self.dropped[f"set {name}"] += 1
 
@@ -294,13 +300,15 @@ class _Reader:
                 verb, write_value(self.files.for_engine(path, binary=False), '"', self._where)
             )
         except InputError as error:
-            self.notes.append(f"{error} The buses go without these coordinates.")
+            self.notes.change("model", f"{error} The buses go without these coordinates.")
 
     def _change_folder(self, name: str) -> None:
         if found := self.files.find(name, self._folders(), self._where, folder=True):
             self._folder = found
         else:
-            self.notes.append(f"{self._where}: no folder '{name}', so {self._folder} is used.")
+            self.notes.change(
+                "model", f"{self._where}: no folder '{name}', so {self._folder} is used."
+            )
 
     def _folders(self) -> list[Path]:
         return [self._folder, self._open[-1].parent]

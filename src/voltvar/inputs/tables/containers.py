@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, suggest
+from ...notes import Notes
 from ..limits import (
     MAX_FILE_BYTES,
     MAX_SHEET_CELLS,
@@ -85,7 +86,7 @@ def _require_room(path: Path, size: int, limit: int) -> None:
 
 
 def workbook_text(
-    data: bytes, path: Path, sheet: Sequence[str], decimal: str | None, notes: list[str]
+    data: bytes, path: Path, sheet: Sequence[str], decimal: str | None, notes: Notes
 ) -> str:
     """A workbook's sheet as comma-separated text, with a line for each row."""
     import openpyxl
@@ -138,7 +139,7 @@ def _sheet_rows(sheet: Any, path: Path) -> Iterator[tuple[Any, ...]]:
         yield row
 
 
-def _choose_sheet(sheets: list[Any], path: Path, wanted: Sequence[str], notes: list[str]) -> Any:
+def _choose_sheet(sheets: list[Any], path: Path, wanted: Sequence[str], notes: Notes) -> Any:
     by_name = {sheet.title.strip().casefold(): sheet for sheet in sheets}
     for name in wanted:
         if name.strip().casefold() in by_name:
@@ -158,7 +159,7 @@ def _choose_sheet(sheets: list[Any], path: Path, wanted: Sequence[str], notes: l
             f"Name the one to read in files.sheet.{hint}"
         )
     if len(sheets) > 1:
-        notes.append(f"{path}: of its {len(sheets)} sheets, only '{titles[0]}' is read.")
+        notes.change("data", f"{path}: of its {len(sheets)} sheets, only '{titles[0]}' is read.")
     return tables[0]
 
 
@@ -214,7 +215,7 @@ def array_layout(data: bytes, path: Path) -> Layout:
             f"{path}: cannot be read as a NumPy array ({str(error)[:150]}). Save numbers with "
             "numpy.save, with a row per time and a column per series."
         ) from None
-    return Layout(list(dtype.names or ()), columns, [], ",", [])
+    return Layout(list(dtype.names or ()), columns, [], ",", Notes())
 
 
 def parquet_layouts(source: bytes | Path, path: Path, rows: int | None = None) -> Iterator[Layout]:
@@ -238,7 +239,9 @@ def parquet_layouts(source: bytes | Path, path: Path, rows: int | None = None) -
         for part in parts:
             # pandas stores an index that has no name under a made-up one.
             names = [re.sub(r"^__index_level_\d+__$", "", n.strip()) for n in part.column_names]
-            yield Layout(names, list(map(_plain_column, part.columns)), [], ",", [], start=start)
+            yield Layout(
+                names, list(map(_plain_column, part.columns)), [], ",", Notes(), start=start
+            )
             start += len(part)
     except (pa.ArrowException, OSError, ValueError) as error:
         raise InputError(

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import InputError
+from ...notes import Notes
 from ..limits import MAX_COLUMNS, require_size
 from .cells import MISSING, is_value, parse_number
 from .headers import Row, commonest_width, find_header
@@ -36,7 +37,7 @@ class Layout:
     columns: list[Any]
     lines: Sequence[int]
     delimiter: str
-    notes: list[str]
+    notes: Notes
     preamble: list[list[str]] = field(default_factory=list)  # the rows above the header
     header_line: str | None = None
     row_width: int = 0  # cells in a row, with the empty ones at its end
@@ -78,9 +79,9 @@ def split_table(text: str, path: Path, decimal: str | None, delimiter: str | Non
     names = names or _commented_header(splitter, head[first])
     width = len(names) or commonest_width(head[first:])[0]
     start = kept.index(head[first][0])
-    notes = []
+    notes = Notes()
     if not names and start:
-        notes.append(f"{path}: the text above line {kept[start] + 1} is taken as a title.")
+        notes.info("data", f"{path}: the text above line {kept[start] + 1} is taken as a title.")
     header_line = lines[kept[start - 1]] if names and start else None
     body = [i for i in kept[start:] if lines[i] != header_line]
     require_size(path, len(body), width)
@@ -97,7 +98,7 @@ def split_table(text: str, path: Path, decimal: str | None, delimiter: str | Non
 
 def split_more(text: str, first_line: int, path: Path, head: Layout) -> Layout:
     """Split later lines of the file that `head` begins, the first of which is `first_line`."""
-    lines, notes = text.split("\n"), list[str]()
+    lines, notes = text.split("\n"), Notes()
     splitter = _Splitter(lines, head.delimiter, path, first_line)
     body = [i for i in _filled(lines) if lines[i] != head.header_line]
     first = [str(column[0]) for column in head.columns]
@@ -112,11 +113,11 @@ def _drop_footers(
     body: list[int],
     first: list[str],
     width: int,
-    notes: list[str],
+    notes: Notes,
     keep: int,
 ) -> None:
     while len(body) > keep and _is_footer(splitter, body[-1], first, width):
-        notes.append(f"{splitter.where(body.pop())}: left out as a total or a footer.")
+        notes.change("data", f"{splitter.where(body.pop())}: left out as a total or a footer.")
 
 
 def _columns(splitter: "_Splitter", body: list[int], width: int) -> tuple[list[int], list[Any]]:

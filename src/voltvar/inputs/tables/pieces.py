@@ -7,6 +7,7 @@ from itertools import chain
 from pathlib import Path
 
 from ...errors import InputError
+from ...notes import Notes
 from ..limits import MAX_METER_FILE_BYTES
 from ..readings import Request
 from ..text import wide_encoding
@@ -87,7 +88,7 @@ def _later_tables(
 ) -> Iterator[Table]:
     path, like = head.path, head.layout
     for piece in pieces:
-        notes: list[str] = []
+        notes = Notes()
         if not piece.strip(b"\x00\x1a \r\n"):
             line += piece.count(b"\n")
             continue
@@ -97,7 +98,7 @@ def _later_tables(
         count = piece.count(b"\n")
         columns = _plain_rows(piece, count, like) if len(piece) > PIECE_BYTES // 32 else None
         if columns:
-            layout = Layout(like.names, columns, range(line, line + count), like.delimiter, [])
+            layout = Layout(like.names, columns, range(line, line + count), like.delimiter, Notes())
         else:
             layout = split_more(text_of(piece, path, None)[0], line, path, like)
         layout.notes += notes

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
+from ...notes import Notes
 from ..limits import MAX_COLUMNS
 from ..text import decode, read_bytes, require_western
 from .cells import decimal_marks, is_ambiguous, parse_number
@@ -126,7 +127,7 @@ class Table:
 
     def like(self, names: list[str], columns: list[list[str]], numbers: list[int]) -> "Table":
         """Return a table of other cells, which come from these `row_numbers` of the same file."""
-        layout = Layout(names, columns, numbers, self.layout.delimiter, [])
+        layout = Layout(names, columns, numbers, self.layout.delimiter, Notes())
         layout.counts_lines = bool(self.lines) and self.layout.counts_lines
         return Table(self.path, layout, self._decimal)
 
@@ -245,7 +246,7 @@ def read_table(
     if is_array(data):
         return Table(path, array_layout(data, path), decimal)
     if is_archive(data):
-        notes: list[str] = []
+        notes = Notes()
         text = workbook_text(data, path, sheet, decimal, notes)
         table = table_of_text(text, path, decimal, notes, ",")
         table.layout.counts_lines = False
@@ -255,7 +256,7 @@ def read_table(
     return table_of_text(text, path, decimal, notes)
 
 
-def text_of(data: bytes, path: Path, encoding: str | None) -> tuple[str, list[str]]:
+def text_of(data: bytes, path: Path, encoding: str | None) -> tuple[str, Notes]:
     """Return a table's text, and a note if its code page was assumed."""
     text, notes = decode(data, path, encoding)
     if not text or text.isspace():
@@ -267,7 +268,7 @@ def text_of(data: bytes, path: Path, encoding: str | None) -> tuple[str, list[st
 
 
 def table_of_text(
-    text: str, path: Path, decimal: str | None, notes: list[str], delimiter: str | None = None
+    text: str, path: Path, decimal: str | None, notes: Notes, delimiter: str | None = None
 ) -> Table:
     layout = split_table(text, path, decimal, delimiter)
     layout.notes[:0] = notes

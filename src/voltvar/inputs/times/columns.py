@@ -9,6 +9,7 @@ import numpy as np
 
 from ...clock import DAY_S
 from ...errors import InputError
+from ...notes import Note, Notes
 from ..tables.table import Table, fold
 from .stamps import EPOCH, Stamps, Where, has_date, is_clock, parse_stamps
 from .typical import LEAP_YEAR, mixes_years
@@ -215,11 +216,13 @@ def _numeric_times(
     if 30_000 < low <= high < 70_000 and spacing < 0.05:
         wall_s = np.round((values - _EXCEL_EPOCH_DAYS) * DAY_S)
         times = since_midnight(Stamps(wall_s, wall_s * np.nan, True), [col], zone, where, table)
-        times.notes.append(f"{where(0)}: the times are taken as spreadsheet day numbers.")
+        times.notes.info("data", f"{where(0)}: the times are taken as spreadsheet day numbers.")
         return times
     if step_s:
         note = f"{where(0)}: the times have no unit, so their spacing is taken as {step_s:g} s."
-        return Times(np.round(values * step_s / spacing, 6), [col], None, [note])
+        return Times(
+            np.round(values * step_s / spacing, 6), [col], None, Notes([Note("data", note)])
+        )
     # Exactly a day or a year in another unit is too likely to be one.
     for whole, unit in ((1, "days"), (24, "hours"), (1440, "minutes"), (8760, "hours")):
         if len(steps) >= 12 and low <= spacing and whole - 1.01 * spacing <= high <= whole:
@@ -227,7 +230,8 @@ def _numeric_times(
                 f"{where(0)}: the times run to {high:g} and may be {unit} or seconds. "
                 "Name the column 'time_s', 'time_min' or 'time_h'."
             )
-    return Times(values, [col], None, [f"{where(0)}: times without a unit are taken as seconds."])
+    note = f"{where(0)}: times without a unit are taken as seconds."
+    return Times(values, [col], None, Notes([Note("data", note)]))
 
 
 def _unwrap(clock_s: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...clock import DAY_S
 from ...errors import InputError, suggest
+from ...notes import Notes
 from ..tables.table import Table
 from .stamps import EPOCH, Stamps, Where, local_to_utc, offset_of
 from .typical import into_one_year
@@ -35,7 +36,7 @@ class Times:
     time_s: np.ndarray
     columns: list[int]
     first_day: date | None = None
-    notes: list[str] = field(default_factory=list)
+    notes: Notes = field(default_factory=Notes)
     zone: FileZone | None = None
     typical: bool = False  # the year of `first_day` means nothing
     repeat_s: np.ndarray | None = None  # how much later the clocks show each row's time again
@@ -71,7 +72,7 @@ def since_midnight(
     table: Table,
     in_order: bool = True,
 ) -> Times:
-    offset_s, notes = stamps.offset_s, []
+    offset_s, notes = stamps.offset_s, Notes()
     naive = np.isnan(offset_s)
     if naive.all() and table.names and "utc" in table.names[columns[0]].lower():
         offset_s, naive = np.zeros(len(naive)), ~naive
@@ -97,7 +98,7 @@ def since_midnight(
         day = (EPOCH + timedelta(seconds=stamps.wall_s[first])).date()
         start_offset_s = float(np.nan_to_num(offset_s[first]))
         if not naive.any() and not offset_s.any():
-            notes.append(f"{table.path}: {IN_UTC}")
+            notes.info("data", f"{table.path}: {IN_UTC}")
     midnight_s = (day - EPOCH.date()).days * DAY_S - start_offset_s
     time_s, file_zone = np.round(utc_s - midnight_s, 6), None
     if zone or not naive.any():

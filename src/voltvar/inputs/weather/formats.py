@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
+from ...notes import Notes
 from ..limits import MAX_MARKUP_CHARACTERS, require_size
 from ..readings import Readings, Request
 from ..tables.delimited import Layout
@@ -122,4 +123,4 @@ def _as_table(path: Path, stamps: np.ndarray, frame: Any, lines: list[int]) -> T
     columns = [np.datetime_as_string(stamps, "s").tolist()]
     columns += [list(map(str, frame[name].tolist())) for name in frame]
     names = [f"{name} (W/m2)" if name in _EPW_COLUMNS[:3] else str(name) for name in frame]
-    return Table(path, Layout(["time", *names], columns, lines, ",", []), ".")
+    return Table(path, Layout(["time", *names], columns, lines, ",", Notes()), ".")

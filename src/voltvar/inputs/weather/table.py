@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...errors import InputError
+from ...notes import Notes
 from ..intervals import guess_stamps
 from ..plain import in_order, table_times, value_columns
 from ..readings import OPTIONAL_QUANTITIES, Channel, Place, Readings, Request, usual_step_s
@@ -64,8 +65,8 @@ def read_weather(table: Table, request: Request, station: Station | None = None)
         return None
     found = [_quantity(name) for name in table.names] or [None] * table.width
     station = station or read_station(table)
-    notes = list(table.notes)
-    chosen = value_columns(table, time_columns(table), request, [])
+    notes = Notes(table.notes)
+    chosen = value_columns(table, time_columns(table), request, Notes())
     if system and system[0] in chosen and _is_feeders_pv(table, request, station, has_light, notes):
         name, unit = split_meter_unit(table.names[system[0]])
         columns, channels = system, [Channel(name, unit or "W")]
@@ -80,7 +81,7 @@ def read_weather(table: Table, request: Request, station: Station | None = None)
     fixed = station.utc_offset_s is not None or station.typical
     times = table_times(table, replace(request, timezone=None) if fixed else request)
     if station.utc_offset_s is not None:
-        times = replace(times, zone=FileZone(station.utc_offset_s), notes=[])
+        times = replace(times, zone=FileZone(station.utc_offset_s), notes=Notes())
     if times.zone and station.local_offset_s is not None:
         times = replace(times, zone=replace(times.zone, local_offset_s=station.local_offset_s))
     times = as_typical(times) if station.typical else times
@@ -108,7 +109,7 @@ def _system_column(table: Table) -> list[int]:
 
 
 def _is_feeders_pv(
-    table: Table, request: Request, station: Station, has_light: bool, notes: list[str]
+    table: Table, request: Request, station: Station, has_light: bool, notes: Notes
 ) -> bool:
     if request.unit == "W/m2":
         return False
@@ -116,9 +117,10 @@ def _is_feeders_pv(
         return True
     if station.system_kw >= _SAMPLE_SHARE * request.rated_kw:
         return True
-    notes.append(
+    notes.info(
+        "data",
         f"{table.path}: its own system of {station.system_kw:g} kW is far smaller than the DERs, "
-        f"so its weather drives their arrays. For its output, name that in {request.key}_columns."
+        f"so its weather drives their arrays. For its output, name that in {request.key}_columns.",
     )
     return False
 
@@ -171,8 +173,8 @@ def _to_standard_units(
             highest = np.nan_to_num(values).max()
             if not unit and not request.unit and 0 < highest <= 2 and col == columns[0]:
                 values *= 1000
-                readings.notes.append(
-                    f"{table.path}: '{header}' stays under 2, so it is taken as kW/m2."
+                readings.notes.info(
+                    "data", f"{table.path}: '{header}' stays under 2, so it is taken as kW/m2."
                 )
             _drop_spikes(readings, values, table.where(0, col), request)
 
@@ -186,9 +188,10 @@ def _drop_spikes(readings: Readings, values: np.ndarray, where: str, request: Re
         )
     if spikes.any():
         values[spikes] = np.nan
-        readings.notes.append(
+        readings.notes.change(
+            "data",
             f"{where}: {int(spikes.sum()):,} value(s) of the column are over "
-            f"{MAX_IRRADIANCE_W_M2:,.0f} W/m2 and count as missing."
+            f"{MAX_IRRADIANCE_W_M2:,.0f} W/m2 and count as missing.",
         )
 
 

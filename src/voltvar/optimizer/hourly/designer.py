@@ -20,6 +20,7 @@ from ...control.settings.resolve import inverter_configs
 from ...errors import RunError
 from ...feeder.model import Feeder
 from ...forecast.ensemble import Ensemble
+from ...notes import Notes
 from ...profiles.build import make_profiles
 from ...profiles.profile import Profiles
 from ...scenario import Scenario
@@ -90,7 +91,7 @@ class Optimizer:
         self._scenario, control = scenario, scenario.control
         self._band = choice.designed_law(scenario) == "band"
         self._inverters = inverter_configs(scenario, feeder)
-        schedule = (profiles or make_profiles(scenario, feeder, [])).schedule
+        schedule = (profiles or make_profiles(scenario, feeder, Notes())).schedule
         self._draws = Draws(scenario, feeder, self._inverters, schedule)
         self._guarded_pu = guarded_pu(self._inverters)
         delay_s = control.delay + scenario.design.extra_delay

@@ -13,7 +13,7 @@ from ...feeder.elements.shapes import Shape
 from ...feeder.elements.storage import Battery, play
 from ...feeder.model import Feeder
 from ...feeder.schedule import Schedule
-from ...feeder.wording import some
+from ...notes import Notes, listed
 from ...scenario import Scenario
 from ..profile import Profile
 from .pv import PanelOutput
@@ -33,7 +33,7 @@ def make_schedule(
     load: Profile,
     pv: Profile,
     load_kvar: Profile | None,
-    notes: list[str],
+    notes: Notes,
 ) -> Schedule | None:
     """None if only the loads' multipliers and the DERs' PV change with time.
 
@@ -68,7 +68,7 @@ def make_schedule(
 
 
 def _load_vars(
-    scenario: Scenario, feeder: Feeder, shapes: ModelShapes, load: Profile, notes: list[str]
+    scenario: Scenario, feeder: Feeder, shapes: ModelShapes, load: Profile, notes: Notes
 ) -> _Part | None:
     """Each load's kvar is the sum of two scaled series, where it is not in step with its kW."""
     loads, own = feeder.loads, scenario.profiles.load == "feeder"
@@ -104,16 +104,19 @@ def _load_vars(
     return fill
 
 
-def _note_replaced_loads(feeder: Feeder, notes: list[str]) -> None:
+def _note_replaced_loads(feeder: Feeder, notes: Notes) -> None:
     if shaped := [f"load.{load.name}" for load in feeder.loads if load.shapes]:
-        notes.append(
-            f"{some(shaped)}: its daily, yearly or duty shape is not followed, as profiles.load "
-            'gives its power. Set that to "feeder" to follow the model.'
+        notes.change(
+            "model",
+            f"{listed(shaped)}: its daily, yearly or duty shape is not followed, as profiles.load "
+            'gives its power. Set that to "feeder" to follow the model.',
         )
     for status in ("fixed", "exempt"):
         if names := [f"load.{load.name}" for load in feeder.loads if load.status == status]:
-            notes.append(
-                f"{some(names)}: status={status} is not followed, as profiles.load applies to all."
+            notes.change(
+                "model",
+                f"{listed(names)}: status={status} is not followed, as profiles.load applies to "
+                "all.",
             )
 
 
@@ -150,9 +153,7 @@ def _scaled(series: SeriesSet, terms: list[tuple[int, int, float]]) -> _Part | N
     return fill
 
 
-def _sources(
-    scenario: Scenario, feeder: Feeder, shapes: ModelShapes, notes: list[str]
-) -> _Part | None:
+def _sources(scenario: Scenario, feeder: Feeder, shapes: ModelShapes, notes: Notes) -> _Part | None:
     sources, series, terms, overruled = feeder.source_levels, SeriesSet(), [], []
     pinned = scenario.feeder.source_pu is not None or scenario.transmission is not None
     shapes.explain(dict(zip(sources.names, sources.shapes, strict=True)), notes)
@@ -171,11 +172,13 @@ def _sources(
         terms.append((feeder.schedule_columns.source_scale.start + index, series.add(one), factor))
     if overruled:
         key = "[transmission]" if scenario.transmission else "feeder.source_pu"
-        notes.append(f"{some(overruled)}: its shape is not followed, as {key} sets its voltage.")
+        notes.change(
+            "model", f"{listed(overruled)}: its shape is not followed, as {key} sets its voltage."
+        )
     return _scaled(series, terms)
 
 
-def _pv_systems(feeder: Feeder, shapes: ModelShapes, notes: list[str]) -> _Part | None:
+def _pv_systems(feeder: Feeder, shapes: ModelShapes, notes: Notes) -> _Part | None:
     varying, steady = {}, []
     for index, plant in enumerate(feeder.plants):
         if system := plant.pv:
@@ -185,7 +188,7 @@ def _pv_systems(feeder: Feeder, shapes: ModelShapes, notes: list[str]) -> _Part 
             else:
                 steady.append(plant.name)
     if steady:
-        notes.append(f"{some(steady)}: it keeps its nominal output, day and night.")
+        notes.info("model", f"{listed(steady)}: it keeps its nominal output, day and night.")
     if not varying:
         return None
     output, columns = (
@@ -203,17 +206,16 @@ def _pv_systems(feeder: Feeder, shapes: ModelShapes, notes: list[str]) -> _Part 
     return fill
 
 
-def _storage(
-    scenario: Scenario, feeder: Feeder, shapes: ModelShapes, notes: list[str]
-) -> _Part | None:
+def _storage(scenario: Scenario, feeder: Feeder, shapes: ModelShapes, notes: Notes) -> _Part | None:
     """Each battery starts the run with the model's charge. Before that it is as at the start."""
     batteries = {index: plant for index, plant in enumerate(feeder.plants) if plant.battery}
     if not batteries:
         return None
     shapes.explain({plant.name: plant.shapes for plant in batteries.values()}, notes, between=False)
-    notes.append(
-        f"{some(plant.name for plant in batteries.values())}: it starts the run with the model's "
-        "charge, and is then dispatched as in OpenDSS."
+    notes.info(
+        "model",
+        f"{listed(plant.name for plant in batteries.values())}: it starts the run with the model's "
+        "charge, and is then dispatched as in OpenDSS.",
     )
     units: list[tuple[Battery, Shape | None]] = []
     column, offset_s = [], 0.0

@@ -9,7 +9,7 @@ from ...clock import DAY_S
 from ...errors import InputError
 from ...feeder.elements.shapes import Shape, ShapeNames, read_shape, read_temperatures
 from ...feeder.model import Feeder
-from ...feeder.wording import some
+from ...notes import Notes, listed
 from ...scenario import Scenario
 from ...scenario.feeder import ShapeKind
 
@@ -135,9 +135,7 @@ class ModelShapes:
             [x.yearly_factor if self.mode == "yearly" else 1 for x in self._feeder.loads]
         )
 
-    def explain(
-        self, elements: dict[str, ShapeNames], notes: list[str], between: bool = True
-    ) -> None:
+    def explain(self, elements: dict[str, ShapeNames], notes: Notes, between: bool = True) -> None:
         """Note the shapes of these elements that do not apply, and where a long one starts.
 
         `between` says whether their values are interpolated.
@@ -161,16 +159,23 @@ class ModelShapes:
                     coarse += [followed.name] * bool(shape.time_s[0] > self._scenario.time.step)
         for other, names_of_elements in passed_over.items():
             why = f"in the {self.mode} mode" if self.mode else "beside its other shape"
-            notes.append(
-                f"{some(names_of_elements)}: its {other} shape does not apply {why}. "
-                f'To follow it, set feeder.shapes = "{other}".'
+            notes.change(
+                "model",
+                f"{listed(names_of_elements)}: its {other} shape does not apply {why}. "
+                f'To follow it, set feeder.shapes = "{other}".',
             )
         if undated:
-            notes.append(f"{some(undated)}: the study starts on 1 January. time.date picks a day.")
+            notes.info(
+                "model", f"{listed(undated)}: the study starts on 1 January. time.date picks a day."
+            )
         if late:
-            notes.append(f"{some(late)}: as in OpenDSS, it starts from zero before its first hour.")
+            notes.info(
+                "model",
+                f"{listed(late)}: as in OpenDSS, it starts from zero before its first hour.",
+            )
         if coarse:
-            notes.append(
-                f"{some(coarse)}: values are interpolated between its points, where OpenDSS takes "
-                "the nearest one."
+            notes.info(
+                "model",
+                f"{listed(coarse)}: values are interpolated between its points, where OpenDSS "
+                "takes the nearest one.",
             )

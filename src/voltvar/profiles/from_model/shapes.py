@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...feeder.model import Feeder
-from ...feeder.wording import some
+from ...notes import Notes, listed
 from ...scenario import Scenario
 from ..profile import Profile, per_kw
 from .pv import PanelOutput
@@ -22,30 +22,34 @@ def from_shapes(
     scenario: Scenario,
     feeder: Feeder,
     date: datetime.date | None = None,
-    notes: list[str] | None = None,
+    notes: Notes | None = None,
 ) -> Profile:
     """The loads' kW as their shapes give it. `date` is that of study time zero."""
     if not any(load.shapes for load in feeder.loads):
         text = 'no load of the model has a load shape. Use "synthetic", a number or a file.'
         raise InputError(scenario.problem("profiles.load", text))
-    shapes, notes = ModelShapes(scenario, feeder, date), [] if notes is None else notes
+    shapes, notes = ModelShapes(scenario, feeder, date), Notes() if notes is None else notes
     series, followed = SeriesSet(), shapes.of_loads()
     column = np.array([series.add(one) for one in followed], dtype=np.intp)
     actual = np.array([one is not None and one.shape.actual for one in followed])
     if empty := [
         f"load.{x.name}" for x, a in zip(feeder.loads, actual, strict=True) if a and not x.kw
     ]:
-        text = f"{some(empty)}: its shape is in kW, but its nominal kW is 0. Give it a nominal kW."
+        text = (
+            f"{listed(empty)}: its shape is in kW, but its nominal kW is 0. Give it a nominal kW."
+        )
         raise InputError(scenario.problem("profiles.load", text))
     scale = np.where(actual, per_kw(feeder.load_kw), shapes.load_factors())
     shapes.explain({f"load.{load.name}": load.shapes for load in feeder.loads}, notes)
     if fixed := [f"load.{x.name}" for x in feeder.loads if x.status == "fixed" and x.shapes]:
-        notes.append(f"{some(fixed)}: status=fixed keeps it at nominal power, whatever its shape.")
+        notes.change(
+            "model", f"{listed(fixed)}: status=fixed keeps it at nominal power, whatever its shape."
+        )
     return Profile(series, column, scale, "the model's load shapes")
 
 
 def pv_from_shapes(
-    scenario: Scenario, feeder: Feeder, date: datetime.date | None, notes: list[str]
+    scenario: Scenario, feeder: Feeder, date: datetime.date | None, notes: Notes
 ) -> Profile:
     """The output that OpenDSS would give the adopted PVSystems. Other DERs follow their mean."""
     systems = feeder.adopted
@@ -56,7 +60,9 @@ def pv_from_shapes(
     output = PanelOutput([system.panel for system in systems], shapes)
     shapes.explain({system.name: system.panel.shapes for system in systems}, notes)
     if steady := [system.name for system in systems if not system.panel.shapes]:
-        notes.append(f"{some(steady)}: it has no shape, so it gives one power, day and night.")
+        notes.info(
+            "model", f"{listed(steady)}: it has no shape, so it gives one power, day and night."
+        )
     profile = Profile(
         lambda time_s: np.minimum(output(time_s)[0], 1),
         output.column,
@@ -67,7 +73,9 @@ def pv_from_shapes(
     others = feeder.ders[len(systems) :]
     if not others:
         return profile
-    notes.append(f"DER {some(der.name for der in others)}: it follows the PVSystems' mean output.")
+    notes.info(
+        "model", f"DER {listed(der.name for der in others)}: it follows the PVSystems' mean output."
+    )
     kva = feeder.der_kva[: len(systems)]
     weights = np.bincount(output.column, kva) / (_peaks_kw(feeder.ders[: len(systems)]).sum() or 1)
 

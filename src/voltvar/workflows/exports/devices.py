@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from ...control.config import InverterConfig
 from ...control.settings.epri import epri_rows
-from ...control.settings.table import listed
 from ...devices.sunspec.curve_points import VOLT_VAR, VOLT_WATT, volt_var_points, volt_watt_points
 from ...feeder.model import Feeder
+from ...notes import listed
 from ...recording.folder import cell
 from .names import safe_names
 
@@ -35,8 +35,8 @@ def _caveats(configs: Configs) -> Iterator[str]:
     acting = [c for c in configs if c and (any(c.curve.q_share) or c.curve.volt_watt)]
     if names := [config.name for config in acting if config.phases > 1 and not config.balanced]:
         yield (
-            f"In the study, each phase of {listed(names)} acted on its own voltage. A device acts "
-            "on their mean: set control.balanced = true to study that."
+            f"In the study, each phase of {listed(names, noun='DER')} acted on its own voltage. A "
+            "device acts on their mean: set control.balanced = true to study that."
         )
     spare = [c.name for c in acting if c.curve.of_spare_vars]
     spare += [c.name for c in acting if c.curve.volt_watt and c.curve.volt_watt.of_available]
@@ -59,8 +59,8 @@ def sunspec_files(feeder: Feeder, configs: Configs, notes: list[str]) -> Files:
     notes += _caveats(configs)
     if names := [c.name for c in configs if c and c.curve.power_factor is not None]:
         notes.append(
-            f"{listed(names)}: a constant power factor is set in model 704, which is not written. "
-            "Their Volt/Var is off."
+            f"{listed(names, noun='DER')}: a constant power factor is set in model 704, which is "
+            "not written. Their Volt/Var is off."
         )
     for config, stem in zip(configs, _stems(feeder), strict=True):
         if not config:

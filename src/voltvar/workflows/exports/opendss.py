@@ -8,11 +8,11 @@ import numpy as np
 
 from ...control.config import InverterConfig
 from ...control.curves import Curve
-from ...control.settings.table import listed
 from ...feeder.ders.der import Der
 from ...feeder.model import Feeder
 from ...feeder.sensitivity import ac_sensitivity
 from ...inputs.opendss.syntax import write_value
+from ...notes import listed
 from ...scenario import Scenario
 from ..tuning.sensitivities import MAX_MATRIX_ENTRIES
 from .devices import Configs, Files
@@ -56,7 +56,9 @@ class SettingsScript:
             if config:
                 lines += ["", *self._der_lines(der, config, name, step)]
         if low := [c.name for c in configs if c and c.curve.fewer_vars_at_low_power]:
-            notes.append(f"OpenDSS cuts the vars of {listed(low)} at low power in its own way.")
+            notes.append(
+                f"OpenDSS cuts the vars of {listed(low, noun='DER')} at low power in its own way."
+            )
         if self._scenario.switching:
             notes.append("The scenario's switching events are not in the script.")
         lines += ["", f"Set ControlMode=static MaxControlIter={max(round(40 / step), 200)}"]

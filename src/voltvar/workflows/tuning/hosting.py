@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from ...control.config import InverterConfig
 from ...control.curves import Curve
+from ...notes import Notes
 from ...optimizer.fixed.channels import Channels, resized
 from ...optimizer.fixed.model import CURTAILMENT_PU
 from ...scenario import Scenario
@@ -98,7 +99,7 @@ class _Growth:
             period, configs, self._ours, space, replace(self._goal, volt_watt=watt), period.time_s
         )
         best = tuner.common(any_will_do=True)
-        groups = setup.groups_of(scenario, period.study.feeder, self._ours, [])
+        groups = setup.groups_of(scenario, period.study.feeder, self._ours, Notes())
         if groups.max() > 0:
             best = tuner.split(best, groups, any_will_do=True)
         return tuner.with_volt_watt(best, any_will_do=True).survey

@@ -12,9 +12,9 @@ from ...control.curves import Curve, VoltWatt
 from ...control.laws import curve_of
 from ...control.settings.choice import STANDARD
 from ...control.settings.resolve import common_config, inverter_configs
-from ...control.settings.table import listed
 from ...errors import InputError, suggest
 from ...feeder.model import Feeder
+from ...notes import Notes, listed
 from ...optimizer.fixed.space import Space
 from ...scenario import Scenario
 from ...scenario.file import validate
@@ -59,15 +59,17 @@ def on_steps(span_s: float, step_s: float) -> float:
     return round(math.ceil(span_s / step_s - 1e-6) * step_s, 6)
 
 
-def settled(scenario: Scenario, step_s: float, notes: list[str]) -> Scenario:
+def settled(scenario: Scenario, step_s: float, notes: Notes) -> Scenario:
     """The scenario as a settled study of its feeder alone, with the planned switching."""
     time, loop_s = scenario.time, loop_step_s(scenario)
     if scenario.transmission is not None:
-        notes.append("The transmission system is left out: the source keeps the model's voltage.")
+        notes.change(
+            "design", "The transmission system is left out: the source keeps the model's voltage."
+        )
     if scenario.devices or scenario.federation.external:
-        notes.append("Devices and external federates are replaced by modelled inverters.")
+        notes.change("design", "Devices and external federates are replaced by modelled inverters.")
     if unplanned := sum(not event.planned for event in scenario.switching):
-        notes.append(f"{unplanned} unplanned switching event(s) are left out.")
+        notes.change("design", f"{unplanned} unplanned switching event(s) are left out.")
     step_s = min(step_s, time.duration)
     changes = {
         "time.settled": True,
@@ -83,7 +85,7 @@ def settled(scenario: Scenario, step_s: float, notes: list[str]) -> Scenario:
 
 
 def kept_curves(
-    scenario: Scenario, feeder: Feeder, configs: Sequence[InverterConfig], notes: list[str]
+    scenario: Scenario, feeder: Feeder, configs: Sequence[InverterConfig], notes: Notes
 ) -> dict[str, Curve]:
     """The curves of the DERs that are not ours to set, where a settings table can hold them.
 
@@ -113,14 +115,16 @@ def kept_curves(
     if problems:
         raise InputError(*dict.fromkeys(problems))
     if altered:
-        notes.append(
-            f"The trips and ratings that curve.settings gives {listed(altered)} are not kept. "
-            "State them in [protection] and the DER table."
+        notes.change(
+            "design",
+            f"The trips and ratings that curve.settings gives {listed(altered, noun='DER')} are "
+            "not kept. State them in [protection] and the DER table.",
         )
     if designed := [config.name for config in configs if config.needs_gains]:
-        notes.append(
-            f"The design takes {listed(designed)}, whose law needs hourly gains, to be on the "
-            "fallback curve."
+        notes.change(
+            "design",
+            f"The design takes {listed(designed, noun='DER')}, whose law needs hourly gains, to be "
+            "on the fallback curve.",
         )
     return kept
 
@@ -135,7 +139,7 @@ def ours_to_set(configs: Sequence[InverterConfig], kept: Mapping[str, Curve]) ->
     return np.array([config.is_standard and config.name not in kept for config in configs])
 
 
-def groups_of(scenario: Scenario, feeder: Feeder, ours: np.ndarray, notes: list[str]) -> np.ndarray:
+def groups_of(scenario: Scenario, feeder: Feeder, ours: np.ndarray, notes: Notes) -> np.ndarray:
     """The number of each DER's curve, or -1."""
     key, columns = scenario.tune.groups, feeder.der_columns
     if not ours.any():
@@ -148,7 +152,11 @@ def groups_of(scenario: Scenario, feeder: Feeder, ours: np.ndarray, notes: list[
         if blank := [
             d.name for d, x, on in zip(feeder.ders, labels, ours, strict=True) if on and not x
         ]:
-            notes.append(f"The column '{key}' is blank for {listed(blank)}, which share a curve.")
+            notes.info(
+                "design",
+                f"The column '{key}' is blank for {listed(blank, noun='DER')}, which share a "
+                "curve.",
+            )
     else:
         cure = suggest(key, ["one", "each", *columns.names])
         text = f'{key!r} is not "one", "each" or a column of the DER table.{cure}'

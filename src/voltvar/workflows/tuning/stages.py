@@ -14,6 +14,7 @@ from ...clock import DAY_S
 from ...control.curves import Curve
 from ...disk import write_whole, writing
 from ...errors import InputError
+from ...notes import Note, Notes
 from ...recording import folder as files
 from ...scenario import Scenario
 from ...scenario.file import to_toml
@@ -61,7 +62,7 @@ class Tuning:
         self, given: Scenario, progress: Callable[[int, int], None], announce: Callable[[str], None]
     ) -> None:
         self.given, self._progress, self._announce, self._ticks = given, progress, announce, 0
-        self._notes: list[str] = []
+        self._notes = Notes()
         self._scenario = scenario = setup.settled(
             setup.on_curves(given), _step_s(given), self._notes
         )
@@ -80,7 +81,7 @@ class Tuning:
         if margin_pu is None:
             limits = [replace(limit, caution=_CAUTION) for limit in limits]
         if keys.max_loading is not None:
-            self._notes += self.period.unrated_note()
+            self._notes += (Note("model", text) for text in self.period.unrated_note())
         caps = np.where(self._ours, keys.max_curtailment, 1.0)
         price = scenario.design.curtailment_price
         self._goal = Goal(limits, price, keys.loss_price, caps, margin_pu, watt)
@@ -185,7 +186,9 @@ class Tuning:
         for law in scenario.tune.compare:
             cases[law] = setup.varied(scenario, {"control.law": law})
         if scenario.tune.compare and scenario.tune.fixed:
-            self._notes.append("In the runs of tune.compare, the DERs of tune.fixed take part too.")
+            self._notes.info(
+                "design", "In the runs of tune.compare, the DERs of tune.fixed take part too."
+            )
         self._announce(f"Running {len(cases)} strategies over the whole period.")
         work = [(case, folder / "runs" / name) for name, case in cases.items()]
         summaries = dict(pool.run(runs.run_into, work))
@@ -215,7 +218,7 @@ class Tuning:
         for name, rows in (("strategies", strategies), ("days", days), ("failures", failures)):
             files.append_rows(folder, name, rows)
         response_s = curves[0].response_s
-        self._notes += _beyond_the_code(self._space.template, curves)
+        self._notes += (Note("design", t) for t in _beyond_the_code(self._space.template, curves))
         summary = self._describe(folder, response_s) | {
             "feasible": not failures,
             "margin_pu": max(tuner.margins_pu),
@@ -296,9 +299,10 @@ class Tuning:
         changes: dict[str, Any] = {"curve.settings": str(folder / SETTINGS)}
         if given.protection.enabled and given.time.start % DAY_S:
             changes["protection.start_delay"] = delay_s = runs.start_delay_s(given, response_s)
-            self._notes.append(
+            self._notes.info(
+                "design",
                 f"A run starts without vars, so in scenario.toml and the days run step by step, "
-                f"the protection is armed after {delay_s:g} s."
+                f"the protection is armed after {delay_s:g} s.",
             )
         ready = setup.varied(setup.on_curves(given), changes)
         # A path from the folder itself, so that the folder can be moved.
@@ -311,7 +315,7 @@ class Tuning:
         return {
             "status": "complete",
             **fixed,
-            "notes": list(dict.fromkeys([*fixed["notes"], *self._notes])),
+            "notes": list(dict.fromkeys([*fixed["notes"], *self._notes.texts()])),
             "warnings": run.get("warnings", []),
             "code": setup.code_of(scenario),
             "groups": scenario.tune.groups,
