@@ -92,8 +92,10 @@ def day(study: Study, steps: int) -> tuple[np.ndarray, np.ndarray]:
 def solve(study: Study, steps: int) -> float:
     """OpenDSS's snapshot solve of an unchanged circuit, with a generator per DER phase."""
     feeder, (load, pv) = study.feeder, day(study, 0)
-    feeder.set_loads(load[0])
-    feeder.set_ders(feeder.per_phase(pv[0] * feeder.der_kva), 0 * feeder.phase_kva)
+    feeder.injections.set_loads(load[0])
+    feeder.injections.set_ders(
+        feeder.ders.per_phase(pv[0] * feeder.ders.kva), 0 * feeder.ders.phase_kva
+    )
     feeder.engine.command("Set controlmode=off")
     solution = feeder.engine.circuit.Solution
     return per_step(lambda _: solution.SolveSnap(), steps)
@@ -129,11 +131,11 @@ def time_series(
         engine.command(f"New LoadShape.{name} npts={len(pv)} sinterval={step_s} mult=[{values}]")
 
     shape("sun", pv[:, 0])
-    for i, unit in enumerate(feeder.loads):
+    for i, unit in enumerate(feeder.injections.loads):
         shape(f"load{i}", load[:, i])
         engine.set(f"load.{unit.name}", mode, f"load{i}")
         engine.set(f"load.{unit.name}", "status", "variable")
-    for i, (point, kva) in enumerate(zip(feeder.der_points, feeder.phase_kva, strict=True)):
+    for i, (point, kva) in enumerate(zip(feeder.ders.points, feeder.ders.phase_kva, strict=True)):
         engine.command(
             f"New PVSystem.p{i} bus1={point.name} phases=1 kv={point.base_v / 1000} kva={kva} "
             f"pmpp={kva} kvarmax={0.44 * kva} {mode}=sun %cutin=0 %cutout=0 wattpriority=yes"
@@ -183,12 +185,15 @@ def opender(study: Study, steps: int) -> float:
 
     def step(number: int) -> None:
         if not number % 10:
-            feeder.set_loads(load[number // 10])
-        v_pu, powers = np.split(feeder.der_meter(feeder.volts), feeder.first_phase[1:-1]), []
+            feeder.injections.set_loads(load[number // 10])
+        v_pu, powers = (
+            np.split(feeder.ders.meter(feeder.network.volts), feeder.ders.first_phase[1:-1]),
+            [],
+        )
         for unit, v, share in zip(units, v_pu, pv[number // 10], strict=True):
             unit.update_der_input(v_pu=v.tolist() if len(v) == 3 else v[0], p_dc_pu=share, f=60)
             powers.append(unit.run())
-        feeder.set_ders(*feeder.per_phase(np.array(powers).T / 1000))
+        feeder.injections.set_ders(*feeder.ders.per_phase(np.array(powers).T / 1000))
         feeder.solve()
 
     return per_step(step, steps)

@@ -80,18 +80,25 @@ def agreement(bench: Bench) -> Rows:
         study = open_study(path, [])
         feeder, flow = study.feeder, PowerFlow(study.feeder, study.scenario.feeder)
         rng, count = np.random.default_rng(1), 40
-        load = rng.uniform(0.2, 1, (count, 1)) * rng.uniform(0.8, 1.2, (count, len(feeder.loads)))
-        p_kw = rng.uniform(0, 0.9, (count, 1)) * feeder.phase_kva
-        q_kvar = rng.uniform(-0.4, 0.4, (count, 1)) * feeder.phase_kva
+        load = rng.uniform(0.2, 1, (count, 1)) * rng.uniform(
+            0.8, 1.2, (count, len(feeder.injections.loads))
+        )
+        p_kw = rng.uniform(0, 0.9, (count, 1)) * feeder.ders.phase_kva
+        q_kvar = rng.uniform(-0.4, 0.4, (count, 1)) * feeder.ders.phase_kva
         positions = flow.rest_positions(Cases(load, p_kw, q_kvar))
         cases = Cases(load, p_kw, q_kvar, positions=positions)
         volts, gaps = flow.volts(cases)[0], []
         for case in range(count):
             # Where loads jump at their voltage limits, a case can have two solutions, or none.
             flow.set_case(cases.row(case))
-            feeder.volts[:] = volts[case]
+            feeder.network.volts[:] = volts[case]
             if feeder.engine.solve() and feeder.engine.solve():
-                gaps.append(np.abs(feeder.meter(volts[case]) - feeder.meter(feeder.volts)).max())
+                gaps.append(
+                    np.abs(
+                        feeder.network.meter(volts[case])
+                        - feeder.network.meter(feeder.network.volts)
+                    ).max()
+                )
         yield f"{name}: the compiled solver is used (1 = yes)", float(flow.why_opendss is None)
         yield (
             f"{name}: largest gap in the {len(gaps)} cases OpenDSS solves, 1e-6 pu",

@@ -145,7 +145,7 @@ class GridFederate:
                 h.helicsFederateSendCommand(self._federate, self._keys.name("forecast"), "heard")
             text = text_of(self._forecast)
             try:
-                ensembles = decode(text, len(feeder.loads), len(feeder.ders))
+                ensembles = decode(text, len(feeder.injections.loads), len(feeder.ders))
             except RunError as error:
                 self._lose(time_s, "refused", "forecast", f"{error} It was {quoted(text)}.")
             else:

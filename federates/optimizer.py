@@ -22,7 +22,7 @@ _SOURCE_CHECK_S = 10.0
 
 def design_service(scenario: Scenario) -> Service:
     feeder = Feeder(scenario)
-    optimizer, sizes = Optimizer(scenario, feeder), (len(feeder.loads), len(feeder.ders))
+    optimizer, sizes = Optimizer(scenario, feeder), (len(feeder.injections.loads), len(feeder.ders))
 
     allowed_for: set[str] = set()
 

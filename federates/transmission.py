@@ -122,7 +122,7 @@ class Coupling:
         peer: "TransmissionPeer | RemotePeer",
     ) -> None:
         self._grid, self._settings, self._run, self._peer = grid, settings, scenario.timeline, peer
-        self._base_kv = settings.voltage_base_kv or grid.feeder.source_kv
+        self._base_kv = settings.voltage_base_kv or grid.feeder.network.source_kv
         self._every = self._run.count(settings.period)
         age_s = 3 * settings.period if settings.max_age is None else settings.max_age
         self._max_age, self._heard_step = self._run.count(age_s), 0
@@ -147,7 +147,7 @@ class Coupling:
         self._heard_step = step
         if voltage != self._applied:
             self._applied = voltage
-            self._grid.feeder.set_source(*voltage)
+            self._grid.feeder.injections.set_source(*voltage)
             h.helicsPublicationPublishDouble(self._source, voltage[0])
 
     def give_power(self, step: int | None) -> None:
@@ -155,7 +155,7 @@ class Coupling:
         if step is not None and step % self._every:
             return
         settings, feeder = self._settings, self._grid.feeder
-        drawn_kva = feeder.source_power_kva()
+        drawn_kva = feeder.network.source_power_kva()
         sign = 1 if settings.power_sign == "load_positive" else -1
         power = drawn_kva * sign * settings.multiplier / _KVA_PER_UNIT[settings.power_unit]
         self._peer.give_power(power)

@@ -24,7 +24,10 @@ class Selection:
 
     def __init__(self, feeder: Feeder, names: Collection[str]) -> None:
         chosen = np.array([der.name in names for der in feeder.ders])
-        self.ders, self.phases = np.flatnonzero(chosen), np.flatnonzero(chosen[feeder.der_of_phase])
+        self.ders, self.phases = (
+            np.flatnonzero(chosen),
+            np.flatnonzero(chosen[feeder.ders.of_phase]),
+        )
 
 
 class DerLinks:
@@ -40,7 +43,7 @@ class DerLinks:
         names = [config.name for config in self._configs]
         phases = np.array([config.phases for config in self._configs])
         self._first_phase = np.r_[0, np.cumsum(phases)]
-        self._phase_kva = grid.feeder.phase_kva[selection.phases]
+        self._phase_kva = grid.feeder.ders.phase_kva[selection.phases]
         owner = np.repeat(np.arange(len(names)), phases)
         place = np.arange(len(owner)) - self._first_phase[owner]
         self._nameplates = [

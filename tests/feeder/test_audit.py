@@ -23,11 +23,11 @@ def test_the_audit_alone_stops_a_frozen_power_flow(tmp_path, monkeypatch):
 
     def attach_without_anchors(feeder):
         attach(feeder)
-        for name in [name for name in feeder.branches if name.startswith(ANCHOR)]:
+        for name in [name for name in feeder.network.branches if name.startswith(ANCHOR)]:
             feeder.engine.set(name, "enabled", "no")
-            del feeder.branches[name]
+            del feeder.network.branches[name]
         assert feeder.engine.solve()  # so OpenDSS says, with a singular matrix
-        feeder.volts = feeder.engine.voltages()
+        feeder.network.volts = feeder.engine.voltages()
 
     monkeypatch.setattr(Feeder, "_attach_ders", attach_without_anchors)
     text = model("New Line.spur bus1=far bus2=x enabled=no\nNew PVSystem.x bus1=x kv=11")
@@ -68,21 +68,21 @@ def test_the_networks_limit_is_claimed_only_past_the_nose_of_its_curve(tmp_path)
     feeder = one_line(tmp_path, "kw=1000 pf=1 vminpu=0.01 vlowpu=0.001")
     most = 100 / (2 * (5 + 3))  # MW at unity power factor: V^2 / (2 (|Z| + R))
     with pytest.raises(NoSolutionError, match=r"more than the network can carry.* (49|50) %"):
-        feeder.set_loads(np.array([2 * most]))
+        feeder.injections.set_loads(np.array([2 * most]))
         feeder.solve()
     feeder.engine.circuit.Solution.MaxIterations = 5  # too few for OpenDSS alone
-    feeder.set_loads(np.array([0.99 * most]))
+    feeder.injections.set_loads(np.array([0.99 * most]))
     feeder.solve()
     middle, p = 50 - 3 * 0.99 * most, 0.99 * most
     v_pu = np.sqrt(middle + np.sqrt(middle**2 - 25 * p**2)) / 10
-    assert feeder.judged_meter(feeder.volts) == pytest.approx(v_pu, abs=2e-5)
+    assert feeder.topology.judged_meter(feeder.network.volts) == pytest.approx(v_pu, abs=2e-5)
 
 
 def test_a_voltage_on_a_jump_of_its_load_model_rests_on_the_edge(tmp_path):
     # Just below 1.05 pu this load gives 16 % more vars than just above, so neither side solves.
     feeder = one_line(tmp_path, "kw=1 kvar=-1000 model=4 cvrvars=3")
-    feeder.set_loads(np.array([1.22]))
+    feeder.injections.set_loads(np.array([1.22]))
     assert not feeder.engine.solve()
     feeder.solve()
     feeder.audit()
-    assert feeder.judged_meter(feeder.volts) == pytest.approx(1.05, abs=5e-4)
+    assert feeder.topology.judged_meter(feeder.network.volts) == pytest.approx(1.05, abs=5e-4)

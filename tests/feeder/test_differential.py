@@ -48,17 +48,19 @@ def largest_difference(model, folder):
     feeder, profiles, gaps = study.feeder, study.profiles, []
     time_s = START_S + INTERVAL_S * np.arange(POINTS, dtype=float)
     rows = profiles.schedule(time_s) if profiles.schedule else [None] * POINTS
-    available_kw = feeder.per_phase(feeder.available_kw(profiles.pv(time_s)))
+    available_kw = feeder.ders.per_phase(feeder.ders.available_kw(profiles.pv(time_s)))
     for plain, *state in zip(
         plain_voltages(model), profiles.load(time_s), rows, available_kw, strict=True
     ):
-        feeder.set_loads(*state[:2])
-        feeder.set_ders(state[2], 0 * state[2])
+        feeder.injections.set_loads(*state[:2])
+        feeder.injections.set_ders(state[2], 0 * state[2])
         feeder.solve()
         feeder.audit()
         theirs = np.array([plain[name] for name in feeder.engine.circuit.YNodeOrder])
         gaps.append(
-            np.abs(feeder.volts[1:] / theirs - 1).max() if np.isfinite(theirs).all() else np.nan
+            np.abs(feeder.network.volts[1:] / theirs - 1).max()
+            if np.isfinite(theirs).all()
+            else np.nan
         )
     assert np.isfinite(gaps).sum() > POINTS / 2
     return np.nanmax(gaps)

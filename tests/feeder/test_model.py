@@ -17,7 +17,13 @@ QUICK_INIT = {"ders.penetration": 1, "time.start": "12:00", "feeder.solver": "op
 
 
 def voltages(feeder):
-    return dict(zip((p.name for p in feeder.points), feeder.meter(feeder.volts), strict=True))
+    return dict(
+        zip(
+            (p.name for p in feeder.network.points),
+            feeder.network.meter(feeder.network.volts),
+            strict=True,
+        )
+    )
 
 
 def plain_opendss(commands):
@@ -56,7 +62,7 @@ def test_ieee123_matches_the_published_voltages(scenario, reference_data):
 def test_uncontrolled_cases_go_past_both_limits(scenario, case, ders, phases):
     path = scenario(feeder__case=case)
     feeder, found = study_of(path).feeder, voltvar.check(path)
-    assert (len(feeder.ders), len(feeder.phase_kva)) == (ders, phases)
+    assert (len(feeder.ders), len(feeder.ders.phase_kva)) == (ders, phases)
     assert found.v_min_pu < 0.94 and found.v_max_pu > 1.06 and not found.warnings
 
 
@@ -73,16 +79,16 @@ def test_ders_deliver_their_command_and_power_balances(scenario, source_pu):
     p_kw = rng.uniform(0, 20, 253)
     for p in (p_kw, p_kw, 0 * p_kw, p_kw):  # unchanged, zero and changed again
         q = rng.uniform(-8, 8, 253)
-        feeder.set_ders(p, q)
+        feeder.injections.set_ders(p, q)
         feeder.solve()
         given = -np.array([drawn(f"generator.voltvar_der_{i}") for i in range(253)])
         assert given == pytest.approx(p + 1j * q, abs=1e-5)
-        loads = sum(drawn(f"load.{load.name}") for load in feeder.loads)
-        losses = feeder.losses_kw(feeder.volts[None])[0]
-        assert feeder.source_power_kva().real + p.sum() == pytest.approx(
+        loads = sum(drawn(f"load.{load.name}") for load in feeder.injections.loads)
+        losses = feeder.network.losses_kw(feeder.network.volts[None])[0]
+        assert feeder.network.source_power_kva().real + p.sum() == pytest.approx(
             loads.real + losses, abs=0.01
         )
-    assert abs(np.median(feeder.der_meter(feeder.volts)) - source_pu) < 0.04
+    assert abs(np.median(feeder.ders.meter(feeder.network.volts)) - source_pu) < 0.04
 
 
 def test_a_recorded_step_is_what_a_fresh_opendss_solves(scenario, tmp_path):
@@ -135,13 +141,15 @@ def test_public_feeders_run_unedited_and_match_plain_opendss(tmp_path, reference
 def test_x_matches_finite_differences_and_the_branch_flow_model(scenario, case):
     feeder = study_of(scenario(feeder__case=case)).feeder
     feeder.engine.command("Set tolerance=1e-11")
-    p, q = 0.3 * feeder.phase_kva, 0 * feeder.phase_kva
-    feeder.set_loads(np.full(len(feeder.loads), 0.6))
+    p, q = 0.3 * feeder.ders.phase_kva, 0 * feeder.ders.phase_kva
+    feeder.injections.set_loads(np.full(len(feeder.injections.loads), 0.6))
 
     def solved(p, q):
-        feeder.set_ders(p, q)
+        feeder.injections.set_ders(p, q)
         feeder.solve()
-        return np.r_[feeder.meter(feeder.volts), feeder.der_meter(feeder.volts)]
+        return np.r_[
+            feeder.network.meter(feeder.network.volts), feeder.ders.meter(feeder.network.volts)
+        ]
 
     solved(p, q)
     ac, branch_flow = ac_sensitivity(feeder, with_p=True), branch_flow_sensitivity(feeder)
@@ -157,8 +165,8 @@ def test_x_matches_finite_differences_and_the_branch_flow_model(scenario, case):
 
 def test_branch_flow_x_is_the_shared_path_impedance(scenario):
     feeder = study_of(scenario(feeder__source_pu=1.0)).feeder
-    x = branch_flow_sensitivity(feeder).to_q[len(feeder.points) :]
-    at = [point.name for point in feeder.der_points].index
+    x = branch_flow_sensitivity(feeder).to_q[len(feeder.network.points) :]
+    at = [point.name for point in feeder.ders.points].index
     per_ohm = 1000 / (400 / 3**0.5) ** 2
     own, mutual = (2 * (0.3 + 0.3j) + (0.5 + 0.6j)) / 3, ((0.5 + 0.6j) - (0.3 + 0.3j)) / 3
     assert x[at("a.1"), at("b.1")] == pytest.approx((0.012 + 0.1 * own.imag) * per_ohm, rel=1e-4)
@@ -226,10 +234,10 @@ def test_kinds_of_system_without_voltage_bases(scenario, tmp_path, kind):
     text, points, pairs = KINDS[kind]
     path = scenario(feeder=HEAD + text, limits={"v_max_pu": 1.001}, ders__penetration=1)
     feeder = study_of(path).feeder
-    assert [p.name for p in feeder.points if p.bus == "x"] == points
+    assert [p.name for p in feeder.network.points if p.bus == "x"] == points
     assert [der.pairs for der in feeder.ders] == [pairs]
-    assert np.abs(feeder.judged_meter(feeder.volts) - 1).max() < 0.015
-    assert np.abs(feeder.der_meter(feeder.volts) - 1).max() < 0.015
+    assert np.abs(feeder.topology.judged_meter(feeder.network.volts) - 1).max() < 0.015
+    assert np.abs(feeder.ders.meter(feeder.network.volts) - 1).max() < 0.015
     assert voltvar.run(path, tmp_path / "out", engine="direct").summary["v_min_pu"] > 0.98
 
 
@@ -369,7 +377,7 @@ def test_a_voltage_regulating_generator_keeps_its_nominal_vars(scenario, factor)
     assert any("keep the vars" in note for note in feeder.notes.texts())
     at_b = [v for name, v in voltages(feeder).items() if name.startswith("b.")]
     assert np.mean(at_b) == pytest.approx(1, abs=1e-3)
-    feeder.set_loads(np.zeros(3))
+    feeder.injections.set_loads(np.zeros(3))
     feeder.solve()
     assert voltages(feeder)["b.1"] > 1.01
 

@@ -89,7 +89,9 @@ def test_attached_load_shapes(scenario):
         "New LoadShape.kw npts=2 interval=13 mult=[4 8] useactual=yes\nLoad.b.yearly=kw\n"
     )
     study = study_of(scenario(feeder=SMALL_FEEDER + shapes, profiles__load="feeder"))
-    assert study.profiles.load(NOON)[0] * study.feeder.load_kw == pytest.approx([7, 4, 5])
+    assert study.profiles.load(NOON)[0] * study.feeder.injections.load_kw == pytest.approx(
+        [7, 4, 5]
+    )
 
 
 @pytest.mark.parametrize("name", ["pclear.csv", "pcloud.csv", "serf_east_1min_ac_power.csv"])

@@ -153,7 +153,7 @@ def test_one_day_in_each_format_gives_the_same_power(scenario, tmp_path, name):
 
 def test_a_models_output_is_the_total_unless_it_is_far_too_small(scenario, tmp_path):
     shares, study = power_of(scenario, tmp_path, PVWATTS.format(50) + lines(PVWATTS_ROW))
-    assert shares * study.feeder.der_kva.sum() == pytest.approx(sunny_day().ghi.to_numpy() / 1000)
+    assert shares * study.feeder.ders.kva.sum() == pytest.approx(sunny_day().ghi.to_numpy() / 1000)
 
 
 def test_a_few_rows_among_much_text(tmp_path):

@@ -35,7 +35,7 @@ def study(scenario, tmp_path):
 
 
 def load_kw(study, time_s=AT):
-    return study.profiles.load(time_s)[0] * study.feeder.load_kw
+    return study.profiles.load(time_s)[0] * study.feeder.injections.load_kw
 
 
 def test_meters_are_matched_by_name_or_by_a_table(study):
@@ -71,7 +71,7 @@ def test_loads_without_a_meter(study):
 def test_measured_reactive_power_reaches_the_power_flow(study):
     made = study(readings(a="7,-3", b="10,", c="0,1"), load_scale=2)
     feeder = made.feeder
-    feeder.set_loads(made.profiles.load(AT)[0], made.profiles.schedule(AT)[0])
+    feeder.injections.set_loads(made.profiles.load(AT)[0], made.profiles.schedule(AT)[0])
     feeder.solve()
     kvar = []
     for name in "abc":

@@ -114,7 +114,10 @@ def test_risks_and_standards_equal_a_recount_in_pandas(scenario, step_s):
     time = study.scenario.time.model_copy(
         update={"start": start_s, "step": step_s, "duration": count * step_s}
     )
-    settings, at = study.scenario.model_copy(update={"time": time}), np.flatnonzero(feeder.judged)
+    settings, at = (
+        study.scenario.model_copy(update={"time": time}),
+        np.flatnonzero(feeder.topology.judged),
+    )
     time_s = start_s + step_s * np.arange(count, dtype=float)
     swing = np.sin(time_s / 86400 * 2 * np.pi)[:, None] * rng.uniform(0.02, 0.095, len(at))
     v_pu = 1.005 + swing + 0.004 * rng.standard_normal(swing.shape)
@@ -126,7 +129,7 @@ def test_risks_and_standards_equal_a_recount_in_pandas(scenario, step_s):
     tally.intervals.close()
 
     stamps = pd.Timestamp("2024-02-25") + pd.to_timedelta(time_s, unit="s")
-    v = pd.DataFrame(v_pu, stamps, [feeder.points[i].name for i in at])
+    v = pd.DataFrame(v_pu, stamps, [feeder.network.points[i].name for i in at])
     outside = pd.concat({"under": v + 0.01 < 0.95, "over": v + 0.01 > 1.05}, axis=1)
     hourly, found = outside.groupby([stamps.month, stamps.hour]).mean(), tally.summary()
     worst = found["worst_hour"]
@@ -156,10 +159,10 @@ def test_risks_and_standards_equal_a_recount_in_pandas(scenario, step_s):
 )
 def test_en_50160_allows_5_percent_of_each_week(scenario, low_means, level_pu, met):
     feeder, time_s = study_of(scenario()).feeder, 600.0 * np.arange(2 * 1008 + 3)
-    v_pu = np.ones((len(time_s), len(feeder.points)))
+    v_pu = np.ones((len(time_s), len(feeder.network.points)))
     v_pu[1100 : 1100 + low_means, -1] = v_pu[-2:, -2] = level_pu
     standards = Compliance(feeder, [], Timeline(0, 600, len(time_s)))
-    standards.add_voltages(time_s, v_pu, np.arange(len(feeder.points)))
+    standards.add_voltages(time_s, v_pu, np.arange(len(feeder.network.points)))
     assert standards.verdicts()["en50160"]["met"] == met
 
 

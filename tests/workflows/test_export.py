@@ -76,7 +76,9 @@ def gap_to_opendss(result, master, script):
         result.trace("voltages").iloc[-1],
     )
     nodes = [0, *(volts[name] for name in feeder.engine.circuit.YNodeOrder)]
-    return np.abs(feeder.meter(np.array(nodes)) - ours[[p.name for p in feeder.points]]).max()
+    return np.abs(
+        feeder.network.meter(np.array(nodes)) - ours[[p.name for p in feeder.network.points]]
+    ).max()
 
 
 @pytest.mark.parametrize(

@@ -84,7 +84,7 @@ def test_a_common_curve_is_within_two_percent_of_a_search_by_brute_force(tmp_pat
     def cost_kvarh(v3, width, absorb):
         curve = Curve((v3 - 0.08, v3 - 0.06, v3, v3 + width), (0, 0, 0, -absorb), 5)
         (block,) = settler.blocks(time_s, Fleet([c.with_curve(curve) for c in study.inverters]))
-        v_pu = feeder.judged_meter(block.volts).reshape(24, 4, -1)
+        v_pu = feeder.topology.judged_meter(block.volts).reshape(24, 4, -1)
         if (
             block.tripping.any()
             or max((v_pu > 1.05).mean(1).max(), (v_pu < 0.95).mean(1).max()) > 0.25

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -134,10 +134,10 @@ def _settle_rows(
 
 def _solve_by_opendss(flow: PowerFlow, search: Search, tolerance_pu: float) -> bool:
     feeder = flow.feeder
-    feeder.set_ders(*search.point.reshape(2, -1))
+    feeder.injections.set_ders(*search.point.reshape(2, -1))
     if not flow.try_solve():
         return False
-    search.v_pu[:] = feeder.der_meter(feeder.volts)
+    search.v_pu[:] = feeder.ders.meter(feeder.network.volts)
     return True
 
 
@@ -145,10 +145,10 @@ def _move_by_opendss(flow: PowerFlow) -> bool:
     if not flow.moving:
         return False
     before = flow.positions()
-    flow.feeder.controls.settle()
+    flow.feeder.network.controls.settle()
     moved = [flow.moving[i] for i in np.flatnonzero(flow.positions() != before)]
     if moved:
-        flow.feeder.refresh(moved)
+        flow.feeder.network.refresh(moved)
     return bool(moved)
 
 
@@ -162,7 +162,7 @@ class Settler:
         self._feeder, self._profiles = feeder, profiles
         self.flow = PowerFlow(feeder, settings)
         self._unaudited = _AUDIT_EVERY
-        self._reach: tuple[Any, bytes, np.ndarray] | None = None
+        self._reach: tuple[int, bytes, np.ndarray] | None = None
 
     def blocks(
         self,
@@ -185,19 +185,23 @@ class Settler:
             Where the devices that act stand at first. By default, as in the feeder.
         """
         feeder, profiles, flow = self._feeder, self._profiles, self.flow
-        search = new_search(fleet.ders, fleet.phases, feeder.der_live, self.reach(fleet))
+        search = new_search(fleet.ders, fleet.phases, feeder.topology.der_live, self.reach(fleet))
         columns = (flow.positions() if positions is None else positions) - flow.lowest
-        size = max(_BLOCK_VALUES // len(feeder.volts), 2 * _FEWEST_PART_ROWS)
+        size = max(_BLOCK_VALUES // len(feeder.network.volts), 2 * _FEWEST_PART_ROWS)
         for first in range(0, len(time_s), size):
             now_s = np.asarray(time_s[first : first + size], float)
             count, load = len(now_s), profiles.load(now_s)
             scheduled = profiles.schedule(now_s) if profiles.schedule else None
-            sun = available_kw(now_s) if available_kw else feeder.available_kw(profiles.pv(now_s))
+            sun = (
+                available_kw(now_s)
+                if available_kw
+                else feeder.ders.available_kw(profiles.pv(now_s))
+            )
             powers = np.zeros((2, count, len(fleet.phases)))
             sun = np.array(np.broadcast_to(sun, (count, len(fleet.ders))), float, order="C")
             rows = _Instants(
                 sun,
-                np.empty((count, len(feeder.volts)), complex),
+                np.empty((count, len(feeder.network.volts)), complex),
                 powers[0],
                 powers[1],
                 np.empty(count, complex),
@@ -228,10 +232,14 @@ class Settler:
         The phases of the network pull each other both ways, so each is nudged alone.
         """
         feeder, kva = self._feeder, np.array(fleet.phases["kva"])
-        if self._reach and self._reach[0] is feeder.judged and self._reach[1] == kva.tobytes():
+        if (
+            self._reach
+            and self._reach[0] == feeder.topology.version
+            and self._reach[1] == kva.tobytes()
+        ):
             return self._reach[2]
         ones, none = np.ones((1, 1)), np.zeros((1, len(kva)))
-        angles = np.angle(feeder.der_meter.phasors(self.flow.volts(Cases(ones, none, none))[0][0]))
+        angles = np.angle(feeder.ders.meter.phasors(self.flow.volts(Cases(ones, none, none))[0][0]))
         group = np.round(angles / (np.pi / 3) + 0.25) % 3
         nudges = _NUDGE * kva * (group == np.arange(3)[:, None])
         still = np.zeros_like(nudges)
@@ -239,7 +247,7 @@ class Settler:
         v_pu = self.flow.magnitudes(cases, 1e-8)[1].T
         moves = np.nan_to_num(np.abs(v_pu[1:] - v_pu[0]), nan=_NUDGE).reshape(2, 3, -1).sum(1)
         reach = (np.maximum(moves / _NUDGE, 1e-3) / kva).ravel()
-        self._reach = feeder.judged, kva.tobytes(), reach
+        self._reach = feeder.topology.version, kva.tobytes(), reach
         return reach
 
     def _by_compiled(self, search: Search, cases: Cases, rows: _Instants) -> bool:
@@ -291,15 +299,18 @@ class Settler:
                 if not in_vain and self._unaudited >= _AUDIT_EVERY:
                     self._unaudited = 0
                     feeder.audit()
-                rows.volts[row], rows.source_kva[row] = feeder.volts, feeder.source_power_kva()
+                rows.volts[row], rows.source_kva[row] = (
+                    feeder.network.volts,
+                    feeder.network.source_power_kva(),
+                )
                 rows.p_kw[row], rows.q_kvar[row] = search.point.reshape(2, -1)
                 rows.columns[row] = flow.positions() - flow.lowest
 
     def _block(self, place: slice, rows: _Instants, fleet: Fleet) -> SettledBlock:
         feeder, solved = self._feeder, rows.outcome != UNSOLVED
         rows.volts[~solved] = rows.source_kva[~solved] = np.nan
-        v_pu = feeder.der_meter(rows.volts)
-        tripping = fleet.would_trip(np.where(feeder.der_live, v_pu, 1.0).T).T
+        v_pu = feeder.ders.meter(rows.volts)
+        tripping = fleet.would_trip(np.where(feeder.topology.der_live, v_pu, 1.0).T).T
         hunting = rows.outcome == HUNTING
         return SettledBlock(
             place,

@@ -21,7 +21,7 @@ _NO_BOUND, _ROUNDING = 1e9, 1e-12  # of a power, in pu
 
 
 @dataclass(frozen=True, eq=False)
-class Network:
+class LinearNetwork:
     """One topology, in pu of voltage per pu of power.
 
     Rows are the judged points. Columns are the energised DER phases whose output depends on their
@@ -103,21 +103,21 @@ class Network:
         return {}
 
 
-def largest_norm(networks: Iterable[Network]) -> float:
+def largest_norm(networks: Iterable[LinearNetwork]) -> float:
     """The largest ||X|| among some topologies, which is never quite zero."""
     return max([1e-9, *(network.norm for network in networks)])
 
 
 @dataclass(frozen=True)
-class Output:
+class DerOutput:
     """What the DER phases give, in pu, with a column per sample."""
 
     q: np.ndarray
     curtailed: np.ndarray
     error_pu: np.ndarray  # of each sample: 0 unless the search for its equilibrium gave up
 
-    def take(self, samples: np.ndarray) -> "Output":
-        return Output(self.q[:, samples], self.curtailed[:, samples], self.error_pu[samples])
+    def take(self, samples: np.ndarray) -> "DerOutput":
+        return DerOutput(self.q[:, samples], self.curtailed[:, samples], self.error_pu[samples])
 
     @property
     def acting(self) -> np.ndarray:
@@ -129,7 +129,7 @@ class Output:
 class Block:
     """Samples, as columns, for one forecast interval under one topology."""
 
-    network: Network
+    network: LinearNetwork
     rho_rows: np.ndarray
     rho_der: np.ndarray
     available: np.ndarray
@@ -139,8 +139,8 @@ class Block:
         return Block(self.network, *parts)
 
     def settle(
-        self, setting: Setting, start: Output | None = None, *, saturating: bool = True
-    ) -> Output:
+        self, setting: Setting, start: DerOutput | None = None, *, saturating: bool = True
+    ) -> DerOutput:
         """Where the DERs settle, each by its own law, searching from `start` or from rest.
 
         Unless `saturating`, our DERs have no limit on their vars and give up no power for them.
@@ -149,7 +149,7 @@ class Block:
         offset = self.rho_der.T - 1
         q, shed = np.zeros(offset.shape), np.zeros(offset.shape)
         if not q.size:
-            return Output(q.T, shed.T, np.zeros(len(q)))
+            return DerOutput(q.T, shed.T, np.zeros(len(q)))
         if start is not None:
             q[:], shed[:] = start.q.T, start.curtailed.T
             offset += network.moves(q, shed)
@@ -163,20 +163,20 @@ class Block:
             q,
             shed,
         )
-        return Output(q.T, shed.T, error_pu)
+        return DerOutput(q.T, shed.T, error_pu)
 
-    def answer(self, setting: Setting, v_der: np.ndarray) -> Output:
+    def answer(self, setting: Setting, v_der: np.ndarray) -> DerOutput:
         """What the DERs would come to give, if the voltages that they sense stayed at `v_der`."""
         response, error_pu = self.network.response, np.zeros(v_der.shape[1])
         if not v_der.size:
-            return Output(v_der, v_der, error_pu)
+            return DerOutput(v_der, v_der, error_pu)
         response.records(setting)
         available_kw = self.available * response.base_kva
         p_kw, q_kvar = response.fleet.settled(v_der, response.totals(available_kw))
         shed = (available_kw - p_kw) / response.base_kva
-        return Output(q_kvar / response.base_kva, np.where(shed > _ROUNDING, shed, 0), error_pu)
+        return DerOutput(q_kvar / response.base_kva, np.where(shed > _ROUNDING, shed, 0), error_pu)
 
-    def voltages(self, output: Output) -> np.ndarray:
+    def voltages(self, output: DerOutput) -> np.ndarray:
         """The judged voltages that go with an output."""
         network, v = self.network, self.rho_rows
         for matrix, power in ((network.x_rows, output.q), (network.r_rows, -output.curtailed)):

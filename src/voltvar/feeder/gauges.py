@@ -61,11 +61,11 @@ class Loading(_Gauge):
 
     def __init__(self, feeder: Feeder) -> None:
         self._feeder = feeder
-        self._ratings = ratings = read_ratings(feeder.engine, list(feeder.branches))
+        self._ratings = ratings = read_ratings(feeder.engine, list(feeder.network.branches))
         self.names = [rating.name for rating in ratings]
         self.rating_a = np.array([rating.amps for rating in ratings])
         self.default_rating = np.array([rating.is_default for rating in ratings], dtype=bool)
-        rows = [feeder.branches[r.name].nodes for r in ratings for _ in range(r.phases)]
+        rows = [feeder.network.branches[r.name].nodes for r in ratings for _ in range(r.phases)]
         super().__init__([r.phases for r in ratings], rows, np.zeros(sum(map(len, rows))))
         self._place = {name: i for i, name in enumerate(self.names)}
         self.branch_of_phase = np.repeat(np.arange(len(ratings)), [r.phases for r in ratings])
@@ -77,7 +77,7 @@ class Loading(_Gauge):
         loading = self._read(volts)
         for name in (moving or {}).keys() & self._place:
             i, y = self._place[name], (moving or {})[name]
-            rating, nodes = self._ratings[i], self._feeder.branches[name].nodes
+            rating, nodes = self._ratings[i], self._feeder.network.branches[name].nodes
             amps = np.einsum("rij,rj->ri", y[:, : rating.phases], volts[:, nodes])
             loading[:, i] = np.abs(amps).max(1) / rating.amps
         return loading
@@ -88,7 +88,7 @@ class Loading(_Gauge):
         return self._phasors(volts)
 
     def _follow_feeder(self) -> None:
-        for i, element in enumerate(map(self._feeder.branches.__getitem__, self.names)):
+        for i, element in enumerate(map(self._feeder.network.branches.__getitem__, self.names)):
             if element is not self._seen[i]:
                 rating, self._seen[i] = self._ratings[i], element
                 first, stop = self._starts[self._groups[i : i + 2]]
@@ -100,8 +100,16 @@ class Unbalance(_Gauge):
 
     def __init__(self, feeder: Feeder) -> None:
         """Make it again after switching, which changes what is judged."""
-        left_out = {p.bus for p, on in zip(feeder.points, feeder.judged, strict=True) if not on}
-        buses = [b for b in feeder.buses.values() if len(b.phases) == 3 and b.name not in left_out]
+        left_out = {
+            p.bus
+            for p, on in zip(feeder.network.points, feeder.topology.judged, strict=True)
+            if not on
+        }
+        buses = [
+            b
+            for b in feeder.network.buses.values()
+            if len(b.phases) == 3 and b.name not in left_out
+        ]
         self.names = [bus.name for bus in buses]
         rows = [np.array([bus.nodes[n] for n in bus.phases]) for bus in buses for _ in range(2)]
         turns = np.exp(2j * np.pi / 3 * np.array([0, 1, 2, 0, 2, 1]))
@@ -124,9 +132,9 @@ class Unbalance(_Gauge):
 
 def losses_kw(feeder: Feeder, volts: np.ndarray, moving: Moving | None = None) -> np.ndarray:
     """The network's losses for each row of node voltages."""
-    total_kw = feeder.losses_kw(volts)
+    total_kw = feeder.network.losses_kw(volts)
     for name, y in (moving or {}).items():
-        now = feeder.branches[name]
+        now = feeder.network.branches[name]
         at = volts[:, now.nodes]
         total_kw += np.einsum("ri,rij,rj->r", at.conj(), y - now.y, at).real / 1000
     return total_kw

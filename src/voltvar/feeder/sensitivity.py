@@ -9,7 +9,8 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from ..errors import RunError
 from .engine import assemble
-from .model import Feeder, Meter
+from .model import Feeder
+from .nodes import Meter
 from .solving import jacobian
 
 _COLUMNS_AT_ONCE = 128
@@ -28,8 +29,8 @@ def ac_sensitivity(feeder: Feeder, with_p: bool = False) -> Sensitivity:
 
     OpenDSS solves Y V = I(V), so a current dI moves the voltages by (Y - dI/dV)^-1 dI.
     """
-    solved = feeder.volts.copy()
-    factors = _factorise(jacobian(feeder.engine, feeder.node_groups))
+    solved = feeder.network.volts.copy()
+    factors = _factorise(jacobian(feeder.engine, feeder.network.node_groups))
     inject, read = _injection(feeder, solved), _magnitude(feeder, solved)
     read_parts = sparse.hstack([read.real, -read.imag]).tocsr()
 
@@ -50,7 +51,7 @@ def branch_flow_sensitivity(feeder: Feeder, with_p: bool = False) -> Sensitivity
     half of the model for squared voltages.
     """
     series = []
-    for element in feeder.branches.values():
+    for element in feeder.network.branches.values():
         if element.name.startswith("line."):
             n = len(element.nodes) // 2
             link = element.y[:n, n:]
@@ -59,9 +60,9 @@ def branch_flow_sensitivity(feeder: Feeder, with_p: bool = False) -> Sensitivity
             series.append(replace(element, y=y + 1e-6 * (element.y - y)))
         elif len(set(element.buses)) > 1 or element.name.startswith("reactor."):
             series.append(element)
-    y = assemble(series + feeder.sources, len(feeder.volts))[1:, 1:]
+    y = assemble(series + feeder.network.sources, len(feeder.network.volts))[1:, 1:]
     factors = _factorise((y + 1e-12 * sparse.eye_array(y.shape[0])).tocsc())
-    nominal = np.zeros_like(feeder.volts)
+    nominal = np.zeros_like(feeder.network.volts)
     nominal[1:] = factors.solve(feeder.engine.source_currents())
     read = _magnitude(feeder, nominal)
     z = np.hstack([read @ factors.solve(chunk) for chunk in _chunks(_injection(feeder, nominal))])
@@ -92,9 +93,9 @@ def _across(meter: Meter, weights: np.ndarray, size: int) -> sparse.csr_array:
 
 def _injection(feeder: Feeder, volts: np.ndarray) -> sparse.csc_array:
     """Nodal currents of 1 kW from each DER phase."""
-    across = feeder.der_meter.phasors(volts)
-    amps = np.divide(1000, across.conj(), out=np.zeros_like(across), where=feeder.der_live)
-    return _across(feeder.der_meter, amps, len(volts)).T.tocsc()
+    across = feeder.ders.meter.phasors(volts)
+    amps = np.divide(1000, across.conj(), out=np.zeros_like(across), where=feeder.topology.der_live)
+    return _across(feeder.ders.meter, amps, len(volts)).T.tocsc()
 
 
 def _magnitude(feeder: Feeder, volts: np.ndarray) -> sparse.csr_array:
@@ -104,6 +105,6 @@ def _magnitude(feeder: Feeder, volts: np.ndarray) -> sparse.csr_array:
             _across(
                 meter, np.exp(-1j * np.angle(meter.phasors(volts))) * meter.per_volt, len(volts)
             )
-            for meter in (feeder.meter, feeder.der_meter)
+            for meter in (feeder.network.meter, feeder.ders.meter)
         ]
     ).tocsr()

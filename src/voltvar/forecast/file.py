@@ -33,8 +33,13 @@ class FileForecast:
             time_s[self._order], return_index=True, return_counts=True
         )
         self._kinds = [
-            self._read("load", scenario.forecast.unit, feeder.load_kw.sum(), len(feeder.loads)),
-            self._read("pv", scenario.forecast.unit, feeder.der_kva.sum(), 1),
+            self._read(
+                "load",
+                scenario.forecast.unit,
+                feeder.injections.load_kw.sum(),
+                len(feeder.injections.loads),
+            ),
+            self._read("pv", scenario.forecast.unit, feeder.ders.kva.sum(), 1),
         ]
         if self._rows.max() == 1 and not any(spread.any() for _, spread, _ in self._kinds):
             raise InputError(

@@ -25,8 +25,8 @@ _LOAD = Likeness(
 class History:
     def __init__(self, feeder: Feeder, profiles: Profiles) -> None:
         weekday = profiles.date.weekday() if profiles.date else None
-        self._load = Analogs(PastLoad(profiles.load, feeder.load_kw), _LOAD, weekday)
-        self._pv = Analogs(PastPv(profiles.pv, feeder.der_kva), _PV, weekday)
+        self._load = Analogs(PastLoad(profiles.load, feeder.injections.load_kw), _LOAD, weekday)
+        self._pv = Analogs(PastPv(profiles.pv, feeder.ders.kva), _PV, weekday)
 
     def notes(self, start_s: float) -> Notes:
         """What to tell the user of a run that starts at this study time."""

@@ -13,9 +13,11 @@ class OwnModel:
     """Guards a user's forecast model, which is made as Model(load_names, der_names)."""
 
     def __init__(self, place: str, make: Any, feeder: Feeder) -> None:
-        self._sizes = len(feeder.loads), len(feeder.ders)
+        self._sizes = len(feeder.injections.loads), len(feeder.ders)
         try:
-            self._model = make([x.name for x in feeder.loads], [x.name for x in feeder.ders])
+            self._model = make(
+                [x.name for x in feeder.injections.loads], [x.name for x in feeder.ders]
+            )
         except Exception as error:
             raise InputError(
                 f"{place}: making it raised {error!r}. It is called as Model(loads, ders)."

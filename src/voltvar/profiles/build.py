@@ -76,8 +76,10 @@ def _read(scenario: Scenario, feeder: Feeder, kind: str) -> Series:
         max_gap_s=options.max_gap,
         fill_gaps_s=options.fill_gaps,
         mapped=bool(getattr(keys, f"{kind}_map")),
-        elements=[element.name for element in (feeder.loads if kind == "load" else feeder.ders)],
-        rated_kw=float((feeder.load_kw if kind == "load" else feeder.der_kva).sum()),
+        elements=[
+            element.name for element in (feeder.injections.loads if kind == "load" else feeder.ders)
+        ],
+        rated_kw=float((feeder.injections.load_kw if kind == "load" else feeder.ders.kva).sum()),
     )
 
 
@@ -122,10 +124,10 @@ def _load(
     notes: Notes,
 ) -> tuple[Profile, Profile | None]:
     """The loads' kW, and their kvar where a file has it."""
-    count, setting = len(feeder.loads), scenario.profiles.load
+    count, setting = len(feeder.injections.loads), scenario.profiles.load
     if source:
-        names = [load.name for load in feeder.loads]
-        return from_power(source, names, feeder.load_kw, np.ones(count))
+        names = [load.name for load in feeder.injections.loads]
+        return from_power(source, names, feeder.injections.load_kw, np.ones(count))
     if setting == "feeder":
         return from_shapes(scenario, feeder, clock.date, notes), None
     if not isinstance(setting, str):
@@ -144,11 +146,11 @@ def _pv(
     notes: Notes,
 ) -> Profile:
     setting = scenario.profiles.pv
-    peaks = np.array([der.peak_kw for der in feeder.ders]) / feeder.der_kva
+    peaks = np.array([der.peak_kw for der in feeder.ders]) / feeder.ders.kva
     if source and source.series.is_weather:
         return from_weather(source, feeder, sun, peaks)
     if source:
-        profile = from_power(source, [der.name for der in feeder.ders], feeder.der_kva, peaks)[0]
+        profile = from_power(source, [der.name for der in feeder.ders], feeder.ders.kva, peaks)[0]
         if sun and source.series.first_day:
             return _with_clear_sky(profile, scenario, feeder, sun)
         return profile
@@ -158,7 +160,7 @@ def _pv(
         return _constant(setting, len(peaks))
     if sun:
         return moving_sky(scenario, feeder, sun, notes)
-    if scenario.site != Site() or any(map(feeder.der_columns.has, ("tilt", "azimuth"))):
+    if scenario.site != Site() or any(map(feeder.ders.columns.has, ("tilt", "azimuth"))):
         notes.info(
             "data", "Arrays and clouds are not modelled without site.latitude and site.longitude."
         )

@@ -23,8 +23,8 @@ def describe_profiles(scenario: Scenario, feeder: Feeder, profiles: Profiles) ->
     count = min(ticks, _MOST_INSTANTS)
     time_s = run.start_s + (np.arange(count) + 0.5) * ticks // count * step_s
     for title, profile, rated_kw, most in (
-        ("Load", profiles.load, feeder.load_kw, np.inf),
-        ("Available PV", profiles.pv, feeder.der_kva, 1.0),
+        ("Load", profiles.load, feeder.injections.load_kw, np.inf),
+        ("Available PV", profiles.pv, feeder.ders.kva, 1.0),
     ):
         total_kw = _total_kw(profile, rated_kw, most, time_s)
         peak_s = time_s[total_kw.argmax()]

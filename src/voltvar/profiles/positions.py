@@ -21,7 +21,7 @@ def der_positions_m(scenario: Scenario, feeder: Feeder, place: Place, notes: Not
     usual = float(np.median(list(lengths.values()) or [0]))
     to_m = 1000.0 if unit else _UNSTATED_LINE_M / (usual or 1)
     lengths_m = {name: length * to_m for name, length in lengths.items()}
-    drawn = {name: np.array(bus.xy) for name, bus in feeder.buses.items() if bus.xy}
+    drawn = {name: np.array(bus.xy) for name, bus in feeder.network.buses.items() if bus.xy}
     if len({tuple(xy) for xy in drawn.values()}) > 1:
         placed = _in_metres(scenario, feeder, place, drawn, lengths_m, bool(unit), notes)
     else:
@@ -58,7 +58,7 @@ def _in_metres(
         return {name: xy * _METRES[unit] for name, xy in drawn.items()}
     ratios = []
     for name, length_m in lengths_m.items():
-        ends = feeder.branches[name].buses if name in feeder.branches else []
+        ends = feeder.network.branches[name].buses if name in feeder.network.branches else []
         if ends and all(bus in drawn for bus in ends):
             apart = float(np.hypot(*(drawn[ends[0]] - drawn[ends[-1]])))
             ratios += [length_m / apart] if apart and length_m else []
@@ -80,13 +80,13 @@ def _walk(
 ) -> None:
     """Put each bus that has no position a line's length from a neighbour that has one."""
     neighbours: dict[str, list[tuple[str, float]]] = {}
-    for branch in feeder.branches.values():
+    for branch in feeder.network.branches.values():
         for other in branch.buses[1:]:
             length_m = lengths_m.get(branch.name, 0.0)
             neighbours.setdefault(branch.buses[0], []).append((other, length_m))
             neighbours.setdefault(other, []).append((branch.buses[0], length_m))
     if not placed:
-        placed[feeder.sources[0].buses[0]] = np.zeros(2)
+        placed[feeder.network.sources[0].buses[0]] = np.zeros(2)
     queue = deque((bus, rng.uniform(0, 2 * np.pi)) for bus in placed)
     while queue:
         bus, heading = queue.popleft()

@@ -49,9 +49,9 @@ def find_arrays(
         (("azimuth",), facing, 360, "degrees clockwise from north, so 180 faces south"),
         (("dc_ac_ratio", "dcac", "dc/ac", "dc/ac ratio"), own_ratio, 3, "DC kW over AC kVA"),
     ):
-        stated = feeder.der_columns.numbers(*aliases)
+        stated = feeder.ders.columns.numbers(*aliases)
         problems += [
-            f"{feeder.der_columns.where(int(der), *aliases)}: {stated[der]:g} is not from 0 to "
+            f"{feeder.ders.columns.where(int(der), *aliases)}: {stated[der]:g} is not from 0 to "
             f"{highest}. Give {meaning}."
             for der in np.flatnonzero((stated < 0) | (stated > highest))
         ]

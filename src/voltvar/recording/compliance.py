@@ -101,8 +101,10 @@ class _Rule:
 class Compliance:
     def __init__(self, feeder: Feeder, buses: list[str], run: Timeline) -> None:
         """`buses` names the series of unbalance."""
-        names = [point.name for point in feeder.points]
-        base_v = np.array([feeder.buses[point.bus].base_v for point in feeder.points])
+        names = [point.name for point in feeder.network.points]
+        base_v = np.array(
+            [feeder.network.buses[point.bus].base_v for point in feeder.network.points]
+        )
         is_low = base_v * math.sqrt(3) <= LOW_VOLTAGE_V * 1.001
 
         def by_level(low: float, medium: float) -> np.ndarray:

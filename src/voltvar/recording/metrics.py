@@ -20,8 +20,12 @@ class VoltageTally:
     """Where, when and for how long the judged voltages were outside their limits."""
 
     def __init__(self, feeder: Feeder, scenario: Scenario, date: datetime.date | None) -> None:
-        self._points, self._limits, self._run = feeder.points, scenario.limits, scenario.timeline
-        names = [point.name for point in feeder.points]
+        self._points, self._limits, self._run = (
+            feeder.network.points,
+            scenario.limits,
+            scenario.timeline,
+        )
+        names = [point.name for point in feeder.network.points]
         self._peaks = {"v_min": Peaks(len(names), lowest=True), "v_max": Peaks(len(names))}
         self._outside = np.zeros((2, len(names)), dtype=np.int64)
         self._steps = self._violations = self._streak = self._longest = 0
@@ -87,14 +91,17 @@ class Metrics:
         self._reverse = ReversePowerTally(feeder, self._step_s)
         self._compliance = Compliance(feeder, self._unbalance.names, scenario.timeline)
         self._loss_kw = 0.0
-        self._abs_q, self._q_squared, self._p = np.zeros((3, len(feeder.phase_kva)))
+        self._abs_q, self._q_squared, self._p = np.zeros((3, len(feeder.ders.phase_kva)))
         self._available = np.zeros(len(feeder.ders))
 
     def add_network(
         self, time_s: np.ndarray, volts: np.ndarray, source_kva: np.ndarray, moving: Moving | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Count steps, given as rows. Returns each one's extreme voltages, and its losses in kW."""
-        v_pu, at = self._feeder.judged_meter(volts), np.flatnonzero(self._feeder.judged)
+        v_pu, at = (
+            self._feeder.topology.judged_meter(volts),
+            np.flatnonzero(self._feeder.topology.judged),
+        )
         extremes = self.voltages.add(time_s, v_pu, at)
         self._compliance.add_voltages(time_s, v_pu, at)
         self._compliance.add_unbalance(time_s, *self._unbalance.add(time_s, volts))
@@ -113,7 +120,7 @@ class Metrics:
         self._available += available_kw.sum(0)
 
     def _energies(self) -> dict[str, np.ndarray]:
-        hours, first = self._step_s / 3600, self._feeder.first_phase[:-1]
+        hours, first = self._step_s / 3600, self._feeder.ders.first_phase[:-1]
         unused = self._available - np.add.reduceat(self._p, first)
         unused[np.abs(unused) < 1e-9 * self._available] = 0  # sums differ in their last bits
         return {

@@ -12,7 +12,7 @@ from .peaks import Peaks
 class LoadingTally:
     def __init__(self, feeder: Feeder) -> None:
         self._gauge = Loading(feeder)
-        self._gauge(feeder.volts[None])  # compiled now, and not in a step on the wall clock
+        self._gauge(feeder.network.volts[None])  # compiled now, and not in a step on the wall clock
         self._peaks = Peaks(len(self._gauge.names))
         self._over = np.zeros(len(self._gauge.names), dtype=np.int64)
         self._steps = self._overloaded = 0
@@ -58,14 +58,14 @@ class LoadingTally:
 
 class UnbalanceTally:
     def __init__(self, feeder: Feeder) -> None:
-        self._feeder, self._judged = feeder, np.empty(0)
-        self.names = [bus.name for bus in feeder.buses.values() if len(bus.phases) == 3]
+        self._feeder, self._version = feeder, -1
+        self.names = [bus.name for bus in feeder.network.buses.values() if len(bus.phases) == 3]
         self._peaks = Peaks(len(self.names))
 
     def add(self, time_s: np.ndarray, volts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Returns the unbalance at the buses that are judged now, and their places in `names`."""
-        if self._feeder.judged is not self._judged:
-            self._judged, self._gauge = self._feeder.judged, Unbalance(self._feeder)
+        if self._feeder.topology.version != self._version:
+            self._version, self._gauge = self._feeder.topology.version, Unbalance(self._feeder)
             self._at = np.flatnonzero(np.isin(self.names, self._gauge.names))
         unbalance = self._gauge(volts)
         self._peaks.add(time_s, unbalance, self._at)
@@ -86,7 +86,7 @@ class UnbalanceTally:
 class ReversePowerTally:
     def __init__(self, feeder: Feeder, step_s: float) -> None:
         self._step_s, self._peak = step_s, Peaks(1)
-        self._bus = ", ".join(dict.fromkeys(source.buses[0] for source in feeder.sources))
+        self._bus = ", ".join(dict.fromkeys(source.buses[0] for source in feeder.network.sources))
         self._steps, self._reversed, self._sum_kw = 0, 0, 0.0
 
     def add(self, time_s: np.ndarray, source_kw: np.ndarray) -> None:

@@ -37,8 +37,8 @@ def score(
     count = min(max(run.count(end_s - start_s), 1), _INSTANTS)
     time_s = np.linspace(start_s, end_s, count, endpoint=False)
     for quantity, members, profile, total_kw in (
-        ("load", ensemble.load, profiles.load, lambda x: (x * feeder.load_kw).sum(1)),
-        ("pv", ensemble.pv, profiles.pv, lambda x: feeder.available_kw(x).sum(1)),
+        ("load", ensemble.load, profiles.load, lambda x: (x * feeder.injections.load_kw).sum(1)),
+        ("pv", ensemble.pv, profiles.pv, lambda x: feeder.ders.available_kw(x).sum(1)),
     ):
         totals, realised = total_kw(members), total_kw(profile(time_s))
         low, high = np.quantile(totals, [0.05, 0.95])

@@ -34,12 +34,14 @@ class ProfileWindow:
             return
         study, feeder, per_row = self._study, self._study.feeder, self.steps_per_row
         first_row = (self._steps_before + step) // per_row
-        count = max(_VALUES_AT_ONCE // (len(feeder.loads) + len(feeder.ders)), 10)
+        count = max(_VALUES_AT_ONCE // (len(feeder.injections.loads) + len(feeder.ders)), 10)
         time_s = np.arange(first_row, first_row + count) * study.scenario.time.profile_step
         schedule = study.profiles.schedule
         self.load = np.ascontiguousarray(study.profiles.load(time_s))
         self.scheduled = schedule(time_s) if schedule else None
-        self.available_kw = np.ascontiguousarray(feeder.available_kw(study.profiles.pv(time_s)))
+        self.available_kw = np.ascontiguousarray(
+            feeder.ders.available_kw(study.profiles.pv(time_s))
+        )
         self.first_step = first_row * per_row - self._steps_before
         self.stop_step = self.first_step + count * per_row - 1
 
@@ -61,7 +63,7 @@ class Sensors:
     """
 
     def __init__(self, study: Study) -> None:
-        scenario, self._phases = study.scenario, len(study.feeder.phase_kva)
+        scenario, self._phases = study.scenario, len(study.feeder.ders.phase_kva)
         self.recent = np.zeros((scenario.timeline.count(scenario.control.delay) + 1, self._phases))
         self._noise_pu = scenario.control.noise_pu
         self._rng = np.random.default_rng([scenario.seed, 7])

@@ -34,23 +34,23 @@ def phase_names(feeder: Feeder) -> list[str]:
     """A label for each DER phase, such as pv34.1 or, in delta, pv34.1.2."""
     return [
         feeder.ders[der].name + point.name.removeprefix(point.bus)
-        for der, point in zip(feeder.der_of_phase, feeder.der_points, strict=True)
+        for der, point in zip(feeder.ders.of_phase, feeder.ders.points, strict=True)
     ]
 
 
 def distances(feeder: Feeder) -> tuple[dict[str, float | None], str]:
     """Each bus's distance along closed branches from the nearest source, and the unit."""
     lengths, unit = read_lengths(feeder.engine)
-    index = {bus: i for i, bus in enumerate(feeder.buses)}
+    index = {bus: i for i, bus in enumerate(feeder.network.buses)}
     links: dict[tuple[int, int], float] = {}
-    for branch in feeder.branches.values():
+    for branch in feeder.network.branches.values():
         first, *others = (index[bus] for bus in branch.buses if bus in index)
         for other in () if branch.is_open else others:
             length = lengths.get(branch.name, 0) + 1e-12  # a zero would be no link at all
             links[first, other] = min(length, links.get((first, other), math.inf))
     ends = tuple([link[end] for link in links] for end in (0, 1))
     graph = sparse.csr_matrix((list(links.values()), ends), shape=(len(index),) * 2)
-    sources = [index[source.buses[0]] for source in feeder.sources]
+    sources = [index[source.buses[0]] for source in feeder.network.sources]
     found = dijkstra(graph, directed=False, indices=sources, min_only=True).round(6).tolist()
     return {bus: x if x < math.inf else None for bus, x in zip(index, found, strict=True)}, unit
 
@@ -60,9 +60,9 @@ def describe(folder: Path, study: Study, engine: str) -> dict[str, Any]:
     versions = {name: version(name) for name in _PACKAGES} | {"python": platform.python_version()}
     write_whole(folder / "scenario.toml", to_toml(study.scenario, versions))
     feeder, names = study.feeder, phase_names(study.feeder)
-    first, (distance, unit) = feeder.first_phase, distances(feeder)
+    first, (distance, unit) = feeder.ders.first_phase, distances(feeder)
     network = {
-        "sources": [source.buses[0] for source in feeder.sources],
+        "sources": [source.buses[0] for source in feeder.network.sources],
         "distance_unit": unit,
         "buses": {
             name: {
@@ -70,7 +70,7 @@ def describe(folder: Path, study: Study, engine: str) -> dict[str, Any]:
                 "distance": distance[name],
                 "points": [point.name for point in bus.points()],
             }
-            for name, bus in feeder.buses.items()
+            for name, bus in feeder.network.buses.items()
         },
         "branches": [
             {
@@ -78,7 +78,7 @@ def describe(folder: Path, study: Study, engine: str) -> dict[str, Any]:
                 "buses": list(dict.fromkeys(branch.buses)),
                 "open": branch.is_open,
             }
-            for branch in feeder.branches.values()
+            for branch in feeder.network.branches.values()
             if len(set(branch.buses)) > 1
         ],
         "ders": {
@@ -89,7 +89,7 @@ def describe(folder: Path, study: Study, engine: str) -> dict[str, Any]:
                 "law": config.law,
                 "balanced": config.balanced,
                 "curve": (curve := curve_of(config)) and asdict(curve),
-                "phases": {names[j]: feeder.der_points[j].name for j in range(*first[i : i + 2])},
+                "phases": {names[j]: feeder.ders.points[j].name for j in range(*first[i : i + 2])},
             }
             for i, (der, config) in enumerate(zip(feeder.ders, study.inverters, strict=True))
         },

@@ -77,7 +77,7 @@ def run_direct(study: Study, folder: Path, progress: Progress) -> None:
     recorder = engine.recorder
     schedule = designs(study, recorder.forecast) if study.needs_gains else iter(())
     starts_s = deque(run.updates(scenario.design.period) if study.needs_gains else ())
-    step, stride = 0, max(_PROGRESS_VALUES // len(study.feeder.volts), 1)
+    step, stride = 0, max(_PROGRESS_VALUES // len(study.feeder.network.volts), 1)
     try:
         while step < run.steps:
             while starts_s and run.step_at(starts_s[0]) <= step:

@@ -38,7 +38,9 @@ class Switchboard:
             detail = "planned" if event.planned else "unplanned"
             for action, names in (("open", event.open), ("close", event.close)):
                 for name in names:
-                    recorder.event(event.time, action, self._feeder.switch_name(name), detail)
+                    recorder.event(
+                        event.time, action, self._feeder.network.switch_name(name), detail
+                    )
             self._plan()
 
 
@@ -60,22 +62,24 @@ class Grid:
         scenario = study.scenario
         self.feeder, self._run = study.feeder, scenario.timeline
         self.switchboard = Switchboard(study)
-        self._all_live = bool(self.feeder.der_live.all())
+        self._all_live = bool(self.feeder.topology.der_live.all())
         self.recorder = Recorder(study, folder, engine)
         self.recorder.extra["solver"] = "opendss"
         self.window, self.sensors = ProfileWindow(study), Sensors(study)
         self.audit_step, self._audit_period_s = 0, scenario.design.period
-        self.acting = scenario.feeder.controls == "acting" and bool(self.feeder.controls.names)
+        self.acting = scenario.feeder.controls == "acting" and bool(
+            self.feeder.network.controls.names
+        )
         self._take_profiles(0)
-        self.feeder.set_ders(*self.first_output()[:2])
+        self.feeder.injections.set_ders(*self.first_output()[:2])
         if self.acting:
-            self.feeder.controls.start(self._run.start_s)
-            self.feeder.refresh(self.feeder.controls.names)
-            self._positions = self.feeder.controls.positions()
+            self.feeder.network.controls.start(self._run.start_s)
+            self.feeder.network.refresh(self.feeder.network.controls.names)
+            self._positions = self.feeder.network.controls.positions()
 
     def first_output(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """P, Q and state before any inverter has answered: all available power, and no vars."""
-        p_kw = self.feeder.per_phase(self.available_kw)
+        p_kw = self.feeder.ders.per_phase(self.available_kw)
         return p_kw, np.zeros_like(p_kw), np.full(len(self.feeder.ders), float(RUNNING))
 
     def forget_loads(self) -> None:
@@ -86,7 +90,9 @@ class Grid:
         window = self.window
         window.cover(step)
         row, scheduled = window.row(step), window.scheduled
-        self.feeder.set_loads(window.load[row], None if scheduled is None else scheduled[row])
+        self.feeder.injections.set_loads(
+            window.load[row], None if scheduled is None else scheduled[row]
+        )
         self.available_kw = window.available_kw[row]
         self._change_step = window.next_change(step)
 
@@ -97,10 +103,10 @@ class Grid:
                 self._take_profiles(step)
             if step == self.switchboard.next_step:
                 self.switchboard.operate(step, self.recorder)
-                self._all_live, self.audit_step = bool(feeder.der_live.all()), step
+                self._all_live, self.audit_step = bool(feeder.topology.der_live.all()), step
             if not self._all_live:  # whatever a DER says, it cannot feed a dead section
-                p_kw, q_kvar = p_kw * feeder.der_live, q_kvar * feeder.der_live
-            feeder.set_ders(p_kw, q_kvar)
+                p_kw, q_kvar = p_kw * feeder.topology.der_live, q_kvar * feeder.topology.der_live
+            feeder.injections.set_ders(p_kw, q_kvar)
             feeder.solve()
             if step >= self.audit_step:
                 self._audit(step)
@@ -108,11 +114,11 @@ class Grid:
             raise RunError(f"at {format_clock(self._run.time_s(step))}, {error}") from None
         self.recorder.add(step, p_kw, q_kvar, state, self.available_kw)
 
-        self.v_pu = self.sensors.read(step, feeder.der_meter(feeder.volts))
+        self.v_pu = self.sensors.read(step, feeder.ders.meter(feeder.network.volts))
         if step + 1 == self._change_step:
             self.window.cover(step)
             self.available_kw = self.window.available_kw[self.window.row(step + 1)]
-        if self.acting and feeder.controls.act(self._run.time_s(step)):
+        if self.acting and feeder.network.controls.act(self._run.time_s(step)):
             self._note_operations(self._run.time_s(step + 1))
 
     def _audit(self, step: int) -> None:
@@ -123,8 +129,8 @@ class Grid:
 
     def _note_operations(self, time_s: float) -> None:
         self.recorder.drain()
-        before, self._positions = self._positions, self.feeder.controls.positions()
+        before, self._positions = self._positions, self.feeder.network.controls.positions()
         moves = {name: (before[name], now) for name, now in self._positions.items()}
         moves = {name: move for name, move in moves.items() if move[0] != move[1]}
-        self.feeder.refresh(list(moves))
+        self.feeder.network.refresh(list(moves))
         record_moves(self.recorder, time_s, moves)

@@ -15,7 +15,7 @@ import numpy as np
 from ..control import config as c
 from ..errors import RunError
 from ..feeder.gauges import Moving
-from ..feeder.model import Meter
+from ..feeder.nodes import Meter
 from ..forecast.ensemble import Ensemble
 from ..recording import folder as files
 from ..recording.designs import DesignLog
@@ -53,9 +53,9 @@ class Recorder:
         for table in ("gains", "events", "intervals", "forecasts"):
             files.append_rows(folder, table, [])
 
-        self.block_rows = rows = min(max(_BLOCK_VALUES // len(feeder.volts), 20), 600)
-        self._volts = np.empty((rows, len(feeder.volts)), dtype=complex)
-        self._p, self._q = np.empty((2, rows, len(feeder.phase_kva)))
+        self.block_rows = rows = min(max(_BLOCK_VALUES // len(feeder.network.volts), 20), 600)
+        self._volts = np.empty((rows, len(feeder.network.volts)), dtype=complex)
+        self._p, self._q = np.empty((2, rows, len(feeder.ders.phase_kva)))
         self._available = np.empty((rows, len(feeder.ders)))
         self._source_kva = np.empty(rows, dtype=complex)
         self._trace_every = max(self._run.count(scenario.output.trace_step), 1)
@@ -69,8 +69,8 @@ class Recorder:
 
     def _start_traces(self) -> None:
         scenario, feeder = self._study.scenario, self._feeder
-        wanted = {name.lower() for name in scenario.output.buses} or feeder.buses
-        points = {p.name: p for p in feeder.points + feeder.der_points if p.bus in wanted}
+        wanted = {name.lower() for name in scenario.output.buses} or feeder.network.buses
+        points = {p.name: p for p in feeder.network.points + feeder.ders.points if p.bus in wanted}
         self._traced = Meter(list(points.values()))
         names = phase_names(feeder)
         totals = [
@@ -84,8 +84,10 @@ class Recorder:
             "feeder": [*totals, "der_kw", "der_kvar", "source_kw", "source_kvar", "loss_kw"],
         }
         self._traces = Traces(self.folder / "traces", columns)
-        self._on_phases = on_phases = _phase_shares([load.conductors for load in feeder.loads])
-        powers = np.array([[load.kw, load.kvar] for load in feeder.loads]).reshape(-1, 2)
+        self._on_phases = on_phases = _phase_shares(
+            [load.conductors for load in feeder.injections.loads]
+        )
+        powers = np.array([[load.kw, load.kvar] for load in feeder.injections.loads]).reshape(-1, 2)
         self._load_totals = np.hstack([on_phases * powers[:, :1], on_phases * powers[:, 1:]])
         self._pv_totals = _phase_shares([sum(der.pairs, ()) for der in feeder.ders])
         moments = self._run.updates(scenario.design.period) + [e.time for e in scenario.switching]
@@ -103,11 +105,11 @@ class Recorder:
     ) -> None:
         """Take the step that the feeder has just solved."""
         row = self._row
-        self._volts[row] = self._feeder.volts
+        self._volts[row] = self._feeder.network.volts
         self._p[row] = p_kw
         self._q[row] = q_kvar
         self._available[row] = available_kw
-        self._source_kva[row] = self._feeder.source_power_kva()
+        self._source_kva[row] = self._feeder.network.source_power_kva()
         if state.tobytes() != self._state_bytes:
             self._note_states(self._run.time_s(step), state)
         self._row = row + 1
@@ -224,7 +226,7 @@ class Recorder:
             )
         next_s = self._moments_s[np.searchsorted(self._moments_s, time_s - DETAIL_AFTER_S, "right")]
         if (near := time_s >= next_s - DETAIL_BEFORE_S).any():
-            traces.add("detail", time_s[near], self._feeder.der_meter(volts[near]), q_kvar[near])
+            traces.add("detail", time_s[near], self._feeder.ders.meter(volts[near]), q_kvar[near])
 
         if (now := time.monotonic()) > self._summary_at + _PROGRESS_S:
             self._summary_at = now
@@ -240,7 +242,9 @@ class Recorder:
         profiles = self._study.profiles
         totals = profiles.load(set_s) @ self._load_totals
         if profiles.schedule:
-            extra_kvar = profiles.schedule(set_s)[:, self._feeder.schedule_columns.extra_kvar]
+            extra_kvar = profiles.schedule(set_s)[
+                :, self._feeder.injections.schedule_columns.extra_kvar
+            ]
             totals[:, 3:] += extra_kvar @ self._on_phases
         return totals
 

@@ -87,7 +87,7 @@ class SettledRun:
         feeder, recorder = self._study.feeder, self.recorder
         if not block.solved.all():
             raise RunError(self._why_unsolved(time_s[np.argmin(block.solved)], block))
-        live = np.logical_and.reduceat(feeder.der_live, feeder.first_phase[:-1])
+        live = np.logical_and.reduceat(feeder.topology.der_live, feeder.ders.first_phase[:-1])
         state = np.where(live, self._fleet.ders["mode"], DEAD).astype(float)
         recorder.add_block(
             block.volts,
@@ -112,8 +112,8 @@ class SettledRun:
         feeder, profiles, row = self._study.feeder, self._study.profiles, np.argmin(block.solved)
         now_s, cause = np.array([time_s]), "the power flow has no solution."
         scheduled = profiles.schedule(now_s)[0] if profiles.schedule else None
-        feeder.set_loads(profiles.load(now_s)[0], scheduled)
-        feeder.set_ders(block.p_kw[row], block.q_kvar[row])
+        feeder.injections.set_loads(profiles.load(now_s)[0], scheduled)
+        feeder.injections.set_ders(block.p_kw[row], block.q_kvar[row])
         try:
             feeder.solve()
         except RunError as error:

@@ -138,11 +138,11 @@ class Stepper:
         self.flow = PowerFlow(study.feeder, study.scenario.feeder)
         self._circuit: Circuit | None = None
         size, feeder = grid.recorder.block_rows, study.feeder
-        phases, ders = (np.empty((2, size, len(a))) for a in (feeder.phase_kva, feeder.ders))
-        volts = np.empty((size, len(feeder.volts)), complex)
+        phases, ders = (np.empty((2, size, len(a))) for a in (feeder.ders.phase_kva, feeder.ders))
+        volts = np.empty((size, len(feeder.network.volts)), complex)
         self._rows = _Steps(volts, phases[0], phases[1], ders[0], ders[1], np.empty(size, complex))
         self._row = 0
-        self._sensed = np.zeros(len(feeder.phase_kva))
+        self._sensed = np.zeros(len(feeder.ders.phase_kva))
         self._queued_s: list[float] = []
         self._opendss_step, self._control_step = -1, 0
         grid.forget_loads()
@@ -238,7 +238,7 @@ class Stepper:
         self._control_step = self._run.steps
         if self._grid.acting:
             take_columns(circuit, work, flow.columns())
-            before, self._queued_s = self._queued_s, flow.feeder.controls.queued_s()
+            before, self._queued_s = self._queued_s, flow.feeder.network.controls.queued_s()
             if set(before) - set(self._queued_s):  # a control has acted, and must look again
                 self._control_step = step + 1
             elif self._queued_s:

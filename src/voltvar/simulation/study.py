@@ -61,7 +61,7 @@ class Study:
                     cure = suggest(name, known) or f" One that exists is '{known[-1]}'."
                     yield s.problem(key, f"there is no {what} {name!r}.{cure}")
 
-        buses, ders = list(feeder.buses), [der.name for der in feeder.ders]
+        buses, ders = list(feeder.network.buses), [der.name for der in feeder.ders]
         yield from unknown("ders.buses", "bus", s.ders.buses, buses)
         yield from unknown("ders.except_buses", "bus", s.ders.except_buses, buses)
         yield from unknown("limits.except_buses", "bus", s.limits.except_buses, buses)
@@ -74,15 +74,15 @@ class Study:
         for number, event in enumerate(s.switching, 1):
             for name in event.open + event.close:
                 try:
-                    feeder.switch_name(name)
+                    feeder.network.switch_name(name)
                 except KeyError as error:
                     yield s.problem(f"switching.{number}", error.args[0])
-        entries = len(feeder.points) * len(feeder.phase_kva)
+        entries = len(feeder.network.points) * len(feeder.ders.phase_kva)
         if self.needs_gains and entries > MAX_DESIGN_ENTRIES:
             yield s.problem(
                 "ders",
-                f"{len(feeder.points):,} voltages times {len(feeder.phase_kva):,} DER phases is "
-                f"over the design's limit of {MAX_DESIGN_ENTRIES:,}. Lower ders.count.",
+                f"{len(feeder.network.points):,} voltages times {len(feeder.ders.phase_kva):,} DER "
+                f"phases is over the design's limit of {MAX_DESIGN_ENTRIES:,}. Lower ders.count.",
             )
 
     def _own_laws(self) -> list[str]:

@@ -42,7 +42,7 @@ def without_control(study: Study, feeder: Feeder, time_s: np.ndarray) -> Iterato
     """
     scenario, profiles = study.scenario, study.profiles
     sampler = Sampler(feeder, 1.0, scenario.control.q_limit, settings=scenario.feeder)
-    size = max(_VALUES_AT_ONCE // len(feeder.volts), _LEAST_INSTANTS)
+    size = max(_VALUES_AT_ONCE // len(feeder.network.volts), _LEAST_INSTANTS)
     stretches = np.split(time_s, np.searchsorted(time_s, [e.time for e in scenario.switching]))
     for event, stretch in zip([None, *scenario.switching], stretches, strict=True):
         if event and event.time <= time_s[-1]:
@@ -50,15 +50,17 @@ def without_control(study: Study, feeder: Feeder, time_s: np.ndarray) -> Iterato
         for at_s in (stretch[i : i + size] for i in range(0, len(stretch), size)):
             scheduled = profiles.schedule(at_s) if profiles.schedule else None
             samples = sampler.samples(profiles.load(at_s), profiles.pv(at_s), scheduled)
-            samples = sampler.with_controls(samples, feeder.controls.positions(), lagging=False)
-            if feeder.judged.any():
+            samples = sampler.with_controls(
+                samples, feeder.network.controls.positions(), lagging=False
+            )
+            if feeder.topology.judged.any():
                 yield Uncontrolled(at_s, sampler, samples, sampler.try_flows(samples)[0])
 
 
 def write_uncontrolled(study: Study, folder: Path) -> None:
     """Add uncontrolled.csv to a result, for its report to set the run against."""
     wanted = max(_USUAL_INSTANTS, math.ceil(study.scenario.time.duration / 900))
-    most = max(min(wanted, _MOST_VOLTAGES // len(study.feeder.points)), _LEAST_INSTANTS)
+    most = max(min(wanted, _MOST_VOLTAGES // len(study.feeder.network.points)), _LEAST_INSTANTS)
     time_s = spread_instants(study, most)
     for block in without_control(study, Feeder(study.scenario), time_s):
         values = np.column_stack([block.time_s, block.v_pu.min(0), block.v_pu.max(0)]).tolist()

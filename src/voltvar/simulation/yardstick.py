@@ -13,7 +13,7 @@ import cvxpy as cp
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..closed_loop.linear import Network, Output
+from ..closed_loop.linear import DerOutput, LinearNetwork
 from ..closed_loop.response import plain_inverter
 from ..control.fleet import curtail
 from ..errors import RunError
@@ -31,7 +31,7 @@ _MET_PU = 1e-7
 _SLACK_PRICE = 1e4  # far above any marginal cost, so used only where nothing is feasible
 
 
-def least_q(network: Network, rho: np.ndarray, limits: Limits, rows: set[int]) -> np.ndarray:
+def least_q(network: LinearNetwork, rho: np.ndarray, limits: Limits, rows: set[int]) -> np.ndarray:
     """Minimise |q|^2 with X q + rho in limits. `rows` gathers those found to bind."""
     q, x = np.zeros(len(network.q_max)), network.x_rows
     if not (network.q_max > network.q_min).any():
@@ -68,16 +68,16 @@ def least_q(network: Network, rho: np.ndarray, limits: Limits, rows: set[int]) -
 
 
 def optimum(
-    sampler: Sampler, network: Network, states: Samples, limits: Limits
-) -> tuple[Output, np.ndarray]:
+    sampler: Sampler, network: LinearNetwork, states: Samples, limits: Limits
+) -> tuple[DerOutput, np.ndarray]:
     """P0 for each state of the feeder, and the judged voltages that it gives on the AC model."""
     block, count = sampler.block(network, states), len(states.load)
     rho, v_rows, binding = block.rho_rows.copy(), block.rho_rows.copy(), set[int]()
     q, going = np.zeros_like(block.rho_der), np.arange(count)
 
-    def output() -> Output:
+    def output() -> DerOutput:
         p = curtail(q, block.available, network.rating[:, None] ** 2)
-        return Output(q, block.available - p, np.zeros(count))
+        return DerOutput(q, block.available - p, np.zeros(count))
 
     for _ in range(_MOST_FLOWS):
         for i in going:
@@ -119,7 +119,9 @@ def run_yardstick(study: Study, folder: Path, progress: Callable[[int, int], Non
         scheduled = None if profiles.schedule is None else profiles.schedule(time_s)
         states = sampler.samples(profiles.load(time_s), profiles.pv(time_s), scheduled)
         if scenario.feeder.controls == "acting":
-            states = sampler.with_controls(states, feeder.controls.positions(), lagging=False)
+            states = sampler.with_controls(
+                states, feeder.network.controls.positions(), lagging=False
+            )
         network = sampler.network(states.take(np.array([0])), "ac", with_p=False)
         best, v_rows = optimum(sampler, network, states, limits)
         columns = {

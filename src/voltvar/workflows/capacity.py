@@ -181,7 +181,7 @@ class _Plan:
 
         period = Period(study)
         self.peak_kw = max(
-            float((study.profiles.load(time_s) @ study.feeder.load_kw).max())
+            float((study.profiles.load(time_s) @ study.feeder.injections.load_kw).max())
             for time_s in np.array_split(period.time_s, len(period.time_s) // 500 + 1)
         )
         sites = sum(der.origin == "rule" for der in study.feeder.ders)

@@ -44,22 +44,23 @@ class _Excess:
 def check_study(study: Study) -> Findings:
     scenario, feeder, run = study.scenario, study.feeder, study.scenario.timeline
     facts = [
-        f"Feeder: {len(feeder.buses):,} buses, {int(feeder.judged.sum()):,} judged voltages, "
-        f"{len(feeder.loads):,} loads of {feeder.load_kw.sum():,.0f} kW, "
-        f"{len(feeder.controls.names)} regulators and switched capacitors "
-        f"({scenario.feeder.controls}).",
-        f"DERs: {len(feeder.ders):,} on {len(feeder.phase_kva):,} phases, "
-        f"{feeder.der_kva.sum():,.0f} kVA, such as '{feeder.ders[-1].name}'.",
+        f"Feeder: {len(feeder.network.buses):,} buses, {int(feeder.topology.judged.sum()):,} "
+        f"judged voltages, {len(feeder.injections.loads):,} loads of "
+        f"{feeder.injections.load_kw.sum():,.0f} kW, {len(feeder.network.controls.names)} "
+        f"regulators and switched capacitors ({scenario.feeder.controls}).",
+        f"DERs: {len(feeder.ders):,} on {len(feeder.ders.phase_kva):,} phases, "
+        f"{feeder.ders.kva.sum():,.0f} kVA, such as '{feeder.ders[-1].name}'.",
         *describe_profiles(scenario, feeder, study.profiles),
         f"Run: {format_clock(run.start_s)} to {format_clock(run.end_s)}, {run.steps:,} "
         f"{'settled ' * scenario.time.settled}steps, law {scenario.control.law}.",
     ]
     notes = Notes(study.notes)
-    if feeder.source_pu > scenario.limits.v_max_pu - 0.002:
+    if feeder.injections.source_pu > scenario.limits.v_max_pu - 0.002:
         notes.warn(
             "model",
-            f"The source is at {feeder.source_pu:g} pu, so buses near it pass the upper limit as "
-            "soon as the feeder exports. Lower feeder.source_pu, or raise limits.v_max_pu.",
+            f"The source is at {feeder.injections.source_pu:g} pu, so buses near it pass the upper "
+            "limit as soon as the feeder exports. Lower feeder.source_pu, or raise "
+            "limits.v_max_pu.",
         )
     count = min(max(round(scenario.time.duration / 3600), _LEAST_INSTANTS), _MOST_INSTANTS)
     time_s, worst = spread_instants(study, count), dict[str, _Excess]()
@@ -115,8 +116,10 @@ def _audit(study: Study, block: Uncontrolled) -> None:
     sample = block.samples.take(np.array([instant]))
     if sample.positions is not None:
         block.sampler.flow.place(sample.positions[0])
-    feeder.set_loads(sample.load[0], None if sample.scheduled is None else sample.scheduled[0])
-    feeder.set_ders(sample.available_kw[0], np.zeros_like(sample.available_kw[0]))
+    feeder.injections.set_loads(
+        sample.load[0], None if sample.scheduled is None else sample.scheduled[0]
+    )
+    feeder.injections.set_ders(sample.available_kw[0], np.zeros_like(sample.available_kw[0]))
     try:
         feeder.solve()
         feeder.audit()
@@ -131,11 +134,13 @@ def _beyond_reach(study: Study, block: Uncontrolled) -> Iterator[tuple[str, _Exc
     """Violations that stay, on the linear model, with all of the DERs' vars against them."""
     limits, feeder, v_pu = study.scenario.limits, study.feeder, block.v_pu
     within = limits.v_min_pu <= v_pu.min() and v_pu.max() <= limits.v_max_pu
-    if within or len(feeder.points) * len(feeder.phase_kva) > MAX_DESIGN_ENTRIES:
+    if within or len(feeder.network.points) * len(feeder.ders.phase_kva) > MAX_DESIGN_ENTRIES:
         return
     network = block.sampler.network(block.samples, "ac", with_p=False)
     rises, falls = np.maximum(network.x_rows, 0), np.minimum(network.x_rows, 0)
-    names = [point.name for point in itertools.compress(feeder.points, feeder.judged)]
+    names = [
+        point.name for point in itertools.compress(feeder.network.points, feeder.topology.judged)
+    ]
     for side, left in (
         ("above", v_pu.T + rises @ network.q_min + falls @ network.q_max - limits.v_max_pu),
         ("below", limits.v_min_pu - v_pu.T - rises @ network.q_max - falls @ network.q_min),

@@ -139,13 +139,15 @@ class _Fitter:
                 )
             if sum(der.origin == "rule" for der in feeder.ders) == _MOST_DERS:
                 self._set("ders", count=_MOST_DERS)
-        if feeder.controls.names and feeder.controls_off:
+        if feeder.network.controls.names and feeder.loaded.controls_off:
             self.remarks.append("Taps and capacitors are held, as the model sets controlmode=off.")
-        elif feeder.controls.names:  # held at their peak-load taps, they would overvolt every noon
+        elif (
+            feeder.network.controls.names
+        ):  # held at their peak-load taps, they would overvolt every noon
             self._set("feeder", controls="acting")
-        if any(load.shapes for load in feeder.loads):
+        if any(load.shapes for load in feeder.injections.loads):
             self._set("profiles", load="feeder")
-        if any(system.panel.shapes for system in feeder.adopted):
+        if any(system.panel.shapes for system in feeder.ders.adopted):
             self._set("profiles", pv="feeder")
         elif self._settings["feeder"]["controls"] == "acting" and not self._is_stated(
             "profiles", "pv", "cloud_cover"
@@ -161,9 +163,11 @@ class _Fitter:
         """The day with the worst voltage, if the study follows a shape of over a month."""
         scenario, feeder = study.scenario, study.feeder
         shapes = ModelShapes(scenario, feeder, _PLAIN_YEAR)
-        names = [plant.shapes for plant in feeder.plants]
-        names += [load.shapes for load in feeder.loads if scenario.profiles.load == "feeder"]
-        names += [x.panel.shapes for x in feeder.adopted if scenario.profiles.pv == "feeder"]
+        names = [plant.shapes for plant in feeder.injections.plants]
+        names += [
+            load.shapes for load in feeder.injections.loads if scenario.profiles.load == "feeder"
+        ]
+        names += [x.panel.shapes for x in feeder.ders.adopted if scenario.profiles.pv == "feeder"]
         followed = filter(None, map(shapes.followed, set(names)))
         long = any(one.shape.time_s[-1] > 31 * DAY_S for one in followed)
         undated = study.profiles.date is None and math.isinf(
@@ -175,8 +179,8 @@ class _Fitter:
         profiles, time_s = study.profiles, HOUR_S * np.arange(8760.0)
         net_kw = np.concatenate(
             [
-                profiles.load(month_s) @ feeder.load_kw
-                - feeder.available_kw(profiles.pv(month_s)).sum(1)
+                profiles.load(month_s) @ feeder.injections.load_kw
+                - feeder.ders.available_kw(profiles.pv(month_s)).sum(1)
                 for month_s in np.split(time_s, 12)
             ]
         )
@@ -188,7 +192,7 @@ class _Fitter:
         survey, feeder = Survey(study), study.feeder
         retime = not self._is_stated("time", "start") and survey.hours_s(0).size > 0
         retime &= study.scenario.time.duration < DAY_S
-        if len(feeder.points) * len(feeder.phase_kva) > _MOST_ENTRIES:
+        if len(feeder.network.points) * len(feeder.ders.phase_kva) > _MOST_ENTRIES:
             self._set("federation", placement="fleet")
             self._set("control", law=STANDARD)
             self.remarks.append("With this many DERs, the first study is of a standard curve.")
@@ -224,13 +228,13 @@ class _Fitter:
         Regulators may stand elsewhere when a run starts than after the hours before it.
         """
         study = self._open(keys)
-        at_nominal = study.feeder.controls.positions()
+        at_nominal = study.feeder.network.controls.positions()
         excess_pu = float(Survey(study).run(_RUN_INSTANTS).excess_pu.max())
         if not excess_pu > SEEN_PU:
             return None
         if study.needs_gains:
-            study.feeder.controls.restore(at_nominal)
-            study.feeder.refresh(list(at_nominal))
+            study.feeder.network.controls.restore(at_nominal)
+            study.feeder.network.refresh(list(at_nominal))
             start_s = study.scenario.time.start
             optimizer = Optimizer(study.scenario, study.feeder, study.profiles)
             design = optimizer.design(start_s, study.forecaster.issue(start_s))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..closed_loop.linear import Network
+from ..closed_loop.linear import LinearNetwork
 from ..feeder.model import Feeder
 from .survey import HOUR_S, Survey, Voltages
 
@@ -40,7 +40,7 @@ class Choice:
         return self.start_s == self.worst_start_s, certainty_pu, -abs(np.log(self.penetration))
 
 
-def choices(survey: Survey, network: Network, resize: bool, retime: bool) -> list[Choice]:
+def choices(survey: Survey, network: LinearNetwork, resize: bool, retime: bool) -> list[Choice]:
     """The study as it is, at its worst hour, and then the useful choices, best first.
 
     The survey's study has a penetration of 1 if `resize`. Unless `retime`, its run is kept.
@@ -61,7 +61,7 @@ def choices(survey: Survey, network: Network, resize: bool, retime: bool) -> lis
 
 
 def _hours(
-    survey: Survey, network: Network, voltages: Voltages, retime: bool, others: bool
+    survey: Survey, network: LinearNetwork, voltages: Voltages, retime: bool, others: bool
 ) -> Iterator[Choice]:
     """The worst hour first, and if `others`, every other hour with a violation."""
     excess_pu, time_s = voltages.excess_pu, voltages.time_s
@@ -87,17 +87,17 @@ def lumped_buses(feeder: Feeder) -> list[str]:
     of the load. PV there would move no voltage on this feeder.
     """
     load_kw: dict[str, float] = {}
-    for load in feeder.loads:
+    for load in feeder.injections.loads:
         load_kw[load.bus] = load_kw.get(load.bus, 0) + max(load.kw, 0)
     total_kw = sum(load_kw.values())
     neighbours: dict[str, list[str]] = {}
-    for name, branch in feeder.branches.items():
-        drop_pu = 1000 * total_kw / (3 * feeder.buses[branch.buses[0]].base_v ** 2)
+    for name, branch in feeder.network.branches.items():
+        drop_pu = 1000 * total_kw / (3 * feeder.network.buses[branch.buses[0]].base_v ** 2)
         drop_pu /= max(np.abs(branch.y).max(), 1e-9)
         if not branch.is_open and (not name.startswith("line.") or drop_pu < _SHORT_PU):
             for bus in branch.buses:
                 neighbours.setdefault(bus, []).extend(branch.buses)
-    inside = dict.fromkeys(source.buses[0] for source in feeder.sources)
+    inside = dict.fromkeys(source.buses[0] for source in feeder.network.sources)
     waiting = list(inside)
     for bus in waiting:
         # A bus with a customer of ordinary size is past the substation.

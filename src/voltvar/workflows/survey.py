@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..clock import DAY_S
-from ..closed_loop.linear import Network
+from ..closed_loop.linear import LinearNetwork
 from ..optimizer.hourly.sampling import Sampler, Samples
 from ..simulation.study import Study
 
@@ -50,7 +50,7 @@ class Survey:
         self.study = study
         self.sampler = Sampler(feeder, 1.0, scenario.control.q_limit, settings=scenario.feeder)
         self._modes: tuple | None = None
-        self._at_start = feeder.controls.positions()
+        self._at_start = feeder.network.controls.positions()
 
     def hours_s(self, day: int) -> np.ndarray:
         """The starts of those hours of a day that the profiles cover."""
@@ -81,11 +81,13 @@ class Survey:
         over_pu, under_pu = v_pu.max(0) - limits.v_max_pu, limits.v_min_pu - v_pu.min(0)
         return Voltages(time_s, samples, v_pu, sensed_pu, pv_factor, over_pu, under_pu)
 
-    def linear_model(self, voltages: Voltages) -> Network:
+    def linear_model(self, voltages: Voltages) -> LinearNetwork:
         """The sensitivities at some instants' mean, in pu per kvar."""
         return self.sampler.network(voltages.samples, "ac", with_p=False)
 
-    def left_by_law(self, network: Network, voltages: Voltages, instants: np.ndarray) -> float:
+    def left_by_law(
+        self, network: LinearNetwork, voltages: Voltages, instants: np.ndarray
+    ) -> float:
         """The least excess, in pu, that one gain of the paper's law leaves at all these instants.
 
         It is found on the linear model, among the gains at which no DER reaches its var limit.
@@ -109,4 +111,4 @@ class Survey:
 
     def point_name(self, row: int) -> str:
         feeder = self.study.feeder
-        return feeder.points[np.flatnonzero(feeder.judged)[row]].name
+        return feeder.network.points[np.flatnonzero(feeder.topology.judged)[row]].name

@@ -31,7 +31,10 @@ def why_not_useful(study: Study, range_pu: tuple[float, float], worst_s: float) 
         return _nothing_to_control(survey, run, range_pu)
     if scenario.time.duration > DAY_S:
         return None  # one hour that cannot be met does not spoil a long study
-    if np.isinf(run.excess_pu).any() or len(feeder.points) * len(feeder.phase_kva) > _MOST_ENTRIES:
+    if (
+        np.isinf(run.excess_pu).any()
+        or len(feeder.network.points) * len(feeder.ders.phase_kva) > _MOST_ENTRIES
+    ):
         return None
     network = survey.linear_model(run)
     reach_pu = np.abs(network.x_rows) @ np.maximum(network.q_max, -network.q_min)
@@ -40,7 +43,7 @@ def why_not_useful(study: Study, range_pu: tuple[float, float], worst_s: float) 
         row, instant = np.unravel_index(left_pu.argmax(), left_pu.shape)
         return _cannot_mend(survey, run, int(row), int(instant), "All of the DERs' vars cannot")
     # The linear model of the law knows nothing of DERs on other laws, or of Volt/Watt.
-    alone = runs_papers_law(scenario) and not feeder.der_columns.has("law", "preset")
+    alone = runs_papers_law(scenario) and not feeder.ders.columns.has("law", "preset")
     volt_watt = any(inverter.curve.volt_watt for inverter in study.inverters)
     plain = alone and not volt_watt and len(network.q_max) <= _MOST_MODES
     if plain and survey.left_by_law(network, run, np.arange(len(run.time_s))) > _DOUBT_PU:
@@ -57,16 +60,16 @@ def _cannot_mend(survey: Survey, run: Voltages, row: int, instant: int, subject:
     dark_pu = survey.at(run.time_s[[instant]], pv_factor=0).v_pu[row, 0]
     placed = any(der.origin == "rule" for der in feeder.ders)
     size_key = "ders.sizes_kva" if scenario.ders.sizes_kva else "ders.penetration"
-    if over and feeder.source_pu > limits.v_max_pu - _SOURCE_ROOM_PU:
-        cure = f"the source is at {feeder.source_pu:g} pu, so lower feeder.source_pu"
-    elif over and feeder.controls.names and scenario.feeder.controls == "held":
+    if over and feeder.injections.source_pu > limits.v_max_pu - _SOURCE_ROOM_PU:
+        cure = f"the source is at {feeder.injections.source_pu:g} pu, so lower feeder.source_pu"
+    elif over and feeder.network.controls.names and scenario.feeder.controls == "held":
         cure = 'the regulators and capacitors are held, so set feeder.controls = "acting"'
     elif limits.v_min_pu <= dark_pu <= limits.v_max_pu:
         cure = f"lower {size_key}" if placed else "set curve.volt_watt = true to curtail it"
         cure = f"the PV causes it, so {cure}"
     else:
         bus = survey.point_name(row).partition(".")[0]
-        change = "feeder.taps" if feeder.controls.names else "feeder.source_pu"
+        change = "feeder.taps" if feeder.network.controls.names else "feeder.source_pu"
         cure = (
             f"it is there without PV too, so change {change} or add '{bus}' to limits.except_buses"
         )

@@ -70,8 +70,12 @@ def flow_of(path):
 
 def random_cases(feeder, count, **more):
     rng = np.random.default_rng(3)
-    load = rng.uniform(0.1, 1.1, (count, 1)) * rng.uniform(0.8, 1.2, (count, len(feeder.loads)))
-    p_kw, q_kvar = rng.uniform([0, -0.3], [0.8, 0.3], (count, 2)).T[:, :, None] * feeder.phase_kva
+    load = rng.uniform(0.1, 1.1, (count, 1)) * rng.uniform(
+        0.8, 1.2, (count, len(feeder.injections.loads))
+    )
+    p_kw, q_kvar = (
+        rng.uniform([0, -0.3], [0.8, 0.3], (count, 2)).T[:, :, None] * feeder.ders.phase_kva
+    )
     return Cases(load, p_kw, q_kvar, **more)
 
 
@@ -83,7 +87,12 @@ def gap_to_opendss(flow, cases):
     gaps = []
     for case in range(len(cases)):
         assert flow.by_opendss(cases.row(case))
-        gaps.append(np.abs(flow.feeder.meter(volts[case]) - flow.feeder.meter(flow.feeder.volts)))
+        gaps.append(
+            np.abs(
+                flow.feeder.network.meter(volts[case])
+                - flow.feeder.meter(flow.feeder.network.volts)
+            )
+        )
     return np.max(gaps)
 
 
@@ -124,9 +133,9 @@ def test_scheduled_generators_and_several_sources(scenario):
         "New Isource.drive bus1=a amps=8 angle=20\nNew Generator.g bus1=a kv=0.4 kw=9 kvar=2\n"
     )
     feeder, flow = flow_of(scenario(feeder=SMALL_FEEDER + more))
-    nominal, rng = feeder.schedule_columns.nominal, np.random.default_rng(1)
+    nominal, rng = feeder.injections.schedule_columns.nominal, np.random.default_rng(1)
     scheduled = nominal * rng.uniform(0.95, 1.05, (5, len(nominal)))
-    scheduled[:, feeder.schedule_columns.extra_kvar] = 2
+    scheduled[:, feeder.injections.schedule_columns.extra_kvar] = 2
     cases = random_cases(feeder, 5, scheduled=scheduled, source_pu=rng.uniform(0.98, 1.04, 5))
     assert gap_to_opendss(flow, cases) < 1e-6
 
@@ -136,7 +145,7 @@ def test_a_load_that_jumps_at_its_limit_is_held_on_one_side(scenario):
         "New Load.jumpy bus1=b kv=0.4 kw=30 kvar=20 model=4 cvrwatts=-2 cvrvars=-2 vmaxpu=1.03\n"
     )
     feeder, flow = flow_of(scenario(feeder=SMALL_FEEDER + jumpy))
-    count, none = 60, np.zeros((60, len(feeder.phase_kva)))
+    count, none = 60, np.zeros((60, len(feeder.ders.phase_kva)))
     cases = Cases(np.ones((1, 1)), none, none, source_pu=np.linspace(1.05, 1.09, count))
     flow.by_opendss = lambda case: False  # so that the compiled solver must do it alone
     v_pu = flow.magnitudes(cases)[1][3:6]
@@ -189,7 +198,7 @@ def test_devices_come_to_rest_where_opendss_puts_them(scenario, controls):
     assert np.ptp(ours, axis=0).min() > 0
     for case in range(len(cases)):
         flow.set_case(cases.row(case))
-        feeder.controls.settle()
+        feeder.network.controls.settle()
         assert flow.positions().tolist() == ours[case].tolist()
 
 
@@ -244,4 +253,7 @@ def test_the_audit_catches_a_wrong_model_and_opendss_takes_over(scenario):
     assert flow.largest_gap_pu > 1e-5
     volts = flow.volts(cases)[0]
     flow.by_opendss(cases.row(2))
-    assert np.abs(feeder.meter(volts[2]) - feeder.meter(feeder.volts)).max() < 1e-6
+    assert (
+        np.abs(feeder.network.meter(volts[2]) - feeder.network.meter(feeder.network.volts)).max()
+        < 1e-6
+    )

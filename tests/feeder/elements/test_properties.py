@@ -151,9 +151,9 @@ def test_a_pv_system_brings_its_limits_and_its_curves(tmp_path):
 def test_a_der_table_gives_limits_and_keeps_its_other_columns(tmp_path):
     (tmp_path / "ders.csv").write_text("bus;kva;kvar_absorb;tilt;owner\nmid;50;12,5;22,5;x\n")
     feeder = study_of(short_study(tmp_path, model(), ders={"table": "ders.csv"})).feeder
-    assert list(feeder.der_q_absorb_kvar) == [700, 900, 12.5]
-    assert feeder.der_columns.numbers("tilt") == pytest.approx([np.nan, np.nan, 22.5], nan_ok=True)
-    assert feeder.der_columns.where(2, "tilt").endswith("line 2, column 'tilt'")
+    assert [der.q_absorb_kvar for der in feeder.ders] == [700, 900, 12.5]
+    assert feeder.ders.columns.numbers("tilt") == pytest.approx([np.nan, np.nan, 22.5], nan_ok=True)
+    assert feeder.ders.columns.where(2, "tilt").endswith("line 2, column 'tilt'")
     assert "ders.csv: the columns owner are not used." in feeder.notes.texts()
 
 
@@ -181,7 +181,7 @@ def test_without_declared_bases_the_ratings_are_used(tmp_path, kv, bases):
         "New Transformer.t buses=[b low] kvs=[12.47 0.433]\n"
         f"New Load.l bus1=b kv={kv} kw=10\n{bases}"
     )
-    buses = study_of(short_study(tmp_path, text)).feeder.buses
+    buses = study_of(short_study(tmp_path, text)).feeder.network.buses
     assert [buses[name].base_v * 3**0.5 for name in ("b", "low")] == pytest.approx([1000 * kv, 433])
 
 
@@ -273,7 +273,7 @@ def test_a_study_gives_its_engine_back(tmp_path):
     import opendssdirect
 
     path, contexts = short_study(tmp_path, model()), opendssdirect.dss._ctx_to_dss
-    volts = study_of(path).feeder.volts
+    volts = study_of(path).feeder.network.volts
     gc.collect()
     before, expected = len(contexts), volts.copy()
     for _ in range(3):

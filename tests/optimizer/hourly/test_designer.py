@@ -10,7 +10,7 @@ from scipy import optimize, stats
 from support import SMALL_FEEDER, hour_problem, study_of
 
 import voltvar
-from voltvar.closed_loop.linear import Block, Network
+from voltvar.closed_loop.linear import Block, LinearNetwork
 from voltvar.closed_loop.response import Response, Setting, plain_inverter
 from voltvar.closed_loop.stability.contraction import Stability
 from voltvar.optimizer.hourly import designer, infeasible, sca
@@ -32,7 +32,9 @@ def random_problem(seed, size=6):
     x[:, 1], x[1] = x[:, 0], x[0]
     rho = 1 + rng.choice([-1, 1]) * np.outer(paths / paths[-1], rng.normal(0.055, 0.008, 57))
     response = Response([plain_inverter(rng.uniform(0.02, 0.12))] * size, 1.0)
-    block = Block(Network(x[:, :size], x[:size, :size], response), rho, rho[:size], 0 * rho[:size])
+    block = Block(
+        LinearNetwork(x[:, :size], x[:size, :size], response), rho, rho[:size], 0 * rho[:size]
+    )
     return Problem([block], 0.95, 1.05, dict(zip(FAMILIES, rng.uniform(0.03, 0.3, 4), strict=True)))
 
 
@@ -357,9 +359,9 @@ def test_the_yardstick_matches_a_general_solver_on_the_ac_model(scenario):
     ours, v_rows = optimum(sampler, network, state, study.scenario.limits)
 
     def headroom(q_kvar):
-        feeder.set_ders(state.available_kw[0], q_kvar)
+        feeder.injections.set_ders(state.available_kw[0], q_kvar)
         feeder.solve()
-        return 100 * (1.04 - feeder.judged_meter(feeder.volts))
+        return 100 * (1.04 - feeder.topology.judged_meter(feeder.network.volts))
 
     theirs = optimize.minimize(
         lambda q: q @ q,

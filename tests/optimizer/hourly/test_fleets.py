@@ -7,7 +7,7 @@ import pytest
 from support import SMALL_FEEDER, hour_problem, study_of
 
 import voltvar
-from voltvar.closed_loop.linear import Block, Network
+from voltvar.closed_loop.linear import Block, LinearNetwork
 from voltvar.closed_loop.response import Response, Setting, plain_inverter
 from voltvar.closed_loop.stability.contraction import Stability
 from voltvar.control.curves import Curve, VoltWatt
@@ -101,7 +101,7 @@ def test_the_equilibrium_is_where_the_inverters_own_steps_end(seed):
     x, r = (np.minimum.outer(paths, paths) * rng.uniform(0.8, 1.1, (len(paths),) * 2) for _ in "xr")
     rho, available = 1 + rng.uniform(-0.08, 0.09) * paths / paths[-1], 0.95 * response.rating
     x_der, r_der = (response.sensed(response.sensed(m.T).T) for m in (x, 0.3 * r))
-    network = Network(x, x_der, response, 0.3 * r, r_der)
+    network = LinearNetwork(x, x_der, response, 0.3 * r, r_der)
     block = Block(network, rho[:, None], response.sensed(rho)[:, None], available[:, None])
     norm = np.linalg.norm(x, 2)
     setting = Setting(0.2 * norm, *([0.97, 1.02] if seed % 2 else [1, 1]))
@@ -124,7 +124,7 @@ def test_eta_leaves_room_for_a_quick_curve_beside_ours(delay, response_s):
 
     def problem_with(kva):
         ders = [plain_inverter(9), plain_inverter(kva).with_curve(curve)] * 4
-        block = Block(Network(x, x, Response(ders, 1.0)), rho, rho, 0 * rho)
+        block = Block(LinearNetwork(x, x, Response(ders, 1.0)), rho, rho, 0 * rho)
         return Problem([block], 0.95, 1.05, dict.fromkeys(FAMILIES, 0.05))
 
     problem = problem_with(0.9 / rule._gain_of_others(problem_with(1).networks[0]))

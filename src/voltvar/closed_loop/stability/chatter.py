@@ -11,7 +11,7 @@ from collections import deque
 import numpy as np
 
 from ...control.kernels import step_fleet
-from ..linear import Block, Output
+from ..linear import Block, DerOutput
 from ..response import Setting
 
 CALM_PU = 5e-4
@@ -23,7 +23,7 @@ _NEARLY_AS_CALM = 1.5
 
 
 def calm_eta(
-    block: Block, output: Output, setting: Setting, eta: float, delay: int
+    block: Block, output: DerOutput, setting: Setting, eta: float, delay: int
 ) -> tuple[float, bool]:
     """Halve eta until the loop is calm around the equilibria `output` of a block's samples.
 
@@ -40,7 +40,7 @@ def calm_eta(
     # Each from rest, as after a cloud, and from nearby, which even a slow loop gets across.
     twice, way = np.tile(chosen, 2), np.repeat([0, _NEARBY], len(chosen))
     few, there, swings = block.take(twice), output.take(twice), {}
-    start = Output(way * there.q, way * there.curtailed, there.error_pu)
+    start = DerOutput(way * there.q, way * there.curtailed, there.error_pu)
     for tried in dict.fromkeys(eta / 2**halvings for halvings in range(_MOST_HALVINGS + 1)):
         swings[tried] = _swing_pu(few, start, setting, tried, delay)
         if swings[tried] <= CALM_PU:
@@ -49,7 +49,7 @@ def calm_eta(
     return max(tried for tried in swings if swings[tried] <= _NEARLY_AS_CALM * least), False
 
 
-def _swing_pu(block: Block, start: Output, setting: Setting, eta: float, delay: int) -> float:
+def _swing_pu(block: Block, start: DerOutput, setting: Setting, eta: float, delay: int) -> float:
     """How far any DER's voltage still goes to and fro, after the transient."""
     response = block.network.response
     fleet, base_kva, (size, count) = response.fleet, response.base_kva, start.q.shape

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from ..linear import Network, largest_norm
+from ..linear import LinearNetwork, largest_norm
 from ..response import ETA_MAX
 from .nyquist import Loop
 
@@ -41,7 +41,7 @@ class Stability:
     noise_pu: float = 0.0
     whole_margin: bool = False
 
-    def s_range(self, networks: Sequence[Network]) -> tuple[float, float]:
+    def s_range(self, networks: Sequence[LinearNetwork]) -> tuple[float, float]:
         """The range may be empty under the paper's bounds."""
         linear = all(network.response.linear for network in networks)
         low, high = (_S_LEAST if linear else _S_LEAST_SEARCHED) * largest_norm(networks), math.inf
@@ -56,7 +56,7 @@ class Stability:
                     low = max(low, network.norm * (1 + 1e-6))
         return low, high
 
-    def eta(self, networks: Sequence[Network], s: float) -> float:
+    def eta(self, networks: Sequence[LinearNetwork], s: float) -> float:
         """The fastest eta that keeps the margin, the delay and the noise in hand."""
         networks = _with_ders(networks)
         # A mode x <- x - a x(k - d) is stable for a < 2 sin(pi / (4d + 2)).
@@ -83,7 +83,7 @@ class Stability:
         return eta
 
     def beside_others(
-        self, networks: Sequence[Network], s: float, eta: float
+        self, networks: Sequence[LinearNetwork], s: float, eta: float
     ) -> tuple[float, bool]:
         """Lower eta so that it keeps its margin in the gain that the DERs on fixed curves leave.
 
@@ -97,7 +97,7 @@ class Stability:
             eta = min(eta, (1 - used) * replace(self, whole_margin=True).eta(networks, s))
         return eta, True
 
-    def _gain_of_others(self, network: Network) -> float:
+    def _gain_of_others(self, network: LinearNetwork) -> float:
         """Their own loop's gain with each curve at its steepest, where 1 is unstable."""
         response = network.response
         if not (others := [der for der in response.inverters if not der.needs_gains]):
@@ -106,7 +106,7 @@ class Stability:
         return Loop(others, x_pu_per_kvar, self.delay_steps).stability().gain
 
 
-def _with_ders(networks: Sequence[Network]) -> list[Network]:
+def _with_ders(networks: Sequence[LinearNetwork]) -> list[LinearNetwork]:
     return [network for network in networks if network.x_ours.size]
 
 

@@ -291,7 +291,10 @@ def curve_warnings(
     curves = [curve for config in configs if (curve := curve_of(config))]
     if not any(c.volt_watt or (c.power_factor is None and any(c.slopes)) for c in curves):
         return []
-    rows, columns = len(feeder.points) + len(feeder.phase_kva), len(feeder.phase_kva)
+    rows, columns = (
+        len(feeder.network.points) + len(feeder.ders.phase_kva),
+        len(feeder.ders.phase_kva),
+    )
     if rows * columns > _MOST_SENSITIVITIES:
         return [f"With {columns:,} DER phases, the curves were not tested for oscillation."]
     found, step_s = ac_sensitivity(feeder, with_p=True), scenario.time.control_step

@@ -37,7 +37,7 @@ class Reachability:
     def __init__(self, scenario: Scenario, settler: Settler) -> None:
         self._feeder, self._settler = settler.flow.feeder, settler
         self._delay_steps = round(scenario.control.delay / scenario.time.control_step)
-        self._linearised_for: object = None
+        self._linearised_for = -1
         self._made_for: tuple[object, object] | None = None
         self._loop: Loop | None = None
         self._worst: LoopStability | None = None
@@ -50,7 +50,7 @@ class Reachability:
         per_kw, per_kvar = self._settler.reach(fleet).reshape(2, -1, 1)
         bound = (np.abs(dp) * per_kw + np.abs(dq) * per_kvar).max(0)
         doubtful = np.flatnonzero(bound * (self._delay_steps + 1) > _SAFE_GAIN)
-        if (len(feeder.points) + len(dq)) * len(dq) > MOST_ENTRIES:
+        if (len(feeder.network.points) + len(dq)) * len(dq) > MOST_ENTRIES:
             self.unjudged_steps += len(doubtful)
         elif doubtful.size:
             gains = self._largest_gains(dp[:, doubtful], dq[:, doubtful])
@@ -73,7 +73,7 @@ class Reachability:
 
     def _steps_per_pu(self, fleet: Fleet, block: SettledBlock) -> tuple[np.ndarray, np.ndarray]:
         """The kW and kvar that each phase moves in one step per pu of voltage, (phases, rows)."""
-        if self._made_for != (made_for := (fleet.gains, id(self._feeder.judged))):
+        if self._made_for != (made_for := (fleet.gains, self._feeder.topology.version)):
             self._made_for, self._loop = made_for, None
             shares = []
             for config in fleet.configs:
@@ -81,7 +81,7 @@ class Reachability:
                 if volt_watt := config.curve.volt_watt:
                     lags.append(lag_terms(volt_watt.response_s, config.step_s))
                 shares.append(max(1 - lag[0] for lag in lags))
-            self._shares = np.repeat(shares, fleet.ders["count"]) * self._feeder.der_live
+            self._shares = np.repeat(shares, fleet.ders["count"]) * self._feeder.topology.der_live
         v_pu, available_kw = block.v_der_pu.T, block.available_kw.T
         here, above = (fleet.settled(v, available_kw) for v in (v_pu, v_pu + _NUDGE_PU))
         scale = self._shares[:, None] / _NUDGE_PU
@@ -89,10 +89,16 @@ class Reachability:
 
     def _linearise(self) -> None:
         feeder, flow = self._feeder, self._settler.flow
-        if self._linearised_for is not feeder.judged:
-            self._linearised_for, none = feeder.judged, np.zeros((1, len(feeder.phase_kva)))
+        if self._linearised_for != feeder.topology.version:
+            self._linearised_for, none = (
+                feeder.topology.version,
+                np.zeros((1, len(feeder.ders.phase_kva))),
+            )
             flow.by_opendss(Cases(np.ones((1, 1)), none, none))
-            found, ders = ac_sensitivity(feeder, with_p=True), slice(len(feeder.points), None)
+            found, ders = (
+                ac_sensitivity(feeder, with_p=True),
+                slice(len(feeder.network.points), None),
+            )
             assert found.to_p is not None
             self._x, self._r = found.to_q[ders].copy(), found.to_p[ders].copy()
 

@@ -143,7 +143,7 @@ def inverter_configs(
 class _Resolver:
     def __init__(self, scenario: Scenario, feeder: Any, notes: Notes) -> None:
         self._scenario, self._notes = scenario, notes
-        self._ders, self._columns = feeder.ders, feeder.der_columns
+        self._ders, self._columns = feeder.ders, feeder.ders.columns
         self._common = common_config(scenario)
         self._laws = {self._common.law: self._common}
         self._designed = design_for(self._common.law) if self._common.needs_gains else None

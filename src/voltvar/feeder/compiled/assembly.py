@@ -18,23 +18,27 @@ _LOAD_SHARES = (1.0, 0.5, 1e-3)
 
 def read_supplies(feeder: Feeder) -> np.ndarray:
     """The Norton currents of each source, on OpenDSS's node numbers."""
-    engine, columns, ones = feeder.engine, feeder.schedule_columns, np.ones(len(feeder.loads))
+    engine, columns, ones = (
+        feeder.engine,
+        feeder.injections.schedule_columns,
+        np.ones(len(feeder.injections.loads)),
+    )
     found: list[tuple[int, int, bool, complex]] = []
-    feeder.set_loads(ones)
+    feeder.injections.set_loads(ones)
     engine.rebuild()
     total = engine.source_currents()
-    for index, name in enumerate(feeder.scaled_sources):
+    for index, name in enumerate(feeder.injections.sources.names):
         amps, column = total, columns.source_scale.start + index
-        if len(feeder.scaled_sources) > 1:
+        if len(feeder.injections.sources.names) > 1:
             doubled = columns.nominal.copy()
             doubled[column] *= 2
-            feeder.set_loads(ones, doubled)
+            feeder.injections.set_loads(ones, doubled)
             amps = engine.source_currents() - total
         amps = amps / columns.nominal[column]
         main = name.startswith("vsource.")
         found += [(node + 1, column, main, amps[node]) for node in amps.nonzero()[0].tolist()]
-    feeder.set_loads(ones)
-    feeder.volts = engine.voltages()
+    feeder.injections.set_loads(ones)
+    feeder.network.volts = engine.voltages()
     return np.array(found, SUPPLY)
 
 
@@ -42,16 +46,16 @@ def build_circuit(
     feeder: Feeder, draws: np.ndarray, supplies: np.ndarray, devices: Devices
 ) -> Circuit:
     """The circuit with the switches as they stand. The arguments are on OpenDSS's node numbers."""
-    size = len(feeder.volts)
-    still = [e for name, e in feeder.branches.items() if name not in devices.names]
-    y = assemble([*still, *feeder.sources], size).tocoo()
+    size = len(feeder.network.volts)
+    still = [e for name, e in feeder.network.branches.items() if name not in devices.names]
+    y = assemble([*still, *feeder.network.sources], size).tocoo()
     y.eliminate_zeros()  # or an open switch would close a loop in the pattern
-    for element in [*feeder.sources, *(e for e in still if e.name.startswith("reactor."))]:
+    for element in [*feeder.network.sources, *(e for e in still if e.name.startswith("reactor."))]:
         if np.abs(element.y - element.y.T).max() > 1e-9 * np.abs(element.y).max():
             raise UnsupportedError(f"the sequence impedances Z1 and Z2 of {element.name} differ")
     plus, minus = draws["plus"].astype(np.intp), draws["minus"].astype(np.intp)
     draw_at = np.concatenate([plus, minus, plus, minus]), np.concatenate([plus, minus, minus, plus])
-    nodes = [feeder.branches[name].nodes for name in devices.names]
+    nodes = [feeder.network.branches[name].nodes for name in devices.names]
     device_at = (
         np.concatenate([np.zeros(0, int), *(np.repeat(n, len(n)) for n in nodes)]),
         np.concatenate([np.zeros(0, int), *(np.tile(n, len(n)) for n in nodes)]),
@@ -71,11 +75,11 @@ def build_circuit(
     draws, supplies = draws.copy(), supplies.copy()
     draws["plus"], draws["minus"] = pattern.node_of[plus], pattern.node_of[minus]
     supplies["node"] = pattern.node_of[supplies["node"]]
-    inner = assemble(feeder.sources, size).tocoo()
+    inner = assemble(feeder.network.sources, size).tocoo()
     source_y = zip(pattern.node_of[inner.row], pattern.node_of[inner.col], inner.data, strict=True)
     circuit = Circuit(
         draws,
-        len(draws) - len(feeder.phase_kva),
+        len(draws) - len(feeder.ders.phase_kva),
         pattern.first_active,
         supplies,
         np.array(list(source_y), SOURCE_Y),
@@ -88,11 +92,13 @@ def build_circuit(
         _records(devices.controls, CONTROL),
         *_probes(devices, pattern.node_of),
         pattern.node_of,
-        feeder.der_live.astype(float),
+        feeder.topology.der_live.astype(float),
         np.zeros(2 * len(draws)),
     )
     trials = []
-    demand = Demand(np.ones((1, 1)), feeder.schedule_columns.nominal[None].copy(), np.ones(1))
+    demand = Demand(
+        np.ones((1, 1)), feeder.injections.schedule_columns.nominal[None].copy(), np.ones(1)
+    )
     for share in _LOAD_SHARES:
         own = share * np.abs(draws["siemens_per_kw"]) * (np.abs(draws["kw"]) - 1j * draws["kvar"])
         extra = pattern.values(*draw_at, np.concatenate([own, own, -own, -own]))

@@ -40,7 +40,7 @@ class Devices:
         self._taps: dict[str, _Tap] = {}
         self.controls: list[dict[str, Any]] = []
         self.probes: list[Probe] = []
-        if missing := [name for name in names if name not in feeder.branches]:
+        if missing := [name for name in names if name not in feeder.network.branches]:
             raise UnsupportedError(f"it has no model of the control of {missing[0]}")
         engine = feeder.engine
         regulators = engine.enabled("regcontrol") if names else []
@@ -48,7 +48,7 @@ class Devices:
             f"transformer.{engine.get(name, 'transformer').lower()}": engine.get(name, "tapwinding")
             for name in regulators
         }
-        now = feeder.controls.positions() if names else {}
+        now = feeder.network.controls.positions() if names else {}
         spans = [self._span(name, int(windings.get(name, 0)), now[name]) for name in names]
         self.lowest, self._highest = np.array(spans, np.int64).reshape(-1, 2).T
         self.width = int((self._highest - self.lowest).max(initial=0)) + 1
@@ -73,7 +73,7 @@ class Devices:
 
     def positions(self) -> np.ndarray:
         """Where the devices stand in OpenDSS."""
-        now = self._feeder.controls.positions() if self.names else {}
+        now = self._feeder.network.controls.positions() if self.names else {}
         return np.array([now[name] for name in self.names], np.int64)
 
     def place(self, positions: np.ndarray) -> None:
@@ -86,8 +86,8 @@ class Devices:
             unit.Name, unit.Wdg = name.partition(".")[2], tap.winding
             unit.Tap = tap.neutral + wanted[name] * tap.step
         if moved:
-            feeder.controls.restore(wanted)
-            feeder.refresh(moved)
+            feeder.network.controls.restore(wanted)
+            feeder.network.refresh(moved)
 
     def _admittances(self) -> list[np.ndarray]:
         """For each device, OpenDSS's primitive matrix, with its columns along the last axis."""
@@ -96,8 +96,8 @@ class Devices:
         before, found = self.positions(), []
         for column in range(self.width):
             self.place(np.minimum(self.lowest + column, self._highest))
-            self._feeder.refresh(self.names)
-            found.append([self._feeder.branches[name].y for name in self.names])
+            self._feeder.network.refresh(self.names)
+            found.append([self._feeder.network.branches[name].y for name in self.names])
         self.place(before)
         return [np.stack(matrices, axis=-1) for matrices in zip(*found, strict=True)]
 
@@ -117,7 +117,7 @@ class Devices:
     def _add_regulator(self, name: str) -> None:
         engine = self._feeder.engine
         get = partial(engine.get, name)
-        element = self._feeder.branches[f"transformer.{get('transformer').lower()}"]
+        element = self._feeder.network.branches[f"transformer.{get('transformer').lower()}"]
         winding, remote, tap = int(get("winding")), bool(get("bus")), self._taps[element.name]
         unit = engine.circuit.Transformers
         unit.Name, unit.Wdg = element.name.partition(".")[2], winding
@@ -161,7 +161,7 @@ class Devices:
         engine = self._feeder.engine
         get = partial(engine.get, name)
         kind, device = _KINDS.get(get("type").lower()), f"capacitor.{get('capacitor').lower()}"
-        element = self._feeder.branches.get(get("element").lower())
+        element = self._feeder.network.branches.get(get("element").lower())
         if kind is None or element is None or get("vbus") or get("usermodel"):
             raise UnsupportedError(f"it has no model of what {name} measures")
         delta = engine.get(device, "conn").lower() in ("delta", "ll")

@@ -49,9 +49,9 @@ def _phases(element: Any, delta: bool, base_v: float, sign: int) -> Iterator[dic
 
 
 def _loads(feeder: Feeder) -> Iterator[dict[str, Any]]:
-    circuit, extra_kvar = feeder.engine.circuit, feeder.schedule_columns.extra_kvar
+    circuit, extra_kvar = feeder.engine.circuit, feeder.injections.schedule_columns.extra_kvar
     unit = circuit.Loads
-    for index, load in enumerate(feeder.loads):
+    for index, load in enumerate(feeder.injections.loads):
         unit.Name = load.name
         element, delta = circuit.ActiveCktElement, unit.IsDelta
         base_v = 1000 * unit.kV / (math.sqrt(3) if element.NumPhases in (2, 3) and not delta else 1)
@@ -96,9 +96,9 @@ def _load_model(unit: Any, low_pu: float) -> dict[str, Any]:
 
 
 def _generators(feeder: Feeder) -> Iterator[dict[str, Any]]:
-    circuit, columns = feeder.engine.circuit, feeder.schedule_columns
+    circuit, columns = feeder.engine.circuit, feeder.injections.schedule_columns
     unit = circuit.Generators
-    for index, plant in enumerate(feeder.plants):
+    for index, plant in enumerate(feeder.injections.plants):
         unit.Name = plant.element.partition(".")[2]
         element, model = circuit.ActiveCktElement, int(unit.Model)
         if model not in (1, 2, 4, 5, 7) or (
@@ -137,7 +137,7 @@ def _ders(feeder: Feeder) -> Iterator[dict[str, Any]]:
     unit = feeder.engine.circuit.Generators
     unit.Name = "voltvar_der_0"
     fields = _generator_model(1, unit.Vminpu, unit.Vmaxpu)
-    for point in feeder.der_points:
+    for point in feeder.ders.points:
         scale = point.base_v**-2
         ends = {"plus": point.plus, "minus": point.minus}
         yield fields | ends | {"per_volt_squared": scale, "siemens_per_kw": -1000 * scale}

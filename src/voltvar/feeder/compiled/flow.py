@@ -8,7 +8,8 @@ import numpy as np
 
 from ...errors import RunError
 from ...scenario.feeder import FeederSettings
-from ..model import Feeder, Meter
+from ..model import Feeder
+from ..nodes import Meter
 from .assembly import build_circuit, read_supplies
 from .batches import LANES, Batch, batch_solver, rest_batch
 from .devices import Devices
@@ -79,14 +80,14 @@ class PowerFlow:
         self.why_opendss: str | None = None
         self.largest_gap_pu: float | None = None
         self.failed_in_use = False
-        self.moving = list(feeder.controls.names) if settings.controls == "acting" else []
+        self.moving = list(feeder.network.controls.names) if settings.controls == "acting" else []
         self.devices: Devices | None = None
         self._circuits: dict[frozenset[str], Circuit] = {}
         self._circuit: Circuit | None = None
-        self._built_for: object = None
+        self._built_for = -1
         self._admittances: dict[tuple[int, int], np.ndarray] = {}
         self._unaudited = 0
-        self._source_pu = feeder.source_pu
+        self._source_pu = feeder.injections.source_pu
         if settings.solver == "opendss":
             self.why_opendss = 'feeder.solver is "opendss".'
             return
@@ -104,11 +105,12 @@ class PowerFlow:
     def circuit(self) -> Circuit | None:
         """The compiled form of the feeder as it is switched now, or None if OpenDSS must do."""
         feeder = self.feeder
-        # The feeder finds what is energised, and so replaces `judged`, whenever it switches.
-        if self.why_opendss or self.devices is None or self._built_for is feeder.judged:
+        if self.why_opendss or self.devices is None or self._built_for == feeder.topology.version:
             return self._circuit
-        self._built_for = feeder.judged
-        opened = frozenset(n for n, e in feeder.branches.items() if e.is_open) - set(self.moving)
+        self._built_for = feeder.topology.version
+        opened = frozenset(n for n, e in feeder.network.branches.items() if e.is_open) - set(
+            self.moving
+        )
         try:
             self._circuit = self._circuits.pop(opened, None) or build_circuit(
                 feeder, self._draws, self._supplies, self.devices
@@ -119,7 +121,7 @@ class PowerFlow:
         recent = list(self._circuits.items())[1 - _KEPT_CIRCUITS :]
         self._circuits = {**dict(recent), opened: self._circuit}
         # Small enough for any feeder to carry, and large enough to show a misplaced DER.
-        p_kw = np.outer([0.0, 0.05], feeder.phase_kva)
+        p_kw = np.outer([0.0, 0.05], feeder.ders.phase_kva)
         for case in range(2):
             self.audit(Cases(np.array([[1.0], [0.6]]), p_kw, -0.4 * p_kw).row(case))
         self.failed_in_use = False
@@ -127,7 +129,7 @@ class PowerFlow:
 
     def positions(self) -> np.ndarray:
         """Where the devices that act stand in the feeder."""
-        now = self.feeder.controls.positions() if self.moving else {}
+        now = self.feeder.network.controls.positions() if self.moving else {}
         return np.array([now[name] for name in self.moving], np.int64)
 
     def place(self, positions: np.ndarray) -> None:
@@ -135,8 +137,10 @@ class PowerFlow:
         if self.devices is not None:
             self.devices.place(positions)
         elif moved := [self.moving[i] for i in np.flatnonzero(positions != self.positions())]:
-            self.feeder.controls.restore(dict(zip(self.moving, positions.tolist(), strict=True)))
-            self.feeder.refresh(moved)
+            self.feeder.network.controls.restore(
+                dict(zip(self.moving, positions.tolist(), strict=True))
+            )
+            self.feeder.network.refresh(moved)
 
     def admittance(self, device: int, position: int) -> np.ndarray:
         """The primitive matrix of one of the devices that act, at a position."""
@@ -147,7 +151,9 @@ class PowerFlow:
                 positions = self.positions()
                 positions[device] = position
                 self.place(positions)
-                self._admittances[device, position] = self.feeder.branches[self.moving[device]].y
+                self._admittances[device, position] = self.feeder.network.branches[
+                    self.moving[device]
+                ].y
         return self._admittances[device, position]
 
     @property
@@ -170,12 +176,19 @@ class PowerFlow:
         self, load: np.ndarray, scheduled: np.ndarray | None, source_pu: np.ndarray | None = None
     ) -> Demand:
         feeder = self.feeder
-        if load.shape[1] not in (1, len(feeder.loads)):  # the compiled code checks no bounds
-            raise ValueError(f"{load.shape[1]} multipliers for {len(feeder.loads)} loads")
+        if load.shape[1] not in (
+            1,
+            len(feeder.injections.loads),
+        ):  # the compiled code checks no bounds
+            raise ValueError(
+                f"{load.shape[1]} multipliers for {len(feeder.injections.loads)} loads"
+            )
         return Demand(
             _plain(load if load.size else np.ones((1, 1))),
-            _plain(feeder.schedule_columns.nominal[None] if scheduled is None else scheduled),
-            _plain(np.atleast_1d(feeder.source_pu if source_pu is None else source_pu))
+            _plain(
+                feeder.injections.schedule_columns.nominal[None] if scheduled is None else scheduled
+            ),
+            _plain(np.atleast_1d(feeder.injections.source_pu if source_pu is None else source_pu))
             / self._source_pu,
         )
 
@@ -185,7 +198,7 @@ class PowerFlow:
         """The judged voltages and those of the DER phases in pu, each with a column per case, and
         whether each case has a solution. One that has none gives NaN.
         """
-        meters = [self.feeder.judged_meter, self.feeder.der_meter]
+        meters = [self.feeder.topology.judged_meter, self.feeder.ders.meter]
         batch = self._solve(cases, tolerance_pu, meters)
         judged = len(meters[0].plus)
         return batch.v_pu[:judged], batch.v_pu[judged:], batch.solved
@@ -201,22 +214,22 @@ class PowerFlow:
         if not self.moving:
             return found
         if circuit := self.circuit():
-            batch = self._batch(circuit, cases, 1e-5, [self.feeder.der_meter])
+            batch = self._batch(circuit, cases, 1e-5, [self.feeder.ders.meter])
             steps = np.zeros(len(circuit.controls), np.int64)
             rest_batch(circuit, self.new_work(circuit), batch._replace(columns=found), steps)
             return found + self.lowest
         with self.borrowed():
             for case in range(len(cases)):
                 self.set_case(cases.row(case))
-                self.feeder.controls.settle()
+                self.feeder.network.controls.settle()
                 found[case] = self.positions()
         return found
 
     def _batch(
         self, circuit: Circuit | None, cases: Cases, tolerance_pu: float, meters: list[Meter]
     ) -> Batch:
-        count, nodes = len(cases), len(self.feeder.volts)
-        if not cases.p_kw.shape == cases.q_kvar.shape == (count, len(self.feeder.phase_kva)):
+        count, nodes = len(cases), len(self.feeder.network.volts)
+        if not cases.p_kw.shape == cases.q_kvar.shape == (count, len(self.feeder.ders.phase_kva)):
             raise ValueError("the cases need a kW and a kvar for each DER phase")
         ends = [np.zeros((0, 2), int), *(np.column_stack([m.plus, m.minus]) for m in meters)]
         points = (circuit.node_of if circuit else np.arange(nodes))[np.vstack(ends)]
@@ -258,12 +271,12 @@ class PowerFlow:
         if batch.solved.all():
             return batch
         # Neighbours in net power start each other's iterations well.
-        net_kw = cases.p_kw.sum(1) - (cases.load * self.feeder.load_kw).sum(1)
+        net_kw = cases.p_kw.sum(1) - (cases.load * self.feeder.injections.load_kw).sum(1)
         order = np.argsort(net_kw, kind="stable")
         with self.borrowed():
             for case in order[~batch.solved[order]]:
                 batch.solved[case] = self.by_opendss(cases.row(case))
-                volts = self.feeder.volts * (1 if batch.solved[case] else np.nan)
+                volts = self.feeder.network.volts * (1 if batch.solved[case] else np.nan)
                 if meters:
                     batch.v_pu[:, case] = np.concatenate([meter(volts) for meter in meters])
                 else:
@@ -273,13 +286,13 @@ class PowerFlow:
     @contextmanager
     def borrowed(self) -> Iterator[None]:
         """Afterwards, put the feeder's devices and source back as they were."""
-        positions, source_pu = self.positions(), self.feeder.source_pu
+        positions, source_pu = self.positions(), self.feeder.injections.source_pu
         try:
             yield
         finally:
             self.place(positions)
-            if self.feeder.source_pu != source_pu:
-                self.feeder.set_source(source_pu)
+            if self.feeder.injections.source_pu != source_pu:
+                self.feeder.injections.set_source(source_pu)
 
     def set_case(self, case: Cases) -> None:
         """Put the feeder itself in one case."""
@@ -287,9 +300,13 @@ class PowerFlow:
         if case.positions is not None:
             self.place(case.positions[0])
         if case.source_pu is not None:
-            feeder.set_source(case.source_pu[0])
-        feeder.set_loads(case.load[0], None if case.scheduled is None else case.scheduled[0])
-        feeder.set_ders(case.p_kw[0] * feeder.der_live, case.q_kvar[0] * feeder.der_live)
+            feeder.injections.set_source(case.source_pu[0])
+        feeder.injections.set_loads(
+            case.load[0], None if case.scheduled is None else case.scheduled[0]
+        )
+        feeder.injections.set_ders(
+            case.p_kw[0] * feeder.topology.der_live, case.q_kvar[0] * feeder.topology.der_live
+        )
 
     def by_opendss(self, case: Cases) -> bool:
         """Solve one case in the feeder itself. False if it has no solution."""
@@ -313,7 +330,7 @@ class PowerFlow:
         set_ders(circuit, work, _plain(case.p_kw[0]), _plain(case.q_kvar[0]), lane)
         with self.borrowed():
             if self.moving:  # they may have been moved without a word to the feeder
-                self.feeder.refresh(self.moving)
+                self.feeder.network.refresh(self.moving)
             self.set_case(case)
             if (volts := self.offer(circuit, work)) is not None and self.try_solve():
                 self.feeder.audit()
@@ -328,19 +345,19 @@ class PowerFlow:
             again = 0 if work.moving[0] else iterate(circuit, work, _AUDIT_TOLERANCE_PU)
             if not 0 < again <= FREE_ITERATIONS:
                 return None
-        volts = np.empty_like(self.feeder.volts)
+        volts = np.empty_like(self.feeder.network.volts)
         read_volts(circuit, work, volts)
-        self.feeder.volts[:] = volts
+        self.feeder.network.volts[:] = volts
         return volts
 
     def compare(self, volts: np.ndarray) -> bool:
         """Audit compiled node voltages against the feeder's, just solved for the same case."""
         feeder = self.feeder
-        gaps = np.abs(feeder.meter(volts) - feeder.meter(feeder.volts))
+        gaps = np.abs(feeder.network.meter(volts) - feeder.network.meter(feeder.network.volts))
         gap_pu = float(gaps.max())
         self.largest_gap_pu = max(gap_pu, self.largest_gap_pu or 0.0)
         if not gap_pu <= max(ALLOWED_GAP_PU, feeder.engine.tolerance_pu):
-            place = feeder.points[int(np.argmax(gaps))].name
+            place = feeder.network.points[int(np.argmax(gaps))].name
             self.failed_in_use = True
             self._give_up(f"it differs from OpenDSS by {gap_pu:.1e} pu at {place}")
         return self.why_opendss is None

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...closed_loop.linear import Output
+from ...closed_loop.linear import DerOutput
 from ...closed_loop.response import Setting
 from .problem import Problem, least_epsilon, worst_row
 
@@ -27,7 +27,7 @@ _NARROWING_PU = 0.002
 @dataclass(frozen=True)
 class Candidate:
     setting: Setting
-    outputs: list[Output]  # of each block
+    outputs: list[DerOutput]  # of each block
     sides: np.ndarray  # the worst CVaR under and over the limits, in pu
     cost: float
 

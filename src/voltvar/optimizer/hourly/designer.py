@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...clock import floor_to, format_clock
-from ...closed_loop.linear import Block, Output
+from ...closed_loop.linear import Block, DerOutput
 from ...closed_loop.response import Setting
 from ...closed_loop.stability.chatter import calm_eta
 from ...closed_loop.stability.contraction import Stability
@@ -55,7 +55,7 @@ class _Solution:
     epsilon_met: float | None  # None where the problem is feasible
     sca_log: list[dict[str, Any]] | None = None
     notes: list[str] = field(default_factory=list)
-    outputs: list[Output] | None = None  # of each block, if the solver has found them
+    outputs: list[DerOutput] | None = None  # of each block, if the solver has found them
     verdict: Verdict | None = None
     corrections: int = 0
 
@@ -317,7 +317,9 @@ class Optimizer:
         return tried[min(tried)]
 
 
-def _predict(block: Block, setting: Setting, known: Output | None) -> tuple[Output, np.ndarray]:
+def _predict(
+    block: Block, setting: Setting, known: DerOutput | None
+) -> tuple[DerOutput, np.ndarray]:
     """The DERs' output and the judged voltages that the linear model expects."""
     network = block.network
     if known or not network.response.linear:

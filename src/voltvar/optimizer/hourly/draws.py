@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...clock import format_clock
-from ...closed_loop.linear import Block, Network
+from ...closed_loop.linear import Block, LinearNetwork
 from ...control.config import InverterConfig
 from ...errors import RunError
 from ...feeder.model import Feeder
@@ -48,7 +48,7 @@ class _Flows:
     def solved(self) -> np.ndarray:
         return np.flatnonzero(~np.isnan(self.v_rows[0]))
 
-    def block(self, network: Network) -> Block:
+    def block(self, network: LinearNetwork) -> Block:
         return Block(network, self.v_rows, self.v_der, self.sampler.available(self.samples))
 
 
@@ -64,7 +64,7 @@ class Draws:
     ) -> None:
         self._scenario, self._schedule = scenario, schedule
         self._planned = [event for event in scenario.switching if event.planned]
-        self._positions = feeder.controls.positions()
+        self._positions = feeder.network.controls.positions()
         self._feeders = {0: feeder}
         self.use(inverters)
 
@@ -72,7 +72,7 @@ class Draws:
         """Sample with these DERs from now on."""
         self._inverters = inverters
         self._samplers: dict[int, Sampler] = {}
-        self._networks: dict[int, Network] = {}
+        self._networks: dict[int, LinearNetwork] = {}
 
     @property
     def why_opendss(self) -> str | None:
@@ -115,7 +115,7 @@ class Draws:
             rng = np.random.default_rng([scenario.seed, 6, round(ensemble.start_s), members[0]])
             spread = scenario.transmission.spread_pu * rng.standard_normal(count)
             samples = replace(samples, source_pu=source_pu + spread)
-            sampler.feeder.set_source(source_pu)
+            sampler.feeder.injections.set_source(source_pu)
         if scenario.feeder.controls == "acting" and self._positions:
             samples = sampler.with_controls(samples, self._positions)
         return samples
@@ -188,7 +188,7 @@ class Draws:
                 del held[topology]
         return parts
 
-    def _linearise(self, flows: list[_Flows]) -> Network:
+    def _linearise(self, flows: list[_Flows]) -> LinearNetwork:
         solved = [x.samples.take(x.solved) for x in flows]
         load, available_kw = (
             np.vstack([getattr(x, name) for x in solved]) for name in ("load", "available_kw")
@@ -203,7 +203,9 @@ def _clearing(used: _Flows, ensemble: Ensemble) -> _Flows | None:
     if ensemble.pv_clear is None:
         return None
     sampler = used.sampler
-    state = used.samples.take(np.argmin(used.samples.load @ sampler.feeder.load_kw, keepdims=True))
+    state = used.samples.take(
+        np.argmin(used.samples.load @ sampler.feeder.injections.load_kw, keepdims=True)
+    )
     bright = sampler.samples(state.load, BRIGHTENING * ensemble.pv_clear[None])
     state = replace(state, available_kw=bright.available_kw)
     flows = _Flows(sampler, state, *sampler.try_flows(state))
@@ -211,7 +213,7 @@ def _clearing(used: _Flows, ensemble: Ensemble) -> _Flows | None:
 
 
 def _part(
-    network: Network, clearing: _Flows | None, used: _Flows, held: _Flows | None = None
+    network: LinearNetwork, clearing: _Flows | None, used: _Flows, held: _Flows | None = None
 ) -> Part:
     block, unsolved = used.block(network), len(used.samples.load) - len(used.solved)
     held_out = None

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...closed_loop.linear import Block, Network, largest_norm
+from ...closed_loop.linear import Block, LinearNetwork, largest_norm
 
 FAMILIES = ("v_max", "v_min", "q_max", "q_min")
 Rows = slice | list[int] | np.ndarray
@@ -24,7 +24,7 @@ class Problem:
     clearings: tuple[Block, ...] = ()  # one sample each, of a sky that clears against the forecast
 
     @property
-    def networks(self) -> list[Network]:
+    def networks(self) -> list[LinearNetwork]:
         return list(dict.fromkeys(block.network for block in self.blocks))
 
     @property
@@ -42,7 +42,7 @@ class Problem:
         return min(self.epsilon[f] for f in (("joint",) if self.joint else FAMILIES[:2]))
 
     def excess(
-        self, family: str, value: np.ndarray, network: Network, rows: Rows = slice(None)
+        self, family: str, value: np.ndarray, network: LinearNetwork, rows: Rows = slice(None)
     ) -> np.ndarray:
         """The paper's h_1 to h_4: by how much some `rows` of voltages or q are past their limit."""
         if family == "v_max":

@@ -6,7 +6,7 @@ from itertools import compress
 
 import numpy as np
 
-from ...closed_loop.linear import Block, Network, Output
+from ...closed_loop.linear import Block, DerOutput, LinearNetwork
 from ...closed_loop.response import Response, as_modelled, plain_inverter, senses_voltage
 from ...control.config import InverterConfig
 from ...errors import RunError
@@ -89,10 +89,12 @@ class Sampler:
         )
         self.tolerance_pu = 1e-6
         if inverters is None:
-            limits = feeder.phase_q_inject_kvar, feeder.phase_q_absorb_kvar
+            limits = feeder.ders.per_phase(
+                np.array([(d.q_inject_kvar, d.q_absorb_kvar) for d in feeder.ders]).T
+            )
             modelled = [
                 plain_inverter(kva, q_limit, kvar_inject=inject, kvar_absorb=absorb)
-                for kva, inject, absorb in zip(feeder.phase_kva, *limits, strict=True)
+                for kva, inject, absorb in zip(feeder.ders.phase_kva, *limits, strict=True)
             ]
         else:
             modelled = list(map(as_modelled, inverters))
@@ -101,10 +103,12 @@ class Sampler:
 
     def _sort_ders(self) -> None:
         """Find which DERs are energised, and which of those answer to their voltage."""
-        if self._sorted_for == (key := self.feeder.der_live.tobytes()):
+        if self._sorted_for == (key := self.feeder.topology.der_live.tobytes()):
             return
         everyone, self._sorted_for = self._all, key
-        live = everyone.totals(~self.feeder.der_live * 1) == 0  # one dead phase stops a DER
+        live = (
+            everyone.totals(~self.feeder.topology.der_live * 1) == 0
+        )  # one dead phase stops a DER
         senses = np.array([senses_voltage(der) for der in everyone.inverters])
         self._response, self._deaf = (
             Response(list(compress(everyone.inverters, live & kind)), self._base_kva)
@@ -130,11 +134,11 @@ class Sampler:
         """
         self._sort_ders()
         feeder, most_kw = self.feeder, self._all.p_max * self._base_kva * self._live
-        available_kw = np.minimum(feeder.per_phase(feeder.available_kw(pv)), most_kw)
-        load = np.broadcast_to(load, (len(load), len(feeder.loads)))
+        available_kw = np.minimum(feeder.ders.per_phase(feeder.ders.available_kw(pv)), most_kw)
+        load = np.broadcast_to(load, (len(load), len(feeder.injections.loads)))
         return Samples(load, available_kw, scheduled=scheduled)
 
-    def _cases(self, samples: Samples, output: Output | None) -> Cases:
+    def _cases(self, samples: Samples, output: DerOutput | None) -> Cases:
         """Without `output`, the DERs that sense their voltage give all their power and no vars."""
         self._sort_ders()
         p_kw, q_kvar = samples.available_kw.copy(), np.zeros_like(samples.available_kw)
@@ -167,7 +171,7 @@ class Sampler:
         flow.place(rested[-1])
         return replace(samples, positions=rested[rows - lagging * (rows % 2)])
 
-    def network(self, samples: Samples, method: str, with_p: bool) -> Network:
+    def network(self, samples: Samples, method: str, with_p: bool) -> LinearNetwork:
         """The sensitivities at the samples' mean, by `method`, and to active power if `with_p`."""
         feeder = self.feeder
         self._solve_one(samples.mean(), None)
@@ -177,35 +181,42 @@ class Sampler:
         def parts(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             rows, ders = (
                 matrix[np.ix_(points, columns)] * self._base_kva
-                for points in (np.flatnonzero(feeder.judged), len(feeder.points) + columns)
+                for points in (
+                    np.flatnonzero(feeder.topology.judged),
+                    len(feeder.network.points) + columns,
+                )
             )
             # A balanced DER senses the mean of its phases, and shares its power among them.
             return rows, np.ascontiguousarray(response.sensed(response.sensed(ders.T).T))
 
         x_rows, x_der = parts(found.to_q)
-        return Network(x_rows, x_der, response, *(() if found.to_p is None else parts(found.to_p)))
+        return LinearNetwork(
+            x_rows, x_der, response, *(() if found.to_p is None else parts(found.to_p))
+        )
 
-    def _solve_one(self, sample: Samples, output: Output | None) -> None:
+    def _solve_one(self, sample: Samples, output: DerOutput | None) -> None:
         """Leave OpenDSS solved on one sample."""
         feeder, case = self.feeder, self._cases(sample, output)
         if case.positions is not None:
             self.flow.place(case.positions[0])
-        feeder.set_loads(case.load[0], None if case.scheduled is None else case.scheduled[0])
-        feeder.set_ders(case.p_kw[0], case.q_kvar[0])
+        feeder.injections.set_loads(
+            case.load[0], None if case.scheduled is None else case.scheduled[0]
+        )
+        feeder.injections.set_ders(case.p_kw[0], case.q_kvar[0])
         try:
             feeder.solve()
         except RunError as error:
             raise RunError(f"on a forecast sample, {error}") from None
 
     def try_flows(
-        self, samples: Samples, output: Output | None = None
+        self, samples: Samples, output: DerOutput | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """As `flows`, with NaN for a sample that has no solution."""
         v_rows, v_der, _ = self.flow.magnitudes(self._cases(samples, output), self.tolerance_pu)
         return v_rows, self._response.sensed(v_der[self._columns])
 
     def flows(
-        self, samples: Samples, output: Output | None = None
+        self, samples: Samples, output: DerOutput | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The judged voltages, and those that the network's columns sense, in pu.
 
@@ -223,5 +234,5 @@ class Sampler:
         self._sort_ders()
         return samples.available_kw.T[self._columns] / self._base_kva
 
-    def block(self, network: Network, samples: Samples) -> Block:
+    def block(self, network: LinearNetwork, samples: Samples) -> Block:
         return Block(network, *self.flows(samples), self.available(samples))

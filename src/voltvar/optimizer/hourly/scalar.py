@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.optimize import brentq
 
-from ...closed_loop.linear import Network
+from ...closed_loop.linear import LinearNetwork
 from .problem import FAMILIES, Problem, worst_row
 from .resolvent import Resolvent
 
@@ -20,7 +20,7 @@ class _Watched:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._rows: list[dict[str, list[int]]] = [{} for _ in problem.blocks]
-        self._resolvents: dict[tuple[Network, str, int], Resolvent] = {}
+        self._resolvents: dict[tuple[LinearNetwork, str, int], Resolvent] = {}
         self._pulls = [1 - block.rho_der for block in problem.blocks]
 
     def check_all(self, s: float) -> bool:
@@ -49,7 +49,7 @@ class _Watched:
                     watched[side] = sorted({*watched.get(side, []), *peaks})
         return holds
 
-    def _weights(self, network: Network, kind: str, row: int, s: float) -> np.ndarray:
+    def _weights(self, network: LinearNetwork, kind: str, row: int, s: float) -> np.ndarray:
         """How a voltage's change, or a q, follows from 1 - rho."""
         if (key := (network, kind, row)) not in self._resolvents:
             own = network.x_rows[row] if kind == "v" else np.eye(1, len(network.q_max), row)[0]
@@ -59,7 +59,7 @@ class _Watched:
     def cvar(self, log_s: float, enough: float = math.inf) -> float:
         """The worst CVaR of the watched rows, or the first that is found above `enough`."""
         problem, worst = self._problem, -math.inf
-        known: dict[tuple[Network, str, int], np.ndarray] = {}
+        known: dict[tuple[LinearNetwork, str, int], np.ndarray] = {}
         for block, watched, pull in zip(problem.blocks, self._rows, self._pulls, strict=True):
             network, excesses = block.network, {}
             for family, rows in watched.items():

@@ -48,20 +48,20 @@ def make_schedule(
         _storage(scenario, feeder, shapes, notes),
         _sources(scenario, feeder, shapes, notes),
     )
-    shapes.explain({x.name: x.shapes for x in feeder.plants if x.battery is None}, notes)
+    shapes.explain({x.name: x.shapes for x in feeder.injections.plants if x.battery is None}, notes)
     parts = [part for part in found if part]
     if not parts and load_kvar is None:
         return None
 
     def rows(time_s: np.ndarray, lag_s: float) -> np.ndarray:
-        values = np.tile(feeder.schedule_columns.nominal, (len(time_s), 1))
+        values = np.tile(feeder.injections.schedule_columns.nominal, (len(time_s), 1))
         for fill in parts:
             fill(time_s, values)
         if load_kvar is not None:
             then_s = time_s - lag_s
-            extra = load_kvar(then_s) - load(then_s) * feeder.load_kvar
+            extra = load_kvar(then_s) - load(then_s) * feeder.injections.load_kvar
             known = np.isfinite(extra) & ((then_s >= load_kvar.first_s) | (lag_s == 0))[:, None]
-            np.copyto(values[:, feeder.schedule_columns.extra_kvar], extra, where=known)
+            np.copyto(values[:, feeder.injections.schedule_columns.extra_kvar], extra, where=known)
         return values
 
     return Schedule(partial(rows, lag_s=0.0), partial(rows, lag_s=DAY_S))
@@ -71,7 +71,7 @@ def _load_vars(
     scenario: Scenario, feeder: Feeder, shapes: ModelShapes, load: Profile, notes: Notes
 ) -> _Part | None:
     """Each load's kvar is the sum of two scaled series, where it is not in step with its kW."""
-    loads, own = feeder.loads, scenario.profiles.load == "feeder"
+    loads, own = feeder.injections.loads, scenario.profiles.load == "feeder"
     if not own:
         _note_replaced_loads(feeder, notes)
     series, terms = SeriesSet(), []
@@ -99,20 +99,22 @@ def _load_vars(
     def fill(time_s: np.ndarray, rows: np.ndarray) -> None:
         values = series(time_s)
         kvar = values[:, first] * first_scale + values[:, second] * second_scale
-        rows[:, indices] = kvar - load(time_s)[:, indices] * feeder.load_kvar[indices]
+        rows[:, indices] = kvar - load(time_s)[:, indices] * feeder.injections.load_kvar[indices]
 
     return fill
 
 
 def _note_replaced_loads(feeder: Feeder, notes: Notes) -> None:
-    if shaped := [f"load.{load.name}" for load in feeder.loads if load.shapes]:
+    if shaped := [f"load.{load.name}" for load in feeder.injections.loads if load.shapes]:
         notes.change(
             "model",
             f"{listed(shaped)}: its daily, yearly or duty shape is not followed, as profiles.load "
             'gives its power. Set that to "feeder" to follow the model.',
         )
     for status in ("fixed", "exempt"):
-        if names := [f"load.{load.name}" for load in feeder.loads if load.status == status]:
+        if names := [
+            f"load.{load.name}" for load in feeder.injections.loads if load.status == status
+        ]:
             notes.change(
                 "model",
                 f"{listed(names)}: status={status} is not followed, as profiles.load applies to "
@@ -121,8 +123,8 @@ def _note_replaced_loads(feeder: Feeder, notes: Notes) -> None:
 
 
 def _generators(feeder: Feeder, shapes: ModelShapes) -> _Part | None:
-    series, terms, columns = SeriesSet(), [], feeder.schedule_columns
-    for index, plant in enumerate(feeder.plants):
+    series, terms, columns = SeriesSet(), [], feeder.injections.schedule_columns
+    for index, plant in enumerate(feeder.injections.plants):
         one = shapes.followed(plant.shapes) if plant.name == plant.element else None
         if one is None:
             continue
@@ -154,7 +156,7 @@ def _scaled(series: SeriesSet, terms: list[tuple[int, int, float]]) -> _Part | N
 
 
 def _sources(scenario: Scenario, feeder: Feeder, shapes: ModelShapes, notes: Notes) -> _Part | None:
-    sources, series, terms, overruled = feeder.source_levels, SeriesSet(), [], []
+    sources, series, terms, overruled = feeder.injections.sources, SeriesSet(), [], []
     pinned = scenario.feeder.source_pu is not None or scenario.transmission is not None
     shapes.explain(dict(zip(sources.names, sources.shapes, strict=True)), notes)
     for index, (name, level) in enumerate(zip(sources.names, sources.levels, strict=True)):
@@ -169,7 +171,9 @@ def _sources(scenario: Scenario, feeder: Feeder, shapes: ModelShapes, notes: Not
         else:
             # The shape takes the place of `pu`. An actual one is in kV from line to neutral.
             factor = 1 / (level * (sources.phase_kv(name) if one.shape.actual else 1))
-        terms.append((feeder.schedule_columns.source_scale.start + index, series.add(one), factor))
+        terms.append(
+            (feeder.injections.schedule_columns.source_scale.start + index, series.add(one), factor)
+        )
     if overruled:
         key = "[transmission]" if scenario.transmission else "feeder.source_pu"
         notes.change(
@@ -180,7 +184,7 @@ def _sources(scenario: Scenario, feeder: Feeder, shapes: ModelShapes, notes: Not
 
 def _pv_systems(feeder: Feeder, shapes: ModelShapes, notes: Notes) -> _Part | None:
     varying, steady = {}, []
-    for index, plant in enumerate(feeder.plants):
+    for index, plant in enumerate(feeder.injections.plants):
         if system := plant.pv:
             panel = system.panel
             if shapes.followed(panel.shapes) or shapes.followed(panel.temperature_shapes, True):
@@ -193,7 +197,7 @@ def _pv_systems(feeder: Feeder, shapes: ModelShapes, notes: Notes) -> _Part | No
         return None
     output, columns = (
         PanelOutput([s.panel for s in varying.values()], shapes),
-        feeder.schedule_columns,
+        feeder.injections.schedule_columns,
     )
 
     def fill(time_s: np.ndarray, rows: np.ndarray) -> None:
@@ -208,7 +212,9 @@ def _pv_systems(feeder: Feeder, shapes: ModelShapes, notes: Notes) -> _Part | No
 
 def _storage(scenario: Scenario, feeder: Feeder, shapes: ModelShapes, notes: Notes) -> _Part | None:
     """Each battery starts the run with the model's charge. Before that it is as at the start."""
-    batteries = {index: plant for index, plant in enumerate(feeder.plants) if plant.battery}
+    batteries = {
+        index: plant for index, plant in enumerate(feeder.injections.plants) if plant.battery
+    }
     if not batteries:
         return None
     shapes.explain({plant.name: plant.shapes for plant in batteries.values()}, notes, between=False)
@@ -237,7 +243,7 @@ def _storage(scenario: Scenario, feeder: Feeder, shapes: ModelShapes, notes: Not
     step_s = float(max(min(affordable_s, finest_s), run.step_s))
     steps = math.ceil(span_s / step_s)
     played = cache(lambda: play(units, run.start_s + offset_s, step_s, steps))
-    columns, indices = feeder.schedule_columns, np.array(list(batteries))
+    columns, indices = feeder.injections.schedule_columns, np.array(list(batteries))
 
     def fill(time_s: np.ndarray, rows: np.ndarray) -> None:
         step = np.clip((time_s - run.start_s) / step_s + 1e-9, 0, steps - 1).astype(np.intp)

@@ -75,11 +75,11 @@ class ModelShapes:
         self._read: dict[str, Shape] = {}
         stated = scenario.feeder.shapes
         self.mode: ShapeKind | None = None if stated == "auto" else stated
-        every = [load.shapes for load in feeder.loads] + feeder.source_levels.shapes
-        every += [plant.shapes for plant in feeder.plants]
-        every += [system.panel.shapes for system in feeder.adopted]
+        every = [load.shapes for load in feeder.injections.loads] + feeder.injections.sources.shapes
+        every += [plant.shapes for plant in feeder.injections.plants]
+        every += [system.panel.shapes for system in feeder.ders.adopted]
         for kind in ("daily", "yearly", "duty") if stated == "auto" else ():
-            if kind == feeder.shape_mode and any(names.in_mode(kind) for names in every):
+            if kind == feeder.loaded.script.mode and any(names.in_mode(kind) for names in every):
                 self.mode = kind
         long = date is not None or scenario.time.duration > DAY_S or scenario.time.start > DAY_S
         self._order: tuple[ShapeKind, ...] = (
@@ -126,13 +126,13 @@ class ModelShapes:
     def of_loads(self) -> list[Followed | None]:
         return [
             None if load.status == "fixed" else self.followed(load.shapes)
-            for load in self._feeder.loads
+            for load in self._feeder.injections.loads
         ]
 
     def load_factors(self) -> np.ndarray:
         """What the mode multiplies each load's nominal power by."""
         return np.array(
-            [x.yearly_factor if self.mode == "yearly" else 1 for x in self._feeder.loads]
+            [x.yearly_factor if self.mode == "yearly" else 1 for x in self._feeder.injections.loads]
         )
 
     def explain(self, elements: dict[str, ShapeNames], notes: Notes, between: bool = True) -> None:

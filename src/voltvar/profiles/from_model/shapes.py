@@ -25,7 +25,7 @@ def from_shapes(
     notes: Notes | None = None,
 ) -> Profile:
     """The loads' kW as their shapes give it. `date` is that of study time zero."""
-    if not any(load.shapes for load in feeder.loads):
+    if not any(load.shapes for load in feeder.injections.loads):
         text = 'no load of the model has a load shape. Use "synthetic", a number or a file.'
         raise InputError(scenario.problem("profiles.load", text))
     shapes, notes = ModelShapes(scenario, feeder, date), Notes() if notes is None else notes
@@ -33,15 +33,19 @@ def from_shapes(
     column = np.array([series.add(one) for one in followed], dtype=np.intp)
     actual = np.array([one is not None and one.shape.actual for one in followed])
     if empty := [
-        f"load.{x.name}" for x, a in zip(feeder.loads, actual, strict=True) if a and not x.kw
+        f"load.{x.name}"
+        for x, a in zip(feeder.injections.loads, actual, strict=True)
+        if a and not x.kw
     ]:
         text = (
             f"{listed(empty)}: its shape is in kW, but its nominal kW is 0. Give it a nominal kW."
         )
         raise InputError(scenario.problem("profiles.load", text))
-    scale = np.where(actual, per_kw(feeder.load_kw), shapes.load_factors())
-    shapes.explain({f"load.{load.name}": load.shapes for load in feeder.loads}, notes)
-    if fixed := [f"load.{x.name}" for x in feeder.loads if x.status == "fixed" and x.shapes]:
+    scale = np.where(actual, per_kw(feeder.injections.load_kw), shapes.load_factors())
+    shapes.explain({f"load.{load.name}": load.shapes for load in feeder.injections.loads}, notes)
+    if fixed := [
+        f"load.{x.name}" for x in feeder.injections.loads if x.status == "fixed" and x.shapes
+    ]:
         notes.change(
             "model", f"{listed(fixed)}: status=fixed keeps it at nominal power, whatever its shape."
         )
@@ -52,7 +56,7 @@ def pv_from_shapes(
     scenario: Scenario, feeder: Feeder, date: datetime.date | None, notes: Notes
 ) -> Profile:
     """The output that OpenDSS would give the adopted PVSystems. Other DERs follow their mean."""
-    systems = feeder.adopted
+    systems = feeder.ders.adopted
     if not systems:
         text = '"feeder" needs adopted PVSystems, and there is none. Use "synthetic" or a file.'
         raise InputError(scenario.problem("profiles.pv", text))
@@ -76,7 +80,7 @@ def pv_from_shapes(
     notes.info(
         "model", f"DER {listed(der.name for der in others)}: it follows the PVSystems' mean output."
     )
-    kva = feeder.der_kva[: len(systems)]
+    kva = feeder.ders.kva[: len(systems)]
     weights = np.bincount(output.column, kva) / (_peaks_kw(feeder.ders[: len(systems)]).sum() or 1)
 
     def with_mean(time_s: np.ndarray) -> np.ndarray:
@@ -87,7 +91,7 @@ def pv_from_shapes(
         profile,
         series=with_mean,
         column=np.r_[output.column, np.full(len(others), len(weights))],
-        scale=np.r_[profile.scale, _peaks_kw(others) / feeder.der_kva[len(systems) :]],
+        scale=np.r_[profile.scale, _peaks_kw(others) / feeder.ders.kva[len(systems) :]],
         ceiling=np.r_[profile.ceiling, profile.ceiling @ weights],
     )
 

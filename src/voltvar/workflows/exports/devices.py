@@ -26,7 +26,7 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 def _nominal_v(feeder: Feeder, der: int) -> float:
     """As on a nameplate: between phases for a three-phase DER."""
-    pairs, bus = feeder.ders[der].pairs, feeder.buses[feeder.ders[der].bus]
+    pairs, bus = feeder.ders[der].pairs, feeder.network.buses[feeder.ders[der].bus]
     in_wye = len(pairs) == 3 and pairs[0][1] not in bus.phases
     return round(bus.point(*pairs[0]).base_v * math.sqrt(3 if in_wye else 1), 3)
 

@@ -76,18 +76,18 @@ class SettingsScript:
             yield "! The model's controls that did not act in the study."
             yield from (f"Edit {_word(name)} enabled=no" for name in idle)
         stated = [f"transformer.{name.lower()}" for name in keys.taps]
-        for name in dict.fromkeys(stated + self._feeder.controls.names * held):
+        for name in dict.fromkeys(stated + self._feeder.network.controls.names * held):
             key = "states" if name.startswith("capacitor.") else "taps"
             values = engine.get(name, key).strip("[] ,").replace(",", " ").split()
             yield f"Edit {_word(name)} {key}={_numbers(map(float, values))}"
         if keys.source_pu is not None:
-            for source in self._feeder.sources:
+            for source in self._feeder.network.sources:
                 yield f"Edit {_word(source.name)} pu={float(engine.get(source.name, 'pu')):.9g}"
 
     @cached_property
     def _couplings(self) -> tuple[np.ndarray, np.ndarray] | None:
-        feeder, points = self._feeder, len(self._feeder.points)
-        if points * len(feeder.phase_kva) > MAX_MATRIX_ENTRIES:
+        feeder, points = self._feeder, len(self._feeder.network.points)
+        if points * len(feeder.ders.phase_kva) > MAX_MATRIX_ENTRIES:
             return None
         feeder.solve()
         found = ac_sensitivity(feeder, with_p=True)
@@ -99,14 +99,14 @@ class SettingsScript:
             return _CAUTIOUS_STEP
         feeder, (x, r) = self._feeder, self._couplings
         curves = [config.curve if config else Curve() for config in configs]
-        var = feeder.per_phase(feeder.der_kva * [max(map(abs, c.slopes)) for c in curves])
+        var = feeder.ders.per_phase(feeder.ders.kva * [max(map(abs, c.slopes)) for c in curves])
         widths = [np.ptp(c.volt_watt.v_pu) if c.volt_watt else math.inf for c in curves]
-        watt = feeder.per_phase(feeder.der_kva / widths)
+        watt = feeder.ders.per_phase(feeder.ders.kva / widths)
         return float(f"{min(1 / (1 + (x @ var + r @ (watt + var / 2)).max()), 0.5):.2g}")
 
     def _terminal(self, der: Der, pairs: Pairs) -> tuple[str, str]:
         """A PVSystem's connection and rated voltage, and what its control must be told to watch."""
-        bus = self._feeder.buses[der.bus]
+        bus = self._feeder.network.buses[der.bus]
         base_v, between = bus.point(*pairs[0]).base_v, pairs[0][1] in bus.phases
         nodes = [plus for plus, _ in pairs] + [pairs[-1][1]] * (not between or len(pairs) < 3)
         kv = base_v / 1000 * (math.sqrt(3) if len(pairs) > 1 and not between else 1)

@@ -54,7 +54,7 @@ class _Growth:
         self._configs = setup.fleet_with(study.inverters, kept)
         self._ours = setup.ours_to_set(self._configs, kept)
         self._added = np.array([der.origin == "rule" for der in study.feeder.ders])
-        self._unit_kw = float(study.feeder.der_kva[self._added].sum())
+        self._unit_kw = float(study.feeder.ders.kva[self._added].sum())
         self.period = period = Period(study)
         tripping = self._configs if keys.trips else []
         limits = period.limits(tripping, keys.max_loading, keys.max_unbalance)
@@ -195,7 +195,7 @@ class _Growth:
         """Whether the real loop would not reach the equilibria of fixed curves at this size."""
         period, configs = self.period, self.trials[pv_kw].configs
         feeder, none = period.study.feeder, np.full(len(configs), -1)
-        too_large = len(feeder.points) * len(feeder.phase_kva) > MAX_MATRIX_ENTRIES
+        too_large = len(feeder.network.points) * len(feeder.ders.phase_kva) > MAX_MATRIX_ENTRIES
         if too_large or not any(any(config.curve.q_share) for config in configs):
             return False
         channels = Channels(configs, none)

@@ -34,9 +34,9 @@ class Sensitivities:
         self._feeder = feeder = self._topology.feeder
         self._at = time_s, p_kw, q_kvar
         self._flow(*self._at)
-        found, points = ac_sensitivity(feeder, with_p=True), len(feeder.points)
+        found, points = ac_sensitivity(feeder, with_p=True), len(feeder.network.points)
         assert found.to_p is not None
-        live = sparse.diags_array(feeder.der_live.astype(float))
+        live = sparse.diags_array(feeder.topology.der_live.astype(float))
         to_q, to_p = (
             (m @ (live @ channels.mean.T)).astype(np.float32) for m in (found.to_q, found.to_p)
         )
@@ -54,9 +54,9 @@ class Sensitivities:
         scheduled = None if profiles.schedule is None else profiles.schedule(at)[0]
         spread = self._channels.mean.T
         for share in (1.0, 0.5, 0.0):
-            feeder.set_loads(profiles.load(at)[0] * share, scheduled)
-            feeder.set_ders(
-                *(share * feeder.der_live * (spread @ power) for power in (p_kw, q_kvar))
+            feeder.injections.set_loads(profiles.load(at)[0] * share, scheduled)
+            feeder.injections.set_ders(
+                *(share * feeder.topology.der_live * (spread @ power) for power in (p_kw, q_kvar))
             )
             try:
                 feeder.solve()
@@ -64,13 +64,13 @@ class Sensitivities:
             except NoSolutionError:
                 if not share:
                     raise
-        return feeder.volts.copy()
+        return feeder.network.volts.copy()
 
     def by_phase(self) -> tuple[np.ndarray, np.ndarray]:
         """X and R between the DER phases, for the test of stability."""
         to_q, to_p = self._voltages["ders"]
         owner = np.asarray(self._channels.mean.argmax(0)).ravel()
-        live = self._feeder.der_live[:, None]
+        live = self._feeder.topology.der_live[:, None]
         return live * to_q[:, owner].astype(float), live * to_p[:, owner].astype(float)
 
     def reach_pu(self, reads: str) -> np.ndarray:
@@ -114,7 +114,7 @@ class Sensitivities:
     def _loss_weights(self) -> np.ndarray:
         """G dV for each probe, in kW per volt and per kvar or kW, as the losses are V^H G V."""
         sizes, changes = self._probes
-        conductance = assemble(list(self._feeder.branches.values()), changes.shape[1]).real
+        conductance = assemble(list(self._feeder.network.branches.values()), changes.shape[1]).real
         return np.asarray((conductance @ changes.T).T / (1000 * sizes[:, None]))
 
     def loss_slope(self, time_s: float, p_kw: np.ndarray, q_kvar: np.ndarray) -> np.ndarray:

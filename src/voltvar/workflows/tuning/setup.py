@@ -141,7 +141,7 @@ def ours_to_set(configs: Sequence[InverterConfig], kept: Mapping[str, Curve]) ->
 
 def groups_of(scenario: Scenario, feeder: Feeder, ours: np.ndarray, notes: Notes) -> np.ndarray:
     """The number of each DER's curve, or -1."""
-    key, columns = scenario.tune.groups, feeder.der_columns
+    key, columns = scenario.tune.groups, feeder.ders.columns
     if not ours.any():
         text = "no DER is left to set. Clear tune.fixed, or a law or preset in the DER table."
         raise InputError(scenario.problem("tune", text))

@@ -88,17 +88,17 @@ class Tuning:
         self._unseen = evidence.unseen_instants(self.period, keys.unseen_share)
 
     def _refuse_too_large(self, study: Study) -> None:
-        phases, run = len(study.feeder.phase_kva), study.scenario.timeline
+        phases, run = len(study.feeder.ders.phase_kva), study.scenario.timeline
         if run.steps * max(phases, 50) > _MAX_SENSED_VALUES:
             text = (
                 f"{run.steps:,} instants are too many for {phases:,} DER phases: the limit is "
                 f"{_MAX_SENSED_VALUES // max(phases, 50):,}. Lengthen it, or shorten the period."
             )
             raise InputError(self.given.problem("tune.step", text))
-        if (len(study.feeder.points) + phases) * phases > MAX_MATRIX_ENTRIES:
+        if (len(study.feeder.network.points) + phases) * phases > MAX_MATRIX_ENTRIES:
             text = (
-                f"{len(study.feeder.points) + phases:,} voltages times {phases:,} DER phases is "
-                f"over the limit of {MAX_MATRIX_ENTRIES:,} for tuning. Lower ders.count."
+                f"{len(study.feeder.network.points) + phases:,} voltages times {phases:,} DER "
+                f"phases is over the limit of {MAX_MATRIX_ENTRIES:,} for tuning. Lower ders.count."
             )
             raise InputError(self.given.problem("ders", text))
 
@@ -155,7 +155,7 @@ class Tuning:
         worst = sorted(days, key=lambda day: (day["role"] != "unseen", -day["excess_pu"]))
         numbers = [day["day"] for day in worst[: scenario.tune.proof_days]]
         response_s = max(curve.response_s for curve in curves.values())
-        points, work, rows = len(self.period.study.feeder.points), [], []
+        points, work, rows = len(self.period.study.feeder.network.points), [], []
         for number in numbers:
             self._announce(f"Running {day_name(self._date, number)} step by step.")
             day = runs.thinned(runs.one_day(scenario, number, response_s), points)
@@ -170,7 +170,7 @@ class Tuning:
         self, folder: Path, pool: Pool, tuned: dict[str, Curve], common: dict[str, Curve] | None
     ) -> list[dict[str, Any]]:
         """Run each strategy over the whole period. Returns the rows of strategies.csv."""
-        scenario = runs.thinned(self._scenario, len(self.period.study.feeder.points))
+        scenario = runs.thinned(self._scenario, len(self.period.study.feeder.network.points))
         one = np.minimum(self._groups, 0)
         tables = {
             "tuned": (SETTINGS, tuned),

@@ -83,7 +83,7 @@ class SwitchedFeeder:
 
     @cached_property
     def _unbalance_columns(self) -> list[int]:
-        place = {name: column for column, name in enumerate(self.feeder.buses)}
+        place = {name: column for column, name in enumerate(self.feeder.network.buses)}
         return [place[name] for name in self.unbalance.names]
 
     def read(
@@ -94,13 +94,13 @@ class SwitchedFeeder:
         if what == "loading":
             return np.where(self.loading.default_rating, np.nan, self.loading(volts, moving))
         if what == "unbalance":
-            found = np.full((len(volts), len(feeder.buses)), np.nan)
+            found = np.full((len(volts), len(feeder.network.buses)), np.nan)
             found[:, self._unbalance_columns] = self.unbalance(volts)
             return found
         meter, on = (
-            (feeder.meter, feeder.judged)
+            (feeder.network.meter, feeder.topology.judged)
             if what == "points"
-            else (feeder.der_meter, feeder.der_live)
+            else (feeder.ders.meter, feeder.topology.der_live)
         )
         found = meter(volts)
         found[:, ~on] = np.nan
@@ -126,7 +126,7 @@ class Period:
         in_use = set(self._events_by(self.time_s).tolist())
         for count in range(len(events) + 1):
             if count:
-                event, name = events[count - 1], study.feeder.switch_name
+                event, name = events[count - 1], study.feeder.network.switch_name
                 switches |= {name(n): False for n in event.open} | {
                     name(n): True for n in event.close
                 }
@@ -144,7 +144,7 @@ class Period:
         return self._after_events[self._events_by(time_s)]
 
     def available_kw(self, time_s: np.ndarray) -> np.ndarray:
-        return self.study.feeder.available_kw(self.study.profiles.pv(time_s)) * self.sizes
+        return self.study.feeder.ders.available_kw(self.study.profiles.pv(time_s)) * self.sizes
 
     def limits(
         self, tripping: Sequence[InverterConfig], loading: float | None, unbalance: float | None
@@ -157,15 +157,15 @@ class Period:
             sign = -1 if kind == "undervoltage" else 1
             return Limit(kind, reads, names, np.full(len(names), bound), sign, *rest)
 
-        points, volts = [point.name for point in feeder.points], scenario.limits
+        points, volts = [point.name for point in feeder.network.points], scenario.limits
         found = [
             same("overvoltage", "points", points, volts.v_max_pu, design.epsilon_v_max or risk),
             same("undervoltage", "points", points, volts.v_min_pu, design.epsilon_v_min or risk),
         ]
         if tripping:
-            names = [feeder.ders[der].name for der in feeder.der_of_phase]
+            names = [feeder.ders[der].name for der in feeder.ders.of_phase]
             low, high = np.array([config.trip_window() for config in tripping])[
-                feeder.der_of_phase
+                feeder.ders.of_phase
             ].T
             if np.isfinite(high).any():
                 found.append(Limit("trip", "ders", names, high, 1, 0.0))
@@ -175,7 +175,7 @@ class Period:
             names = self.topologies[0].loading.names
             found.append(same("loading", "loading", names, loading, risk, _LOADING_PU))
         if unbalance is not None:
-            buses = list(feeder.buses)
+            buses = list(feeder.network.buses)
             found.append(same("unbalance", "unbalance", buses, unbalance, risk, _UNBALANCE_PU))
         return found
 
@@ -203,12 +203,14 @@ class Period:
         reactive, curtailed, loss, trips = np.zeros((4, len(time_s)))
         unsolved = np.zeros(len(time_s), dtype=bool)
         available_kw, curtailed_kw = np.zeros((2, len(configs)))
-        sensed = np.empty((len(time_s), len(feeder.phase_kva)), np.float32) if keep_sensed else None
-        first_phase, tripped = feeder.first_phase[:-1], np.zeros((1, len(configs)), dtype=bool)
+        sensed = (
+            np.empty((len(time_s), len(feeder.ders.phase_kva)), np.float32) if keep_sensed else None
+        )
+        first_phase, tripped = feeder.ders.first_phase[:-1], np.zeros((1, len(configs)), dtype=bool)
         reads = {limit.reads for limit in limits} | ({"ders"} if keep_sensed else set())
         for number, span in stretches(self.topology_at(time_s)):
             topology = self.topologies[number]
-            live = topology.feeder.der_live[first_phase]
+            live = topology.feeder.topology.der_live[first_phase]
             for block in topology.settler.blocks(time_s[span], fleet, self.available_kw):
                 rows = slice(span.start + block.rows.start, span.start + block.rows.stop)
                 moving = topology.settler.moving(block) if "loading" in reads else None

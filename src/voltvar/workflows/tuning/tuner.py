@@ -262,7 +262,7 @@ class Tuner:
         if candidate.space.watt and self._first.space.template.volt_watt is None:
             assert sensed is not None
             highest = np.zeros(len(curves) + 1)
-            group_of_phase = candidate.groups[self._period.study.feeder.der_of_phase]
+            group_of_phase = candidate.groups[self._period.study.feeder.ders.of_phase]
             np.maximum.at(highest, group_of_phase, np.fmax.reduce(sensed, initial=0))
             idle = highest[:-1] <= candidate.table[:, WATT_START]
             curves = [
