@@ -1,12 +1,11 @@
-"""The cache of compiled code, across real processes."""
+"""Compiling, its cache and its fallback, across real processes."""
 
+import hashlib
 import os
 import subprocess
 import sys
 
 import pytest
-
-from voltvar import compiling
 
 PROGRAM = """\
 from law import answer
@@ -38,17 +37,74 @@ def test_code_is_compiled_again_only_when_it_or_what_it_calls_has_changed(tmp_pa
     assert run(law.replace("3", "4")) == (8, 1)
 
 
-@pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs POSIX permissions")
-def test_the_cache_avoids_folders_that_cannot_be_made_or_that_others_can_write(
-    tmp_path, monkeypatch
-):
-    (tmp_path / "file").touch()
-    (tmp_path / "open").mkdir()
-    (tmp_path / "open").chmod(0o777)
-    monkeypatch.setenv("VOLTVAR_CACHE", str(tmp_path / "open"))
-    for name in ("XDG_CACHE_HOME", "HOME"):
-        monkeypatch.setenv(name, str(tmp_path / "file"))
-    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
-    folder = compiling.cache_folder.__wrapped__()
-    assert folder.parent == tmp_path / f"voltvar-cache-{os.getuid()}"
-    assert folder.parent.stat().st_mode & 0o077 == 0
+def run_program(folder, text):
+    """What a program prints on its two streams, with a cache of its own in `folder`."""
+    (folder / "main.py").write_text(text)
+    env = os.environ | {"VOLTVAR_CACHE": str(folder / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
+    command = [sys.executable, folder / "main.py"]
+    done = subprocess.run(command, capture_output=True, text=True, env=env)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip(), done.stderr
+
+
+STAGES = """\
+from collections import namedtuple
+from voltvar.compiling import compiled
+
+def add(x):
+    return x + 1
+
+@compiled(allocates=False, fast=True, inline=True, inner=True)
+def scale(x):
+    return 3 * x
+
+PLAIN, NAMED = (add, scale), namedtuple("Stages", "first second")(add, scale)
+
+@compiled(allocates=False)
+def both(x):
+    return NAMED.second(NAMED.first(PLAIN[1](PLAIN[0](x))))
+
+print(both(1.0), compiled(lambda x: 1 / x)(0.0))
+"""
+
+
+def test_tuples_of_functions_are_compiled_and_enter_the_digest(tmp_path):
+    assert run_program(tmp_path, STAGES)[0] == "21.0 inf"
+    assert run_program(tmp_path, STAGES) == ("21.0 inf", "")
+    printed, said = run_program(tmp_path, STAGES.replace("x + 1", "x + 2"))
+    assert printed == "33.0 inf" and said.startswith("Compiling") and said.count("\n") == 1
+
+
+def test_stored_code_that_cannot_be_rebuilt_is_replaced(tmp_path):
+    run_program(tmp_path, STAGES)
+    for file in (tmp_path / "cache" / "compiled").iterdir():
+        file.write_bytes(hashlib.sha256(b"no pickle").digest() + b"no pickle")
+    printed, said = run_program(tmp_path, STAGES)
+    assert printed == "21.0 inf" and "note:" not in said
+    assert run_program(tmp_path, STAGES) == ("21.0 inf", "")
+
+
+# Each changes numba as a later release might, and leaves plain njit working.
+CHANGES = {
+    "refused option": "from numba.core.cpu import CPUTargetOptions as o; o._nrt = None",
+    "failing rebuild": "CompileResult._rebuild = classmethod(lambda cls, context: None)",
+    "missing attribute": "del CompileResult._reduce",
+    "cache elsewhere": "Dispatcher._cache = property(lambda _: NullCache(), lambda *_: None)",
+    "new cache method": (
+        "old = Dispatcher.compile; "
+        "Dispatcher.compile = lambda self, sig: self._cache.flush() or old(self, sig)"
+    ),
+}
+
+
+@pytest.mark.slow_after(3)
+@pytest.mark.parametrize("change", CHANGES)
+def test_changed_internals_give_the_same_results_and_one_note(tmp_path, change):
+    imports = (
+        "import numba; from numba.core.caching import NullCache; "
+        "from numba.core.compiler import CompileResult; "
+        "from numba.core.dispatcher import Dispatcher"
+    )
+    printed, said = run_program(tmp_path, f"{imports}\n{CHANGES[change]}\n{STAGES}")
+    assert printed == "21.0 inf"
+    assert said.startswith("note: numba") and said.count("\n") == 1

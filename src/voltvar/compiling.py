@@ -3,30 +3,32 @@
 numba's own cache looks at one source file's time stamp: it misses a change in a function that is
 called from another file, and recompiles after any edit of its own. Here the code is filed under a
 digest of everything that goes into it. numba is imported at the first call, not before.
+
+That cache, and the options that make calls cheap, are not part of numba's public interface. So they
+are tried once, and if they fail, plain `njit` gives the same results more slowly.
 """
 
-import contextlib
 import functools
 import hashlib
 import inspect
 import os
 import pickle
-import stat
 import sys
-import tempfile
 import threading
-import time
 import types
+import warnings
 from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import Any, NamedTuple, TypeVar, cast, overload
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar, overload
+
+from . import code_cache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _LIBRARIES = {"numpy", "numba", "scipy"}
 _FAST_MATH = ("contract", "reassoc", "nsz", "arcp")  # NaN and infinity keep their meaning
-_UNUSED_FOR_S = 90 * 86400
 _lock = threading.RLock()
+_said: set[str] = set()
 
 
 class _Options(NamedTuple):
@@ -81,7 +83,8 @@ def compiled(
     """Compile a function, with the plain Python functions that it calls, at its first call.
 
     It releases the GIL, divides by zero as numpy does, and may not call itself. Global and
-    closure values are constants. `function.__wrapped__` is the Python original.
+    closure values are constants, and may be functions or tuples of them. `function.__wrapped__` is
+    the Python original.
 
     Parameters
     ----------
@@ -132,6 +135,10 @@ def _resolve(value: Any, names: list[str]) -> _Built:
         view = types.ModuleType(value.__name__)
         vars(view).update({name: built.value for name, built in used.items()})
         return _Built(view, repr({name: built.digest for name, built in used.items()}))
+    if isinstance(value, tuple) and any(map(callable, value)):
+        warnings.filterwarnings("ignore", ".*First-class function type")  # numba's, on such tuples
+        members, digests = zip(*(_resolve(member, names) for member in value), strict=True)
+        return _Built(getattr(value, "_make", tuple)(members), repr((type(value), digests)))
     if hasattr(value, "tobytes") and not isinstance(value, type):
         return _Built(value, repr((value.dtype, value.shape, value.tobytes())))
     if isinstance(value, type):
@@ -151,8 +158,6 @@ def _extension_digest(value: Any) -> str:
 
 
 def _build(function: Any, options: _Options) -> _Built:
-    import numba
-
     codes = list(_codes(function.__code__))
     names = sorted({name for code in codes for name in code.co_names})
     scope = function.__globals__
@@ -176,18 +181,62 @@ def _build(function: Any, options: _Options) -> _Built:
     )
     # The linker tells functions apart by name alone, and two closures share theirs.
     twin.__qualname__ = f"{function.__name__}_{digest}"
-    dispatcher = cast(Any, numba.njit)(
-        twin,
-        nogil=True,
-        error_model="numpy",
-        fastmath=set(_FAST_MATH) if options.fast else False,
+    cache = _DiskCache(function.__name__, digest) if _internals_work() else None
+    return _Built(_jit(twin, options, cache), digest)
+
+
+def _jit(function: Any, options: _Options, cache: "_DiskCache | None") -> Any:
+    """numba's dispatcher for a function. Without a cache, it uses only the public interface."""
+    import numba
+
+    njit: Any = functools.partial(
+        numba.njit, nogil=True, error_model="numpy", fastmath=options.fast and set(_FAST_MATH)
+    )
+    if cache is None:
+        return njit(function)
+    dispatcher = njit(
+        function,
         forceinline=options.inline,
         no_cpython_wrapper=options.inner,
         no_cfunc_wrapper=True,
         _nrt=options.allocates,
     )
-    dispatcher._cache = _DiskCache(function.__name__, digest)
-    return _Built(dispatcher, digest)
+    del dispatcher._cache  # raises if numba no longer keeps its cache there
+    dispatcher._cache = cache
+    return dispatcher
+
+
+@functools.cache
+def _internals_work() -> bool:
+    """Whether a small function can be compiled with the private options, stored and loaded."""
+    try:
+        for _ in range(2):  # the second finds what the first has stored
+            cache = _DiskCache("trial", "", quiet=True)
+            answer = _jit(lambda x: x + 1, _Options(allocates=False), cache)(1)
+        if cache.fault or answer != 2:
+            raise cache.fault or ArithmeticError(f"1 + 1 gave {answer}")
+    except Exception as error:
+        note_fallback(error)
+        return False
+    return True
+
+
+def note_fallback(error: Exception) -> None:
+    """Tell the user that plain code is used, because numba's internals raised this error."""
+    import numba
+
+    _say_once(
+        "fallback",
+        f"note: numba {numba.__version__} does not work as voltvar expects ({error!r:.100}), so "
+        "plain code is compiled instead. The results are the same, but take longer. To mend that, "
+        "upgrade voltvar or install an earlier numba.",
+    )
+
+
+def _say_once(topic: str, text: str) -> None:
+    if topic not in _said:
+        _said.add(topic)
+        print(text, file=sys.stderr, flush=True)
 
 
 def _constants(code: types.CodeType) -> list[Any]:
@@ -208,91 +257,46 @@ def _type_text(kind: Any) -> str:
     return f"{kind}{getattr(kind, 'instance_class', '')}{getattr(kind, 'fields', '')}{inner}"
 
 
+@dataclass
 class _DiskCache:
-    """Stands in for numba's cache: one file per function and signature, replaced in one move, so
-    that processes need no lock. A file that cannot be read or written only costs a compilation.
+    """Stands in for numba's cache, with a file for each signature of one function.
+
+    Code that cannot be stored or loaded only costs a compilation. The error is kept in `fault`.
     """
 
-    def __init__(self, name: str, digest: str) -> None:
-        self._name, self._digest = name, digest
-        self.cache_path = cache_folder()
+    name: str
+    digest: str
+    quiet: bool = False
+    fault: Exception | None = None
 
-    def _path(self, signature: Any, codegen: Any) -> Path | None:
-        import numba
-        import numpy
-
+    def _key(self, signature: Any, codegen: Any) -> str:
         arguments = [_type_text(kind) for kind in getattr(signature, "args", signature)]
-        tools = sys.version, numba.__version__, numpy.__version__, os.getenv("NUMBA_BOUNDSCHECK")
-        key = _digest(repr((self._digest, arguments, tools, codegen.magic_tuple())))
-        return self.cache_path and self.cache_path / f"{self._name}-{key}.code"
+        versions = [sys.modules[name].__version__ for name in ("numba", "llvmlite", "numpy")]
+        tools = sys.version, versions, os.getenv("NUMBA_BOUNDSCHECK"), codegen.magic_tuple()
+        return _digest(repr((self.digest, arguments, tools)))
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         from numba.core.compiler import CompileResult
 
         context.refresh()
-        if path := self._path(signature, context.codegen()):
-            with contextlib.suppress(Exception):
-                stored = path.read_bytes()
-                if hashlib.sha256(stored[32:]).digest() == stored[:32]:
-                    with contextlib.suppress(OSError):
-                        path.touch()
-                    return CompileResult._rebuild(context, *pickle.loads(stored[32:]))
-        _announce()
+        if payload := code_cache.load(self.name, self._key(signature, context.codegen())):
+            try:
+                return CompileResult._rebuild(context, *pickle.loads(payload))
+            except Exception as error:
+                self.fault = error
+        if not self.quiet:
+            ending = "Only the first use waits for this."
+            if not code_cache.cache_folder():
+                ending = "To wait only once, set VOLTVAR_CACHE to a folder that only you can write."
+            _say_once("compiling", f"Compiling the numerical code for this machine. {ending}")
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
         from numba.core.serialize import dumps
 
-        path = self._path(signature, result.codegen)
-        if path is None or result.library.has_dynamic_globals:
-            return
-        draft = path.with_suffix(f".{os.urandom(6).hex()}.code")
-        with contextlib.suppress(Exception):
-            payload = dumps(result._reduce())
-            draft.write_bytes(hashlib.sha256(payload).digest() + payload)
-            draft.replace(path)
-            for other in path.parent.glob(f"{self._name}-*.code"):
-                if other.stat().st_mtime < time.time() - _UNUSED_FOR_S:
-                    other.unlink()
-
-
-@functools.cache
-def _announce() -> None:
-    if cache_folder():
-        ending = "Only the first use waits for this."
-    else:
-        ending = "To wait only once, set VOLTVAR_CACHE to a folder that you can write."
-    print(f"Compiling the numerical code for this machine. {ending}", file=sys.stderr, flush=True)
-
-
-def _candidates() -> Iterator[Path]:
-    if chosen := os.environ.get("VOLTVAR_CACHE"):
-        yield Path(chosen)
-    if base := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
-        yield Path(base, "voltvar")
-    with contextlib.suppress(RuntimeError):  # an account without a home
-        yield Path.home() / ".cache" / "voltvar"
-    with contextlib.suppress(OSError):
-        yield Path(tempfile.gettempdir(), f"voltvar-cache-{getattr(os, 'getuid', str)()}")
-
-
-@functools.cache
-def cache_folder() -> Path | None:
-    """The first place for compiled code that this user, and nobody else, can write."""
-    for base in _candidates():
-        with contextlib.suppress(OSError):
-            base.mkdir(mode=0o700, parents=True, exist_ok=True)
-            folder = base / "compiled"
-            folder.mkdir(mode=0o700, exist_ok=True)
-            if _is_ours(base) and _is_ours(folder) and os.access(folder, os.W_OK):
-                return folder
-    return None
-
-
-def _is_ours(folder: Path) -> bool:
-    """What is stored there is run, so nobody else may be able to put it there."""
-    if not hasattr(os, "getuid"):
-        return True
-    status = folder.stat()
-    owners = {status.st_uid, folder.lstat().st_uid}
-    return owners == {os.getuid()} and not status.st_mode & stat.S_IWOTH
+        try:
+            if not result.library.has_dynamic_globals:
+                key = self._key(signature, result.codegen)
+                code_cache.store(self.name, key, dumps(result._reduce()))
+        except Exception as error:
+            self.fault = error
