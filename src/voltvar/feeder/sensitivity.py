@@ -13,7 +13,20 @@ from .model import Feeder
 from .nodes import Meter
 from .solving import jacobian
 
+MAX_DESIGN_SIZE = 150_000_000  # voltages times DER phases: 1.2 GB for one matrix
+QUICK_SHARE = 0.2  # of that size, for a linear model that `init` and `check` can wait for
 _COLUMNS_AT_ONCE = 128
+
+
+def too_large(feeder: Feeder, share: float = 1.0) -> str | None:
+    """Why a linear model of this feeder passes `share` of the cap on its size, if it does."""
+    voltages, phases = len(feeder.network.points), len(feeder.ders.points)
+    if voltages * phases <= share * MAX_DESIGN_SIZE:
+        return None
+    return (
+        f"{voltages:,} voltages times {phases:,} DER phases is over the design's limit of "
+        f"{MAX_DESIGN_SIZE:,}. Lower ders.count."
+    )
 
 
 @dataclass(frozen=True)

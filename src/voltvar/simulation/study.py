@@ -10,6 +10,7 @@ from ..control.settings.resolve import inverter_configs, law_problems
 from ..errors import InputError, suggest
 from ..feeder.ders.placement import ROLES
 from ..feeder.model import Feeder
+from ..feeder.sensitivity import too_large
 from ..forecast.ensemble import Forecaster
 from ..forecast.models import BUILT_IN, PLUGIN_GROUP, make_model
 from ..plugins import plugin_files
@@ -18,8 +19,6 @@ from ..scenario import Scenario
 from ..scenario.file import input_paths, load_leniently
 from ..scenario.overrides import Overrides
 from .fingerprint import code_identity, digest_of
-
-MAX_DESIGN_ENTRIES = 150_000_000  # points times DER phases: 1.2 GB for one matrix
 
 
 class Study:
@@ -77,13 +76,8 @@ class Study:
                     feeder.network.switch_name(name)
                 except KeyError as error:
                     yield s.problem(f"switching.{number}", error.args[0])
-        entries = len(feeder.network.points) * len(feeder.ders.phase_kva)
-        if self.needs_gains and entries > MAX_DESIGN_ENTRIES:
-            yield s.problem(
-                "ders",
-                f"{len(feeder.network.points):,} voltages times {len(feeder.ders.phase_kva):,} DER "
-                f"phases is over the design's limit of {MAX_DESIGN_ENTRIES:,}. Lower ders.count.",
-            )
+        if self.needs_gains and (text := too_large(feeder)):
+            yield s.problem("ders", text)
 
     def _own_laws(self) -> list[str]:
         return sorted({config.law for config in self.inverters} - {*BUILT_IN_LAWS})

@@ -10,9 +10,10 @@ from ..clock import format_clock
 from ..closed_loop.stability.nyquist import curve_warnings
 from ..devices.saved import unfinished
 from ..errors import InputError, RunError
+from ..feeder.sensitivity import too_large
 from ..notes import Notes
 from ..profiles.facts import describe_profiles
-from ..simulation.study import MAX_DESIGN_ENTRIES, Study
+from ..simulation.study import Study
 from ..simulation.uncontrolled import Uncontrolled, spread_instants, without_control
 from .usefulness import why_not_useful
 
@@ -134,7 +135,7 @@ def _beyond_reach(study: Study, block: Uncontrolled) -> Iterator[tuple[str, _Exc
     """Violations that stay, on the linear model, with all of the DERs' vars against them."""
     limits, feeder, v_pu = study.scenario.limits, study.feeder, block.v_pu
     within = limits.v_min_pu <= v_pu.min() and v_pu.max() <= limits.v_max_pu
-    if within or len(feeder.network.points) * len(feeder.ders.phase_kva) > MAX_DESIGN_ENTRIES:
+    if within or too_large(feeder):
         return
     network = block.sampler.network(block.samples, "ac", with_p=False)
     rises, falls = np.maximum(network.x_rows, 0), np.minimum(network.x_rows, 0)

@@ -15,6 +15,7 @@ from ..clock import DAY_S
 from ..control.settings.choice import NO_CONTROL, PAPERS, STANDARD
 from ..errors import InputError, RunError
 from ..feeder.model import Feeder
+from ..feeder.sensitivity import QUICK_SHARE, too_large
 from ..optimizer.hourly.designer import Optimizer
 from ..profiles.from_model.series import ModelShapes
 from ..scenario.file import validate
@@ -33,7 +34,6 @@ _HEADER = """\
 _REMARK = "# * "
 _MOST_DERS = 200  # placed by default, so that a first run on a large feeder is quick
 _MOST_TRIALS, _RUN_INSTANTS = 6, 24
-_MOST_ENTRIES = 30_000_000  # points times DER phases, past which a linear model is too slow here
 _PLAIN_YEAR = datetime.date(2025, 1, 1)  # a yearly shape names no year, and has 365 days
 _EXTREME_HOURS = 24
 _OPEN_LOOP = {"control": {"law": NO_CONTROL, "options": {}}}
@@ -192,7 +192,7 @@ class _Fitter:
         survey, feeder = Survey(study), study.feeder
         retime = not self._is_stated("time", "start") and survey.hours_s(0).size > 0
         retime &= study.scenario.time.duration < DAY_S
-        if len(feeder.network.points) * len(feeder.ders.phase_kva) > _MOST_ENTRIES:
+        if too_large(feeder, QUICK_SHARE):
             self._set("federation", placement="fleet")
             self._set("control", law=STANDARD)
             self.remarks.append("With this many DERs, the first study is of a standard curve.")

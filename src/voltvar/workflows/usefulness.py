@@ -4,11 +4,11 @@ import numpy as np
 
 from ..clock import DAY_S, floor_to, format_clock
 from ..control.settings.choice import runs_papers_law
+from ..feeder.sensitivity import QUICK_SHARE, too_large
 from ..simulation.study import Study
 from .survey import Survey, Voltages, hour_of
 
 _INSTANTS = 8
-_MOST_ENTRIES = 30_000_000  # points times DER phases, past which `check` would not be quick
 _MOST_MODES = 1000
 _DOUBT_PU = 5e-4  # of the linear model
 _SOURCE_ROOM_PU = 0.01
@@ -31,10 +31,7 @@ def why_not_useful(study: Study, range_pu: tuple[float, float], worst_s: float) 
         return _nothing_to_control(survey, run, range_pu)
     if scenario.time.duration > DAY_S:
         return None  # one hour that cannot be met does not spoil a long study
-    if (
-        np.isinf(run.excess_pu).any()
-        or len(feeder.network.points) * len(feeder.ders.phase_kva) > _MOST_ENTRIES
-    ):
+    if np.isinf(run.excess_pu).any() or too_large(feeder, QUICK_SHARE):
         return None
     network = survey.linear_model(run)
     reach_pu = np.abs(network.x_rows) @ np.maximum(network.q_max, -network.q_min)

@@ -20,14 +20,13 @@ from ...control.gains import Gains
 from ...control.laws import curve_of, var_lag
 from ...control.phase import lag_terms
 from ...feeder.model import Feeder
-from ...feeder.sensitivity import ac_sensitivity
+from ...feeder.sensitivity import ac_sensitivity, too_large
 from ...scenario import Scenario
 
 ADVICE_MARGIN = 1.5  # a response time that we advise stays stable with this many times the gain
 _NUDGE_PU = 1e-7
 _WEAK_MODE = 0.01  # a mode with less gain than this cannot matter
 _MOST_MODES = 80
-_MOST_SENSITIVITIES = 50_000_000  # 400 MB for each of two matrices
 _ALONG = np.array([0.03, 0.5, 0.97])  # where on a segment its steepest point is sought
 _MOST_VARS = 0.75  # of the kVA: beyond it, curtailment makes any curve arbitrarily steep
 
@@ -291,11 +290,8 @@ def curve_warnings(
     curves = [curve for config in configs if (curve := curve_of(config))]
     if not any(c.volt_watt or (c.power_factor is None and any(c.slopes)) for c in curves):
         return []
-    rows, columns = (
-        len(feeder.network.points) + len(feeder.ders.phase_kva),
-        len(feeder.ders.phase_kva),
-    )
-    if rows * columns > _MOST_SENSITIVITIES:
+    columns = len(feeder.ders.points)
+    if too_large(feeder):
         return [f"With {columns:,} DER phases, the curves were not tested for oscillation."]
     found, step_s = ac_sensitivity(feeder, with_p=True), scenario.time.control_step
     x, r = (np.asarray(part)[-columns:] for part in (found.to_q, found.to_p))

@@ -14,12 +14,11 @@ from ...control.fleet import Fleet
 from ...control.laws import var_lag
 from ...control.phase import lag_terms
 from ...feeder.compiled.flow import Cases
-from ...feeder.sensitivity import ac_sensitivity
+from ...feeder.sensitivity import ac_sensitivity, too_large
 from ...scenario import Scenario
 from ..ac import SettledBlock, Settler
 from .nyquist import ADVICE_MARGIN, Loop, LoopStability
 
-MOST_ENTRIES = 50_000_000  # voltages times DER phases: 400 MB for each of two matrices
 _SAFE_GAIN = 0.6  # in one step, times the steps that an answer takes to act: 1 is the limit
 _NUDGE_PU = 1e-7
 _POWER_STEPS = 8
@@ -50,7 +49,7 @@ class Reachability:
         per_kw, per_kvar = self._settler.reach(fleet).reshape(2, -1, 1)
         bound = (np.abs(dp) * per_kw + np.abs(dq) * per_kvar).max(0)
         doubtful = np.flatnonzero(bound * (self._delay_steps + 1) > _SAFE_GAIN)
-        if (len(feeder.network.points) + len(dq)) * len(dq) > MOST_ENTRIES:
+        if too_large(feeder):
             self.unjudged_steps += len(doubtful)
         elif doubtful.size:
             gains = self._largest_gains(dp[:, doubtful], dq[:, doubtful])

@@ -11,13 +11,14 @@ from threadpoolctl import threadpool_limits
 
 from ...control.config import InverterConfig
 from ...control.curves import Curve
+from ...feeder.sensitivity import too_large
 from ...notes import Notes
 from ...optimizer.fixed.channels import Channels, resized
 from ...optimizer.fixed.model import CURTAILMENT_PU
 from ...scenario import Scenario
 from ...simulation.study import Study
 from . import setup
-from .sensitivities import MAX_MATRIX_ENTRIES, Sensitivities
+from .sensitivities import Sensitivities
 from .stability import StableSettings
 from .survey import Period, PeriodSurvey
 from .tuner import Goal, Tuner
@@ -195,8 +196,7 @@ class _Growth:
         """Whether the real loop would not reach the equilibria of fixed curves at this size."""
         period, configs = self.period, self.trials[pv_kw].configs
         feeder, none = period.study.feeder, np.full(len(configs), -1)
-        too_large = len(feeder.network.points) * len(feeder.ders.phase_kva) > MAX_MATRIX_ENTRIES
-        if too_large or not any(any(config.curve.q_share) for config in configs):
+        if too_large(feeder) or not any(any(config.curve.q_share) for config in configs):
             return False
         channels = Channels(configs, none)
         idle, time_s = np.zeros(len(channels.der)), period.time_s[0]

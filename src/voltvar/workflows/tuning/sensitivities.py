@@ -12,7 +12,6 @@ from ...optimizer.fixed.channels import Channels
 from ...optimizer.fixed.model import ChannelCoupling
 from .survey import Period
 
-MAX_MATRIX_ENTRIES = 100_000_000  # voltages times DER phases
 _PROBE_SHARE = 0.1  # of a channel's rating, or of the mean rating if that is larger
 _NUDGE = 1e-3  # the share of a probe over which a gauge's slope is taken
 

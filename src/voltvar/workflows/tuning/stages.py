@@ -14,6 +14,7 @@ from ...clock import DAY_S
 from ...control.curves import Curve
 from ...disk import write_whole, writing
 from ...errors import InputError
+from ...feeder.sensitivity import too_large
 from ...notes import Note, Notes
 from ...recording import folder as files
 from ...scenario import Scenario
@@ -23,7 +24,6 @@ from ...simulation.study import Study
 from ..jobs import Pool
 from . import evidence, runs, setup
 from .failures import failure_rows
-from .sensitivities import MAX_MATRIX_ENTRIES
 from .survey import Period, PeriodSurvey
 from .tuner import CurveTrial, Goal, Tuner
 from .verdict import day_name, verdict
@@ -95,11 +95,7 @@ class Tuning:
                 f"{_MAX_SENSED_VALUES // max(phases, 50):,}. Lengthen it, or shorten the period."
             )
             raise InputError(self.given.problem("tune.step", text))
-        if (len(study.feeder.network.points) + phases) * phases > MAX_MATRIX_ENTRIES:
-            text = (
-                f"{len(study.feeder.network.points) + phases:,} voltages times {phases:,} DER "
-                f"phases is over the limit of {MAX_MATRIX_ENTRIES:,} for tuning. Lower ders.count."
-            )
+        if text := too_large(study.feeder):
             raise InputError(self.given.problem("ders", text))
 
     def _tick(self, at_least: int = 0) -> None:
