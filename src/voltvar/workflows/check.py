@@ -65,7 +65,7 @@ def check_study(study: Study) -> Findings:
         )
     count = min(max(round(scenario.time.duration / 3600), _LEAST_INSTANTS), _MOST_INSTANTS)
     time_s, worst = spread_instants(study, count), dict[str, _Excess]()
-    v_min_pu, v_max_pu, sunny, why_opendss = np.inf, -np.inf, False, None
+    v_min_pu, v_max_pu, sunny, solver_notes = np.inf, -np.inf, False, Notes()
     limits, furthest = scenario.limits, (-np.inf, run.start_s)
     for number, block in enumerate(without_control(study, feeder, time_s)):
         _audit(study, block)
@@ -76,7 +76,7 @@ def check_study(study: Study) -> Findings:
         past_pu = np.maximum(block.v_pu - limits.v_max_pu, limits.v_min_pu - block.v_pu).max(0)
         furthest = max(furthest, (past_pu.max(), float(block.time_s[past_pu.argmax()])))
         sunny |= bool(block.samples.available_kw.any())
-        why_opendss = block.sampler.flow.why_opendss
+        solver_notes = block.sampler.flow.notes
         for side, excess in _beyond_reach(study, block):
             worst[side] = max(worst.get(side, excess), excess, key=lambda e: e.left_pu)
     gravest = Notes()
@@ -99,8 +99,7 @@ def check_study(study: Study) -> Findings:
         )
     if not sunny:
         notes.warn("data", "The PV gives nothing during this run.")
-    if why_opendss and scenario.feeder.solver == "auto":
-        notes.info("run", f"OpenDSS solves the power flows, which is slower: {why_opendss}")
+    notes += solver_notes
     facts += [
         f"Without control, at {len(time_s):,} instants: {v_min_pu:.4f} to {v_max_pu:.4f} pu.",
         f"Audit: the currents balance at every node, to {feeder.worst_mismatch_kva:.2g} kVA.",

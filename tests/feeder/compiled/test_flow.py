@@ -250,6 +250,7 @@ def test_the_audit_catches_a_wrong_model_and_opendss_takes_over(scenario):
     cases = random_cases(feeder, 3)
     assert not flow.audit(cases.row(0))
     assert "differs from OpenDSS" in flow.why_opendss
+    assert "which is slower" in flow.notes.texts()[0]
     assert flow.largest_gap_pu > 1e-5
     volts = flow.volts(cases)[0]
     flow.by_opendss(cases.row(2))

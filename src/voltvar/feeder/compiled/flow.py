@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import RunError
+from ...notes import Notes
 from ...scenario.feeder import FeederSettings
 from ..model import Feeder
 from ..nodes import Meter
@@ -88,7 +89,8 @@ class PowerFlow:
         self._admittances: dict[tuple[int, int], np.ndarray] = {}
         self._unaudited = 0
         self._source_pu = feeder.injections.source_pu
-        if settings.solver == "opendss":
+        self._opendss_asked_for = settings.solver == "opendss"
+        if self._opendss_asked_for:
             self.why_opendss = 'feeder.solver is "opendss".'
             return
         try:
@@ -97,6 +99,23 @@ class PowerFlow:
         except UnsupportedError as error:
             self._give_up(str(error))
         self.circuit()
+
+    @property
+    def notes(self) -> Notes:
+        """What to tell the user if the compiled solver was wanted and OpenDSS had to step in."""
+        notes = Notes()
+        if self.why_opendss and not self._opendss_asked_for:
+            notes.info(
+                "run", f"OpenDSS solves the power flows, which is slower: {self.why_opendss}"
+            )
+        if self.failed_in_use:
+            notes.warn(
+                "run",
+                "The compiled solver failed an audit during the run, so the steps since the audit "
+                f"before may be off by {self.largest_gap_pu:.1e} pu. "
+                'Set feeder.solver = "opendss".',
+            )
+        return notes
 
     def _give_up(self, reason: str) -> None:
         self.why_opendss = f"the compiled solver cannot be used, as {reason}."
