@@ -8,8 +8,8 @@ import numpy as np
 
 from ..clock import DAY_S, Timeline
 from ..feeder.model import Feeder
+from ..periods import period_numbers, stretches
 from .peaks import Peaks
-from .risk import period_numbers, stretches
 
 WINDOW_S, WEEK_S = 600.0, 7.0 * DAY_S
 LOW_VOLTAGE_V = 1000.0  # line to line

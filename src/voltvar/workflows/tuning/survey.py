@@ -12,7 +12,7 @@ from ...control.config import DEAD_PU, InverterConfig
 from ...control.fleet import Fleet
 from ...feeder.gauges import Loading, Unbalance
 from ...feeder.model import Feeder
-from ...recording.risk import month_and_hour, stretches
+from ...periods import month_and_hour, stretches
 from ...scenario.feeder import Switching
 from ...simulation.study import Study
 from .limits import Limit, Outcome, Tail
