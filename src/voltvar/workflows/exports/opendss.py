@@ -10,11 +10,10 @@ from ...control.config import InverterConfig
 from ...control.curves import Curve
 from ...feeder.ders.der import Der
 from ...feeder.model import Feeder
-from ...feeder.sensitivity import ac_sensitivity
+from ...feeder.sensitivity import ac_sensitivity, too_large
 from ...inputs.opendss.syntax import write_value
 from ...notes import listed
 from ...scenario import Scenario
-from ..tuning.sensitivities import MAX_MATRIX_ENTRIES
 from .devices import Configs, Files
 from .names import safe_names
 
@@ -87,7 +86,7 @@ class SettingsScript:
     @cached_property
     def _couplings(self) -> tuple[np.ndarray, np.ndarray] | None:
         feeder, points = self._feeder, len(self._feeder.network.points)
-        if points * len(feeder.ders.phase_kva) > MAX_MATRIX_ENTRIES:
+        if too_large(feeder):
             return None
         feeder.solve()
         found = ac_sensitivity(feeder, with_p=True)
