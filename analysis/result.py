@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError, suggest
-from ..recording.folder import TABLES, TRACES, read_summary
+from ..recording.folder import TRACES, read_summary
+from ..recording.tables import TABLES
 
 if TYPE_CHECKING:
     import pandas as pd

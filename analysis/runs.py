@@ -16,7 +16,8 @@ import pandas as pd
 from ..clock import DAY_S, parse_clock
 from ..control.settings.strategies import strategy_name
 from ..errors import InputError
-from ..recording.folder import COMPARISON, FORMAT
+from ..recording.folder import COMPARISON
+from ..recording.summary import FORMAT
 from .charts import COLOURS, DASHES
 from .reduction import Extremes
 from .result import Result, chunks

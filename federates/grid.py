@@ -1,18 +1,18 @@
 """The grid federate: a power flow per step, and the keeper of the result folder."""
 
-import json
 import math
 import threading
 import time
-from dataclasses import asdict
 
 import helics as h
 
 from ..clock import format_clock
-from ..control.gains import Gains, GainSchedule
+from ..control.gains import GainSchedule
 from ..control.settings.choice import needs_gains
 from ..errors import RunError
 from ..forecast.ensemble import decode
+from ..optimizer.hourly.broadcast import Broadcast
+from ..recording.summary import RunSummary
 from ..simulation.grid import Grid
 from ..simulation.study import Study
 from .boundary import RemotePeer
@@ -28,10 +28,10 @@ from .wire.fleet_link import FleetLink
 class Pacer:
     """Holds each step back until its time on the wall clock, and counts those that miss it."""
 
-    def __init__(self, step_s: float, tally: dict[str, float]) -> None:
-        self._step_s, self._tally = step_s, tally
+    def __init__(self, step_s: float, summary: RunSummary) -> None:
+        self._step_s, self._summary = step_s, summary
         self._zero: float | None = None
-        tally |= {"late_steps": 0, "worst_lateness_s": 0.0}
+        summary.late_steps, summary.worst_lateness_s = 0, 0.0
 
     def wait(self, step: int) -> None:
         if self._zero is None:  # the first design is over, and the clock starts
@@ -40,8 +40,8 @@ class Pacer:
         ready_late_s = time.monotonic() - due
         time.sleep(max(-ready_late_s, 0))
         late_s = time.monotonic() - due
-        self._tally["late_steps"] += ready_late_s > 0 or late_s > self._step_s / 10
-        self._tally["worst_lateness_s"] = max(self._tally["worst_lateness_s"], late_s)
+        self._summary.late_steps += ready_late_s > 0 or late_s > self._step_s / 10
+        self._summary.worst_lateness_s = max(self._summary.worst_lateness_s, late_s)
 
 
 class GridFederate:
@@ -90,8 +90,8 @@ class GridFederate:
             self._coupling,
             self._scenario.timeline,
         )
-        clock, stall, extra = raw.Clock(self._federate), self._stall, grid.recorder.extra
-        pacer = Pacer(run.step_s, extra) if self._scenario.time.wall_clock else None
+        clock, stall, summary = raw.Clock(self._federate), self._stall, grid.recorder.summary
+        pacer = Pacer(run.step_s, summary) if self._scenario.time.wall_clock else None
         designed = self._designed
         h.helicsFederateEnterInitializingMode(self._federate)
         links.publish_nameplates()
@@ -122,7 +122,7 @@ class GridFederate:
                 links.send(time_s)
                 if coupling:
                     coupling.give_power(step)
-                extra["loop_wall_s"] = time.perf_counter() - began
+                summary.loop_wall_s = time.perf_counter() - began
         stall.waiting_for = run.steps
         clock.wait_until(run.steps * run.step_s)  # lets the inverters take their last step
         if designed:
@@ -153,13 +153,13 @@ class GridFederate:
         if raw.is_updated(self._gains.handle):
             text = text_of(self._gains)
             try:
-                gains = Gains.decode(text)
+                design = Broadcast.decode(text)
             except ValueError as error:
                 self._refusal = f" Its last message, {quoted(text)}, was refused: {error}."
                 recorder.event(time_s, "refused", "optimizer", f"{error}, in {quoted(text)}")
             else:
-                self._schedule.receive(gains)
-                recorder.design(json.loads(text) | asdict(gains))
+                self._schedule.receive(design.gains)
+                recorder.design(design)
         if time_s >= self._schedule.next_change_s:
             in_force = self._schedule.in_force(time_s)
             self._gains_end_s = in_force.end_s if in_force else math.inf
@@ -178,7 +178,7 @@ class GridFederate:
     def _note_warnings(self) -> None:
         """So that they are in the summary even if the broker is killed before it adds them."""
         for text in self._member.run_status.warnings():
-            self._grid.recorder.warn(text)
+            self._grid.recorder.warn("devices", text)
 
     def _note_losses(self) -> None:
         """Called from the watching thread."""

@@ -132,11 +132,11 @@ def test_risks_and_standards_equal_a_recount_in_pandas(scenario, step_s):
     v = pd.DataFrame(v_pu, stamps, [feeder.network.points[i].name for i in at])
     outside = pd.concat({"under": v + 0.01 < 0.95, "over": v + 0.01 > 1.05}, axis=1)
     hourly, found = outside.groupby([stamps.month, stamps.hour]).mean(), tally.summary()
-    worst = found["worst_hour"]
-    assert found["worst_hour_violation_fraction"] == hourly.max(axis=None)
-    cell = hourly.loc[(worst["month"], worst["hour"]), (worst["side"], worst["node"])]
+    worst = found.worst_hour
+    assert found.worst_hour_violation_fraction == hourly.max(axis=None)
+    cell = hourly.loc[(worst.month, worst.hour), (worst.side, worst.node)]
     assert cell == hourly.max(axis=None)
-    assert (found["v_max_node"], found["v_max_time_s"]) == (
+    assert (found.v_max_node, found.v_max_time_s) == (
         v.max().idxmax(),
         time_s[v_pu.max(1).argmax()],
     )
@@ -145,13 +145,13 @@ def test_risks_and_standards_equal_a_recount_in_pandas(scenario, step_s):
     assert intervals.worst_node_violation_fraction.to_list() == by_interval.to_list()
 
     means = v.resample("10min").mean().iloc[1:-1] if step_s < 600 else v
-    verdicts = standards.verdicts()
-    assert verdicts["windows"] == len(means)
+    verdicts = standards.summary()
+    assert verdicts.windows == len(means)
     for name, low, high in (("ansi_a", 0.95, 1.05), ("ansi_b", 110 / 120, 127 / 120)):
-        shares, verdict = ((means < low) | (means > high)).mean(), verdicts[name]
-        assert (verdict["met"], verdict["fraction"]) == (False, pytest.approx(shares.max()))
-        assert verdict["v_pu"] == pytest.approx(means[verdict["node"]].max())
-    assert verdicts["en50160"]["met"] == (means.max(axis=None) <= 1.1)
+        shares, verdict = ((means < low) | (means > high)).mean(), getattr(verdicts, name)
+        assert (verdict.met, verdict.fraction) == (False, pytest.approx(shares.max()))
+        assert verdict.v_pu == pytest.approx(means[verdict.node].max())
+    assert verdicts.en50160.met == (means.max(axis=None) <= 1.1)
 
 
 @pytest.mark.parametrize(
@@ -163,7 +163,7 @@ def test_en_50160_allows_5_percent_of_each_week(scenario, low_means, level_pu, m
     v_pu[1100 : 1100 + low_means, -1] = v_pu[-2:, -2] = level_pu
     standards = Compliance(feeder, [], Timeline(0, 600, len(time_s)))
     standards.add_voltages(time_s, v_pu, np.arange(len(feeder.network.points)))
-    assert standards.verdicts()["en50160"]["met"] == met
+    assert standards.summary().en50160.met == met
 
 
 def test_the_worst_hour_is_a_share_of_that_hour_in_that_month():

@@ -1,8 +1,7 @@
 """ANSI C84.1 and EN 50160, judged on 10-minute means. docs/results.md states the rules."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from ..clock import DAY_S, Timeline
 from ..feeder.model import Feeder
 from ..periods import period_numbers, stretches
 from .peaks import Peaks
+from .summary import ClauseResult, ComplianceFigures
 
 WINDOW_S, WEEK_S = 600.0, 7.0 * DAY_S
 LOW_VOLTAGE_V = 1000.0  # line to line
@@ -45,30 +45,48 @@ class _Means:
         return np.array(starts), np.array(done)
 
 
-@dataclass(frozen=True)
-class _Limits:
-    low: np.ndarray | float
-    high: np.ndarray | float
-    allowed: np.ndarray | float  # the share of a week's means that may lie outside
-    text: str
+class _Clause:
+    """One clause of a standard, judged for each of some series.
 
+    Parameters
+    ----------
+    names
+        Of the series.
+    run
+        The run's steps.
+    text
+        The clause in words.
+    low, high
+        The range of the means, for all series or for each.
+    allowed
+        The share of a week's means that may lie outside it.
+    quantity
+        The field of `ClauseResult` that takes the worst mean.
+    """
 
-class _Rule:
-    """One clause of a standard, for each of some series."""
-
-    def __init__(self, names: list[str], limits: _Limits, run: Timeline, key: str = "v_pu") -> None:
-        self._names, self._limits, self._run, self._key = names, limits, run, key
-        self._weekly = bool(np.any(limits.allowed))
+    def __init__(
+        self,
+        names: list[str],
+        run: Timeline,
+        text: str,
+        *,
+        low: np.ndarray | float,
+        high: np.ndarray | float,
+        allowed: np.ndarray | float = 0,
+        quantity: str = "v_pu",
+    ) -> None:
+        self._names, self._run, self._text, self._quantity = names, run, text, quantity
+        self._low, self._high, self._allowed = low, high, allowed
         self._week, self._windows, self._longest = 0, 0, 1
         self._outside, self._share = np.zeros((2, len(names)))
         self._excess, self._value = Peaks(len(names)), np.zeros(len(names))
 
     def add(self, start_s: np.ndarray, means: np.ndarray) -> None:
-        excess = np.fmax(np.maximum(self._limits.low - means, means - self._limits.high), -np.inf)
+        excess = np.fmax(np.maximum(self._low - means, means - self._high), -np.inf)
         self._excess.add(start_s, excess)
         new = np.flatnonzero(self._excess.time_s >= start_s[0])
         self._value[new] = means[np.searchsorted(start_s, self._excess.time_s[new]), new]
-        weeks = period_numbers(start_s - self._run.start_s, WEEK_S) * self._weekly
+        weeks = period_numbers(start_s - self._run.start_s, WEEK_S) * np.any(self._allowed)
         for week, part in stretches(weeks):
             if week != self._week:
                 self._share, self._week = self._worst_share(), week
@@ -81,21 +99,20 @@ class _Rule:
         # The days left over after a whole week count as part of one.
         return np.maximum(self._share, self._outside / max(self._windows, self._longest))
 
-    def verdict(self) -> dict[str, Any] | None:
+    def result(self) -> ClauseResult | None:
         share = self._worst_share()
-        failed = share > np.add(self._limits.allowed, 1e-12)
+        failed = share > np.add(self._allowed, 1e-12)
         among = failed if failed.any() else np.ones(len(share), dtype=bool)
         worst = self._excess.worst(among & (share >= share[among].max(initial=0)))
         if worst is None:
             return None
-        return {
-            "met": not failed.any(),
-            "fraction": float(share[worst]),
-            "node": self._names[worst],
-            "time_s": self._excess.of(worst)[1],
-            self._key: float(self._value[worst]),
-            "rule": self._limits.text if failed.any() else None,
-        }
+        return ClauseResult(
+            fraction=float(share[worst]),
+            node=self._names[worst],
+            time_s=self._excess.of(worst)[1],
+            rule=self._text if failed.any() else None,
+            **{self._quantity: float(self._value[worst])},
+        )
 
 
 class Compliance:
@@ -107,46 +124,41 @@ class Compliance:
         )
         is_low = base_v * math.sqrt(3) <= LOW_VOLTAGE_V * 1.001
 
-        def by_level(low: float, medium: float) -> np.ndarray:
-            return np.where(is_low, low, medium)
-
-        def rule(low: Any, high: Any, allowed: Any, text: str) -> _Rule:
-            return _Rule(names, _Limits(low, high, allowed, text), run)
-
+        by_level = partial(np.where, is_low)  # takes the values for low and for medium voltage
+        clause = partial(_Clause, names, run)
         self._standards = {
             "ansi_a": [
-                rule(
-                    by_level(0.95, 0.975),
-                    1.05,
-                    0,
+                clause(
                     "Range A is 0.95 to 1.05 pu, and from 0.975 pu above 1 kV.",
+                    low=by_level(0.95, 0.975),
+                    high=1.05,
                 )
             ],
             "ansi_b": [
-                rule(
-                    by_level(110 / 120, 0.95),
-                    127 / 120,
-                    0,
+                clause(
                     "Range B is 0.917 to 1.058 pu, and from 0.95 pu above 1 kV.",
+                    low=by_level(110 / 120, 0.95),
+                    high=127 / 120,
                 )
             ],
             "en50160": [
-                rule(
-                    0.9,
-                    1.1,
-                    by_level(0.05, 0.01),
+                clause(
                     "95 % of a week's means, and 99 % above 1 kV, must lie within 0.9 to 1.1 pu.",
+                    low=0.9,
+                    high=1.1,
+                    allowed=by_level(0.05, 0.01),
                 ),
-                rule(
-                    0.85,
-                    by_level(1.1, 1.15),
-                    0,
+                clause(
                     "Every mean must lie within 0.85 to 1.1 pu, and up to 1.15 pu above 1 kV.",
+                    low=0.85,
+                    high=by_level(1.1, 1.15),
                 ),
             ],
         }
         text = "95 % of a week's means of unbalance must be at most 2 %."
-        self._balance = _Rule(buses, _Limits(-1, UNBALANCE_LIMIT, 0.05, text), run, "unbalance")
+        self._balance = _Clause(
+            buses, run, text, low=-1, high=UNBALANCE_LIMIT, allowed=0.05, quantity="unbalance"
+        )
         self._voltages, self._unbalance = _Means(len(names), run), _Means(len(buses), run)
         self._windows = 0
 
@@ -154,9 +166,9 @@ class Compliance:
         """Take the next steps, for the feeder's points numbered `at`."""
         start_s, means = self._voltages.add(time_s, v_pu, at)
         self._windows += len(start_s)
-        for rules in self._standards.values() if len(start_s) else ():
-            for rule in rules:
-                rule.add(start_s, means)
+        for clauses in self._standards.values() if len(start_s) else ():
+            for clause in clauses:
+                clause.add(start_s, means)
 
     def add_unbalance(self, time_s: np.ndarray, unbalance: np.ndarray, at: np.ndarray) -> None:
         """Take the next steps, for the buses numbered `at`."""
@@ -164,12 +176,12 @@ class Compliance:
         if len(start_s):
             self._balance.add(start_s, means)
 
-    def verdicts(self) -> dict[str, Any] | None:
+    def summary(self) -> ComplianceFigures | None:
         """For each standard, its first clause that fails, or else its first."""
-        found: dict[str, Any] = {"windows": self._windows}
-        for name, rules in self._standards.items():
-            rules = [*rules, self._balance] if name == "en50160" else rules
-            if not (verdicts := [verdict for rule in rules if (verdict := rule.verdict())]):
+        found = {}
+        for name, own in self._standards.items():
+            clauses = [*own, self._balance] if name == "en50160" else own
+            if not (results := [result for clause in clauses if (result := clause.result())]):
                 return None
-            found[name] = min(verdicts, key=lambda verdict: verdict["met"])
-        return found
+            found[name] = min(results, key=lambda result: result.met)
+        return ComplianceFigures(windows=self._windows, **found)

@@ -8,168 +8,24 @@ import re
 import shutil
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import astuple
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
 
 from ..disk import read_whole, write_whole, writing
 from ..errors import InputError, RunError, describe_failure
+from ..optimizer.hourly.broadcast import Broadcast
+from .summary import FORMAT, RunSummary, Summary
+from .tables import TABLES
 
-FORMAT = 1
+Kind = TypeVar("Kind", bound=Summary)
+
 SUMMARY = "summary.json"
 COMPARISON = "comparison.json"
 _RESERVE = ".reserve"  # given up on failure, so that a full disk still has room for the cause
 
-TABLES = {
-    "gains": (
-        "time_s",
-        "eta",
-        "alpha",
-        "status",
-        "solve_s",
-        "predicted_risk",
-        "end_s",
-        "s",
-        "low_pu",
-        "high_pu",
-        "base_kva",
-        "x_norm",
-        "epsilon",
-        "epsilon_met",
-        "verified_risk",
-        "verified_bound",
-        "corrections",
-        "source_pu",
-        "sample_s",
-        "unsolved_samples",
-        "unsettled_samples",
-        "calm",
-        "delay_s",
-    ),
-    "sca": ("time_s", "iteration", "x1", "x2", "s", "cost", "constraint", "gamma", "rows"),
-    "events": ("time_s", "event", "name", "detail"),
-    "intervals": (
-        "start_s",
-        "end_s",
-        "violation_fraction",
-        "worst_node_violation_fraction",
-        "worst_node",
-        "worst_side",
-    ),
-    "forecasts": (
-        "issued_s",
-        "start_s",
-        "end_s",
-        "quantity",
-        "mean_kw",
-        "p05_kw",
-        "p95_kw",
-        "coverage",
-        "crps_kw",
-    ),
-    "ders": (
-        "name",
-        "bus",
-        "kva",
-        "reactive_kvarh",
-        "q_squared_kvar2h",
-        "available_kwh",
-        "curtailed_kwh",
-        "trips",
-    ),
-    "yardstick": (
-        "time_s",
-        "reactive_kvar",
-        "q_squared_kvar2",
-        "curtailed_kw",
-        "v_min_pu",
-        "v_max_pu",
-    ),
-    "nodes": (
-        "name",
-        "bus",
-        "v_min_pu",
-        "v_min_time_s",
-        "v_max_pu",
-        "v_max_time_s",
-        "under_fraction",
-        "over_fraction",
-    ),
-    "branches": (
-        "name",
-        "rating_a",
-        "default_rating",
-        "max_loading",
-        "time_s",
-        "overload_fraction",
-    ),
-    "unbalance": ("bus", "max_unbalance", "time_s"),
-    "uncontrolled": ("time_s", "v_min_pu", "v_max_pu"),
-    "strategies": (
-        "strategy",
-        "label",
-        "folder",
-        "meets_limits",
-        "worst_hour_violation_fraction",
-        "violation_fraction",
-        "trips",
-        "v_min_pu",
-        "v_max_pu",
-        "reactive_kvarh",
-        "curtailed_kwh",
-        "loss_kwh",
-        "cost_kvarh",
-    ),
-    "days": (
-        "day",
-        "date",
-        "role",
-        "v_min_pu",
-        "v_max_pu",
-        "violation_fraction",
-        "trips",
-        "reactive_kvarh",
-        "curtailed_kwh",
-    ),
-    "failures": (
-        "limit",
-        "element",
-        "month",
-        "hour",
-        "time_s",
-        "value",
-        "allowed",
-        "share",
-        "cause",
-    ),
-    "placements": ("placement", "der", "bus", "phases", "share"),
-    "capacity": (
-        "strategy",
-        "placement",
-        "capacity_kw",
-        "share_of_peak_load",
-        "limit",
-        "element",
-        "month",
-        "hour",
-        "holds_again_kw",
-    ),
-    "levels": (
-        "strategy",
-        "placement",
-        "pv_kw",
-        "share_of_peak_load",
-        "v_max_pu",
-        "v_min_pu",
-        "worst_hour_violation_fraction",
-        "loading",
-        "unbalance",
-        "curtailed_share",
-        "holds",
-        "limit",
-        "element",
-    ),
-    "boundary": ("time_s", "v_pu", "angle_deg", "p_kw", "q_kvar"),
-}
 TRACES = ("voltages", "ders", "feeder", "extremes", "detail")
 
 
@@ -191,7 +47,7 @@ def claim(folder: Path, overwrite: bool = False) -> Path:
         folder.mkdir(parents=True, exist_ok=True)
         with (folder / _RESERVE).open("xb") as reserve:  # also stops two runs from sharing it
             reserve.write(bytes(32768))
-        write_summary(folder, {"status": "running"})
+        write_summary(folder, Summary())
     except OSError as error:
         raise InputError(f"{folder}: {error.strerror}. Choose another result folder.") from None
     return folder
@@ -236,10 +92,14 @@ def _is_result(folder: Path) -> bool:
         return False
 
 
-def write_summary(folder: Path, summary: Mapping[str, Any]) -> None:
-    if summary["status"] != "running":
+def write_summary(folder: Path, summary: Summary | Mapping[str, Any]) -> None:
+    """Write summary.json, with its format, status and cause first."""
+    keys = summary.as_json() if isinstance(summary, Summary) else summary
+    first = {"format": FORMAT, "status": "running"}
+    first |= {key: keys[key] for key in ("status", "cause") if key in keys}
+    if first["status"] != "running":
         release_reserve(folder)
-    write_whole(folder / SUMMARY, json.dumps({"format": FORMAT, **summary}, indent=2) + "\n")
+    write_whole(folder / SUMMARY, json.dumps({**first, **keys}, indent=2) + "\n")
 
 
 def release_reserve(folder: Path) -> None:
@@ -247,6 +107,7 @@ def release_reserve(folder: Path) -> None:
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
+    """summary.json as it is stored."""
     try:
         summary = dict(json.loads(read_whole(folder / SUMMARY)))
         later = summary.get("format", 0) > FORMAT
@@ -255,6 +116,26 @@ def read_summary(folder: Path) -> dict[str, Any]:
     if later:
         raise InputError(f"{folder}: a later voltvar wrote it. Upgrade to open it.")
     return summary
+
+
+def read_as(folder: Path, kind: type[Kind]) -> Kind:
+    """A folder's summary as one kind. Every result can be read as a plain `Summary`."""
+    return parse_summary(folder, read_summary(folder), kind)
+
+
+def parse_summary(folder: Path, stored: Mapping[str, Any], kind: type[Kind]) -> Kind:
+    """A summary that was read from `folder`, as one kind."""
+    try:
+        return kind.model_validate(stored)
+    except ValidationError as error:
+        key = ".".join(map(str, error.errors()[0]["loc"]))
+        raise InputError(f"{folder / SUMMARY}: {key} is missing or damaged. Run again.") from None
+
+
+def read_run(folder: Path) -> Summary:
+    """A `RunSummary` once our grid has begun in the folder, and otherwise a plain one."""
+    stored = read_summary(folder)
+    return parse_summary(folder, stored, RunSummary if "steps" in stored else Summary)
 
 
 def mark_failed(folder: Path, cause: str, only_if_running: bool = False) -> None:
@@ -271,24 +152,26 @@ def cell(value: Any) -> Any:
     return f"'{value}" if risky else value
 
 
-def append_rows(
-    folder: Path, table: str, rows: list[dict[str, Any]], columns: Sequence[str] = ()
-) -> None:
-    """Add rows to a CSV table. Its `columns` are those in TABLES, unless given."""
+def append_rows(folder: Path, table: str, rows: Iterable[Any], columns: Sequence[str] = ()) -> None:
+    """Add rows to a CSV table, whose `columns` are those in TABLES unless given.
+
+    A row is the table's named tuple, or else a mapping by column.
+    """
     path, columns = folder / f"{table}.csv", columns or TABLES[table]
     with writing(path), path.open("a", newline="", encoding="utf-8") as stream:
         writer = csv.writer(stream, lineterminator="\n")
         if stream.tell() == 0:
             writer.writerow(columns)
-        writer.writerows([cell(row.get(name)) for name in columns] for row in rows)
+        for row in rows:
+            writer.writerow(map(cell, row if isinstance(row, tuple) else map(row.get, columns)))
 
 
-def append_design(folder: Path, message: dict[str, Any]) -> None:
-    """Record a gains broadcast, and the SCA log that may come with it."""
-    append_rows(folder, "gains", [{**message, "time_s": message["start_s"]}])
-    if isinstance(log := message.get("sca"), list):
-        rows = [{**row, "time_s": message["start_s"]} for row in log if isinstance(row, dict)]
-        append_rows(folder, "sca", rows)
+def append_design(folder: Path, design: Broadcast) -> None:
+    """Record a period's gains with their report, and the SCA log that may come with it."""
+    gains, report = design
+    append_rows(folder, "gains", [vars(report) | vars(gains) | {"time_s": gains.start_s}])
+    if report.sca is not None:
+        append_rows(folder, "sca", [(gains.start_s, *astuple(row)) for row in report.sca])
 
 
 def remarks(summary: Mapping[str, Any]) -> list[str]:
@@ -300,25 +183,25 @@ def remarks(summary: Mapping[str, Any]) -> list[str]:
 
 def outcome(folder: Path) -> str:
     """One line on what came out, and where it is."""
-    s = read_summary(folder)
-    if s["status"] != "complete":
-        return f"failed: {s.get('cause', 'the run was cut short.')} Results so far: {folder}"
-    if "steps" not in s:
+    run = read_run(folder)
+    if not run.complete:
+        return f"failed: {run.cause or 'the run was cut short.'} Results so far: {folder}"
+    if not isinstance(run, RunSummary):
         return f"complete: {folder}"
     line = (
-        f"complete: {s['steps']:,} steps, {s['inverters']} inverters, "
-        f"{s['violation_fraction']:.2%} of steps in violation, {s['trips']} trips, "
-        f"{s['reactive_kvarh']:,.1f} kvarh"
+        f"complete: {run.steps:,} steps, {run.inverters} inverters, "
+        f"{run.violation_fraction:.2%} of steps in violation, {run.trips} trips, "
+        f"{run.reactive_kvarh:,.1f} kvarh"
     )
-    if s["curtailed_kwh"] > 0.005 * s["available_kwh"]:
-        line += f", {s['curtailed_kwh'] / s['available_kwh']:.1%} of the PV curtailed"
-    for key in (
-        "infeasible_designs",
-        "doubtful_designs",
-        "late_steps",
-        "oscillating_steps",
-        "unsettled_steps",
-        "hunting_steps",
-    ):
-        line += f", {s[key]} {key.replace('_', ' ')}" if s.get(key) else ""
+    if run.curtailed_share > 0.005:
+        line += f", {run.curtailed_share:.1%} of the PV curtailed"
+    troubles = {
+        "infeasible designs": run.infeasible_designs,
+        "doubtful designs": run.doubtful_designs,
+        "late steps": run.late_steps,
+        "oscillating steps": run.oscillating_steps,
+        "unsettled steps": run.unsettled_steps,
+        "hunting steps": run.hunting_steps,
+    }
+    line += "".join(f", {count} {words}" for words, count in troubles.items() if count)
     return f"{line}. Results: {folder}"

@@ -1,7 +1,7 @@
 """The figures of a run, counted over every step, a block of steps at a time."""
 
 import datetime
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,8 +12,8 @@ from .compliance import Compliance
 from .network_limits import LoadingTally, ReversePowerTally, UnbalanceTally
 from .peaks import Peaks
 from .risk import HourlyRisk, IntervalRisk
-
-Rows = list[dict[str, Any]]
+from .summary import HourAtRisk, RunFigures, VoltageFigures
+from .tables import DerRow, NodeRow
 
 
 class VoltageTally:
@@ -26,7 +26,7 @@ class VoltageTally:
             scenario.timeline,
         )
         names = [point.name for point in feeder.network.points]
-        self._peaks = {"v_min": Peaks(len(names), lowest=True), "v_max": Peaks(len(names))}
+        self._lowest, self._highest = Peaks(len(names), lowest=True), Peaks(len(names))
         self._outside = np.zeros((2, len(names)), dtype=np.int64)
         self._steps = self._violations = self._streak = self._longest = 0
         self._hourly = HourlyRisk(names, date)
@@ -36,7 +36,7 @@ class VoltageTally:
         """Count steps of the points numbered `at`. Returns each step's lowest and highest."""
         limits, outside = self._limits, np.zeros((0, 0, 0), dtype=bool)
         extremes = np.array([v_pu.min(1), v_pu.max(1)]) if at.size else np.nan * time_s + [[0], [0]]
-        for peaks in self._peaks.values():
+        for peaks in (self._lowest, self._highest):
             peaks.add(time_s, v_pu, at)
         bad = (extremes[0] < limits.v_min_pu) | (extremes[1] > limits.v_max_pu)
         if bad.any():
@@ -53,32 +53,42 @@ class VoltageTally:
         self._streak, self._longest = int(streaks[-1]), max(self._longest, int(streaks.max()))
         return extremes.T
 
-    def summary(self) -> dict[str, Any]:
-        worst = self._hourly.worst()
-        place = {"node": worst.name, "side": worst.side, "hour": worst.hour, "month": worst.month}
-        found: dict[str, Any] = {
-            "violation_fraction": self._violations / max(self._steps, 1),
-            "worst_node_violation_fraction": self.intervals.worst,
-            "worst_hour_violation_fraction": worst.fraction,
-            "worst_hour": place if worst.fraction else None,
-            "longest_violation_s": round(self._longest * self._run.step_s, 6),
-        }
-        for key, peaks in self._peaks.items():
-            i = peaks.worst()
-            values = (None,) * 3 if i is None else (*peaks.of(i), self._points[i].name)
-            found |= zip((f"{key}_pu", f"{key}_time_s", f"{key}_node"), values, strict=True)
-        return found
+    def _extreme(self, peaks: Peaks) -> tuple[float | None, float | None, str | None]:
+        """The voltage that went furthest, its time and its node."""
+        i = peaks.worst()
+        return (None, None, None) if i is None else (*peaks.of(i), self._points[i].name)
 
-    def rows(self) -> Rows:
-        rows = []
-        for i in self._peaks["v_max"].seen():
-            row: dict[str, Any] = {"name": self._points[i].name, "bus": self._points[i].bus}
-            for key, peaks in self._peaks.items():
-                row[f"{key}_pu"], row[f"{key}_time_s"] = peaks.of(i)
-            shares = self._outside[:, i] / self._steps
-            row["under_fraction"], row["over_fraction"] = shares.tolist()
-            rows.append(row)
-        return rows
+    def summary(self) -> VoltageFigures:
+        worst = self._hourly.worst()
+        place = HourAtRisk(node=worst.name, side=worst.side, hour=worst.hour, month=worst.month)
+        low_pu, low_s, low_node = self._extreme(self._lowest)
+        high_pu, high_s, high_node = self._extreme(self._highest)
+        return VoltageFigures(
+            steps=self._steps,
+            violation_fraction=self._violations / max(self._steps, 1),
+            worst_node_violation_fraction=self.intervals.worst,
+            worst_hour_violation_fraction=worst.fraction,
+            worst_hour=place if worst.fraction else None,
+            longest_violation_s=round(self._longest * self._run.step_s, 6),
+            v_min_pu=low_pu,
+            v_min_time_s=low_s,
+            v_min_node=low_node,
+            v_max_pu=high_pu,
+            v_max_time_s=high_s,
+            v_max_node=high_node,
+        )
+
+    def rows(self) -> list[NodeRow]:
+        return [
+            NodeRow(
+                self._points[i].name,
+                self._points[i].bus,
+                *self._lowest.of(i),
+                *self._highest.of(i),
+                *(self._outside[:, i] / self._steps).tolist(),
+            )
+            for i in self._highest.seen()
+        ]
 
 
 class Metrics:
@@ -130,12 +140,11 @@ class Metrics:
             "curtailed_kwh": np.round(unused * hours, 8) + 0.0,
         }
 
-    def tables(self) -> dict[str, Rows]:
+    def tables(self) -> dict[str, Sequence[tuple[object, ...]]]:
         """The tables that are written once, at the end."""
         columns = {**self._energies(), "trips": self.trips}
         ders = [
-            {"name": der.name, "bus": der.bus, "kva": der.kva}
-            | {key: values[i].item() for key, values in columns.items()}
+            DerRow(der.name, der.bus, der.kva, **{key: x[i].item() for key, x in columns.items()})
             for i, der in enumerate(self._feeder.ders)
         ]
         return {
@@ -145,15 +154,14 @@ class Metrics:
             "unbalance": self._unbalance.rows(),
         }
 
-    def totals(self) -> dict[str, Any]:
-        return {
-            "steps": self.steps,
-            **self.voltages.summary(),
-            "trips": int(self.trips.sum()),
+    def totals(self) -> RunFigures:
+        return RunFigures(
+            **dict(self.voltages.summary()),
+            trips=int(self.trips.sum()),
             **{key: float(values.sum()) for key, values in self._energies().items()},
-            "loss_kwh": self._loss_kw * self._step_s / 3600,
-            "loading": self._loading.summary(),
-            "unbalance": self._unbalance.summary(),
-            "reverse_power": self._reverse.summary(),
-            "compliance": self._compliance.verdicts(),
-        }
+            loss_kwh=self._loss_kw * self._step_s / 3600,
+            loading=self._loading.summary(),
+            unbalance=self._unbalance.summary(),
+            reverse_power=self._reverse.summary(),
+            compliance=self._compliance.summary(),
+        )

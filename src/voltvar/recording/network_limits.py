@@ -1,12 +1,12 @@
 """What limits a feeder besides its voltage band: loading, unbalance and reverse power."""
 
-from typing import Any
-
 import numpy as np
 
 from ..feeder.gauges import Loading, Moving, Unbalance
 from ..feeder.model import Feeder
 from .peaks import Peaks
+from .summary import LoadingFigures, PeakLoading, PeakUnbalance, ReversePower
+from .tables import BranchRow, UnbalanceRow
 
 
 class LoadingTally:
@@ -26,32 +26,33 @@ class LoadingTally:
             self._over += over.sum(0)
             self._overloaded += int(over[:, ~self._gauge.default_rating].any(1).sum())
 
-    def _peak(self, branch: int) -> dict[str, Any]:
+    def _peak(self, branch: int) -> PeakLoading:
         most, time_s = self._peaks.of(branch)
-        return {"max": most, "element": self._gauge.names[branch], "time_s": time_s}
+        return PeakLoading(max=most, element=self._gauge.names[branch], time_s=time_s)
 
-    def summary(self) -> dict[str, Any] | None:
+    def summary(self) -> LoadingFigures | None:
         default = self._gauge.default_rating
         worst, stated = self._peaks.worst(), self._peaks.worst(~default)
         if worst is None:
             return None
-        return self._peak(worst) | {
-            "default_rating": bool(default[worst]),
-            "default_ratings": int(default.sum()),
-            "overload_fraction": self._overloaded / self._steps,
-            "stated": None if stated is None else self._peak(stated),
-        }
+        return LoadingFigures(
+            **dict(self._peak(worst)),
+            default_rating=bool(default[worst]),
+            default_ratings=int(default.sum()),
+            overload_fraction=self._overloaded / self._steps,
+            stated=None if stated is None else self._peak(stated),
+        )
 
-    def rows(self) -> list[dict[str, Any]]:
+    def rows(self) -> list[BranchRow]:
         gauge = self._gauge
         return [
-            {
-                "name": gauge.names[i],
-                "rating_a": float(gauge.rating_a[i]),
-                "default_rating": bool(gauge.default_rating[i]),
-                **dict(zip(("max_loading", "time_s"), self._peaks.of(i), strict=True)),
-                "overload_fraction": float(self._over[i] / self._steps),
-            }
+            BranchRow(
+                gauge.names[i],
+                float(gauge.rating_a[i]),
+                bool(gauge.default_rating[i]),
+                *self._peaks.of(i),
+                float(self._over[i] / self._steps),
+            )
             for i in self._peaks.seen()
         ]
 
@@ -71,16 +72,14 @@ class UnbalanceTally:
         self._peaks.add(time_s, unbalance, self._at)
         return unbalance, self._at
 
-    def summary(self) -> dict[str, Any] | None:
+    def summary(self) -> PeakUnbalance | None:
         if (worst := self._peaks.worst()) is None:
             return None
         most, time_s = self._peaks.of(worst)
-        return {"max": most, "bus": self.names[worst], "time_s": time_s}
+        return PeakUnbalance(max=most, bus=self.names[worst], time_s=time_s)
 
-    def rows(self) -> list[dict[str, Any]]:
-        keys = ("bus", "max_unbalance", "time_s")
-        found = ((self.names[i], *self._peaks.of(i)) for i in self._peaks.seen())
-        return [dict(zip(keys, row, strict=True)) for row in found]
+    def rows(self) -> list[UnbalanceRow]:
+        return [UnbalanceRow(self.names[i], *self._peaks.of(i)) for i in self._peaks.seen()]
 
 
 class ReversePowerTally:
@@ -96,12 +95,12 @@ class ReversePowerTally:
         self._reversed += int(np.count_nonzero(export_kw))
         self._sum_kw += float(export_kw.sum())
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> ReversePower:
         most_kw, time_s = self._peak.of(0) if self._reversed else (0.0, None)
-        return {
-            "max_kw": most_kw,
-            "bus": self._bus,
-            "time_s": time_s,
-            "kwh": self._sum_kw * self._step_s / 3600,
-            "fraction": self._reversed / max(self._steps, 1),
-        }
+        return ReversePower(
+            max_kw=most_kw,
+            bus=self._bus,
+            time_s=time_s,
+            kwh=self._sum_kw * self._step_s / 3600,
+            fraction=self._reversed / max(self._steps, 1),
+        )

@@ -3,12 +3,12 @@
 import datetime
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..clock import Timeline
 from ..periods import month_and_hour, period_numbers, stretches
+from .tables import IntervalRow
 
 SIDES = ("under", "over")
 
@@ -63,7 +63,7 @@ class IntervalRisk:
         self._names, self._run, self._period_s = names, run, period_s
         self._outside = np.zeros((2, len(names)), dtype=np.int64)
         self._first_step = self._steps = self._violations = 0
-        self._rows: list[dict[str, Any]] = []
+        self._rows: list[IntervalRow] = []
         self.worst = 0.0
 
     def add(self, time_s: np.ndarray, bad: np.ndarray, *outside: np.ndarray) -> None:
@@ -81,22 +81,20 @@ class IntervalRisk:
         """End the present interval, if it has had a step."""
         if not self._steps:
             return
-        row: dict[str, Any] = {
-            "start_s": self._run.time_s(self._first_step),
-            "end_s": self._run.time_s(self._first_step + self._steps),
-            "violation_fraction": self._violations / self._steps,
-            "worst_node_violation_fraction": 0.0,
-        }
+        start_s, end_s = (self._run.time_s(self._first_step + n) for n in (0, self._steps))
+        row = IntervalRow(start_s, end_s, self._violations / self._steps)
         if self._violations:
             side, name = divmod(int(self._outside.argmax()), len(self._names))
             share = float(self._outside[side, name] / self._steps)
-            row["worst_node_violation_fraction"], self.worst = share, max(self.worst, share)
-            row |= {"worst_node": self._names[name], "worst_side": SIDES[side]}
+            row = IntervalRow(
+                start_s, end_s, row.violation_fraction, share, self._names[name], SIDES[side]
+            )
+            self.worst = max(self.worst, share)
             self._outside[:] = 0
         self._rows.append(row)
         self._first_step, self._steps, self._violations = self._first_step + self._steps, 0, 0
 
-    def take(self) -> list[dict[str, Any]]:
+    def take(self) -> list[IntervalRow]:
         """The intervals that have ended since the last call."""
         rows, self._rows = self._rows, []
         return rows

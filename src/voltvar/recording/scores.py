@@ -1,7 +1,6 @@
 """How well a forecast foretold what happened."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from ..feeder.model import Feeder
 from ..forecast.ensemble import Ensemble
 from ..profiles.profile import Profiles
 from ..scenario import Scenario
+from .tables import ForecastRow
 
 _INSTANTS = 300
 
@@ -28,7 +28,7 @@ def crps(members: np.ndarray, realised: np.ndarray) -> float:
 
 def score(
     scenario: Scenario, feeder: Feeder, profiles: Profiles, issued_s: float, ensemble: Ensemble
-) -> Iterator[dict[str, Any]]:
+) -> Iterator[ForecastRow]:
     """Rows of forecasts.csv: total load and total PV, over the part of an interval in the run."""
     run = scenario.timeline
     start_s, end_s = max(ensemble.start_s, run.start_s), min(ensemble.end_s, run.end_s)
@@ -42,14 +42,14 @@ def score(
     ):
         totals, realised = total_kw(members), total_kw(profile(time_s))
         low, high = np.quantile(totals, [0.05, 0.95])
-        yield {
-            "issued_s": issued_s,
-            "start_s": start_s,
-            "end_s": end_s,
-            "quantity": quantity,
-            "mean_kw": totals.mean(),
-            "p05_kw": low,
-            "p95_kw": high,
-            "coverage": np.mean((realised >= low - 1e-6) & (realised <= high + 1e-6)),
-            "crps_kw": crps(totals, realised),
-        }
+        yield ForecastRow(
+            issued_s=issued_s,
+            start_s=start_s,
+            end_s=end_s,
+            quantity=quantity,
+            mean_kw=totals.mean(),
+            p05_kw=low,
+            p95_kw=high,
+            coverage=np.mean((realised >= low - 1e-6) & (realised <= high + 1e-6)),
+            crps_kw=crps(totals, realised),
+        )

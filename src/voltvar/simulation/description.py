@@ -15,6 +15,7 @@ from ..control.laws import curve_of
 from ..disk import write_whole
 from ..feeder.elements.ratings import read_lengths
 from ..feeder.model import Feeder
+from ..recording.summary import Summary
 from ..scenario.file import to_toml
 from .study import Study
 
@@ -56,7 +57,15 @@ def distances(feeder: Feeder) -> tuple[dict[str, float | None], str]:
 
 
 def describe(folder: Path, study: Study, engine: str) -> dict[str, Any]:
-    """Write scenario.toml and network.json, and return the summary's fixed keys."""
+    """`begin_result`, as the keys of summary.json."""
+    return begin_result(folder, study, engine).as_json()
+
+
+def begin_result(folder: Path, study: Study, engine: str) -> Summary:
+    """Write scenario.toml and network.json, and return what every summary says of its study.
+
+    A fuller summary starts from it, as in `DesignSummary(**begun.as_json(), designs=3, ...)`.
+    """
     versions = {name: version(name) for name in _PACKAGES} | {"python": platform.python_version()}
     write_whole(folder / "scenario.toml", to_toml(study.scenario, versions))
     feeder, names = study.feeder, phase_names(study.feeder)
@@ -97,15 +106,15 @@ def describe(folder: Path, study: Study, engine: str) -> dict[str, Any]:
     write_whole(folder / "network.json", json.dumps(network))
     external = "forecast" in study.scenario.federation.external
     uses_forecast = study.needs_gains and engine != "yardstick" and not external
-    return {
-        "name": study.scenario.name,
-        "engine": engine,
-        "inverters": len(feeder.ders),
-        "pv_profile": study.profiles.pv.origin,
-        "load_profile": study.profiles.load.origin,
-        "date": study.profiles.date and study.profiles.date.isoformat(),
-        "forecast": study.scenario.forecast.model if uses_forecast else None,
-        "notes": study.notes.texts(),
-        "warnings": study.notes.texts(warnings=True),
-        "fingerprint": study.fingerprint(),
-    }
+    return Summary(
+        name=study.scenario.name,
+        engine=engine,
+        inverters=len(feeder.ders),
+        pv_profile=study.profiles.pv.origin,
+        load_profile=study.profiles.load.origin,
+        date=study.profiles.date and study.profiles.date.isoformat(),
+        forecast=study.scenario.forecast.model if uses_forecast else None,
+        notes=study.notes.texts(),
+        warnings=study.notes.texts(warnings=True),
+        fingerprint=study.fingerprint(),
+    )

@@ -3,9 +3,7 @@
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from threadpoolctl import threadpool_limits
 
@@ -13,16 +11,14 @@ from ..control.fleet import Fleet, make_fleet
 from ..errors import InputError, describe_failure
 from ..feeder.model import Feeder
 from ..forecast.ensemble import Ensemble
-from ..optimizer.hourly.designer import Broadcast, Optimizer, design_times
+from ..optimizer.hourly.broadcast import Broadcast
+from ..optimizer.hourly.designer import Optimizer, design_times
 from ..recording import folder as files
+from ..recording.summary import DesignSummary
 from ..scenario import Scenario
 from ..scenario.run import scenario_peers
-from .description import describe
-from .recorder import Recorder
+from .description import begin_result
 from .study import Study
-
-if TYPE_CHECKING:
-    from ..feeder.compiled.flow import PowerFlow
 
 Progress = Callable[[int, int], None]
 
@@ -84,15 +80,17 @@ def run_direct(study: Study, folder: Path, progress: Progress) -> None:
                 starts_s.popleft()
                 design = next(schedule)
                 fleet.receive(design.gains)
-                recorder.design(design.report | asdict(design.gains))
+                recorder.design(design)
             stop = min(step + stride, run.step_at(starts_s[0] if starts_s else run.end_s))
             began = time.perf_counter()
             engine.run(step, stop)
-            recorder.extra["loop_wall_s"] += time.perf_counter() - began
-            _record_solver(recorder, engine.flow, scenario)
+            recorder.summary.loop_wall_s += time.perf_counter() - began
+            recorder.summary.solver = "opendss" if engine.flow.why_opendss else "compiled"
+            recorder.summary.solver_gap_pu = engine.flow.largest_gap_pu
+            recorder.tell(engine.flow.notes)
             progress(step := stop, run.steps)
         for design in schedule:  # also records the forecasts that follow the last design
-            recorder.design(design.report | asdict(design.gains))
+            recorder.design(design)
         engine.finish()
         recorder.complete()
     except BaseException as error:
@@ -100,26 +98,16 @@ def run_direct(study: Study, folder: Path, progress: Progress) -> None:
         raise
 
 
-def _record_solver(recorder: Recorder, flow: "PowerFlow", scenario: Scenario) -> None:
-    recorder.extra["solver"] = "opendss" if flow.why_opendss else "compiled"
-    recorder.extra["solver_gap_pu"] = flow.largest_gap_pu
-    if flow.why_opendss and scenario.feeder.solver == "auto":
-        recorder.note(f"OpenDSS solves the power flows, which is slower: {flow.why_opendss}")
-    if flow.failed_in_use:
-        recorder.warn(
-            "The compiled solver failed an audit during the run, so the steps since the audit "
-            f'before may be off by {flow.largest_gap_pu:.1e} pu. Set feeder.solver = "opendss".'
-        )
-
-
 @threadpool_limits.wrap(limits=1)
 def run_design(study: Study, folder: Path, progress: Progress) -> None:
     """Write the gain schedule alone."""
-    summary = {"status": "running", **describe(folder, study, "design")}
+    begun = begin_result(folder, study, "design").as_json()
     count, infeasible = len(design_times(study.scenario)), 0
     for done, design in enumerate(designs(study), 1):
-        files.append_design(folder, design.report | asdict(design.gains))
-        infeasible += design.report["status"] == "infeasible"
+        files.append_design(folder, design)
+        infeasible += design.report.status == "infeasible"
         progress(done, count)
-    summary |= {"status": "complete", "designs": count, "infeasible_designs": infeasible}
+    summary = DesignSummary(
+        **begun, status="complete", designs=count, infeasible_designs=infeasible
+    )
     files.write_summary(folder, summary)

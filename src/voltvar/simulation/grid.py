@@ -48,7 +48,10 @@ def record_moves(recorder: Recorder, time_s: float, moves: Mapping[str, tuple[in
     """Count and list devices' moves, each from one position to another."""
     for name, (before, after) in moves.items():
         kind = "capacitor" if name.startswith("capacitor.") else "tap"
-        recorder.extra[f"{kind}_operations"] += abs(after - before)
+        if kind == "tap":
+            recorder.summary.tap_operations += abs(after - before)
+        else:
+            recorder.summary.capacitor_operations += abs(after - before)
         recorder.event(time_s, kind, name, f"from {before} to {after}")
 
 
@@ -64,7 +67,7 @@ class Grid:
         self.switchboard = Switchboard(study)
         self._all_live = bool(self.feeder.topology.der_live.all())
         self.recorder = Recorder(study, folder, engine)
-        self.recorder.extra["solver"] = "opendss"
+        self.recorder.summary.solver = "opendss"
         self.window, self.sensors = ProfileWindow(study), Sensors(study)
         self.audit_step, self._audit_period_s = 0, scenario.design.period
         self.acting = scenario.feeder.controls == "acting" and bool(
@@ -123,7 +126,7 @@ class Grid:
 
     def _audit(self, step: int) -> None:
         self.feeder.audit()
-        self.recorder.extra["audit_mismatch_kva"] = self.feeder.worst_mismatch_kva
+        self.recorder.summary.audit_mismatch_kva = self.feeder.worst_mismatch_kva
         next_s = floor_to(self._run.time_s(step), self._audit_period_s) + self._audit_period_s
         self.audit_step = max(self._run.step_at(next_s), step + _FEWEST_STEPS_PER_AUDIT)
 

@@ -6,9 +6,9 @@ blocks hands them to `add_block`.
 """
 
 import time
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -17,12 +17,15 @@ from ..errors import RunError
 from ..feeder.gauges import Moving
 from ..feeder.nodes import Meter
 from ..forecast.ensemble import Ensemble
+from ..notes import Note, Notes, Severity, Subject
+from ..optimizer.hourly.broadcast import Broadcast
 from ..recording import folder as files
-from ..recording.designs import DesignLog
 from ..recording.metrics import Metrics
 from ..recording.scores import score
+from ..recording.summary import RunSummary
+from ..recording.tables import EventRow
 from ..recording.traces import Traces
-from .description import describe, phase_names
+from .description import begin_result, phase_names
 from .study import Study
 
 DETAIL_BEFORE_S, DETAIL_AFTER_S = 2.0, 15.0
@@ -39,17 +42,31 @@ _EVENTS = {
 
 
 class Recorder:
+    """Fills one run's result folder.
+
+    Attributes
+    ----------
+    summary : RunSummary
+        The engine keeps its own counts in it. The figures are brought up to date as it is written.
+    """
+
     def __init__(self, study: Study, folder: Path, engine: str) -> None:
         self._study, self._feeder, self.folder = study, study.feeder, folder
         scenario, feeder = study.scenario, study.feeder
         self._run = scenario.timeline
-        self._fixed = describe(folder, study, engine)
-        self.extra: dict[str, Any] = dict.fromkeys(
-            ("loop_wall_s", "tap_operations", "capacitor_operations"), 0
-        )
-        self._designs = DesignLog(folder, self.extra, self.warn)
         self._metrics = Metrics(feeder, scenario, study.profiles.date)
-        self._events: list[dict[str, Any]] = []
+        self.summary = RunSummary(
+            **begin_result(folder, study, engine).as_json(),
+            **dict(self._metrics.totals()),
+            planned_steps=self._run.steps,
+            loop_wall_s=0,
+            tap_operations=0,
+            capacitor_operations=0,
+            infeasible_designs=0,
+            doubtful_designs=0,
+        )
+        self._notes = Notes(study.notes)
+        self._events: list[EventRow] = []
         for table in ("gains", "events", "intervals", "forecasts"):
             files.append_rows(folder, table, [])
 
@@ -65,7 +82,7 @@ class Recorder:
         self._state_bytes = self._state.tobytes()
         self._start_traces()
         self._summary_at = self._chunk_at = time.monotonic()
-        self._write_summary("running")
+        self._write_summary()
 
     def _start_traces(self) -> None:
         scenario, feeder = self._study.scenario, self._feeder
@@ -156,23 +173,31 @@ class Recorder:
         self.event(time_s, "trip", self._feeder.ders[der].name, detail)
 
     def event(self, time_s: float, event: str, name: str = "", detail: str = "") -> None:
-        self._events.append({"time_s": time_s, "event": event, "name": name, "detail": detail})
+        self._events.append(EventRow(time_s, event, name, detail))
 
-    def note(self, text: str) -> None:
-        """Add to what the summary says was assumed or changed."""
-        self._say("notes", text)
+    def tell(self, notes: Iterable[Note]) -> None:
+        """Add notes and warnings to the summary. Each stands once, however often it is told."""
+        for note in notes:
+            alike = [known.text for known in self._notes if known.severity == note.severity]
+            if note.text not in alike and len(alike) < _MOST_NOTES:
+                self._notes.append(note)
 
-    def warn(self, text: str) -> None:
+    def warn(self, subject: Subject, text: str) -> None:
         """Add a doubt about the result, or trouble with a device, to the summary."""
-        self._say("warnings", text)
+        self.tell([Note(subject, text, Severity.WARNING)])
 
-    def _say(self, kind: str, text: str) -> None:
-        if text not in self._fixed[kind] and len(self._fixed[kind]) < _MOST_NOTES:
-            self._fixed[kind] = [*self._fixed[kind], text]
-
-    def design(self, message: dict[str, Any]) -> None:
-        for event, detail in self._designs.add(message):
-            self.event(message["start_s"], event, "optimizer", detail)
+    def design(self, design: Broadcast) -> None:
+        """Record a period's gains, and what is infeasible or doubtful about them."""
+        files.append_design(self.folder, design)
+        start_s, report = design.gains.start_s, design.report
+        self.tell(Note("design", text, Severity.WARNING) for text in report.notes or ())
+        if report.status == "infeasible":
+            self.summary.infeasible_designs += 1
+            detail = f"the least epsilon that can be met is {report.epsilon_met}"
+            self.event(start_s, "infeasible", "optimizer", detail)
+        if report.doubtful:
+            self.summary.doubtful_designs += 1
+            self.event(start_s, "doubt", "optimizer", " ".join(report.notes or ()))
 
     def forecast(self, issued_s: float, ensembles: list[Ensemble]) -> None:
         """Record how each interval's forecast compares with what happens in the run."""
@@ -230,7 +255,8 @@ class Recorder:
 
         if (now := time.monotonic()) > self._summary_at + _PROGRESS_S:
             self._summary_at = now
-            self._write_summary("running")
+            self._write_rows()
+            self._write_summary()
             if now > self._chunk_at + _CHUNK_S:
                 self._chunk_at = now
                 traces.flush()
@@ -248,13 +274,13 @@ class Recorder:
             totals[:, 3:] += extra_kvar @ self._on_phases
         return totals
 
-    def _write_summary(self, status: str, cause: str | None = None) -> None:
-        if not cause:
-            self._write_rows()
-        summary: dict[str, Any] = {"status": status} | ({"cause": cause} if cause else {})
-        summary |= self._metrics.totals() | {"planned_steps": self._run.steps}
-        summary["tolerance_pu"] = self._feeder.engine.tolerance_pu
-        files.write_summary(self.folder, summary | self.extra | self._fixed)
+    def _write_summary(self) -> None:
+        summary = self.summary
+        for key, figure in self._metrics.totals():
+            setattr(summary, key, figure)
+        summary.tolerance_pu = self._feeder.engine.tolerance_pu
+        summary.set_notes(Notes(self._notes))  # a copy, as another thread may add one
+        files.write_summary(self.folder, summary)
 
     def _write_rows(self) -> None:
         events, self._events = self._events, []
@@ -273,16 +299,17 @@ class Recorder:
 
     def complete(self) -> None:
         self._write_rest()
-        self._write_summary("complete")
+        self.summary.status = "complete"
+        self._write_summary()
 
     def fail(self, cause: str) -> None:
         """Save what there is. The disk may be the cause, so the summary goes first."""
         self.event(self._run.time_s(self._metrics.steps + self._row), "fault", detail=cause)
-        self._summary_at = np.inf
+        self.summary.status, self.summary.cause, self._summary_at = "failed", cause, np.inf
         with suppress(RunError, RuntimeError):
-            self._write_summary("failed", cause)
+            self._write_summary()
             self._write_rest()
-            self._write_summary("failed", cause)
+            self._write_summary()
 
 
 def _phase_shares(conductors: list[tuple[int, ...]]) -> np.ndarray:

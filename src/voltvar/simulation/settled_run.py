@@ -43,8 +43,8 @@ class SettledRun:
         self._positions: np.ndarray | None = None
         self._tripping = np.zeros(len(fleet.ders), bool)
         self._tripped = False
-        for kind in _DOUBTS:
-            self.recorder.extra |= {f"{kind}_steps": 0, f"{kind}_time_s": None}
+        self._doubts = dict.fromkeys(_DOUBTS, (0, 0.0))  # the steps, and the time of the first
+        self._update_summary()
 
     def run(self, step: int, stop: int) -> None:
         """Settle and record the steps up to `stop`."""
@@ -57,20 +57,25 @@ class SettledRun:
             for block in self._settler.blocks(time_s, self._fleet, positions=self._positions):
                 self._record(time_s[block.rows], block)
             step = end
-        self.recorder.extra["audit_mismatch_kva"] = self._study.feeder.worst_mismatch_kva
+        self.recorder.summary.audit_mismatch_kva = self._study.feeder.worst_mismatch_kva
+
+    def _update_summary(self) -> None:
+        for kind, (count, first_s) in self._doubts.items():
+            setattr(self.recorder.summary, f"{kind}_steps", count)
+            setattr(self.recorder.summary, f"{kind}_time_s", first_s if count else None)
 
     def finish(self) -> None:
         """Put the doubts into words."""
-        extra = self.recorder.extra
-        for kind, text in _DOUBTS.items():
-            if count := extra[f"{kind}_steps"]:
+        for kind, (count, first_s) in self._doubts.items():
+            if count:
                 cure = self._reachability.cure() if kind == "oscillating" else ""
-                words = self._words(extra[f"{kind}_time_s"])
-                self.recorder.warn(text.format(count=count, cure=cure, **words))
+                text = _DOUBTS[kind].format(count=count, cure=cure, **self._words(first_s))
+                self.recorder.warn("run", text)
         if count := self._reachability.unjudged_steps:
             self.recorder.warn(
+                "run",
                 f"In {count:,} step(s) the inverters might oscillate, and there are too many DERs "
-                "to tell. Run a day without time.settled."
+                "to tell. Run a day without time.settled.",
             )
 
     def _words(self, time_s: float) -> dict[str, str]:
@@ -102,10 +107,12 @@ class SettledRun:
         self._record_trips(time_s, block.tripping)
         oscillating = self._reachability.oscillates(self._fleet, block)
         for kind, rows in zip(_DOUBTS, (~block.settled, block.hunting, oscillating), strict=True):
-            if rows.any() and not recorder.extra[f"{kind}_steps"]:
-                first_s = recorder.extra[f"{kind}_time_s"] = float(time_s[np.argmax(rows)])
+            count, first_s = self._doubts[kind]
+            if rows.any() and not count:
+                first_s = float(time_s[np.argmax(rows)])
                 recorder.event(first_s, kind, detail="the first such step")
-            recorder.extra[f"{kind}_steps"] += int(rows.sum())
+            self._doubts[kind] = count + int(rows.sum()), first_s
+        self._update_summary()
 
     def _why_unsolved(self, time_s: float, block: SettledBlock) -> str:
         """OpenDSS's word on the first instant with no power flow."""
@@ -133,5 +140,5 @@ class SettledRun:
         for row, der in np.argwhere(begins).tolist():
             if not self._tripped:
                 self._tripped = True
-                self.recorder.warn(_TRIP_NOTE.format(**self._words(time_s[row])))
+                self.recorder.warn("run", _TRIP_NOTE.format(**self._words(time_s[row])))
             self.recorder.count_trip(float(time_s[row]), der, "settled: it is left connected")

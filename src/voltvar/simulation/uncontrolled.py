@@ -10,6 +10,7 @@ import numpy as np
 from ..feeder.model import Feeder
 from ..optimizer.hourly.sampling import Sampler, Samples
 from ..recording import folder as files
+from ..recording.tables import UncontrolledRow
 from .study import Study
 
 _VALUES_AT_ONCE = 1_000_000
@@ -64,5 +65,4 @@ def write_uncontrolled(study: Study, folder: Path) -> None:
     time_s = spread_instants(study, most)
     for block in without_control(study, Feeder(study.scenario), time_s):
         values = np.column_stack([block.time_s, block.v_pu.min(0), block.v_pu.max(0)]).tolist()
-        rows = [dict(zip(files.TABLES["uncontrolled"], row, strict=True)) for row in values]
-        files.append_rows(folder, "uncontrolled", rows)
+        files.append_rows(folder, "uncontrolled", [UncontrolledRow(*row) for row in values])

@@ -19,9 +19,11 @@ from ..control.fleet import curtail
 from ..errors import RunError
 from ..optimizer.hourly.sampling import Sampler, Samples
 from ..recording import folder as files
+from ..recording.summary import YardstickSummary
+from ..recording.tables import YardstickRow
 from ..scenario.feeder import Switching
 from ..scenario.run import Limits
-from .description import describe
+from .description import begin_result
 from .study import Study
 
 INSTANT_S = 60.0
@@ -100,7 +102,7 @@ def _groups(time_s: np.ndarray, events: list[Switching]) -> list[np.ndarray]:
 @threadpool_limits.wrap(limits=1)
 def run_yardstick(study: Study, folder: Path, progress: Callable[[int, int], None]) -> None:
     scenario, feeder, limits = study.scenario, study.feeder, study.scenario.limits
-    summary, profiles = describe(folder, study, "yardstick"), study.profiles
+    begun, profiles = begin_result(folder, study, "yardstick"), study.profiles
     count = max(math.ceil(scenario.time.duration / INSTANT_S), _FEWEST_INSTANTS)
     span_s, base_kva = scenario.time.duration / count, scenario.control.base_kva
     phases = [
@@ -112,7 +114,7 @@ def run_yardstick(study: Study, folder: Path, progress: Callable[[int, int], Non
         Sampler(feeder, base_kva, 1.0, phases, scenario.feeder),
         list(scenario.switching),
     )
-    rows: list[dict[str, float]] = []
+    rows: list[YardstickRow] = []
     for time_s in _groups(scenario.time.start + (np.arange(count) + 0.5) * span_s, events):
         while events and events[0].time <= time_s[0]:
             feeder.switch(events.pop(0))
@@ -124,23 +126,28 @@ def run_yardstick(study: Study, folder: Path, progress: Callable[[int, int], Non
             )
         network = sampler.network(states.take(np.array([0])), "ac", with_p=False)
         best, v_rows = optimum(sampler, network, states, limits)
-        columns = {
-            "time_s": time_s,
-            "reactive_kvar": np.abs(best.q).sum(0) * base_kva,
-            "q_squared_kvar2": (best.q**2).sum(0) * base_kva**2,
-            "curtailed_kw": best.curtailed.sum(0) * base_kva,
-            "v_min_pu": v_rows.min(0),
-            "v_max_pu": v_rows.max(0),
-        }
         rows += [
-            dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
+            YardstickRow(
+                time_s=time_s[i],
+                reactive_kvar=np.abs(best.q[:, i]).sum() * base_kva,
+                q_squared_kvar2=(best.q[:, i] ** 2).sum() * base_kva**2,
+                curtailed_kw=best.curtailed[:, i].sum() * base_kva,
+                v_min_pu=v_rows[:, i].min(),
+                v_max_pu=v_rows[:, i].max(),
+            )
+            for i in range(len(time_s))
         ]
         progress(len(rows), count)
     files.append_rows(folder, "yardstick", rows)
-    outside = [max(r["v_max_pu"] - limits.v_max_pu, limits.v_min_pu - r["v_min_pu"]) for r in rows]
-    for key in ("reactive_kvar", "q_squared_kvar2", "curtailed_kw"):
-        summary[f"{key}h"] = float(sum(row[key] for row in rows)) * span_s / 3600
-    summary |= {"instants": count, "violation_fraction": float(np.mean(np.array(outside) > 1e-4))}
-    if scenario.feeder.solver == "auto" and (reason := sampler.flow.why_opendss):
-        summary["notes"] = [*summary["notes"], f"The power flows are solved by OpenDSS: {reason}"]
-    files.write_summary(folder, {"status": "complete", **summary})
+    outside = [max(r.v_max_pu - limits.v_max_pu, limits.v_min_pu - r.v_min_pu) for r in rows]
+    begun.set_notes(study.notes + sampler.flow.notes)
+    summary = YardstickSummary(
+        **begun.as_json(),
+        status="complete",
+        reactive_kvarh=sum(row.reactive_kvar for row in rows) * span_s / 3600,
+        q_squared_kvar2h=sum(row.q_squared_kvar2 for row in rows) * span_s / 3600,
+        curtailed_kwh=sum(row.curtailed_kw for row in rows) * span_s / 3600,
+        instants=count,
+        violation_fraction=float(np.mean(np.array(outside) > 1e-4)),
+    )
+    files.write_summary(folder, summary)

@@ -52,10 +52,10 @@ def test_the_predicted_risk_allows_for_saturation(scenario, tmp_path, law):
 def test_too_few_members_are_no_confirmation(scenario, law, rows):
     path = scenario(control__law=law, design__verify=True)
     report = design_with(path, members(rows))
-    assert report["status"] == "unconfirmed"
-    assert report["epsilon_met"] == report["verified_bound"] > 0.25
-    assert "at least 59" in report["notes"][0]
-    assert design_with(path, lambda ensemble: ensemble)["status"] == "optimal"
+    assert report.status == "unconfirmed"
+    assert report.epsilon_met == report.verified_bound > 0.25
+    assert "at least 59" in report.notes[0]
+    assert design_with(path, lambda ensemble: ensemble).status == "optimal"
 
 
 def test_the_members_needed_are_the_fewest_that_confirm():
@@ -68,11 +68,11 @@ def test_a_sample_without_a_power_flow_counts_against_the_design(scenario):
     stiff = SMALL_FEEDER.replace("vminpu=0.7", "vminpu=0.01 vlowpu=0.001")
     path = scenario(feeder=stiff, design={"epsilon": 0.1, "samples": 20})
     clean, rare, many = (design_with(path, collapsing(slice(count))) for count in (0, 1, 3))
-    assert [r["unsolved_samples"] for r in (clean, rare, many)] == [0, 2, 6]
-    assert [r["status"] for r in (clean, rare, many)] == ["optimal", "optimal", "infeasible"]
-    assert rare["s"] < clean["s"] and 0.05 <= rare["predicted_risk"] <= 0.1
-    assert many["epsilon_met"] == pytest.approx(3 / 20) and many["predicted_risk"] >= 3 / 20
-    assert rare["notes"] == [doubts.UNSOLVED] and "notes" not in clean
+    assert [r.unsolved_samples for r in (clean, rare, many)] == [0, 2, 6]
+    assert [r.status for r in (clean, rare, many)] == ["optimal", "optimal", "infeasible"]
+    assert rare.s < clean.s and 0.05 <= rare.predicted_risk <= 0.1
+    assert many.epsilon_met == pytest.approx(3 / 20) and many.predicted_risk >= 3 / 20
+    assert rare.notes == [doubts.UNSOLVED] and clean.notes is None
     with pytest.raises(RunError, match="on a forecast sample"):
         design_with(path, collapsing(slice(11)))
 
@@ -81,8 +81,8 @@ def test_held_out_samples_without_a_power_flow_are_failures(scenario):
     stiff = SMALL_FEEDER.replace("vminpu=0.7", "vminpu=0.01 vlowpu=0.001")
     path = scenario(feeder=stiff, control__law="band")
     rare, many = (design_with(path, collapsing(slice(-count, None))) for count in (1, 5))
-    assert rare["status"] == "optimal" and rare["verified_risk"] >= 1 / 200
-    assert many["status"] == "infeasible" and many["verified_bound"] > 0.05
+    assert rare.status == "optimal" and rare.verified_risk >= 1 / 200
+    assert many.status == "infeasible" and many.verified_bound > 0.05
 
 
 @pytest.mark.parametrize("search", ["linear", "ac"])
@@ -92,7 +92,7 @@ def test_a_search_that_gives_up_says_so(scenario, monkeypatch, search):
     else:
         monkeypatch.setattr(verify, "_MOST_FLOWS", 1)
     report = design_with(scenario(control__law="band", limits__v_max_pu=1.035), lambda e: e)
-    assert report["unsettled_samples"] > 0 and doubts.UNSETTLED in report["notes"]
+    assert report.unsettled_samples > 0 and doubts.UNSETTLED in report.notes
 
 
 def test_a_chatter_test_that_gives_up_reaches_the_result(scenario, tmp_path, monkeypatch):

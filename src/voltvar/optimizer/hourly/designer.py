@@ -3,7 +3,6 @@
 import math
 import time
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,6 @@ from ...closed_loop.response import Setting
 from ...closed_loop.stability.chatter import calm_eta
 from ...closed_loop.stability.contraction import Stability
 from ...control.curves import Curve
-from ...control.gains import Gains
 from ...control.laws import BUILT_IN
 from ...control.settings import choice
 from ...control.settings.resolve import inverter_configs
@@ -26,6 +24,7 @@ from ...profiles.profile import Profiles
 from ...scenario import Scenario
 from . import doubts
 from .band import solve_band
+from .broadcast import Broadcast, DesignReport, ScaIterate
 from .clearing import guarded_pu, guarded_s, unseen_rise_pu
 from .draws import Draws, Part
 from .infeasible import epsilon_at, least_excess, least_risk
@@ -39,21 +38,10 @@ _FIRST_PUSH, _PUSH_GROWTH, _LEAST_PUSH_PU = 1.2, 1.5, 1e-4
 
 
 @dataclass(frozen=True)
-class Broadcast:
-    """A period's gains, and how their design went: the columns of gains.csv, and `notes`."""
-
-    gains: Gains
-    report: dict[str, Any]
-
-    def encode(self) -> str:
-        return self.gains.encode(self.report)
-
-
-@dataclass(frozen=True)
 class _Solution:
     setting: Setting
     epsilon_met: float | None  # None where the problem is feasible
-    sca_log: list[dict[str, Any]] | None = None
+    sca_log: list[ScaIterate] | None = None
     notes: list[str] = field(default_factory=list)
     outputs: list[DerOutput] | None = None  # of each block, if the solver has found them
     verdict: Verdict | None = None
@@ -185,18 +173,7 @@ class Optimizer:
 
         gains = setting.gains(eta, scenario.control.base_kva, start_s, end_s)
         scale = gains.base_kva / scenario.control.base_kva
-        report: dict[str, Any] = _status(solution) | {
-            "s": None if math.isinf(setting.s) else setting.s * scale,
-            "x_norm": problem.norm * scale,
-            "epsilon": scenario.design.epsilon,
-            "predicted_risk": risk,
-            "unsolved_samples": unsolved,
-            "unsettled_samples": unsettled,
-            "calm": calm and others_calm,
-            "delay_s": round(self.stability.delay_steps * scenario.time.control_step, 6),
-            "source_pu": source_pu,
-            "sample_s": sample_s,
-        }
+        status, epsilon_met = _status(solution)
         found_doubts = {
             doubts.UNSOLVED: unsolved,
             doubts.UNSETTLED: unsettled,
@@ -204,9 +181,27 @@ class Optimizer:
             doubts.OTHERS_OSCILLATE: not others_calm,
         }
         notes = [*solution.notes, *(text for text, found in found_doubts.items() if found)]
-        if notes := notes + self._assumptions(problem, report["status"]):
-            report["notes"] = notes
-        return Broadcast(gains, report | {"solve_s": time.perf_counter() - began})
+        report = DesignReport(
+            sca=solution.sca_log,
+            status=status,
+            epsilon_met=epsilon_met,
+            verified_risk=verdict.risk if verdict else None,
+            verified_bound=verdict.bound if verdict else None,
+            corrections=solution.corrections if verdict else None,
+            s=None if math.isinf(setting.s) else setting.s * scale,
+            x_norm=problem.norm * scale,
+            epsilon=scenario.design.epsilon,
+            predicted_risk=risk,
+            unsolved_samples=unsolved,
+            unsettled_samples=unsettled,
+            calm=calm and others_calm,
+            delay_s=round(self.stability.delay_steps * scenario.time.control_step, 6),
+            source_pu=source_pu,
+            sample_s=sample_s,
+            notes=notes + self._assumptions(problem, status) or None,
+            solve_s=time.perf_counter() - began,
+        )
+        return Broadcast(gains, report)
 
     def _end_s(self, start_s: float) -> float:
         return floor_to(start_s, self._scenario.design.period) + self._scenario.design.period
@@ -280,7 +275,7 @@ class Optimizer:
 
             iterates: list[Iterate] = []
             s = solve_sca(problem, s_min, s_max, iterates)
-            log = [asdict(iterate) for iterate in iterates]
+            log = [ScaIterate(**asdict(iterate)) for iterate in iterates]
         else:
             s = solve_scalar(problem, s_min, s_max)
             notes = [doubts.NOT_THE_PAPERS] if design.solver == "sca" else []
@@ -335,22 +330,13 @@ def _predict(
     return output, v_rows
 
 
-def _status(solution: _Solution) -> dict[str, Any]:
-    """The report's fields that say whether the promise is kept."""
+def _status(solution: _Solution) -> tuple[str, float | None]:
+    """A design's status, and the least epsilon that it can promise if that is not the one asked."""
     met, verdict = solution.epsilon_met, solution.verdict
     status = "no_control" if math.isinf(solution.setting.s) else "optimal"
-    report: dict[str, Any] = {} if solution.sca_log is None else {"sca": solution.sca_log}
     if verdict is None:
-        return report | {"status": status if met is None else "infeasible", "epsilon_met": met}
+        return status if met is None else "infeasible", met
     # The AC check outranks the linear model, whichever way they disagree, if it has the members.
     if not verdict.holds or (met is not None and not verdict.enough):
-        status = "infeasible"
-    elif not verdict.enough:
-        status = "unconfirmed"
-    return report | {
-        "status": status,
-        "epsilon_met": None if verdict.holds and verdict.enough else verdict.bound,
-        "verified_risk": verdict.risk,
-        "verified_bound": verdict.bound,
-        "corrections": solution.corrections,
-    }
+        return "infeasible", verdict.bound
+    return (status, None) if verdict.enough else ("unconfirmed", verdict.bound)
