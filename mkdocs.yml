@@ -1,5 +1,5 @@
 site_name: voltvar
-site_description: Choose inverter Volt/Var settings for a feeder, and prove them in HELICS
+site_description: Choose inverter Volt/Var settings for a feeder, and test them in HELICS
 use_directory_urls: false
 strict: true
 hooks: [docs/tools/hooks.py]
@@ -56,7 +56,7 @@ nav:
       - File formats: file-formats.md
       - Result folders: results.md
       - HELICS interface: helics-interface.md
-      - Upgrading: upgrading.md
+      - Changelog: changelog.md
       - Glossary: glossary.md
   - Explanation:
       - What to expect: headline.md
@@ -64,5 +64,6 @@ nav:
       - Forecasts: forecasts.md
       - The band law: band-law.md
       - The paper's claims: paper-claims.md
+      - Validation: validation.md
       - Architecture: architecture.md
       - Performance: performance.md

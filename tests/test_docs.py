@@ -1,5 +1,6 @@
-"""The manual: its generated references. `mkdocs build` checks its links."""
+"""The manual: its generated references and the tests that it names. `mkdocs build` checks links."""
 
+import ast
 import inspect
 import re
 import runpy
@@ -39,3 +40,17 @@ def test_the_api_reference_has_every_name_and_parameter():
         text = inspect.getdoc(function)
         described = re.findall(r"\w+", " ".join(re.findall(r"^\w[\w, ]*", text, re.MULTILINE)))
         assert {*inspect.signature(function).parameters, "Returns"} <= set(described), function
+
+
+def test_the_validation_page_names_real_tests_and_says_what_they_need():
+    signs = {}
+    for file in (ROOT / "tests").rglob("test_*.py"):
+        for node in ast.parse(file.read_text(encoding="utf-8")).body:
+            if isinstance(node, ast.FunctionDef):
+                needs_data = "reference_data" in [argument.arg for argument in node.args.args]
+                is_slow = "pytest.mark.slow" in map(ast.unparse, node.decorator_list)
+                signs[node.name] = "†" * needs_data + "‡" * is_slow
+    page = (ROOT / "docs/validation.md").read_text(encoding="utf-8")
+    named = dict(re.findall(r"`(test_\w+)` ?([†‡]*)", page))
+    assert named
+    assert named == {name: signs.get(name, "there is no such test") for name in named}
