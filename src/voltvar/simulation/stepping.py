@@ -18,7 +18,7 @@ from ..feeder.compiled.batches import take_columns
 from ..feeder.compiled.flow import PowerFlow
 from ..feeder.compiled.kernels import iterate, read_ders, read_volts, restart, set_demand, set_ders
 from ..feeder.compiled.layout import Circuit, Demand, Work, plain_int
-from ..feeder.compiled.regulation import wish
+from ..feeder.compiled.regulation import requested_steps
 from .grid import Grid
 from .study import Study
 
@@ -66,8 +66,8 @@ def _verdict(steps: float) -> int:
 def _controls_stir(circuit: Circuit, work: Work, verdicts: np.ndarray) -> bool:
     stirs = False
     for number in range(len(verdicts)):
-        verdict = _verdict(wish(circuit, work, number, 1 - _NEAR))
-        if verdict != _verdict(wish(circuit, work, number, 1 + _NEAR)):
+        verdict = _verdict(requested_steps(circuit, work, number, 1 - _NEAR))
+        if verdict != _verdict(requested_steps(circuit, work, number, 1 + _NEAR)):
             verdict = _UNKNOWN
         stirs |= verdict == _UNKNOWN or verdict != verdicts[number]
         verdicts[number] = verdict

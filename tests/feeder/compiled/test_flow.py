@@ -90,7 +90,7 @@ def gap_to_opendss(flow, cases):
         gaps.append(
             np.abs(
                 flow.feeder.network.meter(volts[case])
-                - flow.feeder.meter(flow.feeder.network.volts)
+                - flow.feeder.network.meter(flow.feeder.network.volts)
             )
         )
     return np.max(gaps)
