@@ -1,4 +1,4 @@
-"""The device bridge: a SunSpec inverter stands in for one DER.
+"""The device bridge: a real inverter stands in for one DER, by any registered protocol.
 
 The bridge runs the law and writes its setpoints, or has the device run the law's curve. What
 enters the grid is the power that the device then reports, shared equally over the DER's phases.
@@ -19,10 +19,11 @@ from ..control import config as c
 from ..control.gains import Gains, GainSchedule
 from ..control.inverter import Inverter
 from ..control.laws import curve_of
+from ..devices.base import DeviceUnreachable, Reading, RemoteDevice, logger
 from ..devices.guardian import Guardian
 from ..devices.poller import Poller, poll_period_s
+from ..devices.registry import device_class
 from ..devices.saved import SavedSettings
-from ..devices.sunspec.client import DeviceUnreachable, Reading, SunSpecDevice
 from ..errors import InputError
 from ..scenario.federation import Device
 from .inverter import Port, Tick
@@ -31,38 +32,33 @@ from .runtime.meeting import Member
 from .wire import raw
 from .wire.core import Core, publish
 
-logger = logging.getLogger("voltvar.devices")
-
 _EARLIER_RUN_WAIT_S = 20.0  # for its guardian to finish
 _CONNECTING_WAIT_S = 2.0  # on a failure. Past this the guardian is left to hand the device back.
-_FEED_REQUESTS = 5  # to check the modes and restart the timers
 
 
 class DeviceUnit:
     """An Inverter's interface, over a device that is only read. A step never waits for it."""
 
-    requests = 1  # in one poll
-
-    def __init__(self, device: SunSpecDevice, settings: Device, config: c.InverterConfig) -> None:
-        self._device, self._settings = device, settings
+    def __init__(self, device: RemoteDevice, config: c.InverterConfig) -> None:
+        self._device, self._settings = device, device.settings
         self.config = self._within_nameplate(config)
         self.schedule = GainSchedule(config.gains_grace_s)
         self.period_s = self._choose_period()
         self._prepare()
         reading = device.read()
-        if settings.voltage == "device" and not reading.v_pu:
+        if self._settings.voltage == "device" and not reading.v_pu:
             raise InputError(
                 "the device reports no voltage, or no nominal one. Set nominal_v, or use voltage = "
                 '"simulated".'
             )
         self._report(reading, c.RUNNING)
-        self.poller = Poller(self._read, self.period_s, settings.reconnect_time)
+        self.poller = Poller(self._read, self.period_s, self._settings.reconnect_time)
 
     def _prepare(self) -> None:
         """Refuse what the device cannot do, before the run begins."""
 
     def _act(self, time_s: float, v_pu: Sequence[float], available_kw: float) -> int:
-        """Give the poller its order for this step, and return the state."""
+        """Give the poller its command for this step, and return the state."""
         return c.RUNNING
 
     def _within_nameplate(self, config: c.InverterConfig) -> c.InverterConfig:
@@ -84,11 +80,10 @@ class DeviceUnit:
         return held
 
     def _choose_period(self) -> float:
-        request_s, step_s = self._device.request_s, self.config.step_s
-        least_s, asked_s = (
-            poll_period_s(request_s, self.requests, step_s),
-            self._settings.poll_period,
-        )
+        settings, request_s, step_s = self._settings, self._device.request_s, self.config.step_s
+        writes_setpoints = settings.mode == "setpoints" and not settings.read_only
+        requests = 1 + (self._device.setpoint_requests if writes_setpoints else 0)
+        least_s, asked_s = poll_period_s(request_s, requests, step_s), settings.poll_period
         if least_s > (asked_s or step_s) + 1e-9:
             logger.warning(
                 "The device for %s takes %.0f ms over a request, so it is polled every %g s.",
@@ -126,7 +121,7 @@ class DeviceUnit:
 
     def hold(self) -> None:
         self.poller.latest()
-        self.state = c.HOLDING  # nothing is ordered, so the device's timers run down
+        self.state = c.HOLDING  # nothing is sent, so the device's timers run down
 
     def step(self, time_s: float, v_pu: Sequence[float], available_kw: float) -> None:
         if (reading := self.poller.latest()) is None:
@@ -142,13 +137,11 @@ class DeviceUnit:
 class SetpointUnit(DeviceUnit):
     """Runs the law at every step. The device gets its latest output at each poll."""
 
-    requests = 3  # a reading, a power limit and vars
-
     def _prepare(self) -> None:
         self._law = Inverter(self.config)
         self.schedule = self._law.schedule
         # The timers are restarted by the first poll after a quarter of the reversion time.
-        gap_s = self.period_s + _FEED_REQUESTS * self._device.request_s
+        gap_s = self.period_s + self._device.renewal_requests * self._device.request_s
         if self._settings.revert_time < 1.5 * gap_s:
             raise InputError(
                 f"up to {gap_s:.1f} s pass between two writes to the device, so it could drop our "
@@ -161,7 +154,7 @@ class SetpointUnit(DeviceUnit):
         law.step(time_s, v_pu, available_kw)
         if law.state != c.HOLDING:
             connected = law.state not in (c.TRIPPED, c.DEAD)
-            self.poller.order(
+            self.poller.submit(
                 partial(self._device.write, sum(law.p_kw), sum(law.q_kvar), connected)
             )
         return law.state
@@ -195,7 +188,7 @@ class CurveUnit(DeviceUnit):
             self._curve = curve_of(config, gains) or self._curve  # without gains, the last stays
         if self._curve:
             load = partial(self._device.load_curve, self._curve, config.kva, config.limits()[0])
-            self.poller.order(load)
+            self.poller.submit(load)
         return self._state
 
 
@@ -209,34 +202,23 @@ class _PostWarnings(logging.Handler):
             print(f"warning: {text}", flush=True)
 
 
-def _take_device(
-    member: Member, scenario: Path, settings: Device, config: c.InverterConfig, undo: ExitStack
+def take_device(
+    scenario: Path, settings: Device, config: c.InverterConfig, logs: Path, undo: ExitStack
 ) -> DeviceUnit:
-    """Connect and begin polling. Closing `undo` hands the device back."""
-    saved = SavedSettings.beside(scenario, settings.host, settings.port, settings.unit_id)
-    device = SunSpecDevice(
-        settings.host,
-        settings.port,
-        unit_id=settings.unit_id,
-        timeout_s=settings.timeout,
-        var_sign=settings.var_sign,
-        revert_s=round(settings.revert_time),
-        allow_no_reversion=settings.allow_no_reversion,
-        read_only=settings.read_only,
-        nominal_v=settings.nominal_v,
-        mode=settings.mode,
-        deadband=settings.deadband,
-        repeat_enable=settings.repeat_enable,
-        saved=saved,
-    )
+    """Connect and begin polling. Closing `undo` hands the device back.
+
+    The device's earlier settings are saved beside `scenario`, and its guardian writes in `logs`.
+    """
+    saved = SavedSettings.beside(scenario, *settings.address)
+    device = device_class(settings.protocol)(settings, saved)
     kind = DeviceUnit
     if not settings.read_only:
         kind = CurveUnit if settings.mode == "curve" else SetpointUnit
         undo.enter_context(saved.held(_EARLIER_RUN_WAIT_S))
-        log = member.folder / "logs" / f"guardian-{config.name}.log"
+        log = logs / f"guardian-{config.name}.log"
         undo.callback(Guardian(saved.path, settings.reconnect_time, log).dismiss)
     undo.callback(device.close)
-    unit = kind(device, settings, config)
+    unit = kind(device, config)
     undo.callback(unit.poller.stop)
     return unit
 
@@ -251,7 +233,9 @@ def run_bridge(member: Member, core: Core, scenario: Path, name: str, settings: 
 
     member.on_failure.append(hand_back)
     with changing:
-        unit = _take_device(member, scenario, settings, member.invitation.config(name), undo)
+        unit = take_device(
+            scenario, settings, member.invitation.config(name), member.folder / "logs", undo
+        )
     config = unit.config
     federate = core.federate(core.keys.inverter(name), INVERTER_OFFSET)
     port, clock = Port(federate, core, config, unit, Tick(config)), raw.Clock(federate)

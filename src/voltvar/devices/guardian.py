@@ -9,7 +9,6 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import suppress
 from pathlib import Path
 
 from ..errors import VoltVarError
@@ -39,20 +38,21 @@ class Guardian:
 
 
 def _guard(path: Path, patience_s: float) -> int:
-    for name in ("SIGINT", "SIGTERM", "SIGHUP"):  # as when a whole job is told to end
-        with suppress(AttributeError):
-            signal.signal(getattr(signal, name), signal.SIG_IGN)
+    # These come when a whole job is told to end. Windows has no SIGHUP.
+    for number in (signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
+        signal.signal(number, signal.SIG_IGN)
     sys.stdin.buffer.read()
     if not path.exists():
         return 0
+    # Loaded only now: most guardians are dismissed without having had to act.
+    from .base import DeviceUnreachable
+    from .registry import restore_device
     from .saved import SavedSettings
-    from .sunspec.client import DeviceUnreachable, restore
 
     saved, deadline_s = SavedSettings(path), time.monotonic() + patience_s
     while True:
         try:
-            with saved.held(patience_s):
-                print(restore(saved) or "The device has been handed back already.")
+            print(restore_device(saved, patience_s) or "The device has been handed back already.")
             return 0
         except VoltVarError as error:
             if not isinstance(error, DeviceUnreachable) or time.monotonic() > deadline_s:

@@ -7,8 +7,7 @@ from collections import deque
 from collections.abc import Callable
 
 from ..errors import RunError
-from .sunspec.link import DeviceUnreachable
-from .sunspec.meter import Reading
+from .base import DeviceUnreachable, Reading
 
 
 def poll_period_s(request_s: float, requests: int, step_s: float) -> float:
@@ -17,29 +16,29 @@ def poll_period_s(request_s: float, requests: int, step_s: float) -> float:
 
 
 class Poller:
-    """Every `period_s`, calls `read` and then the latest order. Only its thread talks meanwhile."""
+    """Every `period_s`, calls `read` and then the latest command, on a thread of its own."""
 
     def __init__(self, read: Callable[[], Reading], period_s: float, reconnect_s: float) -> None:
         self._read, self._period_s, self._reconnect_s = read, period_s, reconnect_s
         self._reading: Reading | None = read()
-        self._orders: deque[Callable[[], None]] = deque(maxlen=1)
+        self._commands: deque[Callable[[], None]] = deque(maxlen=1)
         self._failure: Exception | None = None
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._poll, name="poller", daemon=True)
         self._thread.start()
 
     def latest(self) -> Reading | None:
-        """The last reading, or None while the device is away. Raises what has ended the polling."""
+        """The last reading, or None while the device is unreachable. Raises a poll's failure."""
         if self._failure:
             raise self._failure
         return self._reading
 
-    def order(self, write: Callable[[], None]) -> None:
-        """Replace any order that is waiting.
+    def submit(self, command: Callable[[], None]) -> None:
+        """Replace any command that is waiting.
 
-        An order is carried out at most once, so if the steps stop, the device's timers run down.
+        Each is sent at most once, so if the steps stop, the device's reversion timers run down.
         """
-        self._orders.append(write)
+        self._commands.append(command)
 
     def stop(self) -> None:
         """Return once the poll under way has ended."""
@@ -52,10 +51,10 @@ class Poller:
             due_s = max(due_s, time.monotonic() - self._period_s) + self._period_s
             try:
                 reading = self._read()
-                # A device that answers reads but not writes is still away.
+                # A device that answers reads but not writes is still unreachable.
                 self._reading = reading if lost_at_s == math.inf else None
-                if self._orders and not self._stopping.is_set():
-                    self._orders.pop()()
+                if self._commands and not self._stopping.is_set():
+                    self._commands.pop()()
                 self._reading, lost_at_s = reading, math.inf
             except DeviceUnreachable as error:
                 self._reading, lost_at_s = None, min(lost_at_s, time.monotonic())

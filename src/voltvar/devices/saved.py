@@ -4,15 +4,14 @@ The file is written before each setting is first changed, and removed once all a
 that nobody holds is a hand-back that never finished. This module needs no extra.
 """
 
-import json
 import os
 import re
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO, Literal
+from typing import BinaryIO, Literal, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
@@ -21,36 +20,19 @@ from ..errors import InputError
 FOLDER = "device-settings"  # beside the scenario
 _LOCK_POLL_S = 0.1
 
-Write = tuple[int, str, int]  # a model, a point, and its unscaled value
 
+class SavedRecord(BaseModel):
+    """What every such file holds. A protocol's subclass adds what it needs to restore a device.
 
-class Undo(BaseModel):
-    """The writes that put a device back as it was, in the order of the fields."""
-
-    # Ends our control. If one of these is refused, the rest wait, so that the timers stay armed.
-    first: list[Write] = []
-    # For models 705 and 706: a stored curve that may be written, and the curve to adopt from it.
-    curves: dict[int, tuple[int, dict[str, int]]] = {}
-    # Each changed setting's earlier value, the latest change first.
-    settings: list[Write] = []
-    last: list[Write] = []
-
-
-class Address(BaseModel):
-    host: str
-    port: int
-    unit_id: int
-    timeout_s: float
-
-
-class Record(BaseModel):
-    """What the file holds. `device` is its maker, model and serial number."""
+    `scenario` is the name of the scenario file whose run changed the device.
+    """
 
     format: Literal[1] = 1
     scenario: str
-    address: Address
-    device: str
-    undo: Undo
+    protocol: str = "sunspec"  # the files of release 0.2 name none
+
+
+_Record = TypeVar("_Record", bound=SavedRecord)
 
 
 class SavedSettings:
@@ -60,14 +42,15 @@ class SavedSettings:
         self.path, self.scenario = path, scenario
 
     @classmethod
-    def beside(cls, scenario: Path, host: str, port: int, unit_id: int) -> "SavedSettings":
-        name = re.sub(r"[^\w.-]", "_", f"{host.lower()}-{port}-{unit_id}", flags=re.ASCII)
+    def beside(cls, scenario: Path, *address: str | int) -> "SavedSettings":
+        """The file of the device with this `address`, which is its table's in the scenario."""
+        name = re.sub(r"[^\w.-]", "_", "-".join(map(str, address)).lower(), flags=re.ASCII)
         return cls(scenario.resolve().parent / FOLDER / f"{name}.json", scenario.name)
 
-    def read(self) -> Record | None:
+    def read(self, kind: type[_Record]) -> _Record | None:
         """Return what is saved, or None if the device has been handed back."""
         try:
-            return Record.model_validate_json(self.path.read_bytes())
+            return kind.model_validate_json(self.path.read_bytes())
         except (FileNotFoundError, NotADirectoryError):
             return None
         except OSError as error:
@@ -78,13 +61,12 @@ class SavedSettings:
                 "settings with the maker's tool, and then delete the file."
             ) from None
 
-    def write(self, address: Address, device: str, undo: Undo) -> None:
+    def write(self, record: SavedRecord) -> None:
         """Replace the file whole, and return once that would outlast a power cut."""
-        record = Record(scenario=self.scenario, address=address, device=device, undo=undo)
         draft = self.path.with_name(f".{self.path.name}")
         with self._writing():
             with draft.open("w", encoding="utf-8") as stream:
-                json.dump(record.model_dump(), stream)
+                stream.write(record.model_dump_json())
                 stream.flush()
                 os.fsync(stream.fileno())
             draft.replace(self.path)
@@ -101,7 +83,7 @@ class SavedSettings:
 
     @contextmanager
     def held(self, wait_s: float) -> Iterator[None]:
-        """Keep other runs, guardians and restores off the device. Death lets go of it."""
+        """Lock other runs, guardians and restores out. The lock ends with the process."""
         with self._writing():
             self.path.parent.mkdir(exist_ok=True)
             lock = self.path.with_name(f".{self.path.stem}.lock").open("ab")
@@ -127,22 +109,22 @@ class SavedSettings:
             ) from None
 
 
-def unfinished(scenario: Path, addresses: list[tuple[str, int, int]]) -> list[SavedSettings]:
-    """The files left for the devices at these hosts, ports and units, or by this scenario's runs.
+def unfinished(scenario: Path, addresses: Iterable[tuple[str | int, ...]]) -> list[SavedSettings]:
+    """The files left for the devices at these addresses, or by this scenario's runs.
 
     A run may have had other addresses, from `--set` or before the scenario was edited.
     """
     named = {SavedSettings.beside(scenario, *address).path for address in addresses}
-    found = []
-    for path in sorted((scenario.resolve().parent / FOLDER).glob("[!.]*.json")):
-        saved = SavedSettings(path, scenario.name)
-        try:
-            ours = path in named or getattr(saved.read(), "scenario", None) == scenario.name
-        except InputError:
-            ours = True  # it may be, and whoever reads it next says what is wrong
-        if ours:
-            found.append(saved)
-    return found
+    paths = sorted((scenario.resolve().parent / FOLDER).glob("[!.]*.json"))
+    files = [SavedSettings(path, scenario.name) for path in paths]
+    return [saved for saved in files if saved.path in named or _is_of_its_scenario(saved)]
+
+
+def _is_of_its_scenario(saved: SavedSettings) -> bool:
+    try:
+        return getattr(saved.read(SavedRecord), "scenario", None) == saved.scenario
+    except InputError:
+        return True  # it may be, and whoever reads it next says what is wrong
 
 
 def _try_lock(file: BinaryIO) -> bool:

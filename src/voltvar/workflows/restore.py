@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ..devices import require_extra
+from ..devices.registry import restore_device
 from ..devices.saved import unfinished
 from ..errors import InputError, RunError, VoltVarError
 from ..scenario.file import load_scenario
@@ -35,22 +35,18 @@ def restore(scenario: str | Path, *, overrides: Overrides = ()) -> list[str]:
     path = Path(scenario)
     try:
         devices = load_scenario(path, overrides).devices.values()
-        left = unfinished(path, [(each.host, each.port, each.unit_id) for each in devices])
+        left = unfinished(path, [device.address for device in devices])
     except InputError:
-        # A slip in the scenario must not stand between a device and its settings.
+        # A mistake in the scenario must not keep a device from being restored.
         if not (left := unfinished(path, [])):
             raise
-    done, failures = [], []
+    restored, failures = [], []
     for saved in left:
-        require_extra()
-        from ..devices.sunspec.client import restore as restore_device
-
         try:
-            with saved.held(_GUARDIAN_WAIT_S):
-                done.append(restore_device(saved))
+            if sentence := restore_device(saved, _GUARDIAN_WAIT_S):
+                restored.append(sentence)
         except VoltVarError as error:
             failures.append(str(error))
-    restored = [text for text in done if text]
     if failures:
         kept = "The saved settings are kept, so this can be run again."
         raise RunError(" ".join([*restored, *failures, kept]))

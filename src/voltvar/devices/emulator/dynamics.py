@@ -7,12 +7,20 @@ against the other.
 import math
 from dataclasses import dataclass
 
-from .curves import ADOPTION_S, OwnCurve, curve_in_force, finish_adoption
+from .curves import ADOPTION_S, curve_in_force, finish_adoption
 from .register_map import RegisterMap
+
+# For each model and var mode that it follows: the setpoint, and whether it is of the var limit.
+_VAR_MODES: dict[tuple[int, float | None], tuple[str, bool]] = {
+    (704, 0): ("VarSetPct", False),
+    (704, 1): ("VarSetPct", True),
+    (123, 1): ("VArWMaxPct", False),
+    (123, 2): ("VArMaxPct", True),
+}
 
 
 @dataclass
-class _Timer:
+class _ReversionTimer:
     """The reversion timer of one function, which any write to `restarted_by` starts afresh."""
 
     enable: str
@@ -24,14 +32,14 @@ class _Timer:
     expires_s: float = math.inf
 
 
-def _timers(legacy: bool) -> list[_Timer]:
+def _timers(legacy: bool) -> list[_ReversionTimer]:
     if legacy:
         return [
-            _Timer("WMaxLim_Ena", "WMaxLimPct_RvrtTms", ("WMaxLimPct",)),
-            _Timer("VArPct_Ena", "VArPct_RvrtTms", ("VArWMaxPct", "VArMaxPct")),
+            _ReversionTimer("WMaxLim_Ena", "WMaxLimPct_RvrtTms", ("WMaxLimPct",)),
+            _ReversionTimer("VArPct_Ena", "VArPct_RvrtTms", ("VArWMaxPct", "VArMaxPct")),
         ]
     return [
-        _Timer(
+        _ReversionTimer(
             f"{function}Ena",
             f"{function}RvrtTms",
             (value,),
@@ -42,7 +50,7 @@ def _timers(legacy: bool) -> list[_Timer]:
     ]
 
 
-class Plant:
+class InverterDynamics:
     """The inverter's state, brought up to date on demand, so an idle emulator uses no CPU."""
 
     def __init__(
@@ -70,6 +78,7 @@ class Plant:
         self._adoptions_s: dict[int, float] = {}
         self._legacy = 701 not in registers.models
         self._controls = 123 if self._legacy else 704
+        self._volt_var, self._volt_watt = (126, 132) if self._legacy else (705, 706)
         self._meter = next(key for key in (701, 101, 103, 111, 113) if key in registers.models)
         self._timers = _timers(self._legacy)
         self.p_kw, self.q_kvar = self._target()
@@ -109,7 +118,7 @@ class Plant:
                 duration_s = self._control(timer.enable) and self._control(timer.duration)
                 timer.expires_s = self._now_s + duration_s if duration_s else math.inf
 
-    def _revert(self, timer: _Timer) -> None:
+    def _revert(self, timer: _ReversionTimer) -> None:
         timer.expires_s = math.inf
         self._registers.set(self._controls, timer.enable, 0)
         for name, source in timer.reverts:
@@ -117,20 +126,15 @@ class Plant:
                 self._registers.set(self._controls, name, value)
 
     def _follow(self, until_s: float) -> None:
-        def left(curve: OwnCurve | None) -> float:
+        def decay(key: int) -> float:
+            curve = curve_in_force(self._registers, key)
             lag_s = (curve and curve.lag_s) or self._lag_s
             return math.exp((self._now_s - until_s) / lag_s) if lag_s else 0.0
 
         p_kw, q_kvar = self._target()
-        self.p_kw = p_kw + (self.p_kw - p_kw) * left(self._volt_watt())
-        self.q_kvar = q_kvar + (self.q_kvar - q_kvar) * left(self._volt_var())
+        self.p_kw = p_kw + (self.p_kw - p_kw) * decay(self._volt_watt)
+        self.q_kvar = q_kvar + (self.q_kvar - q_kvar) * decay(self._volt_var)
         self._now_s = until_s
-
-    def _volt_var(self) -> OwnCurve | None:
-        return curve_in_force(self._registers, 126 if self._legacy else 705)
-
-    def _volt_watt(self) -> OwnCurve | None:
-        return curve_in_force(self._registers, 132 if self._legacy else 706)
 
     def _target(self) -> tuple[float, float]:
         if not self._in_service():
@@ -142,7 +146,7 @@ class Plant:
         base = (inject_kvar if q_pct > 0 else absorb_kvar) if of_var_max else max_kw
         q_kvar = min(max(q_pct / 100 * base, -absorb_kvar, -kva), inject_kvar, kva)
         percent = min(self._control("WMaxLimPct") or 0.0, 100.0) if self._limited else 100.0
-        if curve := self._volt_watt():
+        if curve := curve_in_force(self._registers, self._volt_watt):
             percent = min(percent, curve.percent(self._voltage_pu))
         max_kw *= percent / 100
         if self._control("WSetEna"):  # it wins, which exposes a client that leaves it on
@@ -152,29 +156,19 @@ class Plant:
     def _var_request(self) -> tuple[float, bool]:
         """Return injected vars in percent, and whether of the var limit rather than of WMax."""
         # The device's own curve wins, which exposes a client that leaves it on.
-        if curve := self._volt_var():
+        if curve := curve_in_force(self._registers, self._volt_var):
             return self._var_sign * curve.percent(self._voltage_pu), curve.reference != 0
-        if not self._control(self._timers[1].enable):
+        mode = self._control("VArPct_Mod" if self._legacy else "VarSetMod")
+        if not self._control(self._timers[1].enable) or (self._controls, mode) not in _VAR_MODES:
             return 0.0, True
-        if self._legacy:
-            mode = self._control("VArPct_Mod")
-            name = {1: "VArWMaxPct", 2: "VArMaxPct"}.get(int(mode or 0))
-            of_var_max = mode == 2
-        else:
-            mode = self._control("VarSetMod")
-            name = "VarSetPct" if mode in (0, 1) else None
-            of_var_max = mode == 1
-        return self._var_sign * ((self._control(name) if name else None) or 0.0), of_var_max
+        name, of_var_max = _VAR_MODES[self._controls, mode]
+        return self._var_sign * (self._control(name) or 0.0), of_var_max
 
     def _report(self) -> None:
-        on = self._in_service()
-        values = {"W": self.p_kw * 1e3}
-        q_var = self._var_sign * self.q_kvar * 1e3
-        if self._legacy:
-            values |= {"VAr": q_var, "St": 4 if on else 8}
-        else:
-            values |= {"Var": q_var, "ConnSt": int(on), "InvSt": 3 if on else 7}
-        for name, value in values.items():
+        on, q_var = self._in_service(), self._var_sign * self.q_kvar * 1e3
+        legacy = {"VAr": q_var, "St": 4 if on else 8}
+        new = {"Var": q_var, "ConnSt": int(on), "InvSt": 3 if on else 7}
+        for name, value in {"W": self.p_kw * 1e3, **(legacy if self._legacy else new)}.items():
             self._update(self._meter, name, value)
         for timer in self._timers:
             if timer.remaining:

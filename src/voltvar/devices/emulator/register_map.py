@@ -1,7 +1,7 @@
 """The SunSpec register map of the emulated inverter."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from ..sunspec.registers import END_OF_MAP, MARKER, Model, RegisterPoint, layout
 
@@ -25,8 +25,7 @@ class RegisterMap:
         self._starts: dict[int, tuple[Model, str, RegisterPoint]] = {}
         address = BASE_ADDRESS + len(MARKER)
         for model_id, values in contents.items():
-            curves, per_curve = int(values.get("NCrv", 0)), int(values.get("NPt", 0))
-            points = layout(model_id, Crv=curves, curve=curves, Pt=per_curve)
+            points = layout(model_id, int(values.get("NCrv", 0)), int(values.get("NPt", 0)))
             words = [word for point in points.values() for word in point.encode(None)]
             model = self.models[model_id] = Model(model_id, address, points, words)
             words[:2] = model_id, len(words) - 2
@@ -41,10 +40,8 @@ class RegisterMap:
 
     def words(self) -> list[int]:
         """Return the whole map, from the marker to the end model."""
-        words = list(MARKER)
-        for model in self.models.values():
-            words += model.words
-        return [*words, END_OF_MAP, 0]
+        words = [word for model in self.models.values() for word in model.words]
+        return [*MARKER, *words, END_OF_MAP, 0]
 
     def get(self, model_id: int, name: str) -> float | None:
         """Return a point's value in its own unit, or None if it is not implemented."""
@@ -54,12 +51,9 @@ class RegisterMap:
         """Set a point from inside the device; None makes it not implemented."""
         model = self.models[model_id]
         point = model.points[name]
-        raw: float | str | None = None
-        if isinstance(value, str):
-            raw = value
-        elif value is not None and (step := model.step(name)) is not None:
-            raw = value / step
-        model.words[point.offset : point.offset + point.size] = point.encode(raw)
+        if value is not None and not isinstance(value, str):
+            value = value / step if (step := model.step(name)) else None
+        model.words[point.offset : point.offset + point.size] = point.encode(value)
 
     def write(self, address: int, words: list[int]) -> list[tuple[int, str]]:
         """Carry out a client's write, all of it or none, and return the points written.
@@ -96,94 +90,126 @@ def build_map(
     stored_curves: int = 1,
 ) -> RegisterMap:
     """Return the map of an inverter that can give its full kVA as watts or as vars."""
+    line_v = nominal_v * (math.sqrt(3) if phases == 3 else 1)
+    # An exponent of 0 would let a client that ignores scale factors pass.
+    power_sf = math.ceil(math.log10(kva * 1e3 / 32000)) or 1
+    v_sf = math.ceil(math.log10(line_v * max(voltage_pu, 1.5) / 65000))
+    volts = nominal_v * voltage_pu
+    if series == "700":
+        models = _series_700(kva * 1e3, power_sf, line_v, v_sf, reversion)
+        models[701] |= {"ACType": phases - 1, "LNV": volts}
+        models[701] |= dict.fromkeys(("VL1", "VL2", "VL3")[:phases], volts)
+    else:
+        meter: _Values = {"W": 0, "VAr": 0, "St": 4, "Hz": 50, "Evt1": 0, "Evt2": 0}
+        if not floats:
+            meter |= {"W_SF": power_sf, "VAr_SF": power_sf, "V_SF": v_sf, "Hz_SF": -2}
+        meter |= dict.fromkeys(("PhVphA", "PhVphB", "PhVphC")[:phases], volts)
+        models = {
+            (110 if floats else 100) + phases: meter,
+            **_legacy(kva * 1e3, power_sf, nominal_v, v_sf, reversion),
+        }
+    volt_var, volt_watt = (705, 706) if series == "700" else (126, 132)
+    models[volt_var] = _curve_model(volt_var, VOLT_VAR_CURVE, 1, 5, stored_curves)
+    if stored_curves > 1:
+        models[volt_watt] = _curve_model(volt_watt, VOLT_WATT_CURVE, 0, 10, stored_curves)
+    if meter_only:
+        models = dict([next(iter(models.items()))])
     common: _Values = {
         "Mn": "voltvar",
         "Md": f"emulated {kva:g} kVA inverter",
         "SN": f"emulated-{series}-{phases}-{kva:g}",
         "DA": 1,
     }
-    line_v = nominal_v * (math.sqrt(3) if phases == 3 else 1)
-    # An exponent of 0 would let a client that ignores scale factors pass.
-    power_sf = math.ceil(math.log10(kva * 1e3 / 32000)) or 1
-    v_sf = math.ceil(math.log10(line_v * max(voltage_pu, 1.5) / 65000))
-    if series == "700":
-        models = _series_700(kva * 1e3, power_sf, line_v, v_sf, reversion)
-        models[701] |= {"ACType": phases - 1, "LNV": nominal_v * voltage_pu}
-        models[701] |= dict.fromkeys(("VL1", "VL2", "VL3")[:phases], nominal_v * voltage_pu)
-    else:
-        meter: _Values = {"W": 0, "VAr": 0, "St": 4, "Hz": 50, "Evt1": 0, "Evt2": 0}
-        if not floats:
-            meter |= {"W_SF": power_sf, "VAr_SF": power_sf, "V_SF": v_sf, "Hz_SF": -2}
-        meter |= dict.fromkeys(("PhVphA", "PhVphB", "PhVphC")[:phases], nominal_v * voltage_pu)
-        models = {(110 if floats else 100) + phases: meter}
-        models |= _legacy(kva * 1e3, power_sf, nominal_v, v_sf, reversion)
-    models |= _curve_models(series == "legacy", stored_curves)
-    if meter_only:
-        models = dict([next(iter(models.items()))])
     return RegisterMap({1: common, **models})
 
 
-def _curve_models(legacy: bool, stored: int) -> dict[int, _Values]:
-    """Volt/Var and, where curves can be written, Volt/Watt. The first curve is read-only."""
-    models: dict[int, _Values] = {}
-    kinds = (
-        (126 if legacy else 705, VOLT_VAR_CURVE, "VAr" if legacy else "Var", 1, 5),
-        (132 if legacy else 706, VOLT_WATT_CURVE, "W", 0, 10),
+def point_names(key: int, number: int) -> tuple[str, str]:
+    """The names of one point's voltage and output, within a stored curve of model `key`."""
+    output = {705: "Var", 126: "VAr"}.get(key, "W")
+    if key < 700:
+        return f"V{number}", f"{output}{number}"
+    return f"Pt.{number}.V", f"Pt.{number}.{output}"
+
+
+def _curve_model(
+    key: int, points: Sequence[tuple[float, float]], reference: int, response_s: float, stored: int
+) -> _Values:
+    """A model whose `stored` curves are all alike. The first is read-only."""
+    legacy = key < 700
+    curve: _Values = {"ActPt": len(points), "DeptRef": reference + legacy}
+    for number, point in enumerate(points, start=1):
+        curve |= zip(point_names(key, number), point, strict=True)
+    if stored > 1:  # or else it responds with the inverter's own lag
+        curve[RESPONSE_POINTS[key]] = response_s
+        curve |= {"Pri": 1, "VRef": 100, "VRefAutoEna": 0} if key == 705 else {}
+    state: _Values = (
+        {"ModEna": 0, "ActCrv": 1}
+        if legacy
+        else {"Ena": 0, "AdptCrvReq": 0, "AdptCrvRslt": 1, "RspTms_SF": -1}
     )
-    for key, curve, quantity, reference, response_s in kinds[: 1 + (stored > 1)]:
-        values: _Values = {"NCrv": stored, "NPt": len(curve), "V_SF": -1, "DeptRef_SF": -1}
-        if legacy:
-            values |= {"ModEna": 0, "ActCrv": 1}
-        else:
-            values |= {"Ena": 0, "AdptCrvReq": 0, "AdptCrvRslt": 1, "RspTms_SF": -1}
-        for slot in range(1, stored + 1):
-            own: _Values = {"ActPt": len(curve), "DeptRef": reference + legacy}
-            own["ReadOnly"] = int(slot == 1)
-            if stored > 1:  # else it answers with the plant's own lag
-                own[RESPONSE_POINTS[key]] = response_s
-                own |= {"Pri": 1, "VRef": 100, "VRefAutoEna": 0} if key == 705 else {}
-            for n, pair in enumerate(curve, start=1):
-                names = (
-                    (f"V{n}", f"{quantity}{n}") if legacy else (f"Pt.{n}.V", f"Pt.{n}.{quantity}")
-                )
-                own |= zip(names, pair, strict=True)
-            values |= {f"{'curve' if legacy else 'Crv'}.{slot}.{n}": v for n, v in own.items()}
-        models[key] = values
-    return models
+    curves = {
+        f"{'curve' if legacy else 'Crv'}.{slot}.{name}": value
+        for slot in range(1, stored + 1)
+        for name, value in (curve | {"ReadOnly": int(slot == 1)}).items()
+    }
+    return {"NCrv": stored, "NPt": len(points), "V_SF": -1, "DeptRef_SF": -1, **state, **curves}
 
 
 def _series_700(
     va: float, power_sf: int, line_v: float, v_sf: int, reversion: bool
 ) -> dict[int, _Values]:
     scales: _Values = {"W_SF": power_sf, "VA_SF": power_sf, "Var_SF": power_sf, "V_SF": v_sf}
-    capacity: _Values = {**scales, "VNomRtg": line_v}
-    for name in ("WMax", "VAMax", "VarMaxInj", "VarMaxAbs"):
-        capacity |= {name: va, f"{name}Rtg": va}
-    controls: _Values = {"WMaxLimPct_SF": -2, "WMaxLimPctEna": 0, "WMaxLimPct": 100}
-    controls |= {"VarSetPct_SF": -2, "VarSetEna": 0, "VarSetMod": 0, "VarSetPct": 0}
-    if reversion:
-        controls |= {"WMaxLimPctRvrt": 100, "VarSetPctRvrt": 0}
-        for function in ("WMaxLimPct", "VarSet"):
-            controls |= {function + suffix: 0 for suffix in ("EnaRvrt", "RvrtTms", "RvrtRem")}
-    controls |= {"WSetEna": 0, "WSetMod": 1, "WSet": 0, "WSet_SF": power_sf}
+    timers = {
+        "WMaxLimPctRvrt": 100,
+        **dict.fromkeys(("WMaxLimPctEnaRvrt", "WMaxLimPctRvrtTms", "WMaxLimPctRvrtRem"), 0),
+        **dict.fromkeys(("VarSetPctRvrt", "VarSetEnaRvrt", "VarSetRvrtTms", "VarSetRvrtRem"), 0),
+    }
     return {
         701: {**scales, "W": 0, "Var": 0, "St": 1, "InvSt": 3, "ConnSt": 1},
-        702: capacity,
+        702: {
+            **scales,
+            "VNomRtg": line_v,
+            **dict.fromkeys(("WMaxRtg", "VAMaxRtg", "VarMaxInjRtg", "VarMaxAbsRtg"), va),
+            **dict.fromkeys(("WMax", "VAMax", "VarMaxInj", "VarMaxAbs"), va),
+        },
         703: {"ES": 1},
-        704: controls,
+        704: {
+            "WMaxLimPct": 100,
+            "WSetMod": 1,
+            "WSet_SF": power_sf,
+            **dict.fromkeys(("WMaxLimPct_SF", "VarSetPct_SF"), -2),
+            **dict.fromkeys(("WMaxLimPctEna", "VarSetEna", "WSetEna"), 0),
+            **dict.fromkeys(("VarSetMod", "VarSetPct", "WSet"), 0),
+            **(timers if reversion else {}),
+        },
     }
 
 
 def _legacy(
     va: float, power_sf: int, nominal_v: float, v_sf: int, reversion: bool
 ) -> dict[int, _Values]:
-    ratings: _Values = {"DERTyp": 4, "WRtg": va, "VARtg": va, "VArRtgQ1": va, "VArRtgQ4": -va}
-    ratings |= dict.fromkeys(("WRtg_SF", "VARtg_SF", "VArRtg_SF"), power_sf)
-    settings: _Values = {"WMax": va, "VAMax": va, "VArMaxQ1": va, "VArMaxQ4": -va}
-    settings |= dict.fromkeys(("WMax_SF", "VAMax_SF", "VArMax_SF"), power_sf)
-    settings |= {"VRef": nominal_v, "VRef_SF": v_sf, "VRefOfs": 0, "VRefOfs_SF": v_sf}
-    controls: _Values = {"Conn": 1, "WMaxLimPct_SF": -1, "WMaxLimPct": 100, "WMaxLim_Ena": 0}
-    controls |= {"VArPct_SF": -2, "VArWMaxPct": 0, "VArMaxPct": 0, "VArPct_Mod": 0, "VArPct_Ena": 0}
-    if reversion:
-        controls |= {"WMaxLimPct_RvrtTms": 0, "VArPct_RvrtTms": 0}
-    return {120: ratings, 121: settings, 123: controls}
+    return {
+        120: {
+            "DERTyp": 4,
+            "VArRtgQ4": -va,
+            **dict.fromkeys(("WRtg", "VARtg", "VArRtgQ1"), va),
+            **dict.fromkeys(("WRtg_SF", "VARtg_SF", "VArRtg_SF"), power_sf),
+        },
+        121: {
+            "VRef": nominal_v,
+            "VRefOfs": 0,
+            "VArMaxQ4": -va,
+            **dict.fromkeys(("WMax", "VAMax", "VArMaxQ1"), va),
+            **dict.fromkeys(("WMax_SF", "VAMax_SF", "VArMax_SF"), power_sf),
+            **dict.fromkeys(("VRef_SF", "VRefOfs_SF"), v_sf),
+        },
+        123: {
+            "Conn": 1,
+            "WMaxLimPct": 100,
+            "WMaxLimPct_SF": -1,
+            "VArPct_SF": -2,
+            **dict.fromkeys(("WMaxLim_Ena", "VArPct_Ena"), 0),
+            **dict.fromkeys(("VArPct_Mod", "VArWMaxPct", "VArMaxPct"), 0),
+            **({"WMaxLimPct_RvrtTms": 0, "VArPct_RvrtTms": 0} if reversion else {}),
+        },
+    }

@@ -16,7 +16,7 @@ from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
 from ...errors import InputError
-from .dynamics import Plant
+from .dynamics import InverterDynamics
 from .register_map import BASE_ADDRESS, RegisterMap, build_map
 
 _HOLDING_REGISTER_FUNCTIONS = (3, 6, 16)
@@ -31,18 +31,30 @@ class EmulatedInverter:
 
     Port 0 picks a free port. The voltage is constant: the emulator has no grid behind it.
     `nominal_v` is line-to-neutral. With `var_sign` -1 its registers count absorbed vars as
-    positive; `q_kvar` always counts injection as positive. The rest are ways of real devices:
+    positive; `q_kvar` always counts injection as positive. The other options imitate real devices.
 
-    reversion: whether it has reversion timers.
-    request_s: how long it takes over each request.
-    volt_var: whether its own Volt/Var is on at the start.
-    idle_limit: it shows an enabled power limit of 0 %, which is not in force.
-    kvar_inject, kvar_absorb: its var limits, if lower than its kVA.
-    w_set_kw: an active power setpoint that is enabled at the start, in the 700 series.
-    floats: it measures in model 111 or 113, in the legacy series.
-    meter_only: it has only model 1 and its measurements.
-    stored_curves: how many curves it stores. The first is read-only.
-    standard_curves_only: model 705 refuses curves that are steeper or quicker than IEEE 1547's.
+    Parameters
+    ----------
+    reversion
+        Whether it has reversion timers.
+    request_s
+        How long it takes over each request.
+    volt_var
+        Whether its own Volt/Var is on at the start.
+    idle_limit
+        It shows an enabled power limit of 0 %, which is not in force.
+    kvar_inject, kvar_absorb
+        Its var limits, if lower than its kVA.
+    w_set_kw
+        An active power setpoint that is enabled at the start, in the 700 series.
+    floats
+        It measures in model 111 or 113, in the legacy series.
+    meter_only
+        It has only model 1 and its measurements.
+    stored_curves
+        How many curves it stores. The first is read-only.
+    standard_curves_only
+        Model 705 refuses curves that are steeper or quicker than IEEE 1547's.
     """
 
     def __init__(
@@ -118,8 +130,15 @@ class EmulatedInverter:
             stored_curves=stored_curves,
         )
         self._request_s = request_s
-        _preset(self._registers, volt_var, idle_limit, kvar_inject, kvar_absorb, w_set_kw)
-        self._plant = Plant(
+        _preset(
+            self._registers,
+            volt_var=volt_var,
+            idle_limit=idle_limit,
+            kvar_inject=kvar_inject,
+            kvar_absorb=kvar_absorb,
+            w_set_kw=w_set_kw,
+        )
+        self._dynamics = InverterDynamics(
             self._registers,
             kva=kva,
             available_kw=0.9 * kva if available_kw is None else available_kw,
@@ -131,32 +150,30 @@ class EmulatedInverter:
             standard_curves_only=standard_curves_only,
         )
         self._lock = threading.RLock()
-        self._thread: threading.Thread | None = None
-        self._stop: Future[None] = Future()
 
     @property
     def p_kw(self) -> float:
         """Active power now."""
         with self.registers():
-            return self._plant.p_kw
+            return self._dynamics.p_kw
 
     @property
     def q_kvar(self) -> float:
         """Reactive power now, injection positive."""
         with self.registers():
-            return self._plant.q_kvar
+            return self._dynamics.q_kvar
 
     @property
     def controlled(self) -> bool:
         """Whether a remote setpoint is in force."""
         with self.registers():
-            return self._plant.controlled
+            return self._dynamics.controlled
 
     @contextmanager
     def registers(self) -> Iterator[RegisterMap]:
-        """Hold the device still at the present moment, to inspect or change it from inside."""
+        """Bring the device up to the present and lock it, to inspect or change it from inside."""
         with self._lock:
-            self._plant.advance(time.monotonic())
+            self._dynamics.advance(time.monotonic())
             yield self._registers
 
     def settings(self) -> dict[tuple[int, str], int | None]:
@@ -171,7 +188,7 @@ class EmulatedInverter:
 
     def __enter__(self) -> Self:
         listening: Future[int] = Future()
-        self._stop = Future()
+        self._stop: Future[None] = Future()
         self._thread = threading.Thread(
             target=lambda: asyncio.run(self._serve(listening)), name="emulator", daemon=True
         )
@@ -180,10 +197,8 @@ class EmulatedInverter:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._thread:
-            self._stop.set_result(None)
-            self._thread.join()
-            self._thread = None
+        self._stop.set_result(None)
+        self._thread.join()
 
     async def _serve(self, listening: Future[int]) -> None:
         try:
@@ -232,7 +247,7 @@ class EmulatedInverter:
                 return ExcCodes.ILLEGAL_ADDRESS
             except ValueError:
                 return ExcCodes.ILLEGAL_VALUE
-            self._plant.written(points)
+            self._dynamics.written(points)
             if self.writes is not None:
                 self.writes += points
         return None
@@ -240,6 +255,7 @@ class EmulatedInverter:
 
 def _preset(
     registers: RegisterMap,
+    *,
     volt_var: bool,
     idle_limit: bool,
     kvar_inject: float | None,
@@ -247,20 +263,23 @@ def _preset(
     w_set_kw: float | None,
 ) -> None:
     """Set the points that the options call for, in whichever of their models the device has."""
-    values: dict[tuple[int, str], float] = {}
-    if volt_var:
-        values |= {(705, "Ena"): 1, (126, "ModEna"): 1}
-    if idle_limit:
-        values |= {(704, "WMaxLimPct"): 0, (704, "WMaxLimPctEna"): 1}
-        values |= {(123, "WMaxLimPct"): 0, (123, "WMaxLim_Ena"): 1}
-    if kvar_inject is not None:
-        values |= {(702, "VarMaxInj"): 1e3 * kvar_inject, (121, "VArMaxQ1"): 1e3 * kvar_inject}
-    if kvar_absorb is not None:
-        values |= {(702, "VarMaxAbs"): 1e3 * kvar_absorb, (121, "VArMaxQ4"): -1e3 * kvar_absorb}
-    if w_set_kw is not None:
-        values |= {(704, "WSetEna"): 1, (704, "WSet"): 1e3 * w_set_kw}
-    for (key, name), value in values.items():
-        if key in registers.models:
+    inject_var, absorb_var, set_w = (1e3 * (x or 0) for x in (kvar_inject, kvar_absorb, w_set_kw))
+    presets = (
+        (volt_var, 705, "Ena", 1),
+        (volt_var, 126, "ModEna", 1),
+        (idle_limit, 704, "WMaxLimPct", 0),
+        (idle_limit, 704, "WMaxLimPctEna", 1),
+        (idle_limit, 123, "WMaxLimPct", 0),
+        (idle_limit, 123, "WMaxLim_Ena", 1),
+        (kvar_inject is not None, 702, "VarMaxInj", inject_var),
+        (kvar_inject is not None, 121, "VArMaxQ1", inject_var),
+        (kvar_absorb is not None, 702, "VarMaxAbs", absorb_var),
+        (kvar_absorb is not None, 121, "VArMaxQ4", -absorb_var),
+        (w_set_kw is not None, 704, "WSetEna", 1),
+        (w_set_kw is not None, 704, "WSet", set_w),
+    )
+    for wanted, key, name, value in presets:
+        if wanted and key in registers.models:
             registers.set(key, name, value)
 
 

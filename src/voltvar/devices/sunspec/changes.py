@@ -1,50 +1,76 @@
 """Changing a device's settings so that every change can be undone, and undoing them."""
 
-import logging
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 
-from ...errors import InputError
-from ..saved import Undo
-from .link import Link, RequestRefused
-from .registers import Model
+from pydantic import BaseModel
 
-logger = logging.getLogger(__name__)
+from ...errors import InputError
+from ..base import logger
+from ..saved import SavedRecord, SavedSettings
+from .link import Link, ModbusAddress, RequestRefused
+from .nameplate import describe
+from .registers import Model
 
 _ADOPTION_WAIT_S, _ADOPTION_POLL_S = 10.0, 0.1
 _IN_PROGRESS, _FAILED = 0, 2  # of AdptCrvRslt
 
+_Write = tuple[int, str, int]  # a model, a point, and its unscaled value
+
+
+class Undo(BaseModel):
+    """The writes that put a device back as it was, in the order of the fields."""
+
+    # Ends our control. If one of these is refused, the rest wait, so that the timers stay armed.
+    first: list[_Write] = []
+    # For models 705 and 706: a stored curve that may be written, and the curve to adopt from it.
+    curves: dict[int, tuple[int, dict[str, int]]] = {}
+    # Each changed setting's earlier value, the latest change first.
+    settings: list[_Write] = []
+    last: list[_Write] = []
+
+
+class SunSpecRecord(SavedRecord):
+    """What is saved of a SunSpec device. `device` is its maker, model and serial number."""
+
+    address: ModbusAddress
+    device: str
+    undo: Undo
+
 
 class Changes:
-    """Keeps `undo` ahead of the writes, and gives it to `save` whenever it grows."""
+    """Writes settings, and saves how to undo each write before it is made."""
 
-    def __init__(
-        self, link: Link, models: Mapping[int, Model], save: Callable[[Undo], None]
-    ) -> None:
-        self.link, self.models, self._save = link, models, save
+    def __init__(self, link: Link, models: Mapping[int, Model], saved: SavedSettings) -> None:
+        self.link, self.models, self._saved = link, models, saved
         self.undo = Undo()
         self.suspended: dict[tuple[int, str], str] = {}
 
-    def save(self) -> None:
-        self._save(self.undo)
+    def save(self, settings: list[_Write] | None = None) -> None:
+        """Write `undo` to disk. New `settings` become part of it only once they are there."""
+        record = SunSpecRecord(
+            scenario=self._saved.scenario,
+            address=self.link.address,
+            device=describe(self.models),
+            undo=self.undo.model_copy(update={"settings": settings or self.undo.settings}),
+        )
+        self._saved.write(record)
+        self.undo.settings = record.undo.settings
 
     def ensure(self, model: Model, values: Mapping[str, int]) -> str | None:
         """Write the points that differ. Return the first that is refused or does not read back."""
         changed = {name: raw for name, raw in values.items() if model.raw(name) != raw}
         for name, raw in changed.items():
-            noted = any(write[:2] == (model.id, name) for write in self.undo.settings)
-            before = None if noted else model.raw(name)
-            if before is not None:
-                # Noted first, since a write whose answer is lost may still have been carried out.
-                settings = [(model.id, name, before), *self.undo.settings]
-                self._save(self.undo.model_copy(update={"settings": settings}))
-                self.undo.settings = settings
+            earlier, before = self.undo.settings, model.raw(name)
+            if before is not None and all(write[:2] != (model.id, name) for write in earlier):
+                # Saved first, since a write whose answer is lost may still have been carried out.
+                self.save([(model.id, name, before), *earlier])
             try:
                 self.link.write(model, name, raw)
             except RequestRefused:
-                if before is not None:
-                    del self.undo.settings[0]
+                if self.undo.settings != earlier:
+                    self.undo.settings = earlier
                     self.save()
                 return name
         if changed:
@@ -55,7 +81,7 @@ class Changes:
         """Turn off those of the device's own modes that are on. `fresh` has just been read."""
         read = {fresh.id} if fresh else set()
         for key, name, label in modes:
-            if (model := self.models.get(key)) is None or model.raw(name) is None:
+            if (model := self.models.get(key)) is None or not model.has(name):
                 continue
             if key not in read:
                 self.link.refresh(model)

@@ -1,22 +1,20 @@
 """Letting a device run our curves itself, in models 705 and 706, or 126 and 132."""
 
-import logging
 import math
 import re
 from collections.abc import Mapping
-from itertools import pairwise
 from typing import NoReturn
 
 from ...control.curves import Curve
 from ...errors import InputError
+from ..base import logger
 from . import curve_points as sunspec
 from .changes import Changes, adopt, is_active
-from .nameplate import Nameplate, PercentBases
-from .setpoints import CURVE_RIVALS
-
-logger = logging.getLogger(__name__)
+from .nameplate import SunSpecNameplate
+from .setpoints import CONFLICTS_WITH_CURVES
 
 _LEGACY = {sunspec.VOLT_VAR: 126, sunspec.VOLT_WATT: 132}
+_LABELS = {sunspec.VOLT_VAR: "Volt/Var", sunspec.VOLT_WATT: "Volt/Watt"}
 _LEGACY_RESPONSE = {126: "RmpTms", 132: "RmpPt1Tms"}
 _TO_95_PERCENT = math.log(20) / math.log(10)  # the legacy models' response is the time to 95 %
 _MOST_SHIFT_PCT = 0.2  # of nominal voltage, by rounding a point to the device's resolution
@@ -32,18 +30,11 @@ class CurveControl:
     """
 
     def __init__(
-        self,
-        changes: Changes,
-        nameplate: Nameplate,
-        bases: PercentBases,
-        *,
-        var_sign: int,
-        voltage_scale: float,
+        self, changes: Changes, nameplate: SunSpecNameplate, var_sign: int, voltage_scale: float
     ) -> None:
-        self._changes, self._nameplate, self._bases = changes, nameplate, bases
+        self._changes, self._nameplate = changes, nameplate
         self._var_sign, self._voltage_scale = var_sign, voltage_scale
-        self._legacy = nameplate.series == "legacy"
-        self._volt_var = self._store(sunspec.VOLT_VAR, "Volt/Var")
+        self._volt_var = CurveStore(changes, nameplate.series, sunspec.VOLT_VAR)
         self._volt_watt: CurveStore | None = None
         self._loaded: tuple[Curve, float, float] | None = None
 
@@ -62,53 +53,44 @@ class CurveControl:
         # Everything that can be refused without a write is, before the first one.
         wanted = [(self._volt_var, self._volt_var.raws(self._volt_var_points(curve, kva)))]
         if watt := curve.volt_watt:
-            store = self._volt_watt = self._volt_watt or self._store(sunspec.VOLT_WATT, "Volt/Watt")
-            shares = [min(share * kw / self._bases.kw, 1.0) for share in watt.p_share]
-            points = sunspec.volt_watt_points(self._scaled(watt.v_pu), shares, watt.response_s)
+            store = self._volt_watt = self._volt_watt or CurveStore(
+                self._changes, self._nameplate.series, sunspec.VOLT_WATT
+            )
+            shares = [min(share * kw / self._nameplate.base_kw, 1.0) for share in watt.p_share]
+            points = sunspec.volt_watt_points(
+                [v * self._voltage_scale for v in watt.v_pu], shares, watt.response_s
+            )
             wanted.append((store, store.raws(points)))
         elif self._loaded is None:
             self._mention_own_volt_watt()
         for store, raws in wanted:
             store.load(raws)
-        self._changes.suspend(CURVE_RIVALS)
+        self._changes.suspend(CONFLICTS_WITH_CURVES)
         self._loaded = curve, kva, kw
 
-    def _store(self, model_id: int, label: str) -> "CurveStore":
-        key = _LEGACY[model_id] if self._legacy else model_id
-        if key not in self._changes.models:
-            raise InputError(
-                f"The device at {self._changes.link.name} has no {label} model {key}, so it "
-                'cannot run our curve. Use mode = "setpoints".'
-            )
-        return CurveStore(self._changes, key, label)
-
-    def _scaled(self, v_pu: tuple[float, ...]) -> list[float]:
-        return [v * self._voltage_scale for v in v_pu]
-
     def _volt_var_points(self, curve: Curve, kva: float) -> dict[str, float]:
-        plate, bases = self._nameplate, self._bases
-        by_reference = {
-            sunspec.OF_VAR_MAX: (bases.kvar_inject, bases.kvar_absorb),
-            sunspec.OF_W_MAX: (bases.kw, bases.kw),
+        plate = self._nameplate
+        bases_kvar = {
+            sunspec.OF_VAR_MAX: plate.base_kvar,
+            sunspec.OF_W_MAX: (plate.base_kw, plate.base_kw),
             sunspec.OF_VA_MAX: (plate.kva, plate.kva),
         }
-        if bases.kvar_inject is None:
-            del by_reference[sunspec.OF_VAR_MAX]
+        usable = {code: base for code, base in bases_kvar.items() if base}
         # Many devices know only one reference, so the one that it uses is kept where it will do.
         own = self._volt_var.reference
-        reference = own if own in by_reference else next(iter(by_reference))
-        v_pu, q_kvar = _within(
+        reference = own if own in usable else next(iter(usable))
+        v_pu, q_kvar = _cut_to_var_limits(
             curve.v_pu,
             [share * kva for share in curve.q_share],
             plate.kvar_inject,
             plate.kvar_absorb,
         )
-        base_kvar = [by_reference[reference][q < 0] for q in q_kvar]
+        base_kvar = [usable[reference][q < 0] for q in q_kvar]
         shares = [
             self._var_sign * q / b if b else 0.0 for q, b in zip(q_kvar, base_kvar, strict=True)
         ]
         return sunspec.volt_var_points(
-            self._scaled(v_pu),
+            [v * self._voltage_scale for v in v_pu],
             shares,
             curve.response_s,
             var_priority=curve.priority == "var",
@@ -116,7 +98,7 @@ class CurveControl:
         )
 
     def _mention_own_volt_watt(self) -> None:
-        key, enable = (132, "ModEna") if self._legacy else (706, "Ena")
+        key, enable = (132, "ModEna") if self._nameplate.series == "legacy" else (706, "Ena")
         if (model := self._changes.models.get(key)) and (model.raw(enable) or 0) & 1:
             logger.warning(
                 "The device at %s has its own Volt/Watt on (%d.%s), which stays on.",
@@ -126,7 +108,7 @@ class CurveControl:
             )
 
 
-def _within(
+def _cut_to_var_limits(
     v_pu: tuple[float, ...], q_kvar: list[float], inject_kvar: float, absorb_kvar: float
 ) -> tuple[tuple[float, ...], list[float]]:
     """Move a curve's ends in along their slopes, to where the device's var limits cut it."""
@@ -142,17 +124,23 @@ def _within(
 class CurveStore:
     """The stored curves of one model. Points are given by their names in the 700 series."""
 
-    def __init__(self, changes: Changes, key: int, label: str) -> None:
-        self._changes, self._link, self._label = changes, changes.link, label
+    def __init__(self, changes: Changes, series: str, model_700: int) -> None:
+        self._changes, self._link, self._label = changes, changes.link, _LABELS[model_700]
+        self._legacy = series == "legacy"
+        key = _LEGACY[model_700] if self._legacy else model_700
+        if key not in changes.models:
+            raise InputError(
+                f"The device at {self._link.name} has no {self._label} model {key}, so it "
+                'cannot run our curve. Use mode = "setpoints".'
+            )
         self._model = model = self._link.with_curves(changes.models[key])
-        self._legacy = key in _LEGACY_RESPONSE
         self._group = "curve" if self._legacy else "Crv"
         # In the 700 series curve 1 only shows what is in force.
         self._slots = [
             slot
             for slot in range(1 if self._legacy else 2, (model.raw("NCrv") or 0) + 1)
             if model.raw(f"{self._group}.{slot}.ReadOnly") != 1
-            and model.raw(f"{self._group}.{slot}.ActPt") is not None
+            and model.has(f"{self._group}.{slot}.ActPt")
         ]
         if not self._slots:
             self.refuse("has no curve that may be written", 'Use mode = "setpoints".')
@@ -170,8 +158,8 @@ class CurveStore:
         if (model.raw("NPt") or 0) < points["ActPt"]:
             self.refuse(f"stores fewer than {points['ActPt']:g} points in a curve")
         for name, value in self._own_names(points).items():
-            step = model.step(prefix + name) if prefix + name in model.points else None
-            if step is None or model.raw(prefix + name) is None:
+            step = model.step(prefix + name) if model.has(prefix + name) else None
+            if step is None:
                 if name not in _OPTIONAL:
                     self.refuse(f"does not implement {name} in its curves")
                 if name not in ("VRef", "VRefAutoEna"):
@@ -191,8 +179,11 @@ class CurveStore:
     def _own_names(self, points: Mapping[str, float]) -> dict[str, float]:
         if not self._legacy:
             return dict(points)
-        own = {"ActPt": points["ActPt"], "DeptRef": points["DeptRef"] + 1}
-        own[_LEGACY_RESPONSE[self._model.id]] = points["RspTms"] * _TO_95_PERCENT
+        own = {
+            "ActPt": points["ActPt"],
+            "DeptRef": points["DeptRef"] + 1,
+            _LEGACY_RESPONSE[self._model.id]: points["RspTms"] * _TO_95_PERCENT,
+        }
         for name, value in points.items():
             if match := re.fullmatch(r"Pt\.(\d+)\.(\w+)", name):
                 own[match[2].replace("Var", "VAr") + match[1]] = value
@@ -203,8 +194,10 @@ class CurveStore:
         exact = [value for name, value in points.items() if name.endswith(".V")]
         pairs = [(v, round(v / step) * step) for v in exact]
         shifted = any(abs(v - held) > _MOST_SHIFT_PCT for v, held in pairs)
-        merged = any(b[0] - a[0] > step / 100 and a[1] == b[1] for a, b in _slopes(pairs))
-        if shifted or merged:
+        # Only the first and the last stretch are slopes. The deadband between them may close.
+        slopes = (pairs[:2], pairs[-2:])
+        vertical = any(b[0] - a[0] > step / 100 and a[1] == b[1] for a, b in slopes)
+        if shifted or vertical:
             listed = ", ".join(f"{v:g}" for v in exact)
             self.refuse(f"counts voltage in steps of {step:g} %, too coarse for {listed} %")
 
@@ -233,9 +226,12 @@ class CurveStore:
         self._set({"Ena": 1})
 
     def _active_points(self) -> dict[str, int]:
-        model = self._model
-        names = [n for n, at in model.points.items() if n.startswith("Crv.1.") and at.writable]
-        return {n.removeprefix("Crv.1."): raw for n in names if (raw := model.raw(n)) is not None}
+        return {
+            name.removeprefix("Crv.1."): raw
+            for name, point in self._model.points.items()
+            if name.startswith("Crv.1.") and point.writable
+            if (raw := self._model.raw(name)) is not None
+        }
 
     def _select(self, raws: Mapping[str, int]) -> None:
         model, link, undo = self._model, self._link, self._changes.undo
@@ -272,9 +268,3 @@ class CurveStore:
 
     def _warn(self, what: str) -> None:
         logger.warning("The device at %s %s (model %d).", self._link.name, what, self._model.id)
-
-
-def _slopes(pairs: list[tuple[float, float]]) -> list[tuple[tuple[float, float], ...]]:
-    """The first and the last stretch of a curve. The deadband between them may close."""
-    stretches = list(pairwise(pairs))
-    return [stretches[0], stretches[-1]]

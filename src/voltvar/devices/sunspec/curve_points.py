@@ -22,14 +22,28 @@ def volt_var_points(
 ) -> dict[str, float]:
     """One curve of model 705.
 
-    v_pu: the points' voltages, in per unit of nominal.
-    q_share: their vars, injection positive, as shares of what `reference` names.
-    response_s: the time to 90 % of a step, in seconds.
-    var_priority: whether active power gives way to vars at the kVA limit.
+    Parameters
+    ----------
+    v_pu
+        The points' voltages, in per unit of nominal.
+    q_share
+        Their vars, injection positive, as shares of what `reference` names.
+    response_s
+        The time to 90 % of a step, in seconds.
+    var_priority
+        Whether active power gives way to vars at the kVA limit.
+    reference
+        The model's DeptRef.
     """
-    points: dict[str, float] = {"ActPt": len(v_pu), "DeptRef": reference, "Pri": int(var_priority)}
-    points |= {"VRef": 100.0, "VRefAutoEna": 0, "RspTms": response_s}
-    return points | _pairs(v_pu, "Var", q_share)
+    return {
+        "ActPt": len(v_pu),
+        "DeptRef": reference,
+        "Pri": int(var_priority),
+        "VRef": 100.0,
+        "VRefAutoEna": 0,
+        "RspTms": response_s,
+        **_pairs(v_pu, "Var", q_share),
+    }
 
 
 def volt_watt_points(
@@ -37,12 +51,21 @@ def volt_watt_points(
 ) -> dict[str, float]:
     """One curve of model 706.
 
-    v_pu: the points' voltages, in per unit of nominal.
-    p_share: their power limits, as shares of the rated active power.
-    response_s: the time to 90 % of a step, in seconds.
+    Parameters
+    ----------
+    v_pu
+        The points' voltages, in per unit of nominal.
+    p_share
+        Their power limits, as shares of the rated active power.
+    response_s
+        The time to 90 % of a step, in seconds.
     """
-    points: dict[str, float] = {"ActPt": len(v_pu), "DeptRef": OF_W_MAX, "RspTms": response_s}
-    return points | _pairs(v_pu, "W", p_share)
+    return {
+        "ActPt": len(v_pu),
+        "DeptRef": OF_W_MAX,
+        "RspTms": response_s,
+        **_pairs(v_pu, "W", p_share),
+    }
 
 
 def _pairs(v_pu: Sequence[float], name: str, shares: Sequence[float]) -> dict[str, float]:

@@ -1,18 +1,7 @@
 """What a device measures, from model 701 or from 101 to 103 or their float twins 111 to 113."""
 
-from dataclasses import dataclass
-
+from ..base import Reading
 from .registers import Model
-
-
-@dataclass(frozen=True)
-class Reading:
-    """Line-to-neutral voltages (empty if not reported) and total power, injection positive."""
-
-    v_pu: tuple[float, ...]
-    p_kw: float
-    q_kvar: float
-    connected: bool
 
 
 def phase_count(meter: Model) -> int:
@@ -28,11 +17,8 @@ def phase_count(meter: Model) -> int:
 def phase_volts(meter: Model, phases: int) -> tuple[float, ...]:
     """Return each phase's line-to-neutral voltage, or nothing unless all are reported."""
     names = ("VL1", "VL2", "VL3") if meter.id == 701 else ("PhVphA", "PhVphB", "PhVphC")
-    volts = _all_of(meter, *names[:phases])
     # LNV is a mean over phases, which would hide the worst of several.
-    if not volts and meter.id == 701 and phases == 1:
-        return _all_of(meter, "LNV")
-    return volts
+    return _all_of(meter, *names[:phases]) or (_all_of(meter, "LNV") if phases == 1 else ())
 
 
 def reactive_var(meter: Model, phases: int) -> float | None:
@@ -46,9 +32,8 @@ def measure(
     p_w, q_var = _total(meter, "W", phases), reactive_var(meter, phases)
     if p_w is None or (q_var is None and needs_vars):
         return None
-    q_var = q_var or 0.0
     v_pu = tuple(volts / nominal_v for volts in phase_volts(meter, phases)) if nominal_v else ()
-    return Reading(v_pu, p_w / 1e3, var_sign * q_var / 1e3, _is_connected(meter))
+    return Reading(v_pu, p_w / 1e3, var_sign * (q_var or 0.0) / 1e3, _is_connected(meter))
 
 
 def _all_of(meter: Model, *names: str) -> tuple[float, ...]:
@@ -57,11 +42,10 @@ def _all_of(meter: Model, *names: str) -> tuple[float, ...]:
 
 
 def _total(meter: Model, name: str, phases: int) -> float | None:
-    total = meter.value(name)
-    if total is None and meter.id == 701:
-        parts = _all_of(meter, *(f"{name}L{phase + 1}" for phase in range(phases)))
-        return sum(parts) if parts else None
-    return total
+    """The total that the device reports, or else the sum of model 701's values per phase."""
+    per_phase = (f"{name}L{phase + 1}" for phase in range(phases))
+    parts = _all_of(meter, name) or _all_of(meter, *per_phase)
+    return sum(parts) if parts else None
 
 
 def _is_connected(meter: Model) -> bool:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from ...errors import InputError
+from ..base import Nameplate
 from .meter import phase_count, phase_volts
 from .registers import Model
 
@@ -34,30 +35,23 @@ _LIMITS: dict[str, dict[str, tuple[tuple[int, str], ...]]] = {
 
 
 @dataclass(frozen=True)
-class Nameplate:
-    """A device's limits, each the lower of rating and setting. `nominal_v` is line-to-neutral.
+class SunSpecNameplate(Nameplate):
+    """A device's limits, each the lower of rating and setting, and what its percentages refer to.
 
-    A device that is only read need state none of this: its limits are then infinite, and its
-    nominal voltage None.
+    Attributes
+    ----------
+    nominal_v
+        Line to neutral. It is None if a device that is only read states none.
+    base_kw, base_kvar
+        What 100 % means to the device: the setting, or else the rating. `base_kvar` is for
+        injected and for absorbed vars, and is None if it states no var limits.
     """
 
-    kva: float
-    kw: float
-    kvar_inject: float
-    kvar_absorb: float
     phases: int
     nominal_v: float | None
     series: Literal["700", "legacy"]
-    description: str
-
-
-@dataclass(frozen=True)
-class PercentBases:
-    """What 100 % means to the device. The var bases are None if it states no var limits."""
-
-    kw: float
-    kvar_inject: float | None
-    kvar_absorb: float | None
+    base_kw: float
+    base_kvar: tuple[float, float] | None
 
 
 def choose_meter(models: Mapping[int, Model], name: str, controls: tuple[int, int] | None) -> Model:
@@ -93,9 +87,10 @@ def read_nameplate(
     meter: Model,
     name: str,
     nominal_v: float | None,
-    read_only: bool = False,
-) -> tuple[Nameplate, PercentBases]:
-    """Return the limits, and the bases of percentage setpoints: the setting, else the rating."""
+    *,
+    read_only: bool,
+) -> SunSpecNameplate:
+    """Read the limits of the device at `name`. `nominal_v`, if given, replaces its own figure."""
     series: Literal["700", "legacy"] = "700" if meter.id == 701 else "legacy"
 
     def stated(quantity: str) -> list[float]:
@@ -105,16 +100,15 @@ def read_nameplate(
         # No vars is a possible limit; no watts or volts is a setting that nobody filled in.
         return [value for value in magnitudes if value or quantity in ("inject", "absorb")]
 
-    watts, volt_amperes = stated("w") or stated("va"), stated("va") or stated("w")
-    if not watts and read_only:
-        watts = volt_amperes = [math.inf]
+    unstated = [math.inf] if read_only else []
+    watts = stated("w") or stated("va") or unstated
     if not watts:
         raise InputError(
             f"The device at {name} states neither a W nor a VA rating. "
             "Set its maximum power with the maker's tool."
         )
     inject, absorb = stated("inject") or stated("absorb"), stated("absorb") or stated("inject")
-    kva = min(volt_amperes) / 1e3
+    kva = min(stated("va") or watts) / 1e3
     assumed_var = _ASSUMED_VAR_SHARE * kva * 1e3
     phases = phase_count(meter)
     description = describe(models)
@@ -125,7 +119,7 @@ def read_nameplate(
     except InputError:
         if not read_only:
             raise
-    nameplate = Nameplate(
+    return SunSpecNameplate(
         kva=kva,
         kw=min(kva, min(watts) / 1e3),
         kvar_inject=min(kva, min(inject, default=assumed_var) / 1e3),
@@ -134,13 +128,12 @@ def read_nameplate(
         nominal_v=nominal_v,
         series=series,
         description=description,
-    )
-    return nameplate, PercentBases(
-        watts[-1] / 1e3, inject[-1] / 1e3 if inject else None, absorb[-1] / 1e3 if absorb else None
+        base_kw=watts[-1] / 1e3,
+        base_kvar=(inject[-1] / 1e3, absorb[-1] / 1e3) if inject else None,
     )
 
 
-def check_voltage_base(meter: Model, nameplate: Nameplate, name: str) -> None:
+def check_voltage_base(meter: Model, nameplate: SunSpecNameplate, name: str) -> None:
     """Refuse a nominal voltage that cannot belong to what the device measures."""
     measured_v = max(phase_volts(meter, nameplate.phases), default=0.0)
     if nameplate.nominal_v and measured_v > _HIGHEST_PLAUSIBLE_PU * nameplate.nominal_v:

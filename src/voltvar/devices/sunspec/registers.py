@@ -3,7 +3,7 @@
 import math
 import struct
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
@@ -58,11 +58,12 @@ def to_bytes(words: Sequence[int]) -> bytes:
 
 
 @cache
-def layout(model_id: int, **repeats: int) -> Mapping[str, RegisterPoint]:
+def layout(model_id: int, curves: int = 0, per_curve: int = 0) -> Mapping[str, RegisterPoint]:
     """Return a model's points by name, from the definitions that ship with pysunspec2.
 
-    A repeating group appears as often as `repeats` says, with names like `Crv.1.Pt.2.V`.
+    It has so many stored `curves`, of `per_curve` points each, with names like `Crv.1.Pt.2.V`.
     """
+    repeats = {"Crv": curves, "curve": curves, "Pt": per_curve}
     points: dict[str, RegisterPoint] = {}
 
     def add(group: Mapping[str, Any], prefix: str, offset: int) -> int:
@@ -88,12 +89,12 @@ def layout(model_id: int, **repeats: int) -> Mapping[str, RegisterPoint]:
 
 @dataclass
 class Model:
-    """One model of a device, with its registers from the ID on."""
+    """One model of a device, with its registers from the ID on. Equality ignores their values."""
 
     id: int
     address: int
     points: Mapping[str, RegisterPoint]
-    words: list[int]
+    words: list[int] = field(compare=False)
 
     def raw(self, name: str) -> int | None:
         """Return a point's unscaled value, or None if the device does not implement it."""
@@ -104,6 +105,10 @@ class Model:
         if len(words) < point.size or words == point.encode(None):
             return None
         return int.from_bytes(to_bytes(words), signed=point.kind in _SIGNED)
+
+    def has(self, name: str | None) -> bool:
+        """Whether the device implements a point. None stands for one that this model lacks."""
+        return name is not None and self.raw(name) is not None
 
     def step(self, name: str) -> float | None:
         """Return what one count of a point is worth, or None without a valid scale factor."""

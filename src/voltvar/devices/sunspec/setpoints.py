@@ -1,12 +1,9 @@
 """The points behind the two remote setpoints, a power limit and vars, in each SunSpec series."""
 
-from dataclasses import dataclass
-
-from .registers import Model
+from typing import NamedTuple
 
 
-@dataclass(frozen=True)
-class Setpoint:
+class Setpoint(NamedTuple):
     """Point names of one control function. Model 123 has no revert values: it just switches off."""
 
     value: str
@@ -21,53 +18,53 @@ class Setpoint:
     preference: tuple[str, int] | None = None
 
 
-def limit_setpoint(controls: Model) -> Setpoint:
-    """Return the active power limit, in percent of WMax."""
-    if controls.id == 704:
-        return Setpoint(
-            "WMaxLimPct",
-            "WMaxLimPctEna",
-            "WMaxLimPctRvrtTms",
-            neutral_pct=100.0,
-            revert_value="WMaxLimPctRvrt",
-            revert_enable="WMaxLimPctEnaRvrt",
-            remaining="WMaxLimPctRvrtRem",
-        )
-    return Setpoint(
+# The active power limit, in percent of WMax, for each model that has one.
+POWER_LIMITS = {
+    704: Setpoint(
+        "WMaxLimPct",
+        "WMaxLimPctEna",
+        "WMaxLimPctRvrtTms",
+        neutral_pct=100.0,
+        revert_value="WMaxLimPctRvrt",
+        revert_enable="WMaxLimPctEnaRvrt",
+        remaining="WMaxLimPctRvrtRem",
+    ),
+    123: Setpoint(
         "WMaxLimPct",
         "WMaxLim_Ena",
         "WMaxLimPct_RvrtTms",
         neutral_pct=100.0,
         preference=("WMaxLimPct_WinTms", 0),  # no random delay
-    )
+    ),
+}
 
-
-def var_setpoint(controls: Model, of_var_max: bool) -> Setpoint:
-    """Return the var setpoint, in percent of the var limit or else of WMax.
-
-    Absolute vars are avoided: the number of that mode differs between revisions of model 704.
-    """
-    if controls.id == 704:
-        return Setpoint(
-            "VarSetPct",
-            "VarSetEna",
-            "VarSetRvrtTms",
-            neutral_pct=0.0,
-            revert_value="VarSetPctRvrt",
-            revert_enable="VarSetEnaRvrt",
-            remaining="VarSetRvrtRem",
-            mode=("VarSetMod", 1 if of_var_max else 0),
-            preference=("VarSetPri", 1),  # vars before watts
-        )
-    return Setpoint(
-        "VArMaxPct" if of_var_max else "VArWMaxPct",
+# The var setpoint in percent of the var limit, and below in percent of WMax. Absolute vars are
+# avoided: the number of that mode differs between revisions of model 704.
+VARS_OF_VAR_MAX = {
+    704: Setpoint(
+        "VarSetPct",
+        "VarSetEna",
+        "VarSetRvrtTms",
+        neutral_pct=0.0,
+        revert_value="VarSetPctRvrt",
+        revert_enable="VarSetEnaRvrt",
+        remaining="VarSetRvrtRem",
+        mode=("VarSetMod", 1),
+        preference=("VarSetPri", 1),  # vars before watts
+    ),
+    123: Setpoint(
+        "VArMaxPct",
         "VArPct_Ena",
         "VArPct_RvrtTms",
         neutral_pct=0.0,
-        mode=("VArPct_Mod", 2 if of_var_max else 1),
+        mode=("VArPct_Mod", 2),
         preference=("VArPct_WinTms", 0),
-    )
-
+    ),
+}
+VARS_OF_W_MAX = {
+    704: VARS_OF_VAR_MAX[704]._replace(mode=("VarSetMod", 0)),
+    123: VARS_OF_VAR_MAX[123]._replace(value="VArWMaxPct", mode=("VArPct_Mod", 1)),
+}
 
 # The device's own modes, each as its model, its enable and its name.
 POWER_SETPOINT = (704, "WSetEna", "active power setpoint")
@@ -79,5 +76,9 @@ _VAR_MODES = (
     (123, "OutPFSet_Ena", "fixed power factor"),
 )
 # Those that would compete with a var setpoint, and with a Volt/Var curve.
-RIVAL_MODES = ((705, "Ena", "Volt/Var"), (126, "ModEna", "Volt/Var"), *_VAR_MODES)
-CURVE_RIVALS = (*_VAR_MODES, (704, "VarSetEna", "fixed vars"), (123, "VArPct_Ena", "fixed vars"))
+CONFLICTS_WITH_SETPOINTS = ((705, "Ena", "Volt/Var"), (126, "ModEna", "Volt/Var"), *_VAR_MODES)
+CONFLICTS_WITH_CURVES = (
+    *_VAR_MODES,
+    (704, "VarSetEna", "fixed vars"),
+    (123, "VArPct_Ena", "fixed vars"),
+)

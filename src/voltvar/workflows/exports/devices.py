@@ -42,17 +42,15 @@ def _caveats(configs: Configs) -> Iterator[str]:
     spare += [c.name for c in acting if c.curve.volt_watt and c.curve.volt_watt.of_available]
     if spare:
         yield (
-            f"The curves of {listed(list(dict.fromkeys(spare)))} are shares of what is available. "
+            f"The curves of {listed(spare)} are shares of what is available. "
             "They are written as shares of the rating."
         )
 
 
 def epri_files(feeder: Feeder, configs: Configs, notes: list[str]) -> Files:
     notes += _caveats(configs)
-    for der, (config, stem) in enumerate(zip(configs, _stems(feeder), strict=True)):
-        if config:
-            rows = epri_rows(config, _nominal_v(feeder, der))
-            yield f"{stem}.csv", _table(("PARAMETER", "VALUE"), rows)
+    for der, config, name in _exported(feeder, configs):
+        yield name, _table(("PARAMETER", "VALUE"), epri_rows(config, _nominal_v(feeder, der)))
 
 
 def sunspec_files(feeder: Feeder, configs: Configs, notes: list[str]) -> Files:
@@ -62,9 +60,7 @@ def sunspec_files(feeder: Feeder, configs: Configs, notes: list[str]) -> Files:
             f"{listed(names, noun='DER')}: a constant power factor is set in model 704, which is "
             "not written. Their Volt/Var is off."
         )
-    for config, stem in zip(configs, _stems(feeder), strict=True):
-        if not config:
-            continue
+    for _, config, name in _exported(feeder, configs):
         curve, models = config.curve, {VOLT_VAR: dict[str, float](), VOLT_WATT: {}}
         if curve.power_factor is None and any(curve.q_share):
             models[VOLT_VAR] = volt_var_points(
@@ -76,8 +72,10 @@ def sunspec_files(feeder: Feeder, configs: Configs, notes: list[str]) -> Files:
         for model, points in models.items():
             values = {"Ena": int(bool(points))} | {f"Crv.{key}": x for key, x in points.items()}
             rows += [(cell(config.name), model, key, f"{x:.10g}") for key, x in values.items()]
-        yield f"{stem}.csv", _table(("der", "model", "point", "value"), rows)
+        yield name, _table(("der", "model", "point", "value"), rows)
 
 
-def _stems(feeder: Feeder) -> list[str]:
-    return safe_names([der.name for der in feeder.ders])
+def _exported(feeder: Feeder, configs: Configs) -> list[tuple[int, InverterConfig, str]]:
+    """Each DER that is not left out: its index, its settings and the name of its file."""
+    stems = safe_names([der.name for der in feeder.ders])
+    return [(der, config, f"{stems[der]}.csv") for der, config in enumerate(configs) if config]

@@ -1,38 +1,26 @@
-"""Taking control of a device, losing it and handing it back."""
+"""Taking control of a device by setpoints, losing it and handing it back."""
 
 import math
 import subprocess
 import sys
-import time
-from contextlib import closing
 
 import pytest
 
-from devices.test_sunspec import HOST, both_series, change, client, emulated, power
-from voltvar.devices.sunspec.client import DeviceUnreachable, SunSpecDevice
+from devices.emulation import (
+    LIMIT_ENABLE,
+    VAR_ENABLE,
+    VAR_TIMER,
+    VOLT_VAR,
+    both_series,
+    change,
+    client,
+    emulated,
+    eventually,
+    point,
+    power,
+    snapshot,
+)
 from voltvar.errors import InputError, RunError
-
-VOLT_VAR = {"700": (705, "Ena"), "legacy": (126, "ModEna")}
-VAR_TIMER = {"700": (704, "VarSetRvrtTms"), "legacy": (123, "VArPct_RvrtTms")}
-VAR_ENABLE = {"700": (704, "VarSetEna"), "legacy": (123, "VArPct_Ena")}
-LIMIT_ENABLE = {"700": (704, "WMaxLimPctEna"), "legacy": (123, "WMaxLim_Ena")}
-
-
-def point(inverter, model_id, name):
-    with inverter.registers() as registers:
-        return registers.get(model_id, name)
-
-
-def snapshot(inverter):
-    with inverter.registers() as registers:
-        return registers.words()
-
-
-def eventually(condition):
-    deadline_s = time.monotonic() + 10
-    while not condition() and time.monotonic() < deadline_s:
-        time.sleep(0.02)
-    return condition()
 
 
 @both_series
@@ -72,14 +60,14 @@ def test_a_refused_write_while_taking_control_is_rolled_back(series, points, mes
 
 
 @both_series
-def test_own_modes_are_suspended_and_everything_is_restored(series):
+def test_own_modes_are_suspended_and_everything_is_restored(series, caplog):
     power_factor = (704, "PFWInjEna") if series == "700" else (123, "OutPFSet_Ena")
     changes = {VOLT_VAR[series]: 1, power_factor: 1}
     with emulated(changes, series=series, voltage_pu=1.05) as inverter, client(inverter) as device:
         before = snapshot(inverter)
         assert inverter.q_kvar == pytest.approx(-5.5)
         device.connect()
-        assert len(device.suspended_modes) == 2
+        assert caplog.text.count("Turned off") == 2
         assert point(inverter, *power_factor) == 0
         device.write(10.0, 3.0, True)
         assert power(inverter) == (10, 3)
@@ -100,20 +88,6 @@ def test_timers_and_revert_values_are_set_before_any_setpoint():
         assert point(inverter, 704, "WMaxLimPctRvrtTms") == 10
 
 
-def test_a_standing_limit_is_a_ceiling_and_outlives_the_run():
-    standing = {(704, "WMaxLimPct"): 60, (704, "WMaxLimPctEna"): 1}
-    standing |= {(704, "VarSetPct"): 8, (704, "VarSetEna"): 1}
-    with emulated(standing) as inverter:
-        before = snapshot(inverter)
-        with client(inverter, revert_s=1) as device:
-            device.connect()
-            device.write(25.0, 0.0, True)
-            assert inverter.p_kw == pytest.approx(15)
-            device.write(5.0, 5.0, True)
-            assert eventually(lambda: power(inverter) == (15, 0))
-        assert snapshot(inverter) == before
-
-
 def test_nan_is_refused_and_nothing_is_sent():
     with emulated() as inverter, client(inverter) as device:
         device.connect()
@@ -125,7 +99,7 @@ def test_nan_is_refused_and_nothing_is_sent():
 
 @both_series
 def test_a_steady_setpoint_is_repeated_and_lost_timers_are_rearmed(series):
-    with emulated(series=series) as inverter, client(inverter, revert_s=1) as device:
+    with emulated(series=series) as inverter, client(inverter, revert_time=1) as device:
         device.connect()
         device.write(10.0, 5.0, True)
         change(inverter, {VAR_TIMER[series]: 0})
@@ -141,8 +115,12 @@ def test_a_steady_setpoint_is_repeated_and_lost_timers_are_rearmed(series):
 
 
 def test_a_timer_that_does_not_count_ends_the_run(monkeypatch):
-    monkeypatch.setattr("voltvar.devices.emulator.dynamics.Plant.written", lambda *_: None)
-    monkeypatch.setattr("voltvar.devices.sunspec.setpoint_control._FEEDS_PER_REVERSION", math.inf)
+    monkeypatch.setattr(
+        "voltvar.devices.emulator.dynamics.InverterDynamics.written", lambda *_: None
+    )
+    monkeypatch.setattr(
+        "voltvar.devices.sunspec.setpoint_control._RENEWALS_PER_REVERSION", math.inf
+    )
     with emulated() as inverter, client(inverter) as device:
         device.connect()
         device.write(10.0, 5.0, True)
@@ -152,8 +130,12 @@ def test_a_timer_that_does_not_count_ends_the_run(monkeypatch):
 
 CLIENT_PROCESS = """
 import sys, time
+from pathlib import Path
+from voltvar.devices.saved import SavedSettings
 from voltvar.devices.sunspec.client import SunSpecDevice
-device = SunSpecDevice("127.0.0.1", int(sys.argv[1]), revert_s=1, timeout_s=5)
+from voltvar.scenario.federation import Device
+settings = Device(host="127.0.0.1", port=int(sys.argv[1]), revert_time=1, timeout=5)
+device = SunSpecDevice(settings, SavedSettings(Path("saved.json")))
 device.connect()
 while True:
     device.write(10.0, -5.0, sys.argv[2] == "True")
@@ -187,52 +169,56 @@ def test_a_killed_runs_setpoints_are_not_restored_by_the_next(series):
         assert not inverter.controlled
 
 
-@both_series
-def test_reconnection_after_a_restart_rearms_the_timers(series):
-    with emulated(series=series) as first:
-        device = SunSpecDevice(HOST, first.port)
-        device.connect()
-        device.write(10.0, 5.0, True)
-    for _ in range(2):
-        with pytest.raises(DeviceUnreachable, match=f"{HOST}:{first.port}"):
-            device.read()
-    with emulated(series=series, port=first.port) as second, closing(device):
-        device.write(10.0, 5.0, True)
-        assert power(second) == (10, 5)
-        assert point(second, *VAR_TIMER[series]) == 10
-
-
-def test_another_device_at_the_address_is_never_written_to(caplog):
-    with emulated({(705, "Ena"): 1}) as first:
-        device = SunSpecDevice(HOST, first.port)
-        device.connect()
-    with emulated({(1, "SN"): "another"}, port=first.port) as second:
-        with pytest.raises(DeviceUnreachable):
-            device.read()
-        for _ in range(2):
-            with pytest.raises(RunError, match="not the one"):
-                device.write(10.0, 5.0, True)
-        device.close()
-        assert second.writes == []
-    assert "Turn back on: Volt/Var (705.Ena)" in caplog.text
-
-
-def test_close_reconnects_to_hand_control_back():
-    inverter = emulated({(705, "Ena"): 1})
-    with inverter:
-        device = SunSpecDevice(HOST, inverter.port)
-        device.connect()
-        device.write(10.0, 5.0, True)
-    with inverter:
-        device.close()
-        assert not inverter.controlled
-        assert point(inverter, 705, "Ena") == 1
-
-
-def test_a_standing_var_setpoint_comes_back_although_nothing_was_sent():
-    standing = {(704, "VarSetMod"): 1, (704, "VarSetPct"): 8, (704, "VarSetEna"): 1}
-    with emulated(standing) as inverter:
-        with client(inverter, revert_s=1) as device:
+def test_an_existing_var_setpoint_comes_back_although_nothing_was_sent():
+    existing = {(704, "VarSetMod"): 1, (704, "VarSetPct"): 8, (704, "VarSetEna"): 1}
+    with emulated(existing) as inverter:
+        with client(inverter, revert_time=1) as device:
             device.connect()
             assert eventually(lambda: not inverter.controlled)
         assert inverter.q_kvar == pytest.approx(2)
+
+
+@both_series
+def test_a_var_limit_of_zero_on_one_side_leaves_the_other(series):
+    with emulated(series=series, kvar_inject=0, kvar_absorb=4.4) as inverter:
+        with client(inverter) as device:
+            device.connect()
+            for asked_kvar, given_kvar in ((3, 0), (-3, -3), (-9, -4.4)):
+                device.write(10.0, asked_kvar, True)
+                assert power(inverter) == (10, given_kvar)
+        assert not inverter.controlled
+
+
+@both_series
+@pytest.mark.parametrize("repeat_enable", [False, True])
+def test_only_what_changed_is_written(series, repeat_enable):
+    options = {"deadband": 0.01, "repeat_enable": repeat_enable, "revert_time": 600}
+    with emulated(series=series) as inverter, client(inverter, **options) as device:
+        device.connect()
+        device.write(0.2, 5.0, True)
+        inverter.writes.clear()
+        for q_kvar in (5.0, 5.1, 5.2, 5.3):
+            device.write(0.2, q_kvar, True)
+        assert inverter.writes[1:] == [VAR_ENABLE[series]] * repeat_enable
+        assert power(inverter) == (0.2, 5.3)
+        device.write(0.2, 5.3, False)
+        assert (inverter.p_kw, inverter.q_kvar) == (0, 0)
+
+
+@both_series
+@pytest.mark.parametrize("reversion", [True, False])
+def test_a_steady_setpoint_costs_only_the_writes_that_restart_timers(
+    series, reversion, monkeypatch
+):
+    monkeypatch.setattr(
+        "voltvar.devices.sunspec.setpoint_control._RENEWALS_PER_REVERSION", float("inf")
+    )
+    with (
+        emulated(series=series, reversion=reversion) as inverter,
+        client(inverter, allow_no_reversion=True) as device,
+    ):
+        device.connect()
+        device.write(10.0, 5.0, True)
+        inverter.writes.clear()
+        device.write(10.0, 5.0, True)
+        assert inverter.writes == [LIMIT_ENABLE[series], VAR_ENABLE[series]] * reversion

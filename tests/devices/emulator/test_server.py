@@ -1,4 +1,4 @@
-"""The emulated inverter on its own."""
+"""The emulated inverter as a Modbus server."""
 
 import math
 import signal
@@ -11,58 +11,12 @@ import pytest
 from pymodbus.client import ModbusTcpClient
 from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 
-from voltvar.devices.emulator.dynamics import Plant
-from voltvar.devices.emulator.register_map import build_map
+from devices.emulation import (
+    HOST,
+    sunspec_device,
+)
 from voltvar.devices.emulator.server import EmulatedInverter
-from voltvar.devices.sunspec.client import SunSpecDevice
 from voltvar.errors import InputError
-
-HOST = "127.0.0.1"
-
-
-def plant_with(lag_s, **controls):
-    registers = build_map(
-        kva=25, phases=3, nominal_v=230, voltage_pu=1, series="700", reversion=True
-    )
-    plant = Plant(
-        registers, kva=25, available_kw=24, voltage_pu=1, lag_s=lag_s, var_sign=1, now_s=0
-    )
-    for name, value in controls.items():
-        registers.set(704, name, value)
-    plant.written([(704, name) for name in controls])
-    return plant
-
-
-def test_the_response_is_first_order_on_both_sides_of_a_reversion():
-    plant = plant_with(0.5, VarSetPct=20, VarSetEna=1, VarSetRvrtTms=1)
-    plant.advance(0.5)
-    assert plant.q_kvar == pytest.approx(5 * (1 - math.exp(-1)))
-    assert plant.controlled
-    plant.advance(1.5)
-    assert plant.q_kvar == pytest.approx(5 * (1 - math.exp(-2)) * math.exp(-1))
-    assert not plant.controlled
-
-
-def test_a_write_restarts_only_its_own_timer():
-    plant = plant_with(
-        0,
-        VarSetPct=20,
-        VarSetEna=1,
-        VarSetRvrtTms=2,
-        WMaxLimPct=40,
-        WMaxLimPctEna=1,
-        WMaxLimPctRvrtTms=2,
-    )
-    plant.advance(1.5)
-    plant.written([(704, "VarSetPct")])
-    plant.advance(3)
-    assert (plant.p_kw, plant.q_kvar) == pytest.approx((24, 5))
-
-
-def test_vars_come_first_at_the_kva_limit_and_stay_without_a_timer():
-    plant = plant_with(0, VarSetPct=-60, VarSetEna=1)
-    plant.advance(1e6)
-    assert (plant.p_kw, plant.q_kvar) == pytest.approx((20, -15))
 
 
 @pytest.mark.parametrize(
@@ -128,7 +82,7 @@ def test_serve_announces_changes_and_stops_cleanly(stop):
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
         try:
             port = int(process.stdout.readline().rsplit(":", 1)[1])
-            with closing(SunSpecDevice(HOST, port, timeout_s=5)) as device:
+            with closing(sunspec_device(port, timeout=5)) as device:
                 assert device.connect().kva == 10
                 device.write(5.0, 1.0, True)
                 assert "under remote control" in process.stdout.readline()

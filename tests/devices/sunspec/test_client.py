@@ -1,65 +1,26 @@
 """The SunSpec client against the emulated inverter."""
 
-import json
 import math
 import socket
 import time
-from contextlib import closing, contextmanager
-from pathlib import Path
+from contextlib import closing
 
 import pytest
-import sunspec2
-from pymodbus.client import ModbusTcpClient
 
-from voltvar.devices.emulator.server import EmulatedInverter
-from voltvar.devices.sunspec.client import DeviceUnreachable, SunSpecDevice
-from voltvar.errors import InputError
-
-HOST = "127.0.0.1"
-both_series = pytest.mark.parametrize("series", ["700", "legacy"])
-
-
-def emulated(changes=(), **options):
-    inverter = EmulatedInverter(**{"lag_s": 0.0, **options})
-    inverter.writes = []
-    change(inverter, changes)
-    return inverter
-
-
-def change(inverter, changes):
-    with inverter.registers() as registers:
-        for (model_id, name), value in dict(changes).items():
-            registers.set(model_id, name, value)
-
-
-def client(inverter, **options):
-    return closing(SunSpecDevice(HOST, inverter.port, **{"timeout_s": 5.0, **options}))
-
-
-def power(inverter):
-    return pytest.approx((inverter.p_kw, inverter.q_kvar), abs=0.03)
-
-
-@contextmanager
-def raw_registers(port):
-    """Read points with none of voltvar's code: pymodbus, and offsets from SunSpec's JSON."""
-    with ModbusTcpClient(HOST, port=port) as modbus:
-
-        def read(model_id, name):
-            address = 40002
-            while True:
-                found, length = modbus.read_holding_registers(address, count=2).registers
-                if found == model_id:
-                    break
-                address += length + 2
-            path = Path(sunspec2.__file__).parent / "models" / "json" / f"model_{model_id}.json"
-            for entry in json.loads(path.read_text())["group"]["points"]:
-                if entry["name"] == name:
-                    return modbus.read_holding_registers(address, count=entry["size"]).registers
-                address += entry["size"]
-            raise KeyError(name)
-
-        yield read
+from devices.emulation import (
+    HOST,
+    VAR_TIMER,
+    both_series,
+    client,
+    emulated,
+    point,
+    power,
+    raw_registers,
+    sunspec_device,
+)
+from voltvar.devices.base import DeviceUnreachable
+from voltvar.errors import InputError, RunError
+from voltvar.scenario.file import load_scenario
 
 
 @both_series
@@ -135,7 +96,7 @@ def test_nameplate_reading_and_setpoints(series, phases, kva, nominal_v):
     ],
 )
 def test_raw_registers_follow_the_sunspec_definitions(series, expected):
-    with emulated(series=series) as inverter, client(inverter, revert_s=30) as device:
+    with emulated(series=series) as inverter, client(inverter, revert_time=30) as device:
         device.connect()
         device.write(10.0, -5.0, True)
         with raw_registers(inverter.port) as read:
@@ -216,15 +177,6 @@ def test_an_unfit_device_is_refused_untouched(series, changes, message):
         assert inverter.writes == []
 
 
-def test_a_split_phase_device_that_reports_power_per_phase_only():
-    changes = {(701, "ACType"): 1, (702, "VNomRtg"): 240, (701, "VL1"): 120, (701, "VL2"): 126}
-    changes |= {(701, "Var"): None, (701, "VarL1"): 300, (701, "VarL2"): 200}
-    with emulated(changes) as inverter, client(inverter) as device:
-        assert device.connect().phases == 2
-        reading = device.read()
-        assert (*reading.v_pu, reading.q_kvar) == pytest.approx((1.0, 1.05, 0.5))
-
-
 def test_nominal_voltage_from_a_line_to_line_vref_or_from_the_user():
     with emulated({(121, "VRef"): 400}, series="legacy") as inverter:
         with client(inverter) as device:
@@ -234,24 +186,12 @@ def test_nominal_voltage_from_a_line_to_line_vref_or_from_the_user():
             assert device.read().v_pu[0] == pytest.approx(230.94 / 220)
 
 
-def test_scale_factors_and_gaps_are_followed_from_reading_to_reading():
-    with emulated(series="legacy") as inverter, client(inverter) as device:
-        device.connect()
-        change(inverter, {(103, "W_SF"): 2})
-        assert device.read().p_kw == 22.5
-        change(inverter, {(103, "W"): None})
-        with pytest.raises(DeviceUnreachable, match="stopped reporting"):
-            device.read()
-        change(inverter, {(103, "W"): 0, (123, "Conn"): 0})
-        assert not device.read().connected
-
-
 def test_a_server_that_accepts_and_never_answers():
     with socket.create_server((HOST, 0)) as server:
         port = server.getsockname()[1]
         started_s = time.monotonic()
         with pytest.raises(DeviceUnreachable, match=f"{HOST}:{port}.*within 0.2 s"):
-            SunSpecDevice(HOST, port, timeout_s=0.2).connect()
+            sunspec_device(port, timeout=0.2).connect()
         assert time.monotonic() - started_s < 3
 
 
@@ -263,7 +203,51 @@ def test_a_modbus_server_without_sunspec(monkeypatch):
         assert inverter.writes == []
 
 
-def test_bad_settings_are_reported_together():
+def test_bad_settings_are_reported_together(scenario):
+    keys = {"host": " ", "port": 0, "unit_id": 300, "timeout": 0, "var_sign": 0}
+    path = scenario(devices={"pvb": keys | {"revert_time": 0, "nominal_v": math.nan}})
     with pytest.raises(InputError) as caught:
-        SunSpecDevice("", 0, unit_id=300, timeout_s=0, var_sign=0, revert_s=0, nominal_v=math.nan)
+        load_scenario(path)
     assert len(caught.value.problems) == 7
+
+
+@both_series
+def test_reconnection_after_a_restart_rearms_the_timers(series):
+    with emulated(series=series) as first:
+        device = sunspec_device(first.port)
+        device.connect()
+        device.write(10.0, 5.0, True)
+    for _ in range(2):
+        with pytest.raises(DeviceUnreachable, match=f"{HOST}:{first.port}"):
+            device.read()
+    with emulated(series=series, port=first.port) as second, closing(device):
+        device.write(10.0, 5.0, True)
+        assert power(second) == (10, 5)
+        assert point(second, *VAR_TIMER[series]) == 10
+
+
+def test_another_device_at_the_address_is_never_written_to(caplog):
+    with emulated({(705, "Ena"): 1}) as first:
+        device = sunspec_device(first.port)
+        device.connect()
+    with emulated({(1, "SN"): "another"}, port=first.port) as second:
+        with pytest.raises(DeviceUnreachable):
+            device.read()
+        for _ in range(2):
+            with pytest.raises(RunError, match="not the one"):
+                device.write(10.0, 5.0, True)
+        device.close()
+        assert second.writes == []
+    assert "Turn back on: Volt/Var (705.Ena)" in caplog.text
+
+
+def test_close_reconnects_to_hand_control_back():
+    inverter = emulated({(705, "Ena"): 1})
+    with inverter:
+        device = sunspec_device(inverter.port)
+        device.connect()
+        device.write(10.0, 5.0, True)
+    with inverter:
+        device.close()
+        assert not inverter.controlled
+        assert point(inverter, 705, "Ena") == 1

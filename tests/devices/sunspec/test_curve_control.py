@@ -6,41 +6,39 @@ import numpy as np
 import pytest
 from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 
-from devices.test_control import eventually
-from devices.test_sunspec import HOST, both_series, client, emulated
-from voltvar.control.curves import Curve, VoltWatt
+from devices.emulation import (
+    CURVE,
+    HOST,
+    STEEP,
+    both_series,
+    client,
+    emulated,
+    eventually,
+)
+from voltvar.control.curves import VoltWatt
 from voltvar.errors import InputError, RunError
-
-CURVE = Curve((0.955, 0.975, 1.025, 1.045), (0.44, 0, 0, -0.44), response_s=1.0)
-STEEP = replace(CURVE, v_pu=(0.99, 1.0, 1.0, 1.01), response_s=0.3)
-
-
-@pytest.fixture(autouse=True)
-def quick_adoption(monkeypatch):
-    monkeypatch.setattr("voltvar.devices.emulator.dynamics.ADOPTION_S", 0.02)
-    monkeypatch.setattr("voltvar.devices.sunspec.changes._ADOPTION_POLL_S", 0.02)
 
 
 def settled(inverter):
     """Where the device's power is heading, without waiting out its response time."""
     with inverter.registers():
-        return pytest.approx(inverter._plant._target(), abs=0.03)
+        return pytest.approx(inverter._dynamics._target(), abs=0.03)
 
 
 @both_series
 @pytest.mark.parametrize("volt_var", [False, True])
 def test_curves_are_adopted_once_and_the_old_ones_come_back(series, volt_var):
-    rival = (704, "PFWInjEna") if series == "700" else (123, "OutPFSet_Ena")
+    conflicting = (704, "PFWInjEna") if series == "700" else (123, "OutPFSet_Ena")
     watt = VoltWatt((1.03, 1.05), (1.0, 0.2))
     options = {"series": series, "stored_curves": 3, "voltage_pu": 1.04, "volt_var": volt_var}
-    with emulated({rival: 1}, **options) as inverter:
+    with emulated({conflicting: 1}, **options) as inverter:
         before = inverter.settings()
         with client(inverter, mode="curve") as device:
             device.connect()
             assert inverter.writes == []
             device.load_curve(CURVE, 20, 20)
             assert settled(inverter) == (22.5, -0.75 * 0.44 * 20)
-            assert inverter.settings()[rival] == 0 and not inverter.controlled
+            assert inverter.settings()[conflicting] == 0 and not inverter.controlled
             requests = inverter.requests
             device.load_curve(CURVE, 20, 20)
             assert inverter.requests == requests

@@ -1,44 +1,36 @@
 """A device's settings on disk, and putting them back after a death."""
 
+import json
 import os
-import subprocess
-import sys
 
 import pytest
+from support import ROOT
 
-from devices.test_control import eventually
-from devices.test_curves import CURVE, STEEP, quick_adoption  # noqa: F401
-from devices.test_sunspec import HOST, both_series, change, client, emulated
-from voltvar.devices.saved import SavedSettings
-from voltvar.devices.sunspec.client import SunSpecDevice
+from devices.emulation import (
+    CURVE,
+    HOST,
+    IN_USE,
+    STEEP,
+    both_series,
+    change,
+    client,
+    emulated,
+    study,
+    sunspec_device,
+)
 from voltvar.devices.sunspec.link import Link
 from voltvar.errors import InputError, RunError
 from voltvar.workflows.restore import restore
-
-# Values that differ from those that we write, and from neutral ones.
-LIVED_IN = {
-    "700": {(704, "WMaxLimPct"): 80, (704, "VarSetPct"): 7, (704, "VarSetEna"): 1},
-    "legacy": {(123, "WMaxLimPct"): 80, (123, "VArMaxPct"): 7, (123, "OutPFSet_Ena"): 1},
-}
 
 
 class Killed(BaseException):
     pass
 
 
-def study(tmp_path, inverter):
-    path = tmp_path / "scenario.toml"
-    path.write_text(
-        f'[feeder]\ncase = "lv42"\n[time]\nwall_clock = true\n'
-        f'[devices.pv10]\nhost = "{HOST}"\nport = {inverter.port}\n'
-    )
-    return path, SavedSettings.beside(path, HOST, inverter.port, 1)
-
-
 def abandon(inverter, saved):
     """Take the device as a run does, and never hand it back."""
     with saved.held(0):
-        device = SunSpecDevice(HOST, inverter.port, saved=saved, timeout_s=5)
+        device = sunspec_device(inverter.port, saved=saved, timeout=5)
         device.connect()
         device.write(10.0, 5.0, True)
         device._link.close()
@@ -60,11 +52,11 @@ def test_a_death_after_any_write_is_undone_by_restore(tmp_path, monkeypatch, ser
 
     monkeypatch.setattr(Link, "write", dying)
     monkeypatch.setattr(os, "fsync", lambda _: None)
-    with emulated(LIVED_IN[series], series=series, volt_var=True, stored_curves=2) as inverter:
+    with emulated(IN_USE[series], series=series, volt_var=True, stored_curves=2) as inverter:
         (path, saved), before, deaths = study(tmp_path, inverter), inverter.settings(), 0
         while True:
             left[0] = deaths + 1
-            device = SunSpecDevice(HOST, inverter.port, saved=saved, mode=mode, timeout_s=5)
+            device = sunspec_device(inverter.port, saved=saved, mode=mode, timeout=5)
             try:
                 with saved.held(0):
                     device.connect()
@@ -83,7 +75,7 @@ def test_a_death_after_any_write_is_undone_by_restore(tmp_path, monkeypatch, ser
 
 @both_series
 def test_the_next_start_warns_and_keeps_the_first_settings(tmp_path, series, caplog):
-    with emulated(LIVED_IN[series], series=series, volt_var=True) as inverter:
+    with emulated(IN_USE[series], series=series, volt_var=True) as inverter:
         (_, saved), before = study(tmp_path, inverter), inverter.settings()
         abandon(inverter, saved)
         inverter.writes.clear()
@@ -139,32 +131,22 @@ def test_a_device_in_use_and_a_damaged_file_are_named(tmp_path, monkeypatch):
             restore(path)
 
 
-GUARDED = """
-import sys, time
-from pathlib import Path
-from voltvar.devices.guardian import Guardian
-from voltvar.devices.saved import SavedSettings
-from voltvar.devices.sunspec.client import SunSpecDevice
-saved = SavedSettings(Path(sys.argv[2]))
-with saved.held(0):
-    guardian = Guardian(saved.path, 10, saved.path.parent.parent / "guardian.log")
-    device = SunSpecDevice("127.0.0.1", int(sys.argv[1]), saved=saved, timeout_s=5)
-    device.connect()
-    device.write(10.0, 5.0, True)
-    time.sleep(60)
-"""
-
-
-def test_a_guardian_outlives_a_kill(tmp_path):
-    with emulated(series="legacy", volt_var=True) as inverter:
-        change(inverter, LIVED_IN["legacy"])
-        (_, saved), before = study(tmp_path, inverter), inverter.settings()
-        with subprocess.Popen(
-            [sys.executable, "-c", GUARDED, str(inverter.port), saved.path]
-        ) as run:
-            try:
-                assert eventually(lambda: inverter.q_kvar > 4.9)
-            finally:
-                run.kill()
-        assert eventually(lambda: not saved.path.exists())
-        assert inverter.settings() == before
+@both_series
+@pytest.mark.parametrize("mode", ["setpoints", "curve"])
+def test_settings_saved_by_release_0_2_are_restored(tmp_path, series, mode):
+    """Each sample is the file that 0.2.0 saved, and the points that it left in the emulator."""
+    sample = ROOT / "tests/stored/release-0.2/devices" / f"{series}-{mode}"
+    (file,) = sample.glob(f"{HOST}-*.json")
+    left = json.loads((sample / "left-in-device.json").read_text())
+    with emulated(series=series, volt_var=True, stored_curves=2) as inverter:
+        (path, saved), before = study(tmp_path, inverter), inverter.settings()
+        change(inverter, {(model, name): value for model, name, value in left})
+        assert inverter.settings() != before
+        # Only the port differs from the sample's, as this emulator took a free one.
+        then, now = file.name.split("-")[1], str(inverter.port)
+        copy = tmp_path / "device-settings" / file.name.replace(f"-{then}-", f"-{now}-")
+        copy.parent.mkdir()
+        copy.write_text(file.read_text().replace(f'"port": {then}', f'"port": {now}'))
+        assert copy == saved.path
+        assert "Put back" in restore(path)[0]
+        assert inverter.settings() == before and not copy.exists()

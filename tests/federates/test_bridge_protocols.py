@@ -1,0 +1,118 @@
+"""The bridge's logic and `restore`, over a protocol that the test registers."""
+
+from contextlib import ExitStack
+from types import SimpleNamespace
+
+import pytest
+from support import wait_for
+
+from voltvar.control import config as c
+from voltvar.control.settings.resolve import inverter_configs
+from voltvar.devices.base import DeviceUnreachable, Nameplate, Reading, RemoteDevice
+from voltvar.devices.registry import PROTOCOLS
+from voltvar.devices.saved import SavedRecord, unfinished
+from voltvar.federates.bridge import take_device
+from voltvar.feeder.model import Feeder
+from voltvar.scenario.federation import Device
+from voltvar.scenario.file import load_scenario
+from voltvar.workflows.restore import restore
+
+
+class MemoryRecord(SavedRecord):
+    own_mode: str
+
+
+class MemoryDevice(RemoteDevice):
+    """As a server would, it leaves commands where the inverter finds them, and never waits."""
+
+    inverter = None
+
+    def _connect(self):
+        self.saved.write(
+            MemoryRecord(
+                scenario=self.saved.scenario, protocol="memory", own_mode=self.inverter.mode
+            )
+        )
+        self.inverter.mode, self.taken = "remote", True
+        return Nameplate(kva=40, kw=40, kvar_inject=0, kvar_absorb=6, description="in memory")
+
+    def read(self):
+        if self.inverter.silent:
+            raise DeviceUnreachable("no report.")
+        return Reading(v_pu=(), p_kw=30.0, q_kvar=self.inverter.q_kvar, connected=True)
+
+    def write(self, p_limit_kw, q_kvar, connected):
+        self.inverter.q_kvar = q_kvar
+
+    def load_curve(self, curve, kva, kw):
+        self.inverter.curve = curve, kva
+
+    def close(self):
+        if vars(self).pop("taken", False):
+            self.restore(self.saved)
+
+    @classmethod
+    def restore(cls, saved):
+        cls.inverter.mode = saved.read(MemoryRecord).own_mode
+        saved.remove()
+        return "Restored in memory."
+
+
+@pytest.fixture
+def inverter(monkeypatch):
+    state = SimpleNamespace(mode="own", q_kvar=0.0, curve=None, silent=False)
+    monkeypatch.setattr(MemoryDevice, "inverter", state)
+    monkeypatch.setitem(PROTOCOLS, "memory", f"{__name__}:MemoryDevice")
+    return state
+
+
+def bridged(path, undo, **keys):
+    study = load_scenario(path)
+    (config,) = [each for each in inverter_configs(study, Feeder(study)) if each.name == "pvb"]
+    settings = Device(host="nowhere", **keys).model_copy(update={"protocol": "memory"})
+    return take_device(path, settings, config, path.parent / "logs", undo)
+
+
+def step_until(unit, condition):
+    def stepped():
+        unit.step(unit.config.start_s, [1.09] * 3, 30.0)
+        return condition()
+
+    wait_for(stepped, 20)
+
+
+def test_the_laws_setpoints_reach_the_device_and_its_power_the_grid(scenario, inverter):
+    path = scenario(control__law="droop", protection__enabled=False)
+    with ExitStack() as undo:
+        unit = bridged(path, undo)
+        assert (unit.limits()["kva"], unit.limits()["kvar_absorb"]) == (40, 6)
+        step_until(unit, lambda: sum(unit.q_kvar) == pytest.approx(-6))
+        assert unit.p_kw == [10] * 3 and inverter.mode == "remote"
+        inverter.silent = True
+        step_until(unit, lambda: unit.state == c.HOLDING)
+        inverter.silent = False
+        step_until(unit, lambda: unit.state == c.RUNNING)
+    assert inverter.mode == "own" and not unfinished(path, [])
+
+
+def test_a_device_is_sent_the_curve_and_no_setpoints(scenario, inverter):
+    with ExitStack() as undo:
+        unit = bridged(scenario(control__law="curve"), undo, mode="curve")
+        inverter.curve = None
+        step_until(unit, lambda: inverter.curve)
+    assert inverter.curve == (unit.config.curve, 40) and inverter.q_kvar == 0
+
+
+@pytest.mark.parametrize("by", ["restore", "the next run"])
+def test_a_dead_runs_device_is_restored_by_its_own_protocol(scenario, inverter, monkeypatch, by):
+    path = scenario(control__law="droop")
+    with monkeypatch.context() as dying, ExitStack() as undo:
+        dying.setattr(MemoryDevice, "close", lambda _: None)
+        bridged(path, undo)
+    assert inverter.mode == "remote" and len(unfinished(path, [])) == 1
+    if by == "restore":
+        assert restore(path) == ["Restored in memory."]
+    else:
+        with ExitStack() as undo:
+            bridged(path, undo)
+    assert inverter.mode == "own" and not unfinished(path, [])
