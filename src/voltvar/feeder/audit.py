@@ -4,14 +4,14 @@ The currents of the branches follow from their admittances, and those of loads a
 powers that we set. At every node they must add up to nothing.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
 from ..errors import RunError
-from .elements.load_models import power_factors
-from .engine import Element, Engine, assemble
+from .elements.load_models import voltage_factors
+from .engine import Engine, assemble
+from .injections import Injections
+from .network import Network
 
 # Of the power at a node: twenty times the loosest tolerance to which power flows are solved.
 _SHARE = 2e-3
@@ -23,49 +23,47 @@ _OTHER_CLASSES = ("indmach012", "vccs", "upfc", "vsconverter", "gicline", "gicso
 
 
 class Audit:
-    """`names` and `handles` are of the legs' owners. `base_v` is by node, and 0 for ground."""
+    """Checks the balance of currents at every node of a feeder that has its DERs attached."""
 
-    def __init__(
-        self,
-        engine: Engine,
-        legs: np.ndarray,
-        names: list[str],
-        handles: list[Any],
-        base_v: np.ndarray,
-    ) -> None:
-        self._engine, self._legs, self._names, self._handles = engine, legs, names, handles
-        self._kv = base_v / 1000
+    def __init__(self, engine: Engine, network: Network, injections: Injections) -> None:
+        self._engine, self._network, self._injections = engine, network, injections
+        self._handles = [handle for batch in injections.batches for handle in batch.handles]
+        self._kv = np.zeros(len(network.volts))
+        for bus in network.buses.values():
+            self._kv[list(bus.nodes.values())] = bus.base_v / 1000
+        self._legs = legs = injections.legs
         count, nodes = len(legs), np.r_[legs["plus"], legs["minus"]]
         entries = np.repeat([1.0, -1.0], count), (nodes, np.tile(np.arange(count), 2))
-        self._ends = sparse.csr_array(entries, shape=(len(base_v), count))
+        self._ends = sparse.csr_array(entries, shape=(len(self._kv), count))
         self._touches = abs(self._ends)
-        self._others = [engine.handle() for kind in _OTHER_CLASSES for _ in engine.each(kind)]
+        self._others = [engine.handle() for _ in engine.each(*_OTHER_CLASSES)]
         self._largest_kva = np.zeros(count)
-        self._network: tuple[sparse.csr_array, sparse.csr_array] | None = None
+        self._assembled_for: tuple[int, dict[str, int]] | None = None
 
-    def forget_network(self) -> None:
-        self._network = None
+    def _follow_network(self) -> None:
+        """Assemble the admittance matrix again if a switch or a tap has moved."""
+        network, positions = self._network, self._network.controls.positions()
+        if (now := (network.revision, positions)) != self._assembled_for:
+            # Whoever moved a tap may not have called `refresh`.
+            tapped = {n: self._engine.element(n) for n in positions if n in network.branches}
+            elements = [*(network.branches | tapped).values(), *network.sources]
+            self._y = assemble(elements, len(network.volts))
+            self._y_size, self._assembled_for = abs(self._y), now
 
-    def __call__(self, volts: np.ndarray, drawn_kva: np.ndarray, elements: list[Element]) -> float:
-        """The largest mismatch at a node, in kVA. Raises RunError if one is too large.
-
-        `drawn_kva` is the complex power set on each owner, and `elements` are the branches and
-        voltage sources.
-        """
-        if self._network is None:
-            y = assemble(elements, len(volts))
-            self._network = y, abs(y)
-        (y, y_size), legs = self._network, self._legs
-        nominal_kva = drawn_kva[legs["owner"]] * legs["share"]
+    def __call__(self) -> float:
+        """The largest mismatch at a node, in kVA. Raises RunError if one is too large."""
+        self._follow_network()
+        volts, legs = self._network.volts, self._legs
+        nominal_kva = self._injections.drawn_kva()[legs["owner"]] * legs["share"]
         across = volts[legs["plus"]] - volts[legs["minus"]]
         v_pu = np.abs(across) / legs["rating_v"]
-        factors = power_factors(legs, v_pu)
+        factors = voltage_factors(legs, v_pu)
         expected_kva = nominal_kva.real * factors[:, 0] + 1j * nominal_kva.imag * factors[:, 1]
         unknown = np.unique(legs["owner"][np.isnan(factors[:, 0])])
         known = (across != 0) & ~np.isin(legs["owner"], unknown)
         amps = np.divide(1000 * expected_kva, across, out=np.zeros_like(across), where=known).conj()
 
-        excess = y @ volts + self._ends @ amps
+        excess = self._y @ volts + self._ends @ amps
         excess[1:] -= self._engine.source_currents()
         near_kva = np.zeros(len(volts))
         for handle in [*self._others, *(self._handles[owner] for owner in unknown)]:
@@ -78,33 +76,32 @@ class Audit:
         # The iteration's last change counts with the power that is in the system matrix.
         self._largest_kva = np.maximum(self._largest_kva, np.abs(nominal_kva))
         allowed_kva = _SHARE * (near_kva + self._touches @ self._largest_kva) + _LEAST_KVA
-        allowed_kva += _ROUNDING * (y_size @ np.abs(volts)) * self._kv
+        allowed_kva += _ROUNDING * (self._y_size @ np.abs(volts)) * self._kv
         if not (mismatch_kva <= allowed_kva).all():
             jumps_kva = self._touches @ (np.abs(nominal_kva) * self._jumps(v_pu))
             mismatch_kva = np.maximum(mismatch_kva - jumps_kva, 0)
             if not (mismatch_kva <= allowed_kva).all():
                 node = int(np.argmax(np.nan_to_num(mismatch_kva - allowed_kva, nan=np.inf)))
-                raise RunError(self._failure(node, excess, amps, expected_kva, volts, elements))
+                raise RunError(self._failure(node, excess, amps, expected_kva))
         return float(mismatch_kva.max())
 
     def _jumps(self, v_pu: np.ndarray) -> np.ndarray:
         """How far each leg's share of its nominal power changes just around its voltage."""
         below, above = (
-            power_factors(self._legs, np.maximum(v_pu + step, 0)) for step in (-_NEAR_PU, _NEAR_PU)
+            voltage_factors(self._legs, np.maximum(v_pu + step, 0))
+            for step in (-_NEAR_PU, _NEAR_PU)
         )
         # Where the model is known on one side only, its power may even change sign.
         one_sided = np.isnan(below[:, 0]) != np.isnan(above[:, 0])
         return np.where(one_sided, 2, np.nan_to_num(np.abs(above - below).sum(1)))
 
     def _failure(
-        self,
-        node: int,
-        excess: np.ndarray,
-        amps: np.ndarray,
-        expected_kva: np.ndarray,
-        volts: np.ndarray,
-        elements: list[Element],
+        self, node: int, excess: np.ndarray, amps: np.ndarray, expected_kva: np.ndarray
     ) -> str:
+        volts, elements = (
+            self._network.volts,
+            [*self._network.branches.values(), *self._network.sources],
+        )
         legs, name = self._legs, self._engine.circuit.YNodeOrder[node - 1].lower()
         text = (
             f"the power flow fails its audit: the currents at node {name} are "
@@ -117,8 +114,8 @@ class Audit:
             drawn = amps[leg] - excess[node] * (1 if legs["plus"][leg] == node else -1)
             seen_kva = (volts[legs["plus"][leg]] - volts[legs["minus"][leg]]) * drawn.conj() / 1000
             text += (
-                f". There, {self._names[legs['owner'][leg]]} should {_power(expected_kva[leg])}, "
-                f"and by the voltages it would {_power(seen_kva)}"
+                f". There, {self._injections.names[legs['owner'][leg]]} should "
+                f"{_power(expected_kva[leg])}, and by the voltages it would {_power(seen_kva)}"
             )
         elif joined := [element.name for element in elements if node in element.nodes]:
             text += f", at {joined[0]}"

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import sparse
 
 from ..inputs.opendss.context import DSSException, ffi, lib, new_context
 
-__all__ = ["DSSException", "Element", "Engine", "PowerBatch", "assemble"]
+__all__ = ["DSSException", "Element", "Engine", "PowerBatch", "assemble", "tap_step"]
 
 _SET = 0
 _AVOID_FULL_RECALC = 2  # keeps the admittance matrix, and so its factorisation
@@ -28,6 +29,8 @@ class Element:
 
 
 class Engine:
+    """An OpenDSS context. Methods that take no name work on its *active* element."""
+
     def __init__(self) -> None:
         self.dss: Any = new_context(self)
         self.circuit: Any = self.dss.ActiveCircuit
@@ -50,6 +53,16 @@ class Engine:
         self.circuit.SetActiveElement(element)
         return str(self.circuit.ActiveCktElement.Properties(name).Val)
 
+    def get_floats(self, element: str, name: str) -> list[float]:
+        """A property that holds a number for each winding."""
+        return [float(word) for word in self.get(element, name).strip("[] ,").split(",")]
+
+    def winding(self, transformer: str, number: int) -> Any:
+        """OpenDSS's interface to transformers, at one winding of the one with this full name."""
+        unit = self.circuit.Transformers
+        unit.Name, unit.Wdg = transformer.partition(".")[2], number
+        return unit
+
     def set(self, element: str, name: str, value: object) -> None:
         """Set one property without the command parser, so that names and values stay text."""
         self.circuit.SetActiveElement(element)
@@ -65,12 +78,12 @@ class Engine:
         self.command(f"Get {name}")
         return str(self.dss.Text.Result).strip().lower()
 
-    def each(self, class_name: str) -> Iterator[str]:
-        """Make each enabled element of a class the active one in turn, and give its full name.
+    def each(self, *class_names: str) -> Iterator[str]:
+        """Make each enabled element of some classes the active one in turn, and give its full name.
 
         This also tells apart elements that share a name, and the caller may activate others.
         """
-        for name, handle in self._members(class_name):
+        for name, handle in chain.from_iterable(map(self._members, class_names)):
             self.activate(handle)
             yield name
 
@@ -256,12 +269,10 @@ class PowerBatch:
         self._engine, self.handles, self._count = engine, handles, len(handles)
         self.kw, self.kvar = np.zeros(self._count), np.zeros(self._count)
         self._kw, self._kvar = (ffi.from_buffer("double[]", a) for a in (self.kw, self.kvar))
-        names = ["kw", "kvar"]
+        self._handles, self._kw_index, self._kvar_index = ffi.new("void*[]", handles), 1, 2
         if handles:
             engine.activate(handles[0])
-            names = [name.lower() for name in engine.circuit.ActiveCktElement.AllPropertyNames]
-        self._handles = ffi.new("void*[]", handles)
-        self._kw_index, self._kvar_index = names.index("kw") + 1, names.index("kvar") + 1
+            self._kw_index, self._kvar_index = (engine._property(key)[1] for key in ("kw", "kvar"))
 
     @property
     def kva(self) -> np.ndarray:
@@ -276,6 +287,11 @@ class PowerBatch:
         if kw:
             setter(handles, count, self._kw_index, _SET, p, _AVOID_FULL_RECALC)
         setter(handles, count, self._kvar_index, _SET, q, _AVOID_FULL_RECALC)
+
+
+def tap_step(winding: Any) -> float:
+    """The change of ratio from one tap to the next, of what `Engine.winding` gives."""
+    return float((winding.MaxTap - winding.MinTap) / winding.NumTaps)
 
 
 def assemble(elements: list[Element], size: int) -> sparse.csr_array:

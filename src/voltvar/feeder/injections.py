@@ -23,6 +23,9 @@ class Injections:
     ----------
     batches
         The loads' powers, the plants' and, once they are attached, the DER phases'.
+    names, legs
+        Once the DERs are attached: the name of each of those elements, and how the power of each
+        of its phases depends on its voltage.
     source_pu
         The first source's voltage, before any shape.
     """
@@ -55,6 +58,17 @@ class Injections:
             handles.append(engine.handle())
         self.der_powers = PowerBatch(engine, handles)
         self.batches.append(self.der_powers)
+        self.names = [
+            *(f"load.{load.name}" for load in self.loads),
+            *(plant.name for plant in self.plants),
+            *(f"DER {ders[der].name}" for der in ders.of_phase),
+        ]
+        parts = [
+            read_legs(engine, self._loads.handles, generators=False, first=0),
+            read_legs(engine, self._plants.handles, generators=True, first=len(self.loads)),
+            der_legs(ders.meter, DER_SPAN_PU, first=len(self.loads) + len(self.plants)),
+        ]
+        self.legs = np.concatenate(parts)
 
     def set_loads(self, multipliers: np.ndarray, scheduled: np.ndarray | None = None) -> None:
         """Scale the loads, and take up a row of the schedule. Without one, all else is nominal."""
@@ -88,13 +102,3 @@ class Injections:
     def drawn_kva(self) -> np.ndarray:
         """What each load, plant and DER phase is set to draw."""
         return np.concatenate([self._loads.kva, -self._plants.kva, -self.der_powers.kva])
-
-    def legs(self, ders: DerLayout) -> np.ndarray:
-        """How the power of each of those depends on its voltage, for the audit."""
-        meter, first = ders.meter, len(self.loads) + len(self.plants)
-        parts = [
-            read_legs(self._engine, self._loads.handles, False, 0),
-            read_legs(self._engine, self._plants.handles, True, len(self.loads)),
-            der_legs(meter.plus, meter.minus, 1 / meter.per_volt, DER_SPAN_PU, first),
-        ]
-        return np.concatenate(parts)

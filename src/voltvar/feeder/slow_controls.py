@@ -1,14 +1,16 @@
 """The feeder's own regulators and switched capacitors."""
 
+from collections.abc import Mapping
+
 from ..clock import DAY_S
-from .engine import DSSException, Engine
+from .engine import DSSException, Engine, tap_step
 from .solving import Solver
 
 _MOST_ROUNDS = 50
 
 
 def settle_controls(engine: Engine, solver: Solver) -> None:
-    """A snapshot solution with its controls. OpenDSS's own stops where its iteration swings."""
+    """A snapshot solution with its controls. OpenDSS's own stops if its iteration oscillates."""
     solution = engine.circuit.Solution
     solution.SolveSnap()
     for _ in range(_MOST_ROUNDS):
@@ -22,53 +24,60 @@ def settle_controls(engine: Engine, solver: Solver) -> None:
 
 
 class SlowControls:
-    """Reads and restores the positions of the devices that have a control in the model."""
+    """Reads and restores the positions of the devices that have a control in the model.
+
+    Attributes
+    ----------
+    names
+        The regulators' transformers, and then the capacitors.
+    tap_windings
+        The winding that has the taps, for each of those transformers.
+    """
 
     def __init__(self, engine: Engine, solver: Solver) -> None:
         self._engine, self._solver = engine, solver
-        self._taps = {
-            f"transformer.{engine.get(name, 'transformer').lower()}": int(
-                engine.get(name, "tapwinding")
-            )
-            for name in engine.enabled("regcontrol")
+        self.tap_windings = {
+            f"transformer.{engine.read('transformer').lower()}": int(engine.read("tapwinding"))
+            for _ in engine.each("regcontrol")
         }
         self._capacitors = sorted(
-            {
-                f"capacitor.{engine.get(n, 'capacitor').lower()}"
-                for n in engine.enabled("capcontrol")
-            }
+            {f"capacitor.{engine.read('capacitor').lower()}" for _ in engine.each("capcontrol")}
         )
-        self.names = [*self._taps, *self._capacitors]
+        self.names = [*self.tap_windings, *self._capacitors]
 
     def positions(self) -> dict[str, int]:
         """Tap steps from neutral, and capacitor steps in service."""
         circuit, found = self._engine.circuit, {}
-        for name, winding in self._taps.items():
-            unit = circuit.Transformers
-            unit.Name, unit.Wdg = name.partition(".")[2], winding
-            found[name] = round((unit.Tap - 1) * unit.NumTaps / (unit.MaxTap - unit.MinTap))
+        for name, winding in self.tap_windings.items():
+            unit = self._engine.winding(name, winding)
+            found[name] = round((unit.Tap - 1) / tap_step(unit))
         for name in self._capacitors:
             circuit.Capacitors.Name = name.partition(".")[2]
             found[name] = int(sum(circuit.Capacitors.States))
         return found
 
-    def restore(self, positions: dict[str, int]) -> None:
-        circuit = self._engine.circuit
-        for name, now in self.positions().items():
-            if now == positions[name]:
-                continue
-            if name in self._taps:
-                unit = circuit.Transformers
-                unit.Name, unit.Wdg = name.partition(".")[2], self._taps[name]
-                unit.Tap = 1 + positions[name] * (unit.MaxTap - unit.MinTap) / unit.NumTaps
+    def restore(
+        self, positions: Mapping[str, int], neutral_ratios: Mapping[str, float] | None = None
+    ) -> list[str]:
+        """Put devices at these positions, and name those that moved.
+
+        `neutral_ratios` gives transformers another ratio than 1 at position 0.
+        """
+        circuit, now = self._engine.circuit, self.positions() if positions else {}
+        moved = [name for name in positions if positions[name] != now[name]]
+        for name in moved:
+            if name in self.tap_windings:
+                unit = self._engine.winding(name, self.tap_windings[name])
+                unit.Tap = (neutral_ratios or {}).get(name, 1) + positions[name] * tap_step(unit)
             else:
                 # Step by step, as Open and Close leave stale the count that the control uses.
                 bank = circuit.Capacitors
                 bank.Name = name.partition(".")[2]
-                for _ in range(abs(positions[name] - now)):
-                    (bank.AddStep if positions[name] > now else bank.SubtractStep)()
+                for _ in range(abs(positions[name] - now[name])):
+                    (bank.AddStep if positions[name] > now[name] else bank.SubtractStep)()
                 element = circuit.ActiveCktElement
                 (element.Close if positions[name] else element.Open)(1, 0)
+        return moved
 
     def settle(self) -> None:
         """Let the devices act, without their delays, until they rest."""

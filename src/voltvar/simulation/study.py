@@ -8,7 +8,7 @@ from ..control.settings.advice import range_warnings
 from ..control.settings.choice import needs_gains
 from ..control.settings.resolve import inverter_configs, law_problems
 from ..errors import InputError, suggest
-from ..feeder.ders.placement import ROLES
+from ..feeder.ders.der import ROLES
 from ..feeder.model import Feeder
 from ..feeder.sensitivity import too_large
 from ..forecast.ensemble import Forecaster

@@ -1,7 +1,5 @@
 """From a feeder in OpenDSS to the arrays of the compiled solver."""
 
-from typing import Any
-
 import numpy as np
 
 from ..engine import assemble
@@ -18,39 +16,39 @@ _LOAD_SHARES = (1.0, 0.5, 1e-3)
 
 def read_supplies(feeder: Feeder) -> np.ndarray:
     """The Norton currents of each source, on OpenDSS's node numbers."""
-    engine, columns, ones = (
-        feeder.engine,
-        feeder.injections.schedule_columns,
-        np.ones(len(feeder.injections.loads)),
-    )
+    engine, injections = feeder.engine, feeder.injections
+    columns, ones = injections.schedule_columns, np.ones(len(injections.loads))
     found: list[tuple[int, int, bool, complex]] = []
-    feeder.injections.set_loads(ones)
+    injections.set_loads(ones)
     engine.rebuild()
     total = engine.source_currents()
-    for index, name in enumerate(feeder.injections.sources.names):
+    for index, name in enumerate(injections.sources.names):
         amps, column = total, columns.source_scale.start + index
-        if len(feeder.injections.sources.names) > 1:
+        if len(injections.sources.names) > 1:
             doubled = columns.nominal.copy()
             doubled[column] *= 2
-            feeder.injections.set_loads(ones, doubled)
+            injections.set_loads(ones, doubled)
             amps = engine.source_currents() - total
         amps = amps / columns.nominal[column]
         main = name.startswith("vsource.")
         found += [(node + 1, column, main, amps[node]) for node in amps.nonzero()[0].tolist()]
-    feeder.injections.set_loads(ones)
+    injections.set_loads(ones)
     feeder.network.volts = engine.voltages()
     return np.array(found, SUPPLY)
 
 
 def build_circuit(
-    feeder: Feeder, draws: np.ndarray, supplies: np.ndarray, devices: Devices
+    feeder: Feeder, draws: np.ndarray, supplies: np.ndarray, devices: Devices, at: np.ndarray
 ) -> Circuit:
-    """The circuit with the switches as they stand. The arguments are on OpenDSS's node numbers."""
+    """The circuit with the switches as they stand, tried with the devices `at` these columns.
+
+    The arguments are on OpenDSS's node numbers.
+    """
     size = len(feeder.network.volts)
-    still = [e for name, e in feeder.network.branches.items() if name not in devices.names]
-    y = assemble([*still, *feeder.network.sources], size).tocoo()
+    fixed = [e for name, e in feeder.network.branches.items() if name not in devices.names]
+    y = assemble([*fixed, *feeder.network.sources], size).tocoo()
     y.eliminate_zeros()  # or an open switch would close a loop in the pattern
-    for element in [*feeder.network.sources, *(e for e in still if e.name.startswith("reactor."))]:
+    for element in [*feeder.network.sources, *(e for e in fixed if e.name.startswith("reactor."))]:
         if np.abs(element.y - element.y.T).max() > 1e-9 * np.abs(element.y).max():
             raise UnsupportedError(f"the sequence impedances Z1 and Z2 of {element.name} differ")
     plus, minus = draws["plus"].astype(np.intp), draws["minus"].astype(np.intp)
@@ -77,23 +75,30 @@ def build_circuit(
     supplies["node"] = pattern.node_of[supplies["node"]]
     inner = assemble(feeder.network.sources, size).tocoo()
     source_y = zip(pattern.node_of[inner.row], pattern.node_of[inner.col], inner.data, strict=True)
+    probe_start = np.cumsum([0, *(len(probe.nodes) for probe in devices.probes)])
+    probe_terms = [(pattern.node_of[node], p.device) for p in devices.probes for node in p.nodes]
+    probe_weights = np.zeros((len(probe_terms), devices.width), complex)
+    for probe, first in zip(devices.probes, probe_start, strict=False):
+        probe_weights[first : first + len(probe.nodes)] = probe.weights
     circuit = Circuit(
-        draws,
-        len(draws) - len(feeder.ders.phase_kva),
-        pattern.first_active,
-        supplies,
-        np.array(list(source_y), SOURCE_Y),
-        pattern.column_start,
-        pattern.rows,
-        pattern.columns,
-        pattern.values(y.row, y.col, y.data),
-        moving,
-        np.vstack(tables)[kept],
-        _records(devices.controls, CONTROL),
-        *_probes(devices, pattern.node_of),
-        pattern.node_of,
-        feeder.topology.der_live.astype(float),
-        np.zeros(2 * len(draws)),
+        draws=draws,
+        first_der=len(draws) - len(feeder.ders.phase_kva),
+        first_active=pattern.first_active,
+        supplies=supplies,
+        source_y=np.array(list(source_y), SOURCE_Y),
+        column_start=pattern.column_start,
+        rows=pattern.rows,
+        columns=pattern.columns,
+        fixed_y=pattern.values(y.row, y.col, y.data),
+        moving=moving,
+        moving_y=np.vstack(tables)[kept],
+        controls=np.array(devices.controls, CONTROL),
+        probe_start=probe_start.astype(np.uint32),
+        probe_terms=np.array(probe_terms, TERM),
+        probe_weights=probe_weights,
+        node_of=pattern.node_of,
+        der_live=feeder.topology.der_live.astype(float),
+        nominal_across=np.zeros(2 * len(draws)),
     )
     trials = []
     demand = Demand(
@@ -104,24 +109,10 @@ def build_circuit(
         extra = pattern.values(*draw_at, np.concatenate([own, own, -own, -own]))
         trial = circuit._replace(draws=draws.copy(), fixed_y=circuit.fixed_y + extra)
         trial.draws["matrix_g"], trial.draws["matrix_b"] = own.real, own.imag
-        work = kernels.new_work(trial, devices.positions() - devices.lowest)
+        work = kernels.new_work(trial, at)
         kernels.set_demand(trial, work, demand, 0, 0)
         if count := kernels.iterate(trial, work, 1e-7):
             trials.append((count, trial._replace(nominal_across=work.across)))
     if not trials:
         raise UnsupportedError("it does not converge at nominal load")
     return min(trials, key=lambda trial: trial[0])[1]
-
-
-def _records(rows: list[dict[str, Any]], kind: np.dtype) -> np.ndarray:
-    return np.array([tuple(row.get(name, 0) for name in kind.names or ()) for row in rows], kind)
-
-
-def _probes(devices: Devices, node_of: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    probes = devices.probes
-    start = np.cumsum([0, *(len(probe.nodes) for probe in probes)]).astype(np.uint32)
-    terms = np.array([(node_of[node], p.device) for p in probes for node in p.nodes], TERM)
-    weights = np.zeros((len(terms), devices.width), complex)
-    for probe, first, stop in zip(probes, start, start[1:], strict=False):
-        weights[first:stop] = probe.weights
-    return start, terms, weights

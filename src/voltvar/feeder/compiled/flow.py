@@ -1,18 +1,14 @@
 """Many power flows on one feeder: compiled where that agrees with OpenDSS, else by OpenDSS."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-
 import numpy as np
 
-from ...errors import RunError
 from ...notes import Notes
 from ...scenario.feeder import FeederSettings
 from ..model import Feeder
 from ..nodes import Meter
 from .assembly import build_circuit, read_supplies
 from .batches import LANES, Batch, batch_solver, rest_batch
+from .cases import Cases, OpenDssFlow
 from .devices import Devices
 from .draws import read_draws
 from .kernels import FREE_ITERATIONS, iterate, new_work, read_volts, set_demand, set_ders
@@ -26,45 +22,11 @@ _PART_VALUES = 200_000  # nodes times cases for one thread at a time
 _KEPT_CIRCUITS = 8
 
 
-@dataclass(frozen=True)
-class Cases:
-    """States of a feeder, one per row. What is None stays as the feeder has it.
+class PowerFlow(OpenDssFlow):
+    """Solves many cases at once, and audits the compiled solver against OpenDSS.
 
-    Attributes
-    ----------
-    load
-        Multipliers, for each load or in one column for all.
-    p_kw
-        The active power of each DER phase.
-    q_kvar
-        The reactive power of each DER phase.
-    scheduled
-        Rows of the study's schedule. None is the nominal one.
-    source_pu
-        The voltage of the main source.
-    positions
-        Of each device in `feeder.controls.names`, where controls act.
-    """
-
-    load: np.ndarray
-    p_kw: np.ndarray
-    q_kvar: np.ndarray
-    scheduled: np.ndarray | None = None
-    source_pu: np.ndarray | None = None
-    positions: np.ndarray | None = None
-
-    def __len__(self) -> int:
-        return len(self.p_kw)
-
-    def row(self, case: int) -> "Cases":
-        return Cases(
-            *(None if a is None else a[min(case, len(a) - 1)][None] for a in vars(self).values())  # type: ignore[arg-type]
-        )
-
-
-class PowerFlow:
-    """Follows the feeder's switches, taps and source, and leaves them as they are. It may leave
-    the feeder's loads, DER powers and voltages at any case.
+    It follows the feeder's switches, taps and source, and leaves them as they are. It may
+    leave the feeder's loads, DER powers and voltages at any case.
 
     Attributes
     ----------
@@ -74,19 +36,20 @@ class PowerFlow:
         The largest difference from OpenDSS in any audit, or None before the first.
     failed_in_use
         Whether an audit failed on a circuit that had passed its first ones.
+    lowest
+        The position of each device that the compiled code calls column 0.
     """
 
     def __init__(self, feeder: Feeder, settings: FeederSettings) -> None:
-        self.feeder = feeder
+        super().__init__(feeder, settings)
         self.why_opendss: str | None = None
         self.largest_gap_pu: float | None = None
         self.failed_in_use = False
-        self.moving = list(feeder.network.controls.names) if settings.controls == "acting" else []
-        self.devices: Devices | None = None
+        self.lowest = np.zeros(len(self.moving), np.int64)
+        self._devices: Devices | None = None
         self._circuits: dict[frozenset[str], Circuit] = {}
         self._circuit: Circuit | None = None
         self._built_for = -1
-        self._admittances: dict[tuple[int, int], np.ndarray] = {}
         self._unaudited = 0
         self._source_pu = feeder.injections.source_pu
         self._opendss_asked_for = settings.solver == "opendss"
@@ -95,7 +58,8 @@ class PowerFlow:
             return
         try:
             self._draws, self._supplies = read_draws(feeder), read_supplies(feeder)
-            self.devices = Devices(feeder, self.moving)
+            self._devices = Devices(feeder, self.moving)
+            self.lowest, self._neutral_ratios = self._devices.lowest, self._devices.neutral_ratios
         except UnsupportedError as error:
             self._give_up(str(error))
         self.circuit()
@@ -124,15 +88,17 @@ class PowerFlow:
     def circuit(self) -> Circuit | None:
         """The compiled form of the feeder as it is switched now, or None if OpenDSS must do."""
         feeder = self.feeder
-        if self.why_opendss or self.devices is None or self._built_for == feeder.topology.version:
+        if self.why_opendss or self._devices is None or self._built_for == feeder.topology.version:
             return self._circuit
         self._built_for = feeder.topology.version
-        opened = frozenset(n for n, e in feeder.network.branches.items() if e.is_open) - set(
-            self.moving
+        opened = frozenset(
+            name
+            for name, e in feeder.network.branches.items()
+            if e.is_open and name not in self.moving
         )
         try:
             self._circuit = self._circuits.pop(opened, None) or build_circuit(
-                feeder, self._draws, self._supplies, self.devices
+                feeder, self._draws, self._supplies, self._devices, self.columns()
             )
         except UnsupportedError as error:
             self._give_up(str(error))
@@ -146,39 +112,10 @@ class PowerFlow:
         self.failed_in_use = False
         return self._circuit
 
-    def positions(self) -> np.ndarray:
-        """Where the devices that act stand in the feeder."""
-        now = self.feeder.network.controls.positions() if self.moving else {}
-        return np.array([now[name] for name in self.moving], np.int64)
-
-    def place(self, positions: np.ndarray) -> None:
-        """Put the devices that act at these positions in the feeder."""
-        if self.devices is not None:
-            self.devices.place(positions)
-        elif moved := [self.moving[i] for i in np.flatnonzero(positions != self.positions())]:
-            self.feeder.network.controls.restore(
-                dict(zip(self.moving, positions.tolist(), strict=True))
-            )
-            self.feeder.network.refresh(moved)
-
     def admittance(self, device: int, position: int) -> np.ndarray:
-        """The primitive matrix of one of the devices that act, at a position."""
-        if self.devices and not self.why_opendss:
-            return self.devices.y[device][:, :, position - self.lowest[device]]
-        if (device, position) not in self._admittances:
-            with self.borrowed():
-                positions = self.positions()
-                positions[device] = position
-                self.place(positions)
-                self._admittances[device, position] = self.feeder.network.branches[
-                    self.moving[device]
-                ].y
-        return self._admittances[device, position]
-
-    @property
-    def lowest(self) -> np.ndarray:
-        """The position of each device that the compiled code calls column 0."""
-        return self.devices.lowest if self.devices else np.zeros(len(self.moving), np.int64)
+        if self._devices and not self.why_opendss:
+            return self._devices.y[device][:, :, position - self.lowest[device]]
+        return super().admittance(device, position)
 
     def columns(self, positions: np.ndarray | None = None) -> np.ndarray:
         """Positions, by default the feeder's, as the compiled code counts them.
@@ -186,7 +123,7 @@ class PowerFlow:
         A tap that started between two positions can end past the last. The audit then finds it.
         """
         columns = (self.positions() if positions is None else positions) - self.lowest
-        return np.clip(columns, 0, self.devices.width - 1) if self.devices else columns
+        return np.clip(columns, 0, self._devices.width - 1) if self._devices else columns
 
     def new_work(self, circuit: Circuit) -> Work:
         return new_work(circuit, self.columns())
@@ -194,21 +131,15 @@ class PowerFlow:
     def demand(
         self, load: np.ndarray, scheduled: np.ndarray | None, source_pu: np.ndarray | None = None
     ) -> Demand:
-        feeder = self.feeder
-        if load.shape[1] not in (
-            1,
-            len(feeder.injections.loads),
-        ):  # the compiled code checks no bounds
-            raise ValueError(
-                f"{load.shape[1]} multipliers for {len(feeder.injections.loads)} loads"
-            )
+        """The loads, the schedule and the source of some `Cases`, for the compiled code."""
+        injections = self.feeder.injections
+        if load.shape[1] not in (1, len(injections.loads)):  # the compiled code checks no bounds
+            raise ValueError(f"{load.shape[1]} multipliers for {len(injections.loads)} loads")
+        source_pu = np.atleast_1d(injections.source_pu if source_pu is None else source_pu)
         return Demand(
             _plain(load if load.size else np.ones((1, 1))),
-            _plain(
-                feeder.injections.schedule_columns.nominal[None] if scheduled is None else scheduled
-            ),
-            _plain(np.atleast_1d(feeder.injections.source_pu if source_pu is None else source_pu))
-            / self._source_pu,
+            _plain(injections.schedule_columns.nominal[None] if scheduled is None else scheduled),
+            _plain(source_pu) / self._source_pu,
         )
 
     def magnitudes(
@@ -223,7 +154,7 @@ class PowerFlow:
         return batch.v_pu[:judged], batch.v_pu[judged:], batch.solved
 
     def volts(self, cases: Cases, tolerance_pu: float = 1e-6) -> tuple[np.ndarray, np.ndarray]:
-        """Node voltages like `feeder.volts`, a row per case, and whether each has a solution."""
+        """Node voltages like the network's, a row per case, and whether each has a solution."""
         batch = self._solve(cases, tolerance_pu, [])
         return batch.volts, batch.solved
 
@@ -254,16 +185,16 @@ class PowerFlow:
         points = (circuit.node_of if circuit else np.arange(nodes))[np.vstack(ends)]
         columns = np.zeros((0, 0)) if cases.positions is None else self.columns(cases.positions)
         return Batch(
-            self.demand(cases.load, cases.scheduled, cases.source_pu),
-            _plain(cases.p_kw),
-            _plain(cases.q_kvar),
-            np.array(columns, np.int64, order="C"),
-            float(tolerance_pu),
-            points,
-            np.concatenate([np.zeros(0), *(meter.per_volt for meter in meters)]),
-            np.empty((len(points), count)),
-            np.empty((count, 0 if meters else nodes), complex),
-            np.zeros(count, bool),
+            demand=self.demand(cases.load, cases.scheduled, cases.source_pu),
+            p_kw=_plain(cases.p_kw),
+            q_kvar=_plain(cases.q_kvar),
+            columns=np.array(columns, np.int64, order="C"),
+            tolerance_pu=float(tolerance_pu),
+            points=points,
+            per_volt=np.concatenate([np.zeros(0), *(meter.per_volt for meter in meters)]),
+            v_pu=np.empty((len(points), count)),
+            volts=np.empty((count, 0 if meters else nodes), complex),
+            solved=np.zeros(count, bool),
         )
 
     def _compiled(self, circuit: Circuit, batch: Batch) -> None:
@@ -289,7 +220,7 @@ class PowerFlow:
             self._compiled(circuit, batch)
         if batch.solved.all():
             return batch
-        # Neighbours in net power start each other's iterations well.
+        # In the order of net power, each solution is a good start for the next.
         net_kw = cases.p_kw.sum(1) - (cases.load * self.feeder.injections.load_kw).sum(1)
         order = np.argsort(net_kw, kind="stable")
         with self.borrowed():
@@ -302,43 +233,6 @@ class PowerFlow:
                     batch.volts[case] = volts
         return batch
 
-    @contextmanager
-    def borrowed(self) -> Iterator[None]:
-        """Afterwards, put the feeder's devices and source back as they were."""
-        positions, source_pu = self.positions(), self.feeder.injections.source_pu
-        try:
-            yield
-        finally:
-            self.place(positions)
-            if self.feeder.injections.source_pu != source_pu:
-                self.feeder.injections.set_source(source_pu)
-
-    def set_case(self, case: Cases) -> None:
-        """Put the feeder itself in one case."""
-        feeder = self.feeder
-        if case.positions is not None:
-            self.place(case.positions[0])
-        if case.source_pu is not None:
-            feeder.injections.set_source(case.source_pu[0])
-        feeder.injections.set_loads(
-            case.load[0], None if case.scheduled is None else case.scheduled[0]
-        )
-        feeder.injections.set_ders(
-            case.p_kw[0] * feeder.topology.der_live, case.q_kvar[0] * feeder.topology.der_live
-        )
-
-    def by_opendss(self, case: Cases) -> bool:
-        """Solve one case in the feeder itself. False if it has no solution."""
-        self.set_case(case)
-        return self.try_solve()
-
-    def try_solve(self) -> bool:
-        try:
-            self.feeder.solve()
-        except RunError:
-            return False
-        return True
-
     def audit(self, case: Cases) -> bool:
         """Solve one case both ways. If they differ, OpenDSS does all the work from now on."""
         self._unaudited = 0
@@ -348,7 +242,7 @@ class PowerFlow:
         set_demand(circuit, work, self.demand(case.load, case.scheduled, case.source_pu), 0, lane)
         set_ders(circuit, work, _plain(case.p_kw[0]), _plain(case.q_kvar[0]), lane)
         with self.borrowed():
-            if self.moving:  # they may have been moved without a word to the feeder
+            if self.moving:  # whoever moved them may not have called `refresh`
                 self.feeder.network.refresh(self.moving)
             self.set_case(case)
             if (volts := self.offer(circuit, work)) is not None and self.try_solve():

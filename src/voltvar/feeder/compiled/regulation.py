@@ -63,7 +63,9 @@ def requested_steps(circuit: Circuit, work: Work, number: int, bias: float) -> f
     sensed_v *= bias
     if control.kind == REGULATOR:
         at = first + PROBES * phase
-        local_v = bias * _magnitude(_probe(circuit, work, first + 2)) if control.remote else sensed_v
+        local_v = (
+            bias * _magnitude(_probe(circuit, work, first + 2)) if control.remote else sensed_v
+        )
         if local_v > control.max_v:
             return float((control.max_v - local_v) * control.steps_per_v)
         amps = _probe(circuit, work, at + 1)

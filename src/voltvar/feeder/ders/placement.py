@@ -11,20 +11,20 @@ from ...scenario.feeder import MAX_DERS
 from ..elements.loads import Load
 from ..elements.pv_systems import PvSystem
 from ..nodes import Bus
-from .der import ROLES, Der, NameMaker
+from .der import Der, NameMaker
+from .layout import DerLayout
 from .table import DerColumns, ders_in_table, open_der_table
-
-__all__ = ["ROLES", "Der", "find_ders"]
 
 
 def find_ders(
     scenario: Scenario,
     adopted: list[PvSystem],
     buses: dict[str, Bus],
+    *,
     loads: list[Load],
     sites: list[str],
     notes: Notes,
-) -> tuple[list[Der], DerColumns]:
+) -> DerLayout:
     """All DERs of a study. `sites` names the buses open to the rule: live, and not a source."""
     settings = scenario.ders
     ders = _adopt(scenario, adopted, buses, notes)
@@ -43,7 +43,7 @@ def find_ders(
         if der.name.lower() in seen:
             raise InputError(scenario.problem("ders", f"two are named '{der.name}'. Rename one."))
         seen.add(der.name.lower())
-    return ders, DerColumns(table, ders)
+    return DerLayout(ders, DerColumns(table, ders), adopted, buses)
 
 
 def _adopt(

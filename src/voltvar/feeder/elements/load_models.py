@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..engine import Engine
+from ..nodes import Meter
 
 _LEG = np.dtype(
     [
@@ -65,29 +66,30 @@ def read_legs(engine: Engine, handles: Iterable[Any], generators: bool, first: i
     return np.array(rows, dtype=_LEG)
 
 
-def der_legs(
-    plus: np.ndarray, minus: np.ndarray, rating_v: np.ndarray, span: tuple[float, float], first: int
-) -> np.ndarray:
-    """Legs of constant power over a `span` of voltage in pu, each its own owner."""
-    legs = np.zeros(len(plus), dtype=_LEG)
-    legs["owner"], legs["share"] = first + np.arange(len(plus)), 1
-    legs["plus"], legs["minus"], legs["rating_v"] = plus, minus, rating_v
+def der_legs(meter: Meter, span: tuple[float, float], first: int) -> np.ndarray:
+    """A leg across each of a meter's points, of constant power over a `span` of voltage in pu.
+
+    Each is its own owner, and they are numbered from `first`.
+    """
+    legs = np.zeros(len(meter.plus), dtype=_LEG)
+    legs["owner"], legs["share"] = first + np.arange(len(legs)), 1
+    legs["plus"], legs["minus"], legs["rating_v"] = meter.plus, meter.minus, 1 / meter.per_volt
     legs["model"], legs["least"], legs["most"] = _GENERATOR, *span
     return legs
 
 
-def power_factors(legs: np.ndarray, v_pu: np.ndarray) -> np.ndarray:
+def voltage_factors(legs: np.ndarray, v_pu: np.ndarray) -> np.ndarray:
     """Each leg's P and Q over their nominal values, as two columns. NaN where we do not know."""
     factors = v_pu[:, None] ** legs["exponents"]
     odd = (v_pu <= legs["least"]) | (v_pu > legs["most"]) | (legs["model"] == _ZIP)
     odd &= legs["model"] != 2
     if odd.any():
         with np.errstate(divide="ignore", invalid="ignore"):
-            factors[odd] = _beyond_plain(legs[odd], v_pu[odd])
+            factors[odd] = _outside_range_or_zip(legs[odd], v_pu[odd])
     return factors
 
 
-def _beyond_plain(legs: np.ndarray, v: np.ndarray) -> np.ndarray:
+def _outside_range_or_zip(legs: np.ndarray, v: np.ndarray) -> np.ndarray:
     model, low, least, most = (legs[key] for key in ("model", "low", "least", "most"))
     under, over, impedance = v <= least, v > most, v * v
     # Below its range, a load's current runs in a straight line to that of an impedance.
