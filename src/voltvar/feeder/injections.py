@@ -66,7 +66,7 @@ class Injections:
         parts = [
             read_legs(engine, self._loads.handles, generators=False, first=0),
             read_legs(engine, self._plants.handles, generators=True, first=len(self.loads)),
-            der_legs(ders.meter, DER_SPAN_PU, first=len(self.loads) + len(self.plants)),
+            der_legs(ders.points, DER_SPAN_PU, first=len(self.loads) + len(self.plants)),
         ]
         self.legs = np.concatenate(parts)
 

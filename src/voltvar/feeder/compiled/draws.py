@@ -49,8 +49,9 @@ def read_draws(feeder: Feeder) -> np.ndarray:
     legs = injections.legs
     draws, sign = elements[legs["owner"]], np.where(legs["owner"] < len(loads), 1, -1)
     draws["plus"], draws["minus"] = legs["plus"], legs["minus"]
-    draws["per_volt_squared"] = legs["rating_v"] ** -2
-    draws["siemens_per_kw"] = sign * 1000 * legs["share"] * draws["per_volt_squared"]
+    draws["per_volt_squared"] = [rating_v**-2 for rating_v in legs["rating_v"].tolist()]
+    draws["siemens_per_kw"] = sign * 1000 * legs["share"] / legs["rating_v"] ** 2
+    draws["siemens_per_kw"][-len(ders) :] = -1000 * draws["per_volt_squared"][-len(ders) :]
     others = [draws["p_exponent"], draws["q_exponent"], draws["dropout_pu"]]
     others += [draws[terms][:, [Z, I, P]] - [0, 0, 1] for terms in ("p_terms", "q_terms")]
     steady = ~np.column_stack(others).any(1)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..engine import Engine
-from ..nodes import Meter
+from ..nodes import Point
 
 _LEG = np.dtype(
     [
@@ -66,14 +66,14 @@ def read_legs(engine: Engine, handles: Iterable[Any], generators: bool, first: i
     return np.array(rows, dtype=_LEG)
 
 
-def der_legs(meter: Meter, span: tuple[float, float], first: int) -> np.ndarray:
-    """A leg across each of a meter's points, of constant power over a `span` of voltage in pu.
+def der_legs(points: list[Point], span: tuple[float, float], first: int) -> np.ndarray:
+    """A leg across each point, of constant power over a `span` of voltage in pu.
 
     Each is its own owner, and they are numbered from `first`.
     """
-    legs = np.zeros(len(meter.plus), dtype=_LEG)
+    legs = np.zeros(len(points), dtype=_LEG)
     legs["owner"], legs["share"] = first + np.arange(len(legs)), 1
-    legs["plus"], legs["minus"], legs["rating_v"] = meter.plus, meter.minus, 1 / meter.per_volt
+    legs[["plus", "minus", "rating_v"]] = [(p.plus, p.minus, p.base_v) for p in points]
     legs["model"], legs["least"], legs["most"] = _GENERATOR, *span
     return legs
 
