@@ -93,7 +93,7 @@ class BoundaryFederate:
 
 
 class RemotePeer:
-    """A TransmissionPeer's interface in the grid's process, over the boundary federate."""
+    """The grid's `TransmissionLink` through the boundary federate."""
 
     def __init__(self, address: tuple[str, str], scenario: Scenario) -> None:
         self._link = Client(address[0], authkey=address[1].encode())

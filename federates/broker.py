@@ -15,7 +15,9 @@ import helics as h
 from ..devices.saved import SavedSettings
 from ..disk import writing
 from ..errors import InputError, RunError, describe_failure
+from ..notes import listed
 from ..recording import folder as files
+from ..recording.summary import Summary
 from ..simulation.study import Study
 from .boundary import BoundaryFederate
 from .keys import Keys
@@ -144,7 +146,9 @@ class Broker:
                 if self._boundary:
                     self._boundary.leave("complete", self._settings.timeout)
                 if "grid" not in self._layout.roles(launch.host):
-                    files.write_summary(folder, {"status": "complete", "name": study.scenario.name})
+                    files.write_summary(
+                        folder, Summary(status="complete", name=study.scenario.name)
+                    )
                 self._close(run_status, folder)
             except BaseException as error:
                 self._fail(run_status, folder, describe_failure(error))
@@ -222,9 +226,9 @@ class Broker:
         external = self._settings.external
         missing = [name for name in self._expected if name not in present]
         missing.sort(key=lambda name: name.rpartition("/")[2] not in external)  # the likely ones
-        who = ", ".join(missing[:5]) + (" and others" if len(missing) > 5 else "")
+        who = listed(missing) or "a federate outside this study"
         raise RunError(
-            f"{who or 'a federate outside this study'} never joined, or never began. Start it, or "
+            f"{who} never joined, or never began. Start it, or "
             f"raise federation.join_timeout from {self._settings.join_timeout:g} s."
         )
 
@@ -274,7 +278,7 @@ class Broker:
         """Add the warnings that came too late for the grid, and clear up."""
         if posted := run_status.warnings():
             with suppress(InputError, RunError):
-                summary = files.read_summary(folder)
-                warnings = list(dict.fromkeys([*summary.get("warnings", []), *posted]))
-                files.write_summary(folder, summary | {"warnings": warnings})
+                summary = files.read_run(folder)
+                summary.warnings = list(dict.fromkeys(summary.warnings + posted))
+                files.write_summary(folder, summary)
         shutil.rmtree(run_status.path, ignore_errors=True)

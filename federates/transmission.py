@@ -2,21 +2,19 @@
 
 import cmath
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import helics as h
 
 from ..clock import format_clock
 from ..errors import RunError
 from ..recording.folder import append_rows
+from ..recording.tables import BoundaryRow
 from ..scenario import Scenario
 from ..scenario.federation import Transmission
 from ..simulation.grid import Grid
 from .wire.core import NOT_A_NUMBER, Core, publish, subscribe, what_came
 from .wire.raw import is_updated
-
-if TYPE_CHECKING:
-    from .boundary import RemotePeer
 
 Voltage = tuple[float, float]  # the magnitude in the peer's unit, and the angle in degrees
 
@@ -65,6 +63,14 @@ def _numbers(source: Any, values: list[float], what: str = "it") -> list[float]:
 
 def _unusable(settings: Transmission, error: ValueError) -> RunError:
     return RunError(f"the transmission voltage '{settings.voltage_key}' is unusable: {error}")
+
+
+class TransmissionLink(Protocol):
+    """The grid's way to the transmission federate: direct, or through the boundary federate."""
+
+    def give_power(self, power: complex) -> None: ...
+
+    def voltage(self, step: int) -> Voltage | None: ...
 
 
 class TransmissionPeer:
@@ -119,7 +125,7 @@ class Coupling:
         grid: Grid,
         scenario: Scenario,
         settings: Transmission,
-        peer: "TransmissionPeer | RemotePeer",
+        peer: TransmissionLink,
     ) -> None:
         self._grid, self._settings, self._run, self._peer = grid, settings, scenario.timeline, peer
         self._base_kv = settings.voltage_base_kv or grid.feeder.network.source_kv
@@ -160,10 +166,7 @@ class Coupling:
         power = drawn_kva * sign * settings.multiplier / _KVA_PER_UNIT[settings.power_unit]
         self._peer.give_power(power)
         if step is not None:
-            row = {
-                "time_s": self._run.time_s(step),
-                "p_kw": drawn_kva.real,
-                "q_kvar": drawn_kva.imag,
-            }
-            row |= dict(zip(("v_pu", "angle_deg"), self._applied or (), strict=False))
+            v_pu, angle_deg = self._applied or (None, None)
+            time_s = self._run.time_s(step)
+            row = BoundaryRow(time_s, v_pu, angle_deg, drawn_kva.real, drawn_kva.imag)
             append_rows(self._grid.recorder.folder, "boundary", [row])

@@ -40,7 +40,7 @@ def run_federation(
 
     def polled() -> None:
         warn(RunStatus(folder).warnings())
-        progress(files.read_summary(folder).get("steps", 0), study.scenario.timeline.steps)
+        progress(files.steps_done(folder), study.scenario.timeline.steps)
 
     try:
         with writing(logs):
@@ -73,11 +73,10 @@ def run_federation(
             leftover.unlink()
         if study.scenario.devices:
             with suppress(InputError):
-                if (summary := files.read_summary(folder))["status"] != "complete":
-                    warn(summary.get("warnings", []))
-    summary = files.read_summary(folder)
-    if summary["status"] != "complete":
-        raise RunError(summary.get("cause", "the run ended before its last step."))
+                if not (summary := files.read_run(folder)).complete:
+                    warn(summary.warnings)
+    if not (summary := files.read_run(folder)).complete:
+        raise RunError(summary.cause or "the run ended before its last step.")
 
 
 def _await(

@@ -93,9 +93,7 @@ class Invitation:
     step_s: float
     plates: dict[str, dict[str, Any]]  # of the DERs that run outside the grid's process
     stand_ins: dict[str, tuple[str, str]]  # where a role serves, if its federate is elsewhere
-    boundary: (
-        tuple[str, str] | None
-    )  # where the grid reaches the boundary federate, if there is one
+    boundary: tuple[str, str] | None  # where the grid reaches the boundary federate
     parent: str | None  # "host:port" of the broker that we have joined
     failure_status: int  # what a process exits with after a failure
 

@@ -21,7 +21,7 @@ from .workflows.tune import tune as tune
 PathLike = str | Path
 
 
-def _listed(value: Any) -> list[Any]:
+def _as_list(value: Any) -> list[Any]:
     """One value where several may be given. A string is not a list of its letters."""
     return [value] if isinstance(value, str | Path | int | float) else list(value)
 
@@ -168,7 +168,15 @@ def run(
     assignments = as_assignments(overrides)
     study = open_study(Path(scenario), assignments)
     engine = choose_engine(study.scenario, engine)
-    run_study(study, Path(scenario), assignments, Path(out), engine, overwrite, progress)
+    run_study(
+        study,
+        Path(scenario),
+        assignments,
+        Path(out),
+        engine=engine,
+        overwrite=overwrite,
+        progress=progress,
+    )
     if study.scenario.output.report:
         report_run(study, Path(out))
     return Result(out)
@@ -206,7 +214,9 @@ def design(
     if not study.needs_gains:
         text = f"'{study.scenario.control.law}' has no gains. Use incremental or band."
         raise InputError(study.scenario.problem("control.law", text))
-    run_study(study, Path(scenario), [], Path(out), DESIGN, overwrite, progress)
+    run_study(
+        study, Path(scenario), [], Path(out), engine=DESIGN, overwrite=overwrite, progress=progress
+    )
     return Result(out)
 
 
@@ -271,8 +281,8 @@ def compare(
         Path(scenario),
         Path(out),
         as_assignments(overrides),
-        list(map(str, _listed(strategies))),
-        {key: _listed(values) for key, values in (sweep or {}).items()},
+        list(map(str, _as_list(strategies))),
+        {key: _as_list(values) for key, values in (sweep or {}).items()},
         yardstick=yardstick,
         engine=engine,
         jobs=jobs,
@@ -311,7 +321,7 @@ def report(
     """
     from .analysis.report import write_report
 
-    paths = [Path(folder) for folder in _listed(folders)]
+    paths = [Path(folder) for folder in _as_list(folders)]
     if not paths:
         raise InputError("there is nothing to report on. Give a result folder.")
-    return write_report(paths, Path(out) if out else None, _listed(nodes), _listed(hours))
+    return write_report(paths, Path(out) if out else None, _as_list(nodes), _as_list(hours))

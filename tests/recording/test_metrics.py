@@ -13,8 +13,9 @@ import voltvar
 from voltvar.clock import Timeline
 from voltvar.recording.compliance import Compliance
 from voltvar.recording.metrics import VoltageTally
-from voltvar.recording.risk import HourlyRisk, WorstHour
+from voltvar.recording.risk import HourlyRisk
 from voltvar.recording.scores import crps
+from voltvar.recording.summary import HourAtRisk
 from voltvar.simulation import recorder
 from voltvar.simulation.uncontrolled import write_uncontrolled
 
@@ -172,7 +173,7 @@ def test_the_worst_hour_is_a_share_of_that_hour_in_that_month():
     over[13 * 4, 1] = True  # 1 of January's 8 quarters at 13:00
     over[[96 * day + 12 * 4 for day in (3, 4, 5, 6)], 0] = True  # 4 of February's 40 at 12:00
     risk.add(time_s, over)
-    assert risk.worst() == WorstHour(1 / 8, "b", "over", 13, 1)
+    assert risk.worst() == (1 / 8, HourAtRisk(node="b", side="over", hour=13, month=1))
 
 
 def test_crps_is_the_closed_form_for_a_gaussian():

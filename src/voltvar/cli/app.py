@@ -46,24 +46,25 @@ def init(
     settings: Settings = None,
 ) -> None:
     """Write a scenario.toml and a runner.json."""
+    from ..recording.summary import note_lines, notes_from
     from ..workflows.init import remarks_in
 
     path = voltvar.init(folder, case=case, feeder=feeder, overrides=settings or [])
-    for text in remarks_in(path):
-        Terminal().say(f"note: {text}")
-    Terminal().say(
+    done = (
         f"Wrote {path} and runner.json. Look it over with `voltvar check {path}`, "
         f"and run it with `helics run --path {path.with_name('runner.json')}`."
     )
+    Terminal().say("\n".join([*note_lines(notes_from(remarks_in(path))), done]))
 
 
 @app.command()
 def check(scenario: Scenario, settings: Settings = None) -> None:
     """List every problem of a study, or describe it."""
+    from ..recording.summary import note_lines, notes_from
+
     found = voltvar.check(scenario, overrides=settings or [])
-    notes = [f"note: {text}" for text in found.notes]
-    warnings = [f"warning: {text}" for text in found.warnings]
-    Terminal().say("\n".join([*found.facts, *notes, *warnings, "The study is ready to run."]))
+    notes = note_lines(notes_from(found.notes, found.warnings))
+    Terminal().say("\n".join([*found.facts, *notes, "The study is ready to run."]))
 
 
 @app.command()
@@ -81,11 +82,12 @@ def run(
     overwrite: Overwrite = False,
 ) -> None:
     """Run a study."""
-    from ..recording.folder import outcome, remarks
+    from ..recording.folder import outcome, read_run
+    from ..recording.summary import note_lines
 
     terminal = Terminal()
     try:
-        result = voltvar.run(
+        voltvar.run(
             scenario,
             out,
             engine=engine,
@@ -96,7 +98,7 @@ def run(
     except RunError as error:
         terminal.say("")
         raise RunError(f"{error} Results so far: {out}") from None
-    terminal.say("\n".join([*remarks(result.summary), outcome(out)]))
+    terminal.say("\n".join([*note_lines(read_run(out).all_notes()), outcome(out)]))
 
 
 @app.command()
@@ -104,18 +106,18 @@ def design(
     scenario: Scenario, out: Out, settings: Settings = None, overwrite: Overwrite = False
 ) -> None:
     """Design the gain schedule alone."""
-    from ..recording.folder import remarks
+    from ..recording.summary import DesignSummary, note_lines
 
     terminal = Terminal()
-    summary = voltvar.design(
+    result = voltvar.design(
         scenario, out, overrides=settings or [], overwrite=overwrite, progress=terminal.progress
-    ).summary
-    for line in remarks(summary):
-        terminal.say(line)
-    terminal.say(
-        f"complete: {summary['designs']} designs, {summary['infeasible_designs']} infeasible. "
+    )
+    summary = DesignSummary(**result.summary)
+    done = (
+        f"complete: {summary.designs} designs, {summary.infeasible_designs} infeasible. "
         f"Gains: {out / 'gains.csv'}"
     )
+    terminal.say("\n".join([*note_lines(summary.all_notes()), done]))
 
 
 @app.command()
@@ -123,13 +125,23 @@ def yardstick(
     scenario: Scenario, out: Out, settings: Settings = None, overwrite: Overwrite = False
 ) -> None:
     """Solve the central optimum with perfect knowledge."""
-    from ..recording.folder import read_summary
+    from ..recording.folder import read_as
+    from ..recording.summary import YardstickSummary
     from ..simulation.study import open_study
     from ..workflows.runs import YARDSTICK, run_study
 
     study, terminal = open_study(scenario, settings or []), Terminal()
-    run_study(study, scenario, settings or [], out, YARDSTICK, overwrite, terminal.progress)
-    terminal.say(f"complete: {read_summary(out)['reactive_kvarh']:,.1f} kvarh. Results: {out}")
+    run_study(
+        study,
+        scenario,
+        settings or [],
+        out,
+        engine=YARDSTICK,
+        overwrite=overwrite,
+        progress=terminal.progress,
+    )
+    kvarh = read_as(out, YardstickSummary).reactive_kvarh
+    terminal.say(f"complete: {kvarh:,.1f} kvarh. Results: {out}")
 
 
 _STRATEGIES = (

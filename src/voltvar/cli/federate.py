@@ -7,10 +7,10 @@ take half as long to load as HELICS does.
 import argparse
 import os
 from pathlib import Path
-from typing import Any
 
 from ..errors import VoltVarError, error_lines
 from ..federates.runtime.meeting import Launch, RunStatus
+from ..notes import Notes
 from .terminal import Terminal
 
 
@@ -43,31 +43,32 @@ def _broker(launch: Launch) -> int | None:
     Returns the exit status of a run that has failed, or None.
     """
     from ..federates.broker import Broker
-    from ..recording.folder import outcome, read_summary, remarks
+    from ..recording.folder import outcome, read_run, steps_done
+    from ..recording.summary import note_lines, notes_from
     from ..simulation.study import open_study
 
     launcher = launch.launcher() if launch.out is None else None
     terminal, said = Terminal(launcher.pid if launcher else None), set()
 
-    def say_new(summary: dict[str, Any]) -> None:
-        for line in remarks(summary):
+    def say_new(notes: Notes) -> None:
+        for line in note_lines(notes):
             if line not in said:
                 said.add(line)
                 terminal.say(line)
 
     def show(folder: Path) -> None:
-        say_new({"warnings": RunStatus(folder).warnings()})
-        terminal.progress(read_summary(folder).get("steps", 0), study.scenario.timeline.steps)
+        say_new(notes_from(warnings=RunStatus(folder).warnings()))
+        terminal.progress(steps_done(folder), study.scenario.timeline.steps)
 
     try:
         study = open_study(launch.scenario, launch.overrides)
-        say_new({"notes": study.notes.texts(), "warnings": study.notes.texts(warnings=True)})
+        say_new(study.notes)
         broker = Broker(launch, study)
         folder = broker.run(lambda f: terminal.say(f"Running into {f}"), show)
-        summary = read_summary(folder)
-        say_new(summary)
+        summary = read_run(folder)
+        say_new(summary.all_notes())
         wanted = study.scenario.output.report and not (launch.out and launch.layout)
-        if wanted and summary["status"] == "complete":
+        if wanted and summary.complete:
             from ..workflows.runs import report_run
 
             report_run(study, folder)  # `voltvar run` writes its own
@@ -75,4 +76,4 @@ def _broker(launch: Launch) -> int | None:
         terminal.say(error_lines(error))
         return 2
     terminal.say(outcome(folder.resolve()))
-    return None if summary["status"] == "complete" else broker.failure_status
+    return None if summary.complete else broker.failure_status

@@ -12,12 +12,10 @@ from dataclasses import astuple
 from pathlib import Path
 from typing import Any, TypeVar
 
-from pydantic import ValidationError
-
 from ..disk import read_whole, write_whole, writing
 from ..errors import InputError, RunError, describe_failure
 from ..optimizer.hourly.broadcast import Broadcast
-from .summary import FORMAT, RunSummary, Summary
+from .summary import FORMAT, RunSummary, Summary, note_lines, notes_from
 from .tables import TABLES
 
 Kind = TypeVar("Kind", bound=Summary)
@@ -125,11 +123,7 @@ def read_as(folder: Path, kind: type[Kind]) -> Kind:
 
 def parse_summary(folder: Path, stored: Mapping[str, Any], kind: type[Kind]) -> Kind:
     """A summary that was read from `folder`, as one kind."""
-    try:
-        return kind.model_validate(stored)
-    except ValidationError as error:
-        key = ".".join(map(str, error.errors()[0]["loc"]))
-        raise InputError(f"{folder / SUMMARY}: {key} is missing or damaged. Run again.") from None
+    return kind.from_json(stored, folder / SUMMARY)
 
 
 def read_run(folder: Path) -> Summary:
@@ -138,12 +132,17 @@ def read_run(folder: Path) -> Summary:
     return parse_summary(folder, stored, RunSummary if "steps" in stored else Summary)
 
 
+def steps_done(folder: Path) -> int:
+    """How far the run in a folder has come."""
+    return run.steps if isinstance(run := read_run(folder), RunSummary) else 0
+
+
 def mark_failed(folder: Path, cause: str, only_if_running: bool = False) -> None:
-    """Record a failure that the grid could not record itself."""
+    """Record a failure that the grid could not record itself. All other keys stay as they are."""
     with suppress(InputError, RunError):
         summary = read_summary(folder)
         if summary["status"] == "running" or not (only_if_running or summary["status"] == "failed"):
-            write_summary(folder, {**summary, "status": "failed", "cause": cause})
+            write_summary(folder, summary | {"status": "failed", "cause": cause})
 
 
 def cell(value: Any) -> Any:
@@ -176,9 +175,7 @@ def append_design(folder: Path, design: Broadcast) -> None:
 
 def remarks(summary: Mapping[str, Any]) -> list[str]:
     """A summary's notes and warnings, as lines for the console."""
-    return [
-        f"{kind}: {text}" for kind in ("note", "warning") for text in summary.get(f"{kind}s", [])
-    ]
+    return note_lines(notes_from(summary.get("notes", ()), summary.get("warnings", ())))
 
 
 def outcome(folder: Path) -> str:

@@ -12,7 +12,7 @@ from .compliance import Compliance
 from .network_limits import LoadingTally, ReversePowerTally, UnbalanceTally
 from .peaks import Peaks
 from .risk import HourlyRisk, IntervalRisk
-from .summary import HourAtRisk, RunFigures, VoltageFigures
+from .summary import RunFigures, VoltageFigures
 from .tables import DerRow, NodeRow
 
 
@@ -59,16 +59,15 @@ class VoltageTally:
         return (None, None, None) if i is None else (*peaks.of(i), self._points[i].name)
 
     def summary(self) -> VoltageFigures:
-        worst = self._hourly.worst()
-        place = HourAtRisk(node=worst.name, side=worst.side, hour=worst.hour, month=worst.month)
+        worst_share, worst_hour = self._hourly.worst()
         low_pu, low_s, low_node = self._extreme(self._lowest)
         high_pu, high_s, high_node = self._extreme(self._highest)
         return VoltageFigures(
             steps=self._steps,
             violation_fraction=self._violations / max(self._steps, 1),
             worst_node_violation_fraction=self.intervals.worst,
-            worst_hour_violation_fraction=worst.fraction,
-            worst_hour=place if worst.fraction else None,
+            worst_hour_violation_fraction=worst_share,
+            worst_hour=worst_hour,
             longest_violation_s=round(self._longest * self._run.step_s, 6),
             v_min_pu=low_pu,
             v_min_time_s=low_s,

@@ -2,24 +2,15 @@
 
 import datetime
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from ..clock import Timeline
 from ..periods import month_and_hour, period_numbers, stretches
+from .summary import HourAtRisk
 from .tables import IntervalRow
 
 SIDES = ("under", "over")
-
-
-@dataclass(frozen=True)
-class WorstHour:
-    fraction: float
-    name: str
-    side: str
-    hour: int
-    month: int
 
 
 class HourlyRisk:
@@ -45,15 +36,16 @@ class HourlyRisk:
                     self._outside[cell] = np.zeros((2, len(self._names)), dtype=np.int32)
                 self._outside[cell][side] += flags[rows[part]].sum(0, dtype=np.int32)
 
-    def worst(self) -> WorstHour:
-        """The highest share. Where there was no violation it is 0, and its name is empty."""
+    def worst(self) -> tuple[float, HourAtRisk | None]:
+        """The highest share, and where and when it was, if there was a violation at all."""
         if not self._outside:
-            return WorstHour(0.0, "", "", 0, 0)
+            return 0.0, None
         cell = max(self._outside, key=lambda c: self._outside[c].max() / self._steps[c])
         counts = self._outside[cell]
         side, name = divmod(int(counts.argmax()), len(self._names))
-        share = float(counts.max() / self._steps[cell])
-        return WorstHour(share, self._names[name], SIDES[side], cell % 24, cell // 24 + 1)
+        return float(counts.max() / self._steps[cell]), HourAtRisk(
+            node=self._names[name], side=SIDES[side], hour=cell % 24, month=cell // 24 + 1
+        )
 
 
 class IntervalRisk:

@@ -4,19 +4,42 @@ A key is written only if it was given or assigned, so a default stands for a key
 lack. Keys that a model does not know are kept.
 """
 
-from typing import Any, Literal
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, computed_field
+from pydantic import BaseModel, ConfigDict, ValidationError, computed_field
 
+from ..errors import InputError
 from ..notes import Note, Notes, Severity
 
 FORMAT = 1
+
+
+def notes_from(notes: Iterable[str] = (), warnings: Iterable[str] = ()) -> Notes:
+    """Stored sentences as notes again. They keep their order, but have lost their subjects."""
+    doubts = Notes(Note("run", text, Severity.WARNING) for text in warnings)
+    return doubts + (Note("run", text) for text in notes)
+
+
+def note_lines(notes: Notes, *, warning: str = "warning: ", note: str = "note: ") -> list[str]:
+    """Each note once, the gravest first, after the label of its kind. By default the console's."""
+    return [(warning if n.severity == Severity.WARNING else note) + n.text for n in notes.ranked()]
 
 
 class JsonRecord(BaseModel):
     """An object in one of a result's JSON files."""
 
     model_config = ConfigDict(extra="allow", defer_build=True)
+
+    @classmethod
+    def from_json(cls, stored: Any, path: Path) -> Self:
+        """Check what was read from the file at `path`. Raises InputError if it does not fit."""
+        try:
+            return cls.model_validate(stored)
+        except ValidationError as error:
+            key = ".".join(map(str, error.errors()[0]["loc"]))
+            raise InputError(f"{path}: {key} is missing or damaged. Run again.") from None
 
     def as_json(self) -> dict[str, Any]:
         """The keys that were given or assigned, and the computed ones."""
@@ -45,9 +68,7 @@ class Summary(JsonRecord):
         return self.status == "complete"
 
     def all_notes(self) -> Notes:
-        """The notes and the warnings. The file keeps their order, but not their subjects."""
-        warnings = Notes(Note("run", text, Severity.WARNING) for text in self.warnings)
-        return warnings + (Note("run", text) for text in self.notes)
+        return notes_from(self.notes, self.warnings)
 
     def set_notes(self, notes: Notes) -> None:
         """Replace the notes and the warnings."""

@@ -1,5 +1,6 @@
 """Parquet traces, written as closed files so that a run that dies leaves them readable."""
 
+from collections import Counter, defaultdict
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
@@ -17,9 +18,8 @@ class Traces:
 
     def __init__(self, folder: Path, columns: dict[str, list[str]]) -> None:
         self._folder, self._columns = folder, columns
-        self._held: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {name: [] for name in columns}
-        self._values = dict.fromkeys(columns, 0)
-        self._chunks = dict.fromkeys(columns, 0)
+        self._held = defaultdict[str, list[tuple[np.ndarray, np.ndarray]]](list)
+        self._values, self._chunks = Counter[str](), Counter[str]()  # held now, and written so far
         self._writer = ThreadPoolExecutor(1)
         self._pending: list[Future[None]] = []
 

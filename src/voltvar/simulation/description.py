@@ -3,7 +3,6 @@
 import json
 import math
 import platform
-from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ from ..control.laws import curve_of
 from ..disk import write_whole
 from ..feeder.elements.ratings import read_lengths
 from ..feeder.model import Feeder
+from ..recording.network import BranchRecord, BusRecord, DerRecord, NetworkRecord
 from ..recording.summary import Summary
 from ..scenario.file import to_toml
 from .study import Study
@@ -56,6 +56,40 @@ def distances(feeder: Feeder) -> tuple[dict[str, float | None], str]:
     return {bus: x if x < math.inf else None for bus, x in zip(index, found, strict=True)}, unit
 
 
+def _network(study: Study) -> NetworkRecord:
+    feeder, names = study.feeder, phase_names(study.feeder)
+    first, (distance, unit) = feeder.ders.first_phase, distances(feeder)
+    return NetworkRecord(
+        sources=[source.buses[0] for source in feeder.network.sources],
+        distance_unit=unit,
+        buses={
+            name: BusRecord(
+                xy=bus.xy, distance=distance[name], points=[point.name for point in bus.points()]
+            )
+            for name, bus in feeder.network.buses.items()
+        },
+        branches=[
+            BranchRecord(
+                name=branch.name, buses=list(dict.fromkeys(branch.buses)), open=branch.is_open
+            )
+            for branch in feeder.network.branches.values()
+            if len(set(branch.buses)) > 1
+        ],
+        ders={
+            der.name: DerRecord(
+                bus=der.bus,
+                kva=der.kva,
+                p_max_kw=config.limits()[0],
+                law=config.law,
+                balanced=config.balanced,
+                curve=curve_of(config),
+                phases={names[j]: feeder.ders.points[j].name for j in range(*first[i : i + 2])},
+            )
+            for i, (der, config) in enumerate(zip(feeder.ders, study.inverters, strict=True))
+        },
+    )
+
+
 def describe(folder: Path, study: Study, engine: str) -> dict[str, Any]:
     """`begin_result`, as the keys of summary.json."""
     return begin_result(folder, study, engine).as_json()
@@ -68,48 +102,13 @@ def begin_result(folder: Path, study: Study, engine: str) -> Summary:
     """
     versions = {name: version(name) for name in _PACKAGES} | {"python": platform.python_version()}
     write_whole(folder / "scenario.toml", to_toml(study.scenario, versions))
-    feeder, names = study.feeder, phase_names(study.feeder)
-    first, (distance, unit) = feeder.ders.first_phase, distances(feeder)
-    network = {
-        "sources": [source.buses[0] for source in feeder.network.sources],
-        "distance_unit": unit,
-        "buses": {
-            name: {
-                "xy": bus.xy,
-                "distance": distance[name],
-                "points": [point.name for point in bus.points()],
-            }
-            for name, bus in feeder.network.buses.items()
-        },
-        "branches": [
-            {
-                "name": branch.name,
-                "buses": list(dict.fromkeys(branch.buses)),
-                "open": branch.is_open,
-            }
-            for branch in feeder.network.branches.values()
-            if len(set(branch.buses)) > 1
-        ],
-        "ders": {
-            der.name: {
-                "bus": der.bus,
-                "kva": der.kva,
-                "p_max_kw": config.limits()[0],
-                "law": config.law,
-                "balanced": config.balanced,
-                "curve": (curve := curve_of(config)) and asdict(curve),
-                "phases": {names[j]: feeder.ders.points[j].name for j in range(*first[i : i + 2])},
-            }
-            for i, (der, config) in enumerate(zip(feeder.ders, study.inverters, strict=True))
-        },
-    }
-    write_whole(folder / "network.json", json.dumps(network))
+    write_whole(folder / "network.json", json.dumps(_network(study).as_json()))
     external = "forecast" in study.scenario.federation.external
     uses_forecast = study.needs_gains and engine != "yardstick" and not external
     return Summary(
         name=study.scenario.name,
         engine=engine,
-        inverters=len(feeder.ders),
+        inverters=len(study.feeder.ders),
         pv_profile=study.profiles.pv.origin,
         load_profile=study.profiles.load.origin,
         date=study.profiles.date and study.profiles.date.isoformat(),

@@ -153,7 +153,7 @@ class Recorder:
             for row in np.flatnonzero((state != before).any(1)).tolist():
                 self._note_states(self._run.time_s(self._metrics.steps + row), state[row])
         if len(volts):
-            self._take(volts, p_kw, q_kvar, available_kw, source_kva, moving)
+            self._take(volts, p_kw, q_kvar, available_kw, source_kva, moving=moving)
 
     def _note_states(self, time_s: float, state: np.ndarray) -> None:
         for i in np.flatnonzero(state != self._state):
@@ -215,7 +215,6 @@ class Recorder:
                 self._q[:count],
                 self._available[:count],
                 self._source_kva[:count],
-                None,
             )
 
     def _take(
@@ -225,7 +224,8 @@ class Recorder:
         q_kvar: np.ndarray,
         available_kw: np.ndarray,
         source_kva: np.ndarray,
-        moving: Moving | None,
+        *,
+        moving: Moving | None = None,
     ) -> None:
         run, first, traces = self._run, self._metrics.steps, self._traces
         time_s = np.round(run.start_s + np.arange(first, first + len(volts)) * run.step_s, 6)
@@ -238,17 +238,9 @@ class Recorder:
             p, q, source = p_kw[rows], q_kvar[rows], source_kva[rows]
             traces.add("voltages", traced_s, self._traced(volts[rows]))
             traces.add("ders", traced_s, p, q)
-            traces.add(
-                "feeder",
-                traced_s,
-                self._loads(traced_s),
-                available_kw[rows] @ self._pv_totals,
-                p.sum(1),
-                q.sum(1),
-                source.real,
-                source.imag,
-                losses_kw[rows],
-            )
+            pv_kw, der = available_kw[rows] @ self._pv_totals, (p.sum(1), q.sum(1))
+            totals = self._loads(traced_s), pv_kw, *der, source.real, source.imag, losses_kw[rows]
+            traces.add("feeder", traced_s, *totals)
         next_s = self._moments_s[np.searchsorted(self._moments_s, time_s - DETAIL_AFTER_S, "right")]
         if (near := time_s >= next_s - DETAIL_BEFORE_S).any():
             traces.add("detail", time_s[near], self._feeder.ders.meter(volts[near]), q_kvar[near])

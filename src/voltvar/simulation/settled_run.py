@@ -95,13 +95,13 @@ class SettledRun:
         live = np.logical_and.reduceat(feeder.topology.der_live, feeder.ders.first_phase[:-1])
         state = np.where(live, self._fleet.ders["mode"], DEAD).astype(float)
         recorder.add_block(
-            block.volts,
-            block.p_kw,
-            block.q_kvar,
-            np.broadcast_to(state, block.available_kw.shape),
-            block.available_kw,
-            block.source_kva,
-            self._settler.moving(block),
+            volts=block.volts,
+            p_kw=block.p_kw,
+            q_kvar=block.q_kvar,
+            state=np.broadcast_to(state, block.available_kw.shape),
+            available_kw=block.available_kw,
+            source_kva=block.source_kva,
+            moving=self._settler.moving(block),
         )
         self._record_moves(time_s, block.positions)
         self._record_trips(time_s, block.tripping)
@@ -115,7 +115,7 @@ class SettledRun:
         self._update_summary()
 
     def _why_unsolved(self, time_s: float, block: SettledBlock) -> str:
-        """OpenDSS's word on the first instant with no power flow."""
+        """Why OpenDSS finds no power flow at the first instant that has none."""
         feeder, profiles, row = self._study.feeder, self._study.profiles, np.argmin(block.solved)
         now_s, cause = np.array([time_s]), "the power flow has no solution."
         scheduled = profiles.schedule(now_s)[0] if profiles.schedule else None

@@ -14,6 +14,7 @@ from ..control.settings.strategies import PAPER_STRATEGIES, strategy_overrides
 from ..disk import write_whole, writing
 from ..errors import InputError, RunError, VoltVarError, describe_failure
 from ..recording import folder as files
+from ..recording.summary import FORMAT, Summary
 from ..scenario import Scenario
 from ..scenario.file import load_leniently
 from ..scenario.overrides import as_assignments, parse_value
@@ -91,7 +92,7 @@ def run_comparison(
 ) -> list[Path]:
     """Run what is not yet done, and return every run's folder."""
     settings = load_leniently(scenario, overrides)[0]
-    cases = plan(settings, overrides, strategies, sweep, yardstick, engine)
+    cases = plan(settings, overrides, strategies, sweep, yardstick=yardstick, engine=engine)
     if (
         out.exists()
         and not (out / files.COMPARISON).exists()
@@ -105,7 +106,7 @@ def run_comparison(
         with writing(out):
             out.mkdir(parents=True, exist_ok=True)
         runs = [{"label": c.label, "folder": f.name} for c, f in zip(cases, folders, strict=True)]
-        listing = json.dumps({"format": files.FORMAT, "runs": runs}, indent=2)
+        listing = json.dumps({"format": FORMAT, "runs": runs}, indent=2)
         write_whole(out / files.COMPARISON, listing + "\n")
         _run_all(pool, scenario, due, announce)
     return folders
@@ -157,13 +158,10 @@ def _still_due(
             problems += error.problems
             continue
         inputs.update(study.input_files())
-        before = files.read_summary(folder) if (folder / files.SUMMARY).exists() else {}
-        if before.get("status") != "complete":
+        before = files.read_as(folder, Summary) if (folder / files.SUMMARY).exists() else Summary()
+        if not before.complete:
             due.append((case, folder))
-        elif (before.get("fingerprint"), before.get("engine")) == (
-            study.fingerprint(),
-            case.engine,
-        ):
+        elif (before.fingerprint, before.engine) == (study.fingerprint(), case.engine):
             announce(f"{case.label}: complete and unchanged")
         elif overwrite:
             due.append((case, folder))
@@ -179,4 +177,4 @@ def _still_due(
 
 def _run_case(scenario: Path, folder: Path, case: Case) -> None:
     study = open_study(scenario, case.overrides)
-    run_study(study, scenario, case.overrides, folder, case.engine, overwrite=True)
+    run_study(study, scenario, case.overrides, folder, engine=case.engine, overwrite=True)

@@ -57,7 +57,7 @@ def report_run(study: Study, folder: Path) -> None:
     """Write a finished run's report, which sets it against the same period without control."""
     from ..analysis.report import write_report
 
-    if "steps" not in files.read_summary(folder):  # the grid was another party's
+    if not files.steps_done(folder):  # the grid was another party's
         return
     if study.scenario.transmission is None:  # or else the source's voltage was a peer's
         write_uncontrolled(study, folder)

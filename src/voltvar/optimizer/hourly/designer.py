@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,29 +23,12 @@ from ...profiles.build import make_profiles
 from ...profiles.profile import Profiles
 from ...scenario import Scenario
 from . import doubts
-from .band import solve_band
-from .broadcast import Broadcast, DesignReport, ScaIterate
-from .clearing import guarded_pu, guarded_s, unseen_rise_pu
+from .broadcast import Broadcast, DesignReport
+from .clearing import guarded_pu
 from .draws import Draws, Part
-from .infeasible import epsilon_at, least_excess, least_risk
 from .problem import FAMILIES, Problem
-from .scalar import solve_scalar
-from .verify import Verdict, judge, members_needed
-
-_MAX_CORRECTIONS = 8
-# A limit may have had slack, so each correction overshoots the shortfall by more than the last.
-_FIRST_PUSH, _PUSH_GROWTH, _LEAST_PUSH_PU = 1.2, 1.5, 1e-4
-
-
-@dataclass(frozen=True)
-class _Solution:
-    setting: Setting
-    epsilon_met: float | None  # None where the problem is feasible
-    sca_log: list[ScaIterate] | None = None
-    notes: list[str] = field(default_factory=list)
-    outputs: list[DerOutput] | None = None  # of each block, if the solver has found them
-    verdict: Verdict | None = None
-    corrections: int = 0
+from .search import SettingSearch
+from .verify import members_needed
 
 
 def design_times(scenario: Scenario) -> list[tuple[float, float]]:
@@ -145,10 +128,9 @@ class Optimizer:
         try:
             parts = self._draws.parts(start_s, end_s, forecast, source_pu, self._is_idle)
             problem, sample_s = self._problem(parts), time.perf_counter() - began
-            lost = max(part.unsolved_share for part in parts)
-            solution = self._solve(problem, lost, None)
-            if choice.verifies(scenario):
-                solution = self._verify(problem, parts, lost, solution)
+            solution = SettingSearch(scenario, self.stability, self._guarded_pu).find(
+                problem, parts
+            )
         except RunError as error:
             raise RunError(f"designing the gains for {format_clock(start_s)}: {error}") from None
 
@@ -173,7 +155,7 @@ class Optimizer:
 
         gains = setting.gains(eta, scenario.control.base_kva, start_s, end_s)
         scale = gains.base_kva / scenario.control.base_kva
-        status, epsilon_met = _status(solution)
+        status, epsilon_met = solution.outcome()
         found_doubts = {
             doubts.UNSOLVED: unsolved,
             doubts.UNSETTLED: unsettled,
@@ -236,81 +218,6 @@ class Optimizer:
             notes.append(doubts.too_few_to_design(needed))
         return notes
 
-    def _solve(self, problem: Problem, lost: float, near: Setting | None) -> _Solution:
-        """Solve with the risk that is left beside the `lost` share, which has no power flow."""
-        if not lost:
-            return self._run_solver(problem, near)
-        worst_only = 0.5 / max(block.rho_rows.shape[1] for block in problem.blocks)
-        left = {
-            family: epsilon if family[0] == "q" else max(epsilon - lost, worst_only)
-            for family, epsilon in problem.epsilon.items()
-        }
-        solution = self._run_solver(replace(problem, epsilon=left), near)
-        if solution.epsilon_met is None and lost <= problem.voltage_epsilon:
-            return solution
-        return replace(solution, epsilon_met=min((solution.epsilon_met or 0) + lost, 1.0))
-
-    def _run_solver(self, problem: Problem, near: Setting | None) -> _Solution:
-        design, (s_min, s_max) = self._scenario.design, self.stability.s_range(problem.networks)
-        if not any(network.x_ours.size for network in problem.networks):
-            # Gains for no X at all would be violent in a DER that is energised after all.
-            holds = all(
-                problem.worst_cvar(problem.excesses(b, math.inf)) <= 0 for b in problem.blocks
-            )
-            return _Solution(Setting(math.inf), None if holds else epsilon_at(problem, math.inf))
-        if self._band:
-            answer_s = (self.stability.delay_steps + 1) * self._scenario.time.control_step
-            problem = replace(problem, v_max=problem.v_max - unseen_rise_pu(problem, answer_s))
-            best, met = solve_band(problem, s_min, design.curtailment_price, near)
-            return _Solution(best.setting, met, outputs=best.outputs)
-        if s_min >= s_max:
-            raise RunError(
-                f"the paper's stability bounds leave no gains, as ||X|| is {problem.norm:.2f}. "
-                f"Set control.base_kva below {self._scenario.control.base_kva / problem.norm:.3g}, "
-                'or design.stability = "norm".'
-            )
-        log, met, notes = None, None, []
-        if design.solver == "sca" and problem.linear:
-            from .sca import Iterate, solve_sca
-
-            iterates: list[Iterate] = []
-            s = solve_sca(problem, s_min, s_max, iterates)
-            log = [ScaIterate(**asdict(iterate)) for iterate in iterates]
-        else:
-            s = solve_scalar(problem, s_min, s_max)
-            notes = [doubts.NOT_THE_PAPERS] if design.solver == "sca" else []
-        if s is None:
-            s, met = least_risk(problem, s_min, s_max)
-            if met >= 1:
-                s = least_excess(problem, s_min, s_max)
-        elif problem.clearings and self._guarded_pu is not None:
-            s = guarded_s(problem, self._guarded_pu, s_min, s)
-        return _Solution(Setting(s), met, log, notes)
-
-    def _verify(
-        self, problem: Problem, parts: list[Part], lost: float, solution: _Solution
-    ) -> _Solution:
-        """Move the design's limits in until held-out AC samples confirm the promise."""
-        held_out = [part.held_out for part in parts if part.held_out is not None]
-        tightened, tried = problem, {}
-        for corrections in range(_MAX_CORRECTIONS + 1):
-            verdict = judge(problem, held_out, solution.setting)
-            rank = not verdict.holds, verdict.risk, corrections
-            tried[rank] = replace(solution, verdict=verdict, corrections=corrections)
-            if not verdict.misses or solution.epsilon_met is not None:
-                break
-            push = _FIRST_PUSH * _PUSH_GROWTH**corrections
-            under, over = (
-                push * miss + _LEAST_PUSH_PU if miss > 0 else 0
-                for miss in (verdict.under_pu, verdict.over_pu)
-            )
-            v_min, v_max = tightened.v_min + under, tightened.v_max - over
-            if not v_min < 1 < v_max:
-                break
-            tightened = replace(tightened, v_min=v_min, v_max=v_max)
-            solution = self._solve(tightened, lost, solution.setting)
-        return tried[min(tried)]
-
 
 def _predict(
     block: Block, setting: Setting, known: DerOutput | None
@@ -328,15 +235,3 @@ def _predict(
         limited = few.settle(setting, output.take(saturated))
         v_rows[:, saturated], output.error_pu[saturated] = (few.voltages(limited), limited.error_pu)
     return output, v_rows
-
-
-def _status(solution: _Solution) -> tuple[str, float | None]:
-    """A design's status, and the least epsilon that it can promise if that is not the one asked."""
-    met, verdict = solution.epsilon_met, solution.verdict
-    status = "no_control" if math.isinf(solution.setting.s) else "optimal"
-    if verdict is None:
-        return status if met is None else "infeasible", met
-    # The AC check outranks the linear model, whichever way they disagree, if it has the members.
-    if not verdict.holds or (met is not None and not verdict.enough):
-        return "infeasible", verdict.bound
-    return (status, None) if verdict.enough else ("unconfirmed", verdict.bound)

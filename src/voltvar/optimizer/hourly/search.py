@@ -1,0 +1,142 @@
+"""The search for one period's setting of the law, from its sampled problem."""
+
+import math
+from dataclasses import asdict, dataclass, field, replace
+
+from ...closed_loop.linear import DerOutput
+from ...closed_loop.response import Setting
+from ...closed_loop.stability.contraction import Stability
+from ...control.settings import choice
+from ...errors import RunError
+from ...scenario import Scenario
+from . import doubts
+from .band import solve_band
+from .broadcast import ScaIterate
+from .clearing import guarded_s, unseen_rise_pu
+from .draws import Part
+from .infeasible import epsilon_at, least_excess, least_risk
+from .problem import Problem
+from .scalar import solve_scalar
+from .verify import Verdict, judge
+
+_MAX_CORRECTIONS = 8
+# A limit may have had slack, so each correction overshoots the shortfall by more than the last.
+_FIRST_PUSH, _PUSH_GROWTH, _LEAST_PUSH_PU = 1.2, 1.5, 1e-4
+
+
+@dataclass(frozen=True)
+class PeriodSolution:
+    """A setting of the law, with how it was found and how it fared on the AC model."""
+
+    setting: Setting
+    epsilon_met: float | None  # None where the problem is feasible
+    sca_log: list[ScaIterate] | None = None
+    notes: list[str] = field(default_factory=list)
+    outputs: list[DerOutput] | None = None  # of each block, if the solver has found them
+    verdict: Verdict | None = None
+    corrections: int = 0
+
+    def outcome(self) -> tuple[str, float | None]:
+        """The status, and the least epsilon that can be met if the one asked for cannot."""
+        met, verdict = self.epsilon_met, self.verdict
+        status = "no_control" if math.isinf(self.setting.s) else "optimal"
+        if verdict is None:
+            return status if met is None else "infeasible", met
+        # The AC check outranks the linear model, whichever way they differ, if it has the members.
+        if not verdict.holds or (met is not None and not verdict.enough):
+            return "infeasible", verdict.bound
+        return (status, None) if verdict.enough else ("unconfirmed", verdict.bound)
+
+
+@dataclass(frozen=True)
+class SettingSearch:
+    """Chooses the solver that suits a scenario, and corrects its answer on the AC model."""
+
+    scenario: Scenario
+    stability: Stability
+    guarded_pu: float | None  # the voltage that a clearing sky must not take a DER to
+
+    def find(self, problem: Problem, parts: list[Part]) -> PeriodSolution:
+        """Solve the `problem` that was sampled as `parts`."""
+        unsolved = max(part.unsolved_share for part in parts)
+        solution = self._solve(problem, unsolved, None)
+        if choice.verifies(self.scenario):
+            return self._verify(problem, parts, unsolved, solution)
+        return solution
+
+    def _solve(self, problem: Problem, unsolved: float, near: Setting | None) -> PeriodSolution:
+        """Solve with the risk that is left beside the share of samples with no power flow."""
+        if not unsolved:
+            return self._run_solver(problem, near)
+        worst_only = 0.5 / max(block.rho_rows.shape[1] for block in problem.blocks)
+        left = {
+            family: epsilon if family[0] == "q" else max(epsilon - unsolved, worst_only)
+            for family, epsilon in problem.epsilon.items()
+        }
+        solution = self._run_solver(replace(problem, epsilon=left), near)
+        if solution.epsilon_met is None and unsolved <= problem.voltage_epsilon:
+            return solution
+        return replace(solution, epsilon_met=min((solution.epsilon_met or 0) + unsolved, 1.0))
+
+    def _run_solver(self, problem: Problem, near: Setting | None) -> PeriodSolution:
+        design, (s_min, s_max) = self.scenario.design, self.stability.s_range(problem.networks)
+        if not any(network.x_ours.size for network in problem.networks):
+            # Gains for no X at all would be violent in a DER that is energised after all.
+            holds = all(
+                problem.worst_cvar(problem.excesses(b, math.inf)) <= 0 for b in problem.blocks
+            )
+            return PeriodSolution(
+                Setting(math.inf), None if holds else epsilon_at(problem, math.inf)
+            )
+        if choice.designed_law(self.scenario) == "band":
+            answer_s = (self.stability.delay_steps + 1) * self.scenario.time.control_step
+            problem = replace(problem, v_max=problem.v_max - unseen_rise_pu(problem, answer_s))
+            best, met = solve_band(problem, s_min, design.curtailment_price, near)
+            return PeriodSolution(best.setting, met, outputs=best.outputs)
+        if s_min >= s_max:
+            raise RunError(
+                f"the paper's stability bounds leave no gains, as ||X|| is {problem.norm:.2f}. "
+                f"Set control.base_kva below {self.scenario.control.base_kva / problem.norm:.3g}, "
+                'or design.stability = "norm".'
+            )
+        log, met, notes = None, None, []
+        if design.solver == "sca" and problem.linear:
+            from .sca import Iterate, solve_sca
+
+            iterates: list[Iterate] = []
+            s = solve_sca(problem, s_min, s_max, iterates)
+            log = [ScaIterate(**asdict(iterate)) for iterate in iterates]
+        else:
+            s = solve_scalar(problem, s_min, s_max)
+            notes = [doubts.NOT_THE_PAPERS] if design.solver == "sca" else []
+        if s is None:
+            s, met = least_risk(problem, s_min, s_max)
+            if met >= 1:
+                s = least_excess(problem, s_min, s_max)
+        elif problem.clearings and self.guarded_pu is not None:
+            s = guarded_s(problem, self.guarded_pu, s_min, s)
+        return PeriodSolution(Setting(s), met, log, notes)
+
+    def _verify(
+        self, problem: Problem, parts: list[Part], unsolved: float, solution: PeriodSolution
+    ) -> PeriodSolution:
+        """Move the design's limits in until held-out AC samples confirm its risk."""
+        held_out = [part.held_out for part in parts if part.held_out is not None]
+        tightened, tried = problem, {}
+        for corrections in range(_MAX_CORRECTIONS + 1):
+            verdict = judge(problem, held_out, solution.setting)
+            rank = not verdict.holds, verdict.risk, corrections
+            tried[rank] = replace(solution, verdict=verdict, corrections=corrections)
+            if not verdict.misses or solution.epsilon_met is not None:
+                break
+            push = _FIRST_PUSH * _PUSH_GROWTH**corrections
+            under, over = (
+                push * miss + _LEAST_PUSH_PU if miss > 0 else 0
+                for miss in (verdict.under_pu, verdict.over_pu)
+            )
+            v_min, v_max = tightened.v_min + under, tightened.v_max - over
+            if not v_min < 1 < v_max:
+                break
+            tightened = replace(tightened, v_min=v_min, v_max=v_max)
+            solution = self._solve(tightened, unsolved, solution.setting)
+        return tried[min(tried)]
