@@ -1,0 +1,1 @@
+"""Quick looks at a study without control, from which `init` and `check` advise the user."""
