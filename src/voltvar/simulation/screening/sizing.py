@@ -114,7 +114,7 @@ def confirmed(choice: Choice, study: Study) -> Choice | None:
         network.refresh(list(at_nominal))
         optimizer = Optimizer(study.scenario, study.feeder, study.profiles)
         design = optimizer.design(start_s, study.forecaster.issue(start_s))
-        if design.report["status"] == "infeasible":
+        if design.report.status == "infeasible":
             return None
     return choice._replace(excess_pu=excess_pu)
 
