@@ -6,10 +6,12 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from ..clock import DAY_S
-from .judgement import Judgement, risk
+from ..notes import Notes, listed
+from ..recording.summary import ClauseResult, note_lines
+from .judgement import Judgement
 from .page import Answer
 from .runs import Run
-from .wording import amount, count, duration, listing, percent
+from .wording import amount, count, duration, percent
 
 STANDARDS = {"ansi_a": "ANSI C84.1 range A", "ansi_b": "ANSI C84.1 range B", "en50160": "EN 50160"}
 _WEEK_S = 7 * DAY_S
@@ -19,7 +21,7 @@ _MOST_CAUTIONS, _MOST_ADVICE = 8, 3
 def about(run: Run) -> str:
     (low, high), steps = run.limits, "settled steps" if run.settled else "steps"
     return (
-        f"{count(run.summary['inverters'], 'inverter')}, for {duration(run.duration_s)} from "
+        f"{count(run.summary.inverters, 'inverter')}, for {duration(run.duration_s)} from "
         f"{run.calendar.moment(run.span_s[0])}, in {steps} of {duration(run.step_s)}. "
         f"The voltage limits are {low:g} to {high:g} pu."
     )
@@ -27,8 +29,8 @@ def about(run: Run) -> str:
 
 def forecast_model(run: Run) -> str | None:
     """The model of the forecast that the run used, if it used one."""
-    if "forecast" in run.summary:
-        return run.summary["forecast"] and str(run.summary["forecast"])
+    if "forecast" in run.summary.model_fields_set:
+        return run.summary.forecast
     return run.scenario["forecast"]["model"] if len(run.table("forecasts")) else None
 
 
@@ -38,24 +40,22 @@ def _sentence(clause: str) -> str:
 
 def warnings(runs: Sequence[Run]) -> list[str]:
     found = []
-    for run in (run for run in runs if not run.complete):
-        cause = run.summary.get("cause") or "it is still running, or was killed."
-        steps = f"{run.summary['steps']:,} of {run.summary['planned_steps']:,} steps"
+    for run in (run for run in runs if not run.summary.complete):
+        cause = run.summary.cause or "it is still running, or was killed."
+        steps = f"{run.summary.steps:,} of {run.summary.planned_steps:,} steps"
         found.append(f"{run.label} is not complete: {cause} Its figures cover {steps}.")
     alike: dict[tuple[str, int], dict[str, str]] = {}  # warnings that differ only in their numbers
     for run in runs:
         seen: Counter[str] = Counter()
-        for warning in run.summary.get("warnings", ()):
+        for warning in run.summary.warnings:
             seen[form := re.sub(r"[\d.,:]+", "", warning)] += 1
             alike.setdefault((form, seen[form]), {})[run.label] = warning
     for texts in alike.values():
         (first, *others), text = texts, next(iter(texts.values()))
         if len(set(texts.values())) > 1:
-            found.append(f"Warning ({first}, and likewise {listing(others)}): {text}")
+            found.append(f"Warning ({first}, and likewise {listed(others)}): {text}")
         else:
-            found.append(
-                f"Warning{f' ({listing(list(texts))})' * (len(texts) < len(runs))}: {text}"
-            )
+            found.append(f"Warning{f' ({listed(texts)})' * (len(texts) < len(runs))}: {text}")
     if len(found) > _MOST_CAUTIONS:
         found[_MOST_CAUTIONS:] = [f"The notes have {len(found) - _MOST_CAUTIONS:,} more warnings."]
     return found
@@ -63,7 +63,7 @@ def warnings(runs: Sequence[Run]) -> list[str]:
 
 def knew_the_day(runs: Sequence[Run]) -> list[str]:
     knowing = [run.label for run in runs if forecast_model(run) == "degraded"]
-    whose = f"The figures of {listing(knowing)}" if runs[1:] else "These figures"
+    whose = f"The figures of {listed(knowing)}" if runs[1:] else "These figures"
     words = "The forecast knew the day: the `degraded` model adds noise to what then happened. "
     return [f"{words}{whose} are likely to be better than a real forecast would give."] * bool(
         knowing
@@ -71,20 +71,25 @@ def knew_the_day(runs: Sequence[Run]) -> list[str]:
 
 
 def notes(runs: Sequence[Run]) -> list[str]:
-    texts = [f"Warning: {text}" for run in runs for text in run.summary.get("warnings", ())]
-    return list(dict.fromkeys(texts + [note for run in runs for note in run.summary["notes"]]))
+    every = Notes(note for run in runs for note in run.summary.all_notes())
+    return note_lines(every, warning="Warning: ", note="")
+
+
+def standards(run: Run) -> dict[str, ClauseResult]:
+    """The result for each key of STANDARDS, if the run was long enough to be judged."""
+    found = run.summary.compliance
+    return {key: getattr(found, key) for key in STANDARDS if found}
 
 
 def _extreme(run: Run, side: str) -> str:
-    """Such as "1.0512 pu, at node 44.1 at 13:05"."""
-    summary, name = run.summary, f"{side}_pu"
-    words = f"{summary[name]:.4f} pu"
-    if summary.get(f"{side}_node"):
-        when = run.calendar.moment(summary[f"{side}_time_s"])
-        at_start = summary[f"{side}_time_s"] == run.span_s[0] and summary["reactive_kvarh"]
-        if at_start and not run.settled:
+    """Such as "1.0512 pu, at node 44.1 at 13:05". `side` is "v_min" or "v_max"."""
+    v_pu, time_s, node = (getattr(run.summary, f"{side}_{key}") for key in ("pu", "time_s", "node"))
+    words, name = f"{v_pu:.4f} pu", f"{side}_pu"
+    if node:
+        when = run.calendar.moment(time_s)
+        if time_s == run.span_s[0] and run.summary.reactive_kvarh and not run.settled:
             when += ", the first step, before the inverters had acted"
-        return f"{words}, at node {summary[f'{side}_node']} at {when}"
+        return f"{words}, at node {node} at {when}"
     pick = "idxmax" if side == "v_max" else "idxmin"
     if name in run.extremes.lines:
         words += f", at {run.calendar.moment(getattr(run.extremes.lines[name], pick)())}"
@@ -95,29 +100,28 @@ def _extreme(run: Run, side: str) -> str:
 
 def worst(run: Run) -> Iterator[str]:
     summary = run.summary
-    if summary["v_max_pu"] is None:
+    if summary.v_max_pu is None:
         return
     yield f"The highest voltage was {_extreme(run, 'v_max')}."
     yield f"The lowest was {_extreme(run, 'v_min')}."
-    if not summary["violation_fraction"]:
+    if not summary.violation_fraction:
         return
-    longest = duration(summary["longest_violation_s"])
     yield (
-        f"Some voltage was outside the limits in {percent(summary['violation_fraction'])} of the "
-        f"steps, for at most {longest} at a time."
+        f"Some voltage was outside the limits in {percent(summary.violation_fraction)} of the "
+        f"steps, for at most {duration(summary.longest_violation_s)} at a time."
     )
-    if cell := summary.get("worst_hour"):
+    if cell := summary.worst_hour:
         dated = run.calendar.date and run.duration_s > 28 * DAY_S
-        month = f" in {calendar.month_name[cell['month']]}" if dated else ""
+        month = f" in {calendar.month_name[cell.month]}" if dated else ""
         yield (
-            f"Node {cell['node']} was {cell['side']} the limit for {percent(risk(run))} of the "
-            f"time between {cell['hour']:02d}:00 and {cell['hour'] + 1:02d}:00{month}."
+            f"Node {cell.node} was {cell.side} the limit for {percent(summary.risk)} of the "
+            f"time between {cell.hour:02d}:00 and {cell.hour + 1:02d}:00{month}."
         )
 
 
 def _without_control(run: Run) -> Iterator[str]:
     bare, (low, high) = run.table("uncontrolled").dropna(), run.limits
-    if len(bare) and (run.summary["reactive_kvarh"] or run.summary["curtailed_kwh"]):
+    if len(bare) and run.summary.controlled:
         share = ((bare.v_min_pu < low) | (bare.v_max_pu > high)).mean()
         yield (
             "At unity power factor, and with no trips, voltages would have run from "
@@ -127,56 +131,48 @@ def _without_control(run: Run) -> Iterator[str]:
 
 
 def _curtails(run: Run) -> bool:
-    return bool(run.summary["curtailed_kwh"] > 1e-6 * run.summary["available_kwh"] > 0)
-
-
-def _curtailment(run: Run) -> str:
-    if not _curtails(run):
-        return "curtailed no PV"
-    lost_kwh, available_kwh = run.summary["curtailed_kwh"], run.summary["available_kwh"]
-    return f"curtailed {amount(lost_kwh)} kWh, or {percent(lost_kwh / available_kwh)} of the PV"
+    return run.summary.curtailed_share > 1e-6
 
 
 def _cost(run: Run) -> Iterator[str]:
-    kvarh = run.summary["reactive_kvarh"]
-    used = f"{amount(kvarh)} kvarh of" if kvarh else "no"
-    yield f"The inverters used {used} reactive energy, and {_curtailment(run)}."
-    yield f"Lines and transformers lost {amount(run.summary['loss_kwh'])} kWh."
-    if run.yardstick and run.complete and (least := run.yardstick.summary["reactive_kvarh"]):
+    summary = run.summary
+    used = f"{amount(summary.reactive_kvarh)} kvarh of" if summary.reactive_kvarh else "no"
+    lost = f"{amount(summary.curtailed_kwh)} kWh, or {percent(summary.curtailed_share)} of the"
+    yield (
+        f"The inverters used {used} reactive energy, and curtailed "
+        f"{lost if _curtails(run) else 'no'} PV."
+    )
+    yield f"Lines and transformers lost {amount(summary.loss_kwh)} kWh."
+    if run.yardstick and summary.complete and (least := run.yardstick.reactive_kvarh):
         yield f"A central controller that knew everything would have used {amount(least)} kvarh."
 
 
 def other_limits(run: Run) -> Iterator[str]:
     summary = run.summary
-    if loading := summary.get("loading"):
-        stated = loading["stated"]
-        if stated:
-            share = f"{100 * stated['max']:.1f} %"
-            yield f"The highest loading was {share} of its rating, on {stated['element']}."
-        if loading["default_rating"] and (not stated or loading["max"] > 1):
+    if loading := summary.loading:
+        if stated := loading.stated:
+            share = f"{100 * stated.max:.1f} %"
+            yield f"The highest loading was {share} of its rating, on {stated.element}."
+        if loading.default_rating and (not stated or loading.max > 1):
             yield (
-                f"The model gives {loading['element']} no rating; it reached "
-                f"{100 * loading['max']:.0f} % of OpenDSS's default."
+                f"The model gives {loading.element} no rating; it reached "
+                f"{100 * loading.max:.0f} % of OpenDSS's default."
             )
-    if (unbalance := summary.get("unbalance")) and unbalance["max"] > 0.02:
-        yield f"Voltage unbalance reached {percent(unbalance['max'])}, at bus {unbalance['bus']}."
-    if (reverse := summary.get("reverse_power")) and reverse["max_kw"] > 0:
-        yield f"Up to {amount(reverse['max_kw'])} kW flowed back to the source."
-    if found := summary.get("compliance"):
-        verdicts = []
-        for met, verb, link in ((True, "met", "and"), (False, "did not meet", "or")):
-            if names := [name for key, name in STANDARDS.items() if found[key]["met"] == met]:
-                verdicts.append(f"{verb} {listing(names, link=link)}")
-        yield f"The 10-minute means {', but '.join(verdicts)}."
+    if (unbalance := summary.unbalance) and unbalance.max > 0.02:
+        yield f"Voltage unbalance reached {percent(unbalance.max)}, at bus {unbalance.bus}."
+    if (reverse := summary.reverse_power) and reverse.max_kw > 0:
+        yield f"Up to {amount(reverse.max_kw)} kW flowed back to the source."
+    if found := standards(run):
+        met = listed(STANDARDS[key] for key in found if found[key].met)
+        missed = listed(STANDARDS[key] for key in found if not found[key].met)
+        clauses = met and f"met {met}", missed and f"did not meet {missed.replace(' and ', ' or ')}"
+        yield f"The 10-minute means {', but '.join(filter(None, clauses))}."
 
 
 def assumed(runs: Sequence[Run]) -> Iterator[str]:
-    def each(values: Iterator[str | None]) -> str:
-        return listing(list(dict.fromkeys(filter(None, values))), 3)
-
-    yield f"PV: {each(run.summary['pv_profile'] for run in runs)}."
-    yield f"Load: {each(run.summary['load_profile'] for run in runs)}."
-    if models := each(map(forecast_model, runs)):
+    yield f"PV: {listed((run.summary.pv_profile for run in runs), 3)}."
+    yield f"Load: {listed((run.summary.load_profile for run in runs), 3)}."
+    if models := listed(filter(None, map(forecast_model, runs)), 3):
         yield f"Forecast: {models}."
     if any(run.settled for run in runs):
         yield "Each step is an equilibrium, so what happens between steps does not show."
@@ -184,7 +180,7 @@ def assumed(runs: Sequence[Run]) -> Iterator[str]:
 
 def _advice(chosen: Judgement, runs: Sequence[Run]) -> Iterator[str]:
     run, summary = chosen.run, chosen.run.summary
-    if not run.complete:
+    if not run.summary.complete:
         yield "Mend the cause and run it again."
         return
     if not chosen.judged:
@@ -192,10 +188,10 @@ def _advice(chosen: Judgement, runs: Sequence[Run]) -> Iterator[str]:
         return
     if chosen.unstable:
         yield "Give the inverters a longer response time, or a curve that is less steep."
-    transformers = sum(b["name"].startswith("transformer.") for b in run.result.network["branches"])
+    transformers = sum(b.name.startswith("transformer.") for b in run.network.branches)
     if not chosen.within_risk and run.scenario["feeder"]["controls"] == "held" and transformers > 1:
         yield "Any regulators were held still. Let them move with `--set feeder.controls=acting`."
-    if designs := summary["infeasible_designs"]:
+    if designs := summary.infeasible_designs:
         yield (
             f"No gains could meet ε in {count(designs, 'design period')}, so try less PV, more "
             "vars (`control.q_limit`), Volt/Watt (`curve.volt_watt`) or other regulator settings."
@@ -215,58 +211,59 @@ def _advice(chosen: Judgement, runs: Sequence[Run]) -> Iterator[str]:
         yield "Confirm the worst day at 100 ms steps, without `time.settled`."
     if runs[1:] and chosen.passes:
         yield "`voltvar tune` searches for the cheapest fixed curves that meet the limits."
-    if keys := [
-        f"`profiles.{k}`" for k in ("pv", "load") if "synthetic" in summary[f"{k}_profile"]
-    ]:
-        yield f"Give your own measurements as {listing(keys)}."
+    origins = {"`profiles.pv`": summary.pv_profile, "`profiles.load`": summary.load_profile}
+    if keys := listed(key for key, origin in origins.items() if "synthetic" in origin):
+        yield f"Give your own measurements as {keys}."
 
 
 def _verdict(one: Judgement) -> str:
     run, allowed = one.run, percent(one.allowed)
-    period = "hour" if "worst_hour_violation_fraction" in run.summary else "forecast interval"
-    share = f"the worst node was outside them for {percent(risk(run))} of its worst {period}"
-    spoilers = [*one.faults, *filter(None, [one.overload])]
+    period = "forecast interval" if run.summary.worst_hour_violation_fraction is None else "hour"
+    share = f"the worst node was outside them for {percent(run.summary.risk)} of its worst {period}"
+    spoilers = listed(filter(None, [*one.faults, one.overload]), most=6)
     if not one.judged:
         return "No voltage was judged, so this run does not say whether the limits held."
-    if not run.complete:
-        outside = "had been passed" if run.summary["violation_fraction"] else "had not been passed"
+    if not run.summary.complete:
+        outside = "had been passed" if run.summary.violation_fraction else "had not been passed"
         return f"The run did not finish. Up to then, the voltage limits {outside}."
     if not one.within_risk:
         words = f"The voltage limits did not hold: {share}, where {allowed} is accepted."
-        return f"{words} {_sentence(listing(spoilers))}" if spoilers else words
+        return f"{words} {_sentence(spoilers)}" if spoilers else words
     if one.unstable:
-        return f"This control cannot be relied on: {listing(spoilers)}."
-    but = f", but {listing(spoilers)}" if spoilers else ""
-    if not run.summary["violation_fraction"]:
+        return f"This control cannot be relied on: {spoilers}."
+    but = f", but {spoilers}" if spoilers else ""
+    if not run.summary.violation_fraction:
         return f"The voltage limits held at every step{but}."
     return f"The voltage limits held to the accepted risk of {allowed}{but}. {_sentence(share)}"
 
 
 def _outcome(one: Judgement) -> str:
     """Why a run passes or fails, in a few words."""
-    if not one.run.complete:
+    if not one.run.summary.complete:
         return "the run did not finish"
     missed = (
         []
         if one.within_risk
-        else [f"a node was outside the limits for {percent(risk(one.run))} of its worst hour"]
+        else [
+            f"a node was outside the limits for {percent(one.run.summary.risk)} of its worst hour"
+        ]
     )
-    return listing(missed + one.faults) if one.judged else "no voltage was judged"
+    return listed(missed + one.faults, most=6) if one.judged else "no voltage was judged"
 
 
 def _priced(run: Run) -> str:
-    lost = f", and {amount(run.summary['curtailed_kwh'])} kWh curtailed" if _curtails(run) else ""
-    return f"{run.label} ({amount(run.summary['reactive_kvarh'])} kvarh{lost})"
+    lost = f", and {amount(run.summary.curtailed_kwh)} kWh curtailed" if _curtails(run) else ""
+    return f"{run.label} ({amount(run.summary.reactive_kvarh)} kvarh{lost})"
 
 
 def _alternatives(chosen: Judgement, judgements: Sequence[Judgement]) -> Iterator[str]:
     others = sorted((j for j in judgements if j is not chosen), key=lambda j: j.cost_kvarh)
     if passing := [j for j in others if j.passes]:
-        yield f"The limits also held with {listing([_priced(j.run) for j in passing])}."
+        yield f"The limits also held with {listed([_priced(j.run) for j in passing])}."
     failing = [j for j in others if not j.passes]
     yield from (f"With {j.run.label}, {_outcome(j)}." for j in failing[:4])
     if failing[4:]:
-        yield f"The rest that fell short are {listing([j.run.label for j in failing[4:]])}."
+        yield f"The rest that fell short are {listed([j.run.label for j in failing[4:]])}."
 
 
 def single(one: Judgement) -> Answer:
@@ -293,14 +290,16 @@ def comparison(chosen: Judgement, judgements: Sequence[Judgement], ranked: bool)
     of_two = ("Neither run", "One of the two runs", "Both runs")
     who = of_two[len(passing)] if len(runs) == 2 else f"{how_many} of the {len(runs)} runs"
     verdict = f"{who} {test}."
-    warned, points = knew_the_day(runs) + warnings(runs), {}
+    warned = knew_the_day(runs) + warnings(runs)
     if not ranked:
         warned.append(
             "These runs differ in feeder, period, data or limits, so their costs are not ranked."
         )
         failing = [j for j in judgements if not j.passes]
-        points["Did not hold"] = [f"With {j.run.label}, {_outcome(j)}." for j in failing[:5]]
-        points["Worst"] = [f"The worst run was {run.label}.", *worst(run)]
+        points = {
+            "Did not hold": [f"With {j.run.label}, {_outcome(j)}." for j in failing[:5]],
+            "Worst": [f"The worst run was {run.label}.", *worst(run)],
+        }
     else:
         which = (
             "The cheapest of them was"
@@ -310,11 +309,15 @@ def comparison(chosen: Judgement, judgements: Sequence[Judgement], ranked: bool)
             else "The closest was"
         )
         verdict += f" {which} {run.label}{f', but {chosen.overload}' * bool(chosen.overload)}."
-        points[f"With {run.label}"] = [*worst(run), *map(_sentence, chosen.faults)]
-        points["Its cost"] = list(_cost(run))
-        points["The others"] = list(_alternatives(chosen, judgements))
-    points["Other limits"] = list(other_limits(run))
-    points["Assumed"] = list(assumed(runs))
-    points["Try next"] = list(_advice(chosen, runs))[:_MOST_ADVICE]
+        points = {
+            f"With {run.label}": [*worst(run), *map(_sentence, chosen.faults)],
+            "Its cost": list(_cost(run)),
+            "The others": list(_alternatives(chosen, judgements)),
+        }
+    points |= {
+        "Other limits": list(other_limits(run)),
+        "Assumed": list(assumed(runs)),
+        "Try next": list(_advice(chosen, runs))[:_MOST_ADVICE],
+    }
     tone = chosen.tone if ranked or not passing or len(passing) == len(runs) else "mixed"
     return Answer(verdict, tone, points, warned)

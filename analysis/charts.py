@@ -12,7 +12,7 @@ COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9", "#0
 BLUE, AMBER, GREEN, PINK, RED, SKY, BLACK = COLOURS
 GREY, PALE = "#8a8f98", "#c9cdd3"
 DASHES = ("solid", "dash", "dashdot", "dot")
-Pen = dict[str, Any]  # how a series is drawn, as its keyword arguments
+Style = Literal["line", "steps", "dots", "band", "bars", "cells"]
 MOST_RUNS = 8  # drawn one by one in a figure; the tables have all of them
 
 
@@ -49,14 +49,14 @@ class Marks:
     """Points, of which a NaN breaks a line.
 
     A "band" lies between `y` and `values`. "dots" with `values` take the panel's scale, and so do
-    "cells", whose `values` have a row for each y. A series without a `name` is scenery: it has no
-    hover and no rows in the CSV file. `label` is its entry in the legend.
+    "cells", whose `values` have a row for each y. A series without a `name` is a backdrop: it has
+    no hover and no rows in the CSV file. `label` is its entry in the legend.
     """
 
     name: str
     x: Any
     y: Any
-    style: Literal["line", "steps", "dots", "band", "bars", "cells"] = "line"
+    style: Style = "line"
     label: str = ""
     colour: str = BLUE
     dash: str = "solid"

@@ -22,7 +22,9 @@ def _conditions(run: Run) -> list[Any]:
 
 def _less(words: str, key: str, small: Run | None, large: Run | None) -> Iterator[Claim]:
     if small and large:
-        values = [sum(run.summary[part] for part in key.split("+")) for run in (small, large)]
+        values = [
+            sum(getattr(run.summary, part) for part in key.split("+")) for run in (small, large)
+        ]
         form = percent if key.endswith("fraction") else amount
         yield words, values[0] < values[1], " against ".join(map(form, values))
 
@@ -32,7 +34,7 @@ def _claims(named: dict[str, Run]) -> Iterator[Claim]:
     if not strict or not loose:
         return
     for run in (strict, loose):
-        epsilon, share = run.scenario["design"]["epsilon"], run.summary["violation_fraction"]
+        epsilon, share = run.scenario["design"]["epsilon"], run.summary.violation_fraction
         yield f"Violations stay under ε = {epsilon:g}", share <= epsilon, percent(share)
     kvarh, steps = "reactive_kvarh", "violation_fraction"
     yield from _less("ε = 0.2 uses less reactive energy than 0.05", kvarh, loose, strict)
@@ -45,7 +47,10 @@ def _claims(named: dict[str, Run]) -> Iterator[Claim]:
     ):
         yield from _less(f"ε = 0.05 uses less reactive energy than {name}", kvarh, strict, curve)
         yield from _less(f"ε = 0.05 has fewer violations than {name}", steps, strict, curve)
-    worst = max((run for run in named.values() if run is not none), key=lambda r: r.summary[steps])
+    worst = max(
+        (run for run in named.values() if run is not none),
+        key=lambda r: r.summary.violation_fraction,
+    )
     yield from _less("Every control has fewer violations than none", steps, worst, none)
     words = "ε = 0.05 loses less energy (lines and curtailment) than no control"
     yield from _less(words, "loss_kwh+curtailed_kwh", strict, none)
@@ -53,12 +58,15 @@ def _claims(named: dict[str, Run]) -> Iterator[Claim]:
 
 def claims(runs: list[Run]) -> TextTable | None:
     """None unless the paper's strategies ran once each, on one day and under the same settings."""
-    theirs = [r for r in runs if r.complete and strategy_name(r.scenario) in PAPER_STRATEGIES]
+    theirs = [
+        r for r in runs if r.summary.complete and strategy_name(r.scenario) in PAPER_STRATEGIES
+    ]
     named = {strategy_name(run.scenario): run for run in theirs}
     if not theirs or len(named) < len(theirs) or not same_day(theirs):
         return None
     if any(_conditions(run) != _conditions(theirs[0]) for run in theirs):
         return None
     rows = [(words, "yes" if holds else "no", numbers) for words, holds, numbers in _claims(named)]
-    header = "Claim", "Holds", "Figures"
-    return TextTable("claims", "The paper's claims, on these runs", header, rows) if rows else None
+    return TextTable(
+        "claims", "The paper's claims, on these runs", ("Claim", "Holds", "Figures"), rows
+    )

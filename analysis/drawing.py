@@ -53,8 +53,7 @@ def save(chart: Chart, calendar: Calendar, folder: Path) -> None:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = _figure(chart, calendar)
-        quick = {"compress_level": 3}
-        figure.savefig(folder / f"{chart.name}.png", dpi=170, pil_kwargs=quick)
+        figure.savefig(folder / f"{chart.name}.png", dpi=170, pil_kwargs={"compress_level": 3})
         figure.savefig(folder / f"{chart.name}.pdf", metadata={"CreationDate": None})
     write_csv(chart.data, folder / f"{chart.name}.csv")
 
@@ -87,45 +86,57 @@ def _figure(chart: Chart, calendar: Calendar) -> Figure:
             axes.tick_params(labelleft=False)
         if panel.scale:
             bar = place(x_in + size[0] + 0.06, y_in, 0.08, size[1])
-            colours = ScalarMappable(**_colours(panel.scale))
+            colours = _colours(panel.scale)
             figure.colorbar(colours, bar, label=panel.scale.label).outline.set_visible(False)
     if marks:
-        labels = [mark.label for mark in marks]
-        figure.legend(list(map(_key, marks)), labels, loc="upper center", ncols=across)
+        figure.legend(
+            list(map(_key, marks)), [mark.label for mark in marks], loc="upper center", ncols=across
+        )
     return figure
 
 
-def _colours(scale: Scale) -> dict[str, Any]:
+def _colours(scale: Scale) -> ScalarMappable:
     colours = LinearSegmentedColormap.from_list("", scale.shares, N=1400)
-    return {"cmap": colours, "norm": Normalize(*scale.ends)}
+    return ScalarMappable(Normalize(*scale.ends), colours)
 
 
-def _pen(mark: Marks | Rule) -> dict[str, Any]:
+def _styled(line: Line2D, mark: Marks | Rule) -> Line2D:
+    """Give a line the colour, width and dash or symbol of a mark."""
     if isinstance(mark, Rule):
-        return {"color": BLACK, "lw": 0.7, "ls": _DASHES[mark.dash]}
-    width = mark.width * _POINTS_PER_PIXEL
-    if mark.style == "dots":
-        face = "none" if mark.symbol == "ring" else mark.colour
-        edge = 0.6 if mark.symbol in ("ring", "cross") else 0
-        dot = {"marker": _SYMBOLS[mark.symbol], "ms": width, "mfc": face, "mew": edge}
-        return {"color": mark.colour, "ls": "none", **dot}
-    steps = "steps-post" if mark.style == "steps" else "default"
-    return {"color": mark.colour, "lw": width, "ls": _DASHES[mark.dash], "drawstyle": steps}
+        line.set(color=BLACK, lw=0.7, ls=_DASHES[mark.dash])
+    elif mark.style == "dots":
+        line.set(
+            color=mark.colour,
+            ls="none",
+            marker=_SYMBOLS[mark.symbol],
+            ms=mark.width * _POINTS_PER_PIXEL,
+            mfc="none" if mark.symbol == "ring" else mark.colour,
+            mew=0.6 if mark.symbol in ("ring", "cross") else 0,
+        )
+    else:
+        line.set(
+            color=mark.colour,
+            lw=mark.width * _POINTS_PER_PIXEL,
+            ls=_DASHES[mark.dash],
+            drawstyle="steps-post" if mark.style == "steps" else "default",
+        )
+    return line
 
 
 def _key(mark: Marks | Rule) -> Line2D:
+    """A mark's entry in the legend."""
     if isinstance(mark, Marks) and mark.style == "band":
         return Line2D([], [], color=mark.colour, lw=6, alpha=0.4)
-    pen = _pen(mark)
-    pen["ms"] = 4
-    return Line2D([], [], **pen)
+    line = _styled(Line2D([], []), mark)
+    line.set_markersize(4)
+    return line
 
 
 def _draw(axes: Axes, panel: Subplot, calendar: Calendar, width_in: float) -> None:
     for series in panel.series:
         _mark(axes, series, panel.scale)
     for rule in panel.rules:
-        (axes.axvline if rule.upright else axes.axhline)(rule.value, **_pen(rule))
+        _styled((axes.axvline if rule.upright else axes.axhline)(rule.value), rule)
     axes.set_title(panel.title, loc="left")
     if panel.x.kind == "map":
         axes.set_aspect("equal" if panel.y.kind == "map" and not panel.x.label else "auto")
@@ -139,22 +150,38 @@ def _draw(axes: Axes, panel: Subplot, calendar: Calendar, width_in: float) -> No
 
 def _mark(axes: Axes, series: Marks, scale: Scale | None) -> None:
     x, y = np.asarray(series.x, float), np.asarray(series.y, float)
+    as_image = series.style == "dots" and len(x) > 500  # which keeps a PDF file small
+    colours = _colours(scale) if scale else None
     if series.style == "band":
         axes.fill_between(x, y, series.values, color=series.colour, alpha=0.4, lw=0)
     elif series.style == "bars":
         bars = axes.barh(y, x, 0.65, color=series.colour)
         axes.bar_label(bars, [amount(value) for value in x], padding=2)
-    elif series.style == "cells" and scale:
-        edges = x[0] - 0.5, x[-1] + 0.5, y[0] - 0.5, y[-1] + 0.5
-        shown: dict[str, Any] = {"origin": "lower", "aspect": "auto", "interpolation": "none"}
-        axes.imshow(series.values, extent=edges, **shown, **_colours(scale))
+    elif series.style == "cells" and colours:
+        axes.imshow(
+            series.values,
+            cmap=colours.cmap,
+            norm=colours.norm,
+            extent=(x[0] - 0.5, x[-1] + 0.5, y[0] - 0.5, y[-1] + 0.5),
+            origin="lower",
+            aspect="auto",
+            interpolation="none",
+        )
         axes.grid(visible=False)
-    elif series.values is not None and scale:
-        area = (series.width * _POINTS_PER_PIXEL) ** 2
-        many = len(x) > 500
-        axes.scatter(x, y, area, series.values, lw=0, zorder=2, rasterized=many, **_colours(scale))
+    elif series.values is not None and colours:
+        axes.scatter(
+            x,
+            y,
+            s=(series.width * _POINTS_PER_PIXEL) ** 2,
+            c=series.values,
+            cmap=colours.cmap,
+            norm=colours.norm,
+            lw=0,
+            zorder=2,
+            rasterized=as_image,
+        )
     else:
-        axes.plot(x, y, **_pen(series), rasterized=series.style == "dots" and len(x) > 500)
+        _styled(axes.plot(x, y, rasterized=as_image)[0], series)
 
 
 def _scale(axes: Axes, side: str, axis: Axis, calendar: Calendar, length_in: float) -> None:

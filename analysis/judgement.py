@@ -8,19 +8,12 @@ from .runs import Run
 from .wording import count, percent
 
 
-def risk(run: Run) -> float:
-    """What epsilon bounds. A result without the figure by hour has it by forecast interval."""
-    summary = run.summary
-    by_hour = summary.get("worst_hour_violation_fraction")
-    return float(summary["worst_node_violation_fraction"] if by_hour is None else by_hour)
-
-
 def allowed_risk(run: Run) -> float:
     """The epsilon of the side that was passed; the smaller, if both were."""
     design, (low, high) = run.scenario["design"], run.limits
     passed = {
-        "epsilon_v_min": (run.summary["v_min_pu"] or low) < low,
-        "epsilon_v_max": (run.summary["v_max_pu"] or high) > high,
+        "epsilon_v_min": (run.summary.v_min_pu or low) < low,
+        "epsilon_v_max": (run.summary.v_max_pu or high) > high,
     }
     sides = [design.get(key, design["epsilon"]) for key in passed if passed[key]]
     return float(min(sides, default=design["epsilon"]))
@@ -34,36 +27,36 @@ class Judgement:
 
     @property
     def judged(self) -> bool:
-        return self.run.summary["v_max_pu"] is not None
+        return self.run.summary.v_max_pu is not None
 
     @property
     def within_risk(self) -> bool:
-        return self.judged and risk(self.run) <= self.allowed
+        return self.judged and self.run.summary.risk <= self.allowed
 
     @property
     def swings(self) -> bool:
-        stepped = self.run.summary["reactive_kvarh"] and not self.run.settled
+        stepped = self.run.summary.reactive_kvarh and not self.run.settled
         return self.swing is not None or bool(stepped and self.run.extremes.swinging)
 
     @property
     def unstable(self) -> bool:
-        counts = (self.run.summary.get(key) for key in ("oscillating_steps", "unsettled_steps"))
-        return self.swings or any(counts)
+        summary = self.run.summary
+        return self.swings or summary.oscillating_steps + summary.unsettled_steps > 0
 
     @property
     def faults(self) -> list[str]:
         """What spoils a run apart from its voltages, each as a clause."""
         summary, found = self.run.summary, []
-        if summary["trips"]:
+        if summary.trips:
             verb = "would have tripped" if self.run.settled else "tripped"
-            found.append(f"DERs {verb} {count(summary['trips'], 'time')}")
-        if steps := summary.get("hunting_steps"):
+            found.append(f"DERs {verb} {count(summary.trips, 'time')}")
+        if steps := summary.hunting_steps:
             found.append(f"the regulators came to no rest at {count(steps, 'step')}")
-        if steps := summary.get("oscillating_steps"):
+        if steps := summary.oscillating_steps:
             found.append(
-                f"the real loop would oscillate at {percent(steps / summary['steps'])} of the steps"
+                f"the real loop would oscillate at {percent(steps / summary.steps)} of the steps"
             )
-        if steps := summary.get("unsettled_steps"):
+        if steps := summary.unsettled_steps:
             found.append(f"no equilibrium was found at {count(steps, 'step')}")
         if self.swings:
             found.append("the inverters' vars swung from step to step")
@@ -72,18 +65,18 @@ class Judgement:
     @property
     def overload(self) -> str:
         """A clause on the worst overload of a rating that the model states, or ""."""
-        stated = (self.run.summary.get("loading") or {}).get("stated")
-        if not stated or stated["max"] <= 1:
+        stated = self.run.summary.stated_loading
+        if not stated or stated.max <= 1:
             return ""
-        return f"{stated['element']} was loaded to {100 * stated['max']:.1f} %"
+        return f"{stated.element} was loaded to {100 * stated.max:.1f} %"
 
     @property
     def passes(self) -> bool:
-        return self.run.complete and self.within_risk and not self.faults
+        return self.run.summary.complete and self.within_risk and not self.faults
 
     @property
     def tone(self) -> Tone:
-        if not self.run.complete or not self.within_risk or self.unstable:
+        if not self.run.summary.complete or not self.within_risk or self.unstable:
             return "bad"
         return "mixed" if self.faults or self.overload else "good"
 
@@ -91,11 +84,11 @@ class Judgement:
     def cost_kvarh(self) -> float:
         """Reactive energy, with curtailment at the scenario's price."""
         summary, price = self.run.summary, self.run.scenario["design"]["curtailment_price"]
-        return float(summary["reactive_kvarh"] + price * summary["curtailed_kwh"])
+        return float(summary.reactive_kvarh + price * summary.curtailed_kwh)
 
 
 def judge(runs: list[Run]) -> list[Judgement]:
-    """Runs that are set side by side all answer to the smallest epsilon among them."""
+    """Runs that are set side by side are all judged against the smallest epsilon among them."""
     allowed = min(map(allowed_risk, runs))
     return [Judgement(run, allowed, find_swing(run)) for run in runs]
 
@@ -104,4 +97,6 @@ def best(judgements: list[Judgement]) -> Judgement:
     """The cheapest that passes, or else the one that comes closest."""
     if passing := [j for j in judgements if j.passes]:
         return min(passing, key=lambda j: j.cost_kvarh)
-    return min(judgements, key=lambda j: (j.unstable, not j.within_risk, risk(j.run), j.cost_kvarh))
+    return min(
+        judgements, key=lambda j: (j.unstable, not j.within_risk, j.run.summary.risk, j.cost_kvarh)
+    )

@@ -49,7 +49,7 @@ class Answer:
 
 @dataclass
 class Page:
-    """A report. `parts` maps each heading to its tables and charts, of which None is left out."""
+    """A report. `parts` maps each heading to its tables and charts, but for the empty ones."""
 
     title: str
     about: str
@@ -97,9 +97,12 @@ def _plotly() -> str:
 
 def _data(charts: list[Chart], calendar: Calendar) -> str:
     encoder = _Encoder()
-    data = {"charts": encoder.plain(charts), "arrays": list(encoder.arrays)}
-    data["date"] = calendar.date and calendar.date.isoformat()
-    data["severalDays"] = calendar.several_days
+    data = {
+        "charts": encoder.plain(charts),
+        "arrays": list(encoder.arrays),
+        "date": calendar.date and calendar.date.isoformat(),
+        "severalDays": calendar.several_days,
+    }
     # With no "<" left, no name can end the script element.
     return json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
 
@@ -108,9 +111,13 @@ def _digest(script: str) -> str:
     return f"'sha256-{base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()}'"
 
 
+def _has_content(item: TextTable | Chart | None) -> bool:
+    return item is not None and len(item.panels if isinstance(item, Chart) else item.rows) > 0
+
+
 def write_page(page: Page, out: Path) -> Path:
     """Write report.html and headline.csv, and each figure as PNG, PDF and CSV."""
-    parts = {heading: list(filter(None, items)) for heading, items in page.parts.items()}
+    parts = {heading: list(filter(_has_content, items)) for heading, items in page.parts.items()}
     charts = [item for items in parts.values() for item in items if isinstance(item, Chart)]
     with writing(out):
         (out / "figures").mkdir(parents=True, exist_ok=True)
@@ -118,18 +125,16 @@ def write_page(page: Page, out: Path) -> Path:
         for chart in charts:
             save(chart, page.calendar, out / "figures")
 
-    def source(name: str) -> str:
-        return (_TEMPLATES / name).read_text(encoding="utf-8")
-
-    scripts = [_plotly(), source("report.js")] if charts else []
+    source = {file.name: file.read_text(encoding="utf-8") for file in _TEMPLATES.glob("report.*")}
+    scripts = [_plotly(), source["report.js"]] if charts else []
     template = jinja2.Template(
-        source("report.html"), autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+        source["report.html"], autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
     )
     html = template.render(
         page=page,
         parts={heading: items for heading, items in parts.items() if items},
         most_notes=_MOST_NOTES,
-        style=source("report.css"),
+        style=source["report.css"],
         data=_data(charts, page.calendar),
         scripts=scripts,
         allowed=" ".join(map(_digest, scripts)) or "'none'",

@@ -11,7 +11,7 @@ from .charts import MOST_RUNS, Chart
 from .claims import claims
 from .figures import cost, curves, design, dynamics, feeder, inputs, voltage
 from .hosting import hosting_page
-from .judgement import Judgement, best, judge, risk
+from .judgement import Judgement, best, judge
 from .page import Page, TextTable, write_page
 from .result import Result
 from .runs import Run, find_runs, same_day
@@ -23,9 +23,8 @@ Part = tuple[str, list[TextTable | Chart | None]]
 
 def _buses(run: Run, nodes: Sequence[str]) -> list[str]:
     """Those asked for; or else those of the DERs that work hardest and are nearest the source."""
-    network = run.result.network
-    of_ders = {name: der["bus"] for name, der in network["ders"].items()}
-    known = of_ders | {bus: bus for bus in network["buses"]}
+    of_ders = {name: der.bus for name, der in run.network.ders.items()}
+    known = of_ders | {bus: bus for bus in run.network.buses}
     for node in nodes:
         if node not in known and node.lower() not in known:
             raise InputError(f"--node {node}: no such bus or DER.{suggest(node, known)}")
@@ -57,7 +56,7 @@ def _plots(
     if subject not in shown:
         return
     # Where there is room for only a few, the worst run is the best contrast.
-    others = sorted(shown, key=lambda run: -run.summary["violation_fraction"])
+    others = sorted(shown, key=lambda run: -run.summary.violation_fraction)
     subject_first = list(dict.fromkeys([subject, others[0], *shown]))[:MOST_RUNS]
     shown = [run for run in shown if run in subject_first]
     buses, designed = _buses(subject, nodes), [run for run in shown if run.designed]
@@ -126,30 +125,31 @@ def _runs_page(
     elif ranked:
         chosen = best(judgements)
     else:
-        chosen = max(judgements, key=lambda j: (not j.passes, risk(j.run)))
+        chosen = max(judgements, key=lambda j: (not j.passes, j.run.summary.risk))
     run, figures = chosen.run, tables.headline(judgements)
-    parts: dict[str, list[TextTable | Chart | None]] = {"Voltage": [], "On the feeder": []}
-    parts["In numbers"] = [
-        tables.headline_table(figures),
-        tables.limits_table(run, runs),
-        claims(runs),
-    ]
-    if runs[1:]:
-        parts = {"In numbers": parts.pop("In numbers")} | parts
-    parts |= dict(_plots(run, judgements, nodes, hours))
-    parts["Events"] = [tables.events_table(runs)]
+    parts: dict[str, list[TextTable | Chart | None]] = {
+        # A single run's figures of voltage come before its tables.
+        **({} if runs[1:] else {"Voltage": [], "On the feeder": []}),
+        "In numbers": [
+            tables.headline_table(figures),
+            tables.limits_table(run, runs),
+            claims(runs),
+        ],
+        **dict(_plots(run, judgements, nodes, hours)),
+        "Events": [tables.events_table(runs)],
+    }
     about = answer.about(run) + ("" if ranked else f" These are the settings of {run.label}.")
     if len(runs) > MOST_RUNS:
         about += f" Figures that draw runs one by one show {MOST_RUNS} of them."
     return Page(
-        run.summary["name"],
-        about,
-        answer.comparison(chosen, judgements, ranked) if runs[1:] else answer.single(chosen),
-        run.calendar,
-        figures,
-        parts,
-        answer.notes(runs),
-        run.scenario["versions"],
+        title=run.summary.name,
+        about=about,
+        answer=answer.comparison(chosen, judgements, ranked) if runs[1:] else answer.single(chosen),
+        calendar=run.calendar,
+        headline=figures,
+        parts=parts,
+        notes=answer.notes(runs),
+        versions=run.scenario["versions"],
     )
 
 
@@ -171,6 +171,6 @@ def write_report(
     folders: list[Path], out: Path | None, nodes: Sequence[str], hours: Sequence[float]
 ) -> Path:
     if not folders:
-        raise InputError("a report needs at least one result folder. Give one.")
+        raise InputError("there is nothing to report on. Give a result folder.")
     out = out or (folders[0] if len(folders) == 1 else Path("report"))
     return write_page(_page(folders, nodes, hours), out)

@@ -3,6 +3,7 @@
 import json
 import tomllib
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -60,18 +61,14 @@ class Result:
     @cached_property
     def scenario(self) -> dict[str, Any]:
         """Every setting of the run, with durations in seconds."""
-        return dict(self._parse("scenario.toml", tomllib.loads))
+        with _reading(path := self.folder / "scenario.toml"):
+            return tomllib.loads(path.read_text(encoding="utf-8"))
 
     @cached_property
     def network(self) -> dict[str, Any]:
         """The buses, branches and DERs, with the names that they have in the traces."""
-        return dict(self._parse("network.json", json.loads))
-
-    def _parse(self, name: str, parse: Any) -> Any:
-        try:
-            return parse((self.folder / name).read_text(encoding="utf-8"))
-        except (OSError, ValueError):
-            raise InputError(f"{self.folder / name}: missing or damaged. Run again.") from None
+        with _reading(path := self.folder / "network.json"):
+            return dict(json.loads(path.read_text(encoding="utf-8")))
 
     def table(self, name: str) -> "pd.DataFrame":
         """Read one of the folder's CSV tables.
@@ -96,9 +93,7 @@ class Result:
         path = self.folder / f"{name}.csv"
         if name not in TABLES:
             raise _unknown("table", name, TABLES)
-        if not path.exists():
-            return pd.DataFrame(columns=TABLES[name])
-        return read_table(path)
+        return read_table(path) if path.exists() else pd.DataFrame(columns=TABLES[name])
 
     def trace(self, name: str, columns: Sequence[str] | None = None) -> "pd.DataFrame":
         """Read a time series into memory.
@@ -133,14 +128,20 @@ def _unknown(kind: str, name: str, known: Collection[str]) -> InputError:
     return InputError(f"no {kind} '{name}'.{suggest(name, known)} Use one of {', '.join(known)}.")
 
 
+@contextmanager
+def _reading(path: Path, trouble: str = "missing or damaged") -> Iterator[None]:
+    try:
+        yield
+    except (OSError, ValueError):
+        raise InputError(f"{path}: {trouble}. Run again.") from None
+
+
 def read_table(path: Path) -> "pd.DataFrame":
     import pandas as pd
 
     texts = dict.fromkeys(_TEXT_COLUMNS, lambda text: text.removeprefix("'"))
-    try:
+    with _reading(path):
         return pd.read_csv(path, converters=texts, float_precision="round_trip")
-    except (OSError, ValueError):
-        raise InputError(f"{path}: missing or damaged. Run again.") from None
 
 
 def _files(result: Result, trace: str) -> list[Path]:
@@ -153,10 +154,8 @@ def column_names(result: Result, trace: str) -> list[str]:
     import pyarrow.parquet as pq
 
     for path in _files(result, trace):
-        try:
+        with _reading(path, "damaged"):
             return list(pq.read_schema(path).names[1:])
-        except (OSError, ValueError):
-            raise InputError(f"{path}: damaged. Run again.") from None
     return []
 
 
@@ -168,11 +167,8 @@ def chunks(
 
     wanted = None if columns is None else ["time_s", *columns]
     for path in _files(result, trace):
-        try:
-            with pq.ParquetFile(path) as file:
-                chunk = file.read(wanted).to_pandas().set_index("time_s")
-        except (OSError, ValueError):
-            raise InputError(f"{path}: damaged. Run again.") from None
+        with _reading(path, "damaged"), pq.ParquetFile(path) as file:
+            chunk = file.read(wanted).to_pandas().set_index("time_s")
         if missing := [column for column in columns or () if column not in chunk]:
             hint = suggest(missing[0], column_names(result, trace)) or " See network.json."
             raise InputError(f"{path.parent}: no column '{missing[0]}'.{hint}")

@@ -5,8 +5,8 @@ import json
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import replace
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +16,10 @@ import pandas as pd
 from ..clock import DAY_S, parse_clock
 from ..control.settings.strategies import strategy_name
 from ..errors import InputError
-from ..recording.folder import COMPARISON
-from ..recording.summary import FORMAT
-from .charts import COLOURS, DASHES
+from ..recording.folder import COMPARISON, parse_summary
+from ..recording.network import NetworkRecord
+from ..recording.summary import FORMAT, RunSummary, YardstickSummary
+from .charts import COLOURS, DASHES, Marks, Style
 from .reduction import Extremes
 from .result import Result, chunks
 from .topology import FeederTree
@@ -44,72 +45,64 @@ _NOT_THE_DAY = (
 )
 
 
-@dataclass(eq=False)
 class Run:
-    result: Result
-    label: str
-    index: int = 0
-    yardstick: Result | None = None
-    _tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    """A result with steps.
 
-    @property
-    def summary(self) -> dict[str, Any]:
-        return self.result.summary
+    Parameters
+    ----------
+    result
+        Its folder.
+    label
+        What the report calls it.
+    index
+        Its place among the report's runs, which chooses its colour and dash.
+    yardstick
+        The central optimum of the same period, if it is known.
 
-    @property
-    def scenario(self) -> dict[str, Any]:
-        return self.result.scenario
+    Attributes
+    ----------
+    limits : tuple of float
+        The lowest and the highest voltage allowed, in pu.
+    span_s : tuple of float
+        The times of the first and the last step.
+    """
 
-    def table(self, name: str) -> pd.DataFrame:
-        if name not in self._tables:
-            self._tables[name] = self.result.table(name)
-        return self._tables[name]
+    def __init__(
+        self, result: Result, label: str, index: int = 0, yardstick: YardstickSummary | None = None
+    ) -> None:
+        self.result, self.label, self.index, self.yardstick = result, label, index, yardstick
+        self.summary = parse_summary(result.folder, result.summary, RunSummary)
+        self.scenario, self.table = result.scenario, cache(result.table)
+        limits, time = self.scenario["limits"], self.scenario["time"]
+        self.limits: tuple[float, float] = limits["v_min_pu"], limits["v_max_pu"]
+        self.settled, self.step_s = bool(time.get("settled")), float(time["step"])
+        start_s, self.duration_s = parse_clock(time["start"]), self.summary.steps * self.step_s
+        self.span_s = start_s, start_s + self.duration_s - self.step_s
+        date = self.summary.date or time.get("date")
+        first_day = datetime.date.fromisoformat(str(date)) if date else None
+        self.calendar = Calendar(first_day, several_days=self.span_s[1] >= DAY_S)
+        self.colour, self.dash = COLOURS[index % len(COLOURS)], DASHES[index % len(DASHES)]
 
-    @property
-    def pen(self) -> dict[str, Any]:
-        """What tells this run's series from the others', also in grey."""
-        colour, dash = COLOURS[self.index % len(COLOURS)], DASHES[self.index % len(DASHES)]
-        return {"colour": colour, "dash": dash, "label": self.label, "run": self.label}
+    def marks(self, name: str, x: Any, y: Any, style: Style = "line", **changes: Any) -> Marks:
+        """A series in this run's colour and dash, which tell it from the others' also in grey."""
+        own = Marks(name, x, y, style, self.label, colour=self.colour, dash=self.dash)
+        return replace(own, run=self.label, **changes)
 
-    @property
-    def limits(self) -> tuple[float, float]:
-        return self.scenario["limits"]["v_min_pu"], self.scenario["limits"]["v_max_pu"]
-
-    @property
-    def complete(self) -> bool:
-        return bool(self.summary["status"] == "complete")
-
-    @property
-    def settled(self) -> bool:
-        return bool(self.scenario["time"].get("settled"))
+    def events(self, *kinds: str) -> pd.DataFrame:
+        """The rows of events.csv of some kinds."""
+        return self.table("events")[self.table("events").event.isin(kinds)]
 
     @property
     def designed(self) -> bool:
         return len(self.table("gains")) > 0
 
-    @property
-    def step_s(self) -> float:
-        return float(self.scenario["time"]["step"])
-
-    @property
-    def duration_s(self) -> float:
-        return float(self.summary["steps"] * self.step_s)
-
-    @property
-    def span_s(self) -> tuple[float, float]:
-        """The times of the first and the last step."""
-        start_s = parse_clock(self.scenario["time"]["start"])
-        return start_s, start_s + self.duration_s - self.step_s
-
     @cached_property
-    def calendar(self) -> Calendar:
-        date = self.summary.get("date") or self.scenario["time"].get("date")
-        first_day = datetime.date.fromisoformat(str(date)) if date else None
-        return Calendar(first_day, several_days=self.span_s[1] >= DAY_S)
+    def network(self) -> NetworkRecord:
+        return NetworkRecord.from_json(self.result.network, self.result.folder / "network.json")
 
     @cached_property
     def topology(self) -> FeederTree:
-        return FeederTree(self.result.network)
+        return FeederTree(self.network)
 
     @cached_property
     def extremes(self) -> Extremes:
@@ -126,12 +119,11 @@ class Run:
             live = chunk.where(chunk > _ENERGISED_PU)
             low = np.fmin(low, live.min()) if len(low) else live.min()
             high = np.fmax(high, live.max()) if len(high) else live.max()
-        network = self.result.network
-        left_out = {*network["sources"], *map(str.lower, self.scenario["limits"]["except_buses"])}
+        left_out = {*self.network.sources, *map(str.lower, self.scenario["limits"]["except_buses"])}
         rows = [
             (point, name, low[point], high[point])
-            for name, bus in network["buses"].items()
-            for point in bus["points"]
+            for name, bus in self.network.buses.items()
+            for point in bus.points
             if name not in left_out and point in low
         ]
         return pd.DataFrame(rows, columns=["name", "bus", "v_min_pu", "v_max_pu"]).dropna()
@@ -158,18 +150,20 @@ def _listed(folder: Path) -> list[tuple[Result, str]]:
         raise InputError(f"{folder / COMPARISON}: damaged. Run `voltvar compare` again.") from None
 
 
-def _day(result: Result) -> dict[str, Any]:
-    return {key: value for key, value in result.scenario.items() if key not in _NOT_THE_DAY}
+def _same_conditions(one: Result, other: Result) -> bool:
+    """Whether two scenarios agree on what the feeder is and what it goes through."""
+    keys = {*one.scenario, *other.scenario} - set(_NOT_THE_DAY)
+    return all(one.scenario.get(key) == other.scenario.get(key) for key in keys)
 
 
 def same_day(runs: Sequence[Run]) -> bool:
     """Whether the runs put one feeder through the same period, so that they can be ranked."""
     first = runs[0]
     return all(
-        _day(run.result) == _day(first.result)
-        and all(run.summary.get(key) == first.summary.get(key) for key in ("steps", "date"))
+        _same_conditions(run.result, first.result)
+        and (run.summary.steps, run.summary.date) == (first.summary.steps, first.summary.date)
         # A file may have changed under the same name.
-        and math.isclose(run.summary["available_kwh"], first.summary["available_kwh"], rel_tol=1e-6)
+        and math.isclose(run.summary.available_kwh, first.summary.available_kwh, rel_tol=1e-6)
         for run in runs
     )
 
@@ -180,10 +174,6 @@ def find_runs(folders: list[Path]) -> list[Run]:
     stepped = [(result, label) for result, label in found if result.summary.get("steps")]
     if not stepped:
         raise InputError(f"{folders[0]}: no step was recorded here. Give the folder of a run.")
-
-    def problem(result: Result) -> tuple[Any, ...]:
-        return _day(result), result.scenario["control"]["q_limit"]
-
     yardsticks = [
         result
         for result, _ in found
@@ -192,6 +182,11 @@ def find_runs(folders: list[Path]) -> list[Run]:
     repeats, runs = Counter(label for _, label in stepped), []
     for index, (result, label) in enumerate(stepped):
         label = label if repeats[label] == 1 else f"{label} ({index + 1}: {result.folder.name})"
-        match = next((y for y in yardsticks if problem(y) == problem(result)), None)
-        runs.append(Run(result, label, index, match))
+        matches = (
+            parse_summary(other.folder, other.summary, YardstickSummary)
+            for other in yardsticks
+            if _same_conditions(other, result)
+            and other.scenario["control"]["q_limit"] == result.scenario["control"]["q_limit"]
+        )
+        runs.append(Run(result, label, index, next(matches, None)))
     return runs

@@ -1,13 +1,15 @@
 """The report's tables: the headline figures, the other limits, and the events."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..clock import DAY_S
-from .answer import STANDARDS
+from ..notes import listed
+from .answer import STANDARDS, standards
 from .figures.design import LEAST_PERIODS
 from .judgement import Judgement
 from .page import TextTable
@@ -24,7 +26,7 @@ def _yes(flag: bool) -> str:
 
 
 # Column of headline.csv -> its label on the page, and its format.
-HEADLINE: dict[str, tuple[str, Any]] = {
+HEADLINE: dict[str, tuple[str, Callable[[Any], str]]] = {
     "passes": ("Limits held to ε, with no trips or swings", _yes),
     "violation_fraction": ("Steps in violation", percent),
     "worst_hour_violation_fraction": ("Worst node and hour of day", percent),
@@ -86,25 +88,26 @@ def _share(top: float, bottom: float) -> float:
     return top / bottom if bottom else np.nan
 
 
-def _figures(one: Judgement) -> dict[str, Any]:
-    run = one.run
-    row, kept = dict(run.summary), promises(run)
-    row["passes"] = one.passes
-    row["curtailed_fraction"] = _share(max(row["curtailed_kwh"], 0), row["available_kwh"])
-    row["promise_kept_fraction"] = kept.mean() if kept.size else np.nan
-    row["effort_gini"] = gini(run.ders.effort.to_numpy(float))
-    row["curtailment_gini"] = gini(run.ders.curtailed.to_numpy(float))
-    row["max_loading"] = ((row.get("loading") or {}).get("stated") or {}).get("max")
-    row["max_unbalance"] = (row.get("unbalance") or {}).get("max")
-    row["max_reverse_kw"] = (row.get("reverse_power") or {}).get("max_kw")
-    row |= {key: row["compliance"][key]["met"] for key in STANDARDS if row.get("compliance")}
-    if run.yardstick and run.complete:
-        best = run.yardstick.summary
-        row["q_squared_over_yardstick"] = _share(row["q_squared_kvar2h"], best["q_squared_kvar2h"])
-        row["kvarh_over_yardstick"] = _share(row["reactive_kvarh"], best["reactive_kvarh"])
+def _figures(one: Judgement) -> dict[str, float | str | None]:
+    """A run's row of headline.csv, with None or NaN for a figure that it does not have."""
+    run, summary, kept = one.run, one.run.summary, promises(one.run)
+    row = summary.as_json() | {
+        "passes": one.passes,
+        "curtailed_fraction": _share(max(summary.curtailed_kwh, 0), summary.available_kwh),
+        "promise_kept_fraction": kept.mean() if kept.size else np.nan,
+        "effort_gini": gini(run.ders.effort.to_numpy(float)),
+        "curtailment_gini": gini(run.ders.curtailed.to_numpy(float)),
+        "max_loading": summary.stated_loading and summary.stated_loading.max,
+        "max_unbalance": summary.unbalance and summary.unbalance.max,
+        "max_reverse_kw": summary.reverse_power and summary.reverse_power.max_kw,
+        **{key: found.met for key, found in standards(run).items()},
+    }
+    if (best := run.yardstick) and summary.complete:
+        row["q_squared_over_yardstick"] = _share(summary.q_squared_kvar2h, best.q_squared_kvar2h)
+        row["kvarh_over_yardstick"] = _share(summary.reactive_kvarh, best.reactive_kvarh)
     if run.scenario["feeder"]["controls"] != "acting":
         del row["tap_operations"], row["capacitor_operations"]
-    return {"run": run.label, "status": row["status"]} | {key: row.get(key) for key in HEADLINE}
+    return {"run": run.label, "status": summary.status} | {key: row.get(key) for key in HEADLINE}
 
 
 def headline(judgements: Sequence[Judgement]) -> pd.DataFrame:
@@ -127,51 +130,49 @@ def headline_table(figures: pd.DataFrame) -> TextTable:
 
 
 def _limit_rows(run: Run) -> Iterator[tuple[str, ...]]:
-    summary = run.summary
-
-    def when(found: dict[str, Any]) -> str:
-        return "" if found["time_s"] is None else run.calendar.moment(found["time_s"])
-
-    if loading := summary.get("loading"):
-        if stated := loading["stated"]:
-            over = loading["overload_fraction"]
-            value = percent(stated["max"]) + f"; overloads in {percent(over)} of the steps" * (
+    summary, when = run.summary, run.calendar.moment
+    if loading := summary.loading:
+        if stated := loading.stated:
+            over = loading.overload_fraction
+            value = percent(stated.max) + f"; overloads in {percent(over)} of the steps" * (
                 over > 0
             )
-            yield "Loading", _yes(stated["max"] <= 1), value, stated["element"], when(stated)
-        if loading["default_rating"]:
-            value = f"{percent(loading['max'])} of OpenDSS's default"
-            yield "Loading, with no stated rating", "–", value, loading["element"], when(loading)
-    if found := summary.get("unbalance"):
-        yield "Voltage unbalance", "–", percent(found["max"]), f"bus {found['bus']}", when(found)
-    if found := summary.get("reverse_power"):
-        value = f"{amount(found['max_kw'])} kW; {amount(found['kwh'])} kWh in all"
-        yield (
-            "Reverse power",
-            "–",
-            *((value, "the source", when(found)) if found["max_kw"] > 0 else ("none", "", "")),
-        )
-    for key, name in STANDARDS.items() if summary.get("compliance") else ():
-        found = summary["compliance"][key]
-        value = f"{found['v_pu']:.4f} pu" if "v_pu" in found else percent(found["unbalance"])
-        if found["fraction"]:
-            value += f"; {percent(found['fraction'])} of the means outside. {found['rule'] or ''}"
-        yield name, _yes(found["met"]), value, found["node"], when(found)
+            yield "Loading", _yes(stated.max <= 1), value, stated.element, when(stated.time_s)
+        if loading.default_rating:
+            value = f"{percent(loading.max)} of OpenDSS's default"
+            yield (
+                "Loading, with no stated rating",
+                "–",
+                value,
+                loading.element,
+                when(loading.time_s),
+            )
+    if peak := summary.unbalance:
+        yield "Voltage unbalance", "–", percent(peak.max), f"bus {peak.bus}", when(peak.time_s)
+    if (export := summary.reverse_power) and export.time_s is not None:
+        value = f"{amount(export.max_kw)} kW; {amount(export.kwh)} kWh in all"
+        yield "Reverse power", "–", value, "the source", when(export.time_s)
+    elif export:
+        yield "Reverse power", "–", "none", "", ""
+    for key, found in standards(run).items():
+        value = f"{found.v_pu:.4f} pu" if found.unbalance is None else percent(found.unbalance)
+        if found.fraction:
+            value += f"; {percent(found.fraction)} of the means outside. {found.rule or ''}"
+        yield STANDARDS[key], _yes(found.met), value, found.node, when(found.time_s)
 
 
-def limits_table(run: Run, runs: Sequence[Run]) -> TextTable | None:
-    rows = list(_limit_rows(run))
-    if found := run.summary.get("compliance"):
-        caption = f"The standards are judged on {found['windows']:,} means of 10 minutes."
+def limits_table(run: Run, runs: Sequence[Run]) -> TextTable:
+    if found := run.summary.compliance:
+        caption = f"The standards are judged on {found.windows:,} means of 10 minutes."
         caption += " EN 50160 asks for a whole week." * (run.duration_s < 7 * DAY_S)
     else:
         caption = "ANSI C84.1 and EN 50160 are judged on 10-minute means, and this run has none."
     title = "Other limits" + f", under {run.label}" * (len(runs) > 1)
     header = "Limit", "Met", "Worst", "Where", "When"
-    return TextTable("limits", title, header, rows, caption) if rows else None
+    return TextTable("limits", title, header, list(_limit_rows(run)), caption)
 
 
-def events_table(runs: Sequence[Run]) -> TextTable | None:
+def events_table(runs: Sequence[Run]) -> TextTable:
     """Events other than routine trips and taps, with those of one kind and time in one row."""
     rows: list[tuple[str, ...]] = []
     total = 0
@@ -179,18 +180,17 @@ def events_table(runs: Sequence[Run]) -> TextTable | None:
         events = run.table("events")
         groups = events[~events.event.isin(_ROUTINE_EVENTS)].groupby(["time_s", "event", "detail"])
         total += groups.ngroups
-        for (time_s, event, detail), group in groups:
-            if len(rows) == _MOST_EVENTS:
-                break
-            names = ", ".join(group.name[:4]) + f" and {len(group) - 4} more" * (len(group) > 4)
-            rows.append((run.label, run.calendar.moment(time_s), event, names, detail))
+        rows += [
+            (run.label, run.calendar.moment(time_s), event, listed(group.name, 4), detail)
+            for (time_s, event, detail), group in islice(groups, _MOST_EVENTS - len(rows))
+        ]
     more = f"{total - len(rows):,} more rows, and all trips" if total > len(rows) else "Trips"
     caption = f"{more} and tap changes are in each run's events.csv."
     header = "Run", "Time", "Event", "Where", "Detail"
-    return TextTable("events", "", header, rows, caption, faults=("fault",)) if rows else None
+    return TextTable("events", "", header, rows, caption, faults=("fault",))
 
 
-def gains_table(runs: Sequence[Run]) -> TextTable | None:
+def gains_table(runs: Sequence[Run]) -> TextTable:
     """The gains of runs that had too few for a figure."""
     rows = [
         (
@@ -206,8 +206,4 @@ def gains_table(runs: Sequence[Run]) -> TextTable | None:
         for row in run.table("gains").itertuples()
     ]
     header = "Run", "From", "Status", "η", "α", "s", "Band (pu)", "Predicted risk"
-    return (
-        TextTable("designs", "Gain schedule", header, rows, faults=("infeasible",))
-        if rows
-        else None
-    )
+    return TextTable("designs", "Gain schedule", header, rows, faults=("infeasible",))

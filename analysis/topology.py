@@ -2,9 +2,10 @@
 
 from collections import defaultdict
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+
+from ..recording.network import NetworkRecord
 
 Place = tuple[float, float]
 _LEAST_MAPPED = 0.25  # the share of buses that need coordinates, for a drawing to scale
@@ -13,17 +14,17 @@ _LEAST_MAPPED = 0.25  # the share of buses that need coordinates, for a drawing 
 class FeederTree:
     """The tree of closed branches in a result's network.json."""
 
-    def __init__(self, network: dict[str, Any]) -> None:
+    def __init__(self, network: NetworkRecord) -> None:
         self._network = network
         neighbours = defaultdict(list)
-        for branch in network["branches"]:
-            first, *others = branch["buses"]
-            for other in others if not branch["open"] else ():
+        for branch in network.branches:
+            first, *others = branch.buses
+            for other in others if not branch.open else ():
                 neighbours[first].append(other)
                 neighbours[other].append(first)
         self.parent: dict[str, str | None] = {}  # each bus comes after its parent
         self._depth: dict[str, int] = {}
-        for root in [*network["sources"], *network["buses"]]:
+        for root in [*network.sources, *network.buses]:
             if root in self.parent:
                 continue
             self.parent[root], self._depth[root], queue = None, 0, [root]
@@ -35,8 +36,8 @@ class FeederTree:
 
     @cached_property
     def _measured(self) -> dict[str, float]:
-        buses = self._network["buses"].items()
-        known = {name: bus["distance"] for name, bus in buses if bus.get("distance") is not None}
+        buses = self._network.buses.items()
+        known = {name: bus.distance for name, bus in buses if bus.distance is not None}
         return known if any(known.values()) else {}
 
     def distance(self, bus: str) -> float:
@@ -46,13 +47,13 @@ class FeederTree:
     def distance_label(self) -> str:
         if not self._measured:
             return "Branches from the source"
-        unit = self._network.get("distance_unit") or "the model's units"
+        unit = self._network.distance_unit or "the model's units"
         return f"Distance from the source ({unit})"
 
     @cached_property
     def _coordinates(self) -> dict[str, Place]:
-        buses = self._network["buses"]
-        given = {name: tuple(bus["xy"]) for name, bus in buses.items() if bus["xy"]}
+        buses = self._network.buses
+        given = {name: bus.xy for name, bus in buses.items() if bus.xy}
         # Secondaries seldom have coordinates of their own, and lie close to their parents.
         places = dict(given)
         for bus, parent in self.parent.items():

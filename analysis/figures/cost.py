@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..charts import BLUE, COLOURS, Axis, Chart, Marks, Pen, Rule, Subplot, span
-from ..judgement import risk
+from ..charts import BLUE, COLOURS, Axis, Chart, Marks, Rule, Subplot, span
 from ..reduction import one_per_cell, thin
 from ..runs import Run
 from .voltage import TIME
@@ -22,7 +21,9 @@ _ENERGIES = {
 def energy(runs: Sequence[Run]) -> Chart | None:
     if not 1 < len(runs) <= _MOST_BARS:
         return None
-    data = pd.DataFrame([{"run": r.label} | {k: r.summary[k] for k in _ENERGIES} for r in runs])
+    data = pd.DataFrame(
+        [{"run": r.label} | {k: getattr(r.summary, k) for k in _ENERGIES} for r in runs]
+    )
     names = Axis("", names=[run.label for run in runs])
     panels = [
         Subplot(
@@ -30,7 +31,7 @@ def energy(runs: Sequence[Run]) -> Chart | None:
             Axis("", limits=(0, 1.3 * data[key].max())),
             names,
             [
-                Marks(key, [data[key][i]], [i], "bars", colour=run.pen["colour"])
+                Marks(key, [data[key][i]], [i], "bars", colour=run.colour)
                 for i, run in enumerate(runs)
             ],
         )
@@ -38,29 +39,27 @@ def energy(runs: Sequence[Run]) -> Chart | None:
         if data[key].max() > 1e-4
     ]
     caption = "Losses include transformers. Curtailment includes what tripped DERs did not deliver."
-    chart = Chart("energy", "Energy", caption, panels, len(panels), 60 + 28 * len(runs), data)
-    return chart if panels else None
+    return Chart(
+        "energy", "Energy", caption, panels, len(panels), height=60 + 28 * len(runs), table=data
+    )
 
 
 def frontier(runs: Sequence[Run]) -> Chart | None:
-    rows = []
-    for run in runs:
-        settings = dict(run.scenario["design"])
-        epsilon = settings.pop("epsilon")
-        rows.append(
-            {
-                "run": run.label,
-                "epsilon": epsilon if run.designed else np.nan,
-                "family": repr(run.scenario | {"design": settings}),  # alike in all but epsilon
-                "reactive_kvarh": run.summary["reactive_kvarh"],
-                "violation_fraction": run.summary["violation_fraction"],
-                "risk": risk(run),
-            }
-        )
-    data = pd.DataFrame(rows)
+    data = pd.DataFrame(
+        {
+            "run": run.label,
+            "epsilon": run.scenario["design"]["epsilon"] if run.designed else np.nan,
+            # The same for runs that are alike in all but epsilon.
+            "family": repr(run.scenario | {"design": run.scenario["design"] | {"epsilon": None}}),
+            "reactive_kvarh": run.summary.reactive_kvarh,
+            "violation_fraction": run.summary.violation_fraction,
+            "risk": run.summary.risk,
+        }
+        for run in runs
+    )
     if len(runs) < 3 or not data.violation_fraction.any():
         return None
-    best = sorted({run.yardstick.summary["reactive_kvarh"] for run in runs if run.yardstick})
+    best = sorted({run.yardstick.reactive_kvarh for run in runs if run.yardstick})
     x = Axis(_ENERGIES["reactive_kvarh"], limits=span(0, best, data.reactive_kvarh, margin=0.08))
     panels = []
     for key, words in (
@@ -76,27 +75,30 @@ def frontier(runs: Sequence[Run]) -> Chart | None:
         if len(runs) > _MOST_KEYS:
             series.append(Marks(key, *dots, "dots", colour=BLUE, width=7, texts=data.run.tolist()))
         for i, run in enumerate(runs if len(runs) <= _MOST_KEYS else ()):
-            pen: Pen = run.pen | {"symbol": "circle" if run.index < len(COLOURS) else "square"}
-            series.append(Marks(key, [dots[0][i]], [dots[1][i]], "dots", width=11, **pen))
+            symbol = "circle" if run.index < len(COLOURS) else "square"
+            series.append(
+                run.marks(key, [dots[0][i]], [dots[1][i]], "dots", width=11, symbol=symbol)
+            )
         rules = [Rule(kvarh, "yardstick", upright=True, dash="dot") for kvarh in best]
         panels.append(Subplot(words, x, Axis("Share of time (%)"), series, rules))
     caption = (
         "What less risk costs: lower left is better. A line joins runs that differ in ε alone."
     )
     table = data.drop(columns="family")
-    return Chart("frontier", "Risk against reactive energy", caption, panels, 2, 280, table)
+    return Chart(
+        "frontier", "Risk against reactive energy", caption, panels, 2, height=280, table=table
+    )
 
 
 def would_trip(runs: Sequence[Run]) -> Chart | None:
     """A settled study counts trips, but leaves the DERs connected."""
     series = []
-    for run in (run for run in runs if run.settled and run.summary["trips"]):
-        events = run.table("events")
-        times_s, counts = np.unique(events.time_s[events.event == "trip"], return_counts=True)
+    for run in (run for run in runs if run.settled and run.summary.trips):
+        times_s, counts = np.unique(run.events("trip").time_s, return_counts=True)
         so_far = np.r_[0, counts.cumsum(), counts.sum()]
         frame = pd.DataFrame({"trips": so_far}, np.r_[run.span_s[0], times_s, run.span_s[1]])
         line = thin([frame], run.span_s, 500)["trips"]
-        series.append(Marks("trips", line.index, line, "steps", **run.pen))
+        series.append(run.marks("trips", line.index, line, "steps"))
     panel = Subplot("", TIME, Axis("Trips so far", kind="count"), series)
     caption = "How often an equilibrium took a DER past a trip threshold. It was left connected."
     return Chart("settled_trips", "Trips", caption, [panel], height=220) if series else None
@@ -105,9 +107,7 @@ def would_trip(runs: Sequence[Run]) -> Chart | None:
 def trips(runs: Sequence[Run]) -> Chart | None:
     series = []
     for run in (run for run in runs if not run.settled):
-        events = run.table("events")
-        events = events[events.event.isin(["trip", "de-energised", "reconnect"])]
-        if events.empty:
+        if (events := run.events("trip", "de-energised", "reconnect")).empty:
             continue
         off, counts = set(), {run.span_s[0]: 0}
         for time_s, event, name in zip(events.time_s, events.event, events.name, strict=True):
@@ -115,17 +115,14 @@ def trips(runs: Sequence[Run]) -> Chart | None:
             counts[time_s] = len(off)
         counts[run.span_s[1]] = len(off)
         line = thin([pd.Series(counts).to_frame("off")], run.span_s, 1000)["off"]
-        pen: Pen = run.pen | {
-            "label": f"{run.label} ({run.summary['trips']:,} trips)",
-            "width": 1.1,
-        }
-        series.append(Marks("disconnected", line.index, line, "steps", **pen))
+        label = f"{run.label} ({run.summary.trips:,} trips)"
+        series.append(run.marks("disconnected", line.index, line, "steps", label=label, width=1.1))
     panel = Subplot("", TIME, Axis("DERs disconnected", kind="count"), series)
     caption = "DERs that are off, after a trip or in a de-energised section."
     return Chart("trips", "Trips", caption, [panel], height=220) if series else None
 
 
-def effort(runs: Sequence[Run]) -> Chart | None:
+def effort(runs: Sequence[Run]) -> Chart:
     panels = []
     for name, label in (("effort", "Mean |Q| (% of kVA)"), ("curtailed", "Curtailed (% of PV)")):
         series = []
@@ -134,16 +131,20 @@ def effort(runs: Sequence[Run]) -> Chart | None:
             if len(ders) > 2 and ders[name].max() > 1e-4:
                 x, y = ders.x.to_numpy(float), 100 * ders[name].to_numpy()
                 kept = one_per_cell(x, y, y, _MOST_DOTS)
-                dots: Pen = {
-                    "texts": ders.name.iloc[kept].tolist(),
-                    "width": 7 if len(x) < 50 else 4.5,
-                }
-                series.append(Marks(f"{name}_percent", x[kept], y[kept], "dots", **dots, **run.pen))
+                series.append(
+                    run.marks(
+                        f"{name}_percent",
+                        x[kept],
+                        y[kept],
+                        "dots",
+                        texts=ders.name.iloc[kept].tolist(),
+                        width=7 if len(x) < 50 else 4.5,
+                    )
+                )
         if series:
             y_axis = Axis(label, limits=span(0, *(s.y for s in series)))
             panels.append(
                 Subplot("", Axis(runs[0].topology.distance_label, "distance"), y_axis, series)
             )
     caption = "Who does the work, with a dot for each DER. Those far from the source often do most."
-    chart = Chart("effort", "Effort and curtailment per DER", caption, panels, len(panels), 260)
-    return chart if panels else None
+    return Chart("effort", "Effort and curtailment per DER", caption, panels, len(panels), 260)

@@ -1,12 +1,13 @@
 """Figures of what the inverters did: each curve, with the points at which it operated."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from ..charts import BLACK, GREY, SKY, Axis, Chart, Marks, Pen, Rule, Subplot, span
+from ...notes import listed
+from ...recording.network import DerRecord
+from ..charts import BLACK, GREY, SKY, Axis, Chart, Marks, Rule, Subplot, span
 from ..reduction import one_per_cell, side_by_side
 from ..result import chunks, column_names
 from ..runs import Run
@@ -16,11 +17,11 @@ _MOST_DERS, _MOST_POINTS = 150, 3000  # in one panel
 _MOST_DESIGNS = 48
 _CELL_PU, _CELL_PERCENT = 1e-4, 0.2  # points that share a cell are drawn once
 _ENERGISED_PU = 0.5
+Corners = tuple[tuple[float, ...], tuple[float, ...]]  # voltages in pu, and shares of a rating
 Cloud = tuple[np.ndarray, np.ndarray]  # voltages in pu, and powers in % of a rating
 
 
-@dataclass(frozen=True)
-class _Kind:
+class _Kind(NamedTuple):
     column: str
     label: str
     rating: str
@@ -30,16 +31,14 @@ _VARS = _Kind("q_kvar", "Q (% of kVA)", "kva")
 _WATTS = _Kind("p_kw", "P (% of rated kW)", "p_max_kw")
 
 
-def _corners(
-    der: dict[str, Any], kind: _Kind
-) -> tuple[tuple[float, ...], tuple[float, ...]] | None:
-    curve = der.get("curve") or {}
-    if kind is _WATTS:
-        watts = curve.get("volt_watt")
-        return (tuple(watts["v_pu"]), tuple(watts["p_share"])) if watts else None
-    if curve.get("power_factor") is not None or not any(curve.get("q_share") or ()):
+def _corners(der: DerRecord, kind: _Kind) -> Corners | None:
+    if (curve := der.curve) is None:
         return None
-    return tuple(curve["v_pu"]), tuple(curve["q_share"])
+    if kind is _WATTS:
+        return (curve.volt_watt.v_pu, curve.volt_watt.p_share) if curve.volt_watt else None
+    return (
+        (curve.v_pu, curve.q_share) if curve.power_factor is None and any(curve.q_share) else None
+    )
 
 
 def _distinct(v_pu: np.ndarray, percent: np.ndarray) -> Cloud:
@@ -50,22 +49,22 @@ def _distinct(v_pu: np.ndarray, percent: np.ndarray) -> Cloud:
 
 def _clouds(run: Run, groups: list[list[str]], kind: _Kind) -> list[Cloud]:
     """The operating points of each group of DERs, from the traces."""
-    ders, traced = run.result.network["ders"], set(column_names(run.result, "voltages"))
-    groups = [[n for n in group if traced >= set(ders[n]["phases"].values())] for group in groups]
+    ders, traced = run.network.ders, set(column_names(run.result, "voltages"))
+    groups = [[n for n in group if traced >= set(ders[n].phases.values())] for group in groups]
     names = list(dict.fromkeys(name for group in groups for name in group))
-    points = list(dict.fromkeys(p for name in names for p in ders[name]["phases"].values()))
-    powers = [f"{kind.column}:{phase}" for name in names for phase in ders[name]["phases"]]
+    points = list(dict.fromkeys(p for name in names for p in ders[name].phases.values()))
+    powers = [f"{kind.column}:{phase}" for name in names for phase in ders[name].phases]
     clouds: list[Cloud] = [(np.empty(0), np.empty(0))] * len(groups)
     traces = chunks(run.result, "voltages", points), chunks(run.result, "ders", powers)
     for volts, output in side_by_side(*traces) if names else ():
         found, v_all, power_all = {}, volts.to_numpy(), output.to_numpy()
         for name in names:
-            phases = ders[name]["phases"]
+            phases = ders[name].phases
             v_pu = v_all[:, [volts.columns.get_loc(point) for point in phases.values()]]
             power = power_all[:, [output.columns.get_loc(f"{kind.column}:{p}") for p in phases]]
-            if ders[name].get("balanced"):
+            if ders[name].balanced:
                 v_pu, power = v_pu.mean(1, keepdims=True), power.mean(1, keepdims=True)
-            rating = (ders[name].get(kind.rating) or ders[name]["kva"]) / len(phases)
+            rating = (getattr(ders[name], kind.rating) or ders[name].kva) / len(phases)
             live = v_pu > _ENERGISED_PU
             found[name] = v_pu[live], 100 * power[live] / rating
         for i, group in enumerate(groups):
@@ -74,28 +73,48 @@ def _clouds(run: Run, groups: list[list[str]], kind: _Kind) -> list[Cloud]:
     return clouds
 
 
-def _designed(run: Run, der: dict[str, Any], edges: tuple[float, float]) -> list[Marks]:
+def _designed(run: Run, der: DerRecord, edges: tuple[float, float]) -> list[Marks]:
     """The curves that the broadcasts stand for, from the steepest to the flattest."""
     gains = run.table("gains").dropna(subset="s").sort_values("s")
     gains = gains[gains.s > 0]
-    if gains.empty or der.get("curve"):
+    if gains.empty or der.curve:
         return []
     x, y, texts = list[float](), list[float](), list[str]()
     for row in gains.iloc[:: -(-len(gains) // _MOST_DESIGNS)].itertuples():
         v_pu = np.array([edges[0], row.low_pu, row.high_pu, edges[1], np.nan])
         q_kvar = (v_pu.clip(row.low_pu, row.high_pu) - v_pu) / row.s * row.base_kva
-        x, y = [*x, *v_pu], [*y, *(100 * q_kvar * len(der["phases"]) / der["kva"])]
+        x, y = [*x, *v_pu], [*y, *(100 * q_kvar * len(der.phases) / der.kva)]
         texts += [f"from {run.calendar.moment(row.time_s)}"] * len(v_pu)
-    pen: dict[str, Any] = {"label": "curve of one period", "colour": GREY, "width": 0.7}
-    return [Marks("designed_curve", x, y, texts=texts, run=run.label, **pen)]
+    return [
+        Marks(
+            "designed_curve",
+            x,
+            y,
+            label="curve of one period",
+            colour=GREY,
+            width=0.7,
+            texts=texts,
+            run=run.label,
+        )
+    ]
 
 
-def _series(run: Run, group: list[str], cloud: Cloud, kind: _Kind, edges: Any) -> list[Marks]:
+def _series(
+    run: Run, group: list[str], cloud: Cloud, kind: _Kind, edges: tuple[float, float]
+) -> list[Marks]:
     v_pu, percent = cloud
     kept = one_per_cell(v_pu, percent, np.abs(v_pu - 1), _MOST_POINTS)
-    dots: Pen = {"label": "operating point", "colour": SKY, "width": 4, "run": run.label}
-    series = [Marks("operating_point", v_pu[kept], percent[kept], "dots", **dots)]
-    ders, owners = run.result.network["ders"], dict[Any, list[str]]()
+    dots = Marks(
+        "operating_point",
+        v_pu[kept],
+        percent[kept],
+        "dots",
+        label="operating point",
+        colour=SKY,
+        width=4,
+        run=run.label,
+    )
+    ders, owners = run.network.ders, dict[Corners, list[str]]()
     for name in group:
         if corners := _corners(ders[name], kind):
             owners.setdefault(corners, []).append(name)
@@ -103,9 +122,12 @@ def _series(run: Run, group: list[str], cloud: Cloud, kind: _Kind, edges: Any) -
     for (v, share), names in owners.items():
         x += [min(edges[0], v[0]), *v, max(edges[1], v[-1]), np.nan]
         y += [100 * value for value in (share[0], *share, share[-1], np.nan)]
-        texts += [names[0] + f" and {len(names) - 1} more" * (len(names) > 1)] * (len(v) + 3)
-    pen: Pen = {"label": "curve", "colour": BLACK, "width": 1.3 if len(owners) < 5 else 0.5}
-    return series + [Marks("curve", x, y, texts=texts, run=run.label, **pen)] * bool(owners)
+        texts += [listed(names, 1)] * (len(v) + 3)
+    width = 1.3 if len(owners) < 5 else 0.5
+    curves = Marks(
+        "curve", x, y, label="curve", colour=BLACK, width=width, texts=texts, run=run.label
+    )
+    return [dots, curves] if owners else [dots]
 
 
 def _sample(run: Run) -> list[str]:
@@ -119,10 +141,10 @@ def _chart(
 ) -> list[Subplot]:
     cells = []
     for run in shown:
-        ders, sample = run.result.network["ders"], _sample(run)
+        ders, sample = run.network.ders, _sample(run)
         groups = {"all DERs" if len(sample) == len(ders) else f"{len(sample)} of the DERs": sample}
         if len(shown) == 1 and len(ders) > 1:
-            chosen = [name for bus in buses for name, der in ders.items() if der["bus"] == bus]
+            chosen = [name for bus in buses for name, der in ders.items() if der.bus == bus]
             groups |= {f"DER {name}": [name] for name in chosen[: 1 if len(buses) < 3 else 3]}
         clouds = _clouds(run, list(groups.values()), kind)
         cells += [(run, *entry, c) for entry, c in zip(groups.items(), clouds, strict=True)]
@@ -133,7 +155,7 @@ def _chart(
     y = Axis(kind.label, limits=span(0, *(series.y for row in rows for series in row)))
     for (run, _, group, _), row in zip(cells, rows, strict=True):
         if kind is _VARS and len(group) == 1:  # after the limits, which a steep one would stretch
-            row += _designed(run, run.result.network["ders"][group[0]], edges)
+            row += _designed(run, run.network.ders[group[0]], edges)
     return [
         Subplot(title(run, runs, words), x, y, row, [Rule(v, upright=True) for v in run.limits])
         for (run, words, *_), row in zip(cells, rows, strict=True)
@@ -144,21 +166,23 @@ def _columns(panels: list[Subplot]) -> int:
     return len(panels) if len(panels) < 4 else 2 if len(panels) == 4 else 3
 
 
-def volt_var(runs: Sequence[Run], buses: list[str]) -> Chart | None:
-    panels = _chart(runs, [run for run in runs if run.summary["reactive_kvarh"] > 0], buses, _VARS)
-    caption = "Reactive power against the voltage that each DER acts on, at the traced instants. "
-    caption += "Injected vars are positive. A point leaves its curve while the DER lags behind a "
-    caption += "change, is at its limit, or is tripped."
+def volt_var(runs: Sequence[Run], buses: list[str]) -> Chart:
+    panels = _chart(runs, [run for run in runs if run.summary.reactive_kvarh > 0], buses, _VARS)
+    caption = (
+        "Reactive power against the voltage that each DER acts on, at the traced instants. "
+        "Injected vars are positive. A point leaves its curve while the DER lags behind a "
+        "change, is at its limit, or is tripped."
+    )
     if any(run.designed for run in runs):
         caption += " A designed law has a new curve in each period, so its points form a fan."
-    chart = Chart("curves", "Curves and operating points", caption, panels, _columns(panels), 290)
-    return chart if panels else None
+    return Chart("curves", "Curves and operating points", caption, panels, _columns(panels), 290)
 
 
-def volt_watt(runs: Sequence[Run], buses: list[str]) -> Chart | None:
-    shown = [r for r in runs if any(_corners(d, _WATTS) for d in r.result.network["ders"].values())]
-    panels = _chart(runs, [run for run in shown if run.summary["curtailed_kwh"] > 0], buses, _WATTS)
-    caption = "Active power against voltage. The Volt/Watt curve is a ceiling, so it curtails only "
-    caption += "where points lie on it."
-    chart = Chart("volt_watt", "Volt/Watt", caption, panels, _columns(panels), 260)
-    return chart if panels else None
+def volt_watt(runs: Sequence[Run], buses: list[str]) -> Chart:
+    shown = [r for r in runs if any(_corners(d, _WATTS) for d in r.network.ders.values())]
+    panels = _chart(runs, [run for run in shown if run.summary.curtailed_kwh > 0], buses, _WATTS)
+    caption = (
+        "Active power against voltage. The Volt/Watt curve is a ceiling, so it curtails only "
+        "where points lie on it."
+    )
+    return Chart("volt_watt", "Volt/Watt", caption, panels, _columns(panels), 260)

@@ -37,10 +37,18 @@ def _infeasible(run: Run, heights: Any) -> list[Marks]:
     gains = run.table("gains").assign(height=heights)
     bad = gains[gains.status == "infeasible"]
     middle_s = (bad.time_s + bad.end_s.clip(upper=run.span_s[1])) / 2
-    pen: dict[str, Any] = {"symbol": "cross", "width": 7, "run": run.label}
-    return [Marks("infeasible", middle_s, bad.height, "dots", "infeasible", BLACK, **pen)] * (
-        len(bad) > 0
+    crosses = Marks(
+        "infeasible",
+        middle_s,
+        bad.height,
+        "dots",
+        label="infeasible",
+        colour=BLACK,
+        symbol="cross",
+        width=7,
+        run=run.label,
     )
+    return [crosses] if len(bad) else []
 
 
 def gain_schedule(runs: Sequence[Run]) -> Chart | None:
@@ -56,16 +64,18 @@ def gain_schedule(runs: Sequence[Run]) -> Chart | None:
         axes["low_pu", "high_pu"] = Axis("Band (pu)")
     panels: list[Subplot] = []
     for names, y in axes.items():
-        series = [Marks(name, *_of_gains(run, name), **run.pen) for run in runs for name in names]
+        series = [run.marks(name, *_of_gains(run, name)) for run in runs for name in names]
         for run in runs if not panels else ():
             series += _infeasible(run, run.table("gains").eta)
         panels.append(Subplot("", TIME, y, series))
-    caption = "One broadcast per period. A smaller s = (1 - η) α / η is a steeper curve. It is "
-    caption += "left out where no control is needed."
+    caption = (
+        "One broadcast per period. A smaller s = (1 - η) α / η is a steeper curve. It is "
+        "left out where no control is needed."
+    )
     return Chart("gains", "Gain schedule", caption, panels, height=140)
 
 
-def promised_risk(designed: Sequence[Run], runs: Sequence[Run]) -> Chart | None:
+def promised_risk(designed: Sequence[Run], runs: Sequence[Run]) -> Chart:
     panels = []
     for run in designed:
         intervals, design = run.table("intervals"), run.scenario["design"]
@@ -73,7 +83,9 @@ def promised_risk(designed: Sequence[Run], runs: Sequence[Run]) -> Chart | None:
             continue
         kind = "violation_fraction" if design["joint"] else "worst_node_violation_fraction"
         realised = stairs(run, intervals.start_s, intervals.end_s, 100 * intervals[kind])
-        series = [Marks("realised_percent", *realised, "line", "realised", BLUE, run=run.label)]
+        series = [
+            Marks("realised_percent", *realised, label="realised", colour=BLUE, run=run.label)
+        ]
         for name, label, colour, dash in (
             ("predicted_risk", "predicted", AMBER, "dash"),
             ("verified_bound", "verified, 95 % bound", GREEN, "dashdot"),
@@ -81,7 +93,7 @@ def promised_risk(designed: Sequence[Run], runs: Sequence[Run]) -> Chart | None:
             if run.table("gains")[name].notna().any():
                 line = _of_gains(run, name, 100)
                 series.append(
-                    Marks(f"{name}_percent", *line, "line", label, colour, dash, run=run.label)
+                    run.marks(f"{name}_percent", *line, label=label, colour=colour, dash=dash)
                 )
         allowed = 100 * design["epsilon"]
         y = Axis("Risk (%)", limits=span(0, allowed, *(s.y for s in series)))
@@ -92,4 +104,4 @@ def promised_risk(designed: Sequence[Run], runs: Sequence[Run]) -> Chart | None:
         "a joint constraint: that any did), against what the design promised. ε bounds this on "
         "average, so a single unlucky interval can pass it."
     )
-    return Chart("risk", "Promised and realised risk", caption, panels, 1, 190) if panels else None
+    return Chart("risk", "Promised and realised risk", caption, panels, 1, 190)

@@ -42,23 +42,18 @@ def _stretches(run: Run) -> Iterator[pd.DataFrame]:
 
 
 def _ratings_kva(run: Run) -> np.ndarray:
-    ders = run.result.network["ders"].values()
-    return np.array([der["kva"] / len(der["phases"]) for der in ders for _ in der["phases"]])
+    return np.array([d.kva / len(d.phases) for d in run.network.ders.values() for _ in d.phases])
 
 
 def _vars(window: pd.DataFrame) -> np.ndarray:
     return window.to_numpy()[:, window.shape[1] // 2 :]
 
 
-def _keeps_moving(moves: np.ndarray, visible: float) -> np.ndarray:
-    return np.median(np.abs(moves), axis=0) > visible / 2
-
-
 def find_swing(run: Run) -> CloseUp | None:
     """Where q goes back and forth the most, if it does so anywhere."""
     best, kva = None, _ratings_kva(run)
     visible = _VISIBLE + _NOISE_GAIN * run.scenario["control"]["noise_pu"]
-    for stretch in _stretches(run) if run.summary["reactive_kvarh"] else ():
+    for stretch in _stretches(run) if run.summary.reactive_kvarh else ():
         # The end of a stretch, so that the answer to a change is not taken for a swing.
         window = stretch.iloc[-min(_SWING_STEPS, len(stretch) // 2 + 1) :]
         moves = np.diff(_vars(window) / kva, axis=0)
@@ -66,9 +61,10 @@ def find_swing(run: Run) -> CloseUp | None:
         # Each change of the load and the PV may explain one turn, and a ringing that dies away.
         explained = len(window) * run.step_s / run.scenario["time"]["profile_step"]
         swinging = turns.sum(0) >= _LEAST_TURNS + explained * (not run.extremes.swinging)
-        if swinging.any() and (swinging := swinging & _keeps_moving(moves, visible)).any():
-            scores = np.abs(moves).mean(0) * swinging
-            if best is None or scores.sum() > best.scores.sum():
+        if swinging.any():
+            keeps_moving = np.median(np.abs(moves), axis=0) > visible / 2
+            scores = np.abs(moves).mean(0) * (swinging & keeps_moving)
+            if scores.sum() > (best.scores.sum() if best else 0):
                 best = CloseUp(run, window.copy(), window.index[0], scores)
     return best
 
@@ -89,9 +85,9 @@ def _panels(found: CloseUp) -> list[Subplot]:
                 seconds,
                 window[f"{kind}:{phase}"],
                 "steps",
-                phase,
-                COLOURS[i],
-                DASHES[i],
+                label=phase,
+                colour=COLOURS[i],
+                dash=DASHES[i],
                 run=found.run.label,
             )
             for i, phase in enumerate(chosen)

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,6 @@ from ..charts import (
     Axis,
     Chart,
     Marks,
-    Pen,
     Rule,
     Subplot,
     span,
@@ -38,6 +38,11 @@ _LOADINGS = (
     (0.8, "80 to 100 %", AMBER, 3.0),
     (1.0, "over 100 %", "#d1242f", 3.8),
 )
+_WIRES = {
+    "": partial(Marks, colour=GREY, width=1),
+    "open": partial(Marks, label="open", colour=GREY, dash="dot", width=1),
+    "switched": partial(Marks, label="switched", colour=PINK, dash="dash", width=2.5),
+}
 
 
 def _joined(paths: Iterable[Sequence[Place]]) -> tuple[np.ndarray, np.ndarray]:
@@ -67,10 +72,10 @@ def _map_axes(run: Run) -> tuple[Axis, Axis]:
     return Axis("" if run.topology.to_scale else "schematic", "x", "map"), Axis("", "y", "map")
 
 
-def _dots(run: Run, name: str, buses: Sequence[str], worst: Any, **style: Any) -> Marks:
+def _dots(run: Run, name: str, buses: Sequence[str], worst: Any = 0.0, **style: Any) -> Marks:
     """A dot on each bus, or on the worst of those that lie too close to be told apart."""
     x, y = np.array([run.topology.places[bus] for bus in buses], float).reshape(-1, 2).T
-    kept = one_per_cell(x, y, np.asarray(worst), _MOST_DOTS)
+    kept = one_per_cell(x, y, np.broadcast_to(worst, x.shape), _MOST_DOTS)
     style |= {
         key: np.array(style[key])[kept].tolist() for key in ("values", "texts") if key in style
     }
@@ -78,32 +83,24 @@ def _dots(run: Run, name: str, buses: Sequence[str], worst: Any, **style: Any) -
 
 
 def _landmarks(run: Run, dot_px: float) -> list[Marks]:
-    network, places = run.result.network, run.topology.places
-    sources = [bus for bus in network["sources"] if bus in places]
-    pen = {"label": "source", "colour": BLACK, "symbol": "square", "width": 9}
-    marks = [_dots(run, "", sources, np.zeros(len(sources)), **pen)]
-    ders = list(dict.fromkeys(d["bus"] for d in network["ders"].values() if d["bus"] in places))
+    places = run.topology.places
+    sources = [bus for bus in run.network.sources if bus in places]
+    ders = list(dict.fromkeys(der.bus for der in run.network.ders.values() if der.bus in places))
+    marks = [_dots(run, "", sources, label="source", colour=BLACK, symbol="square", width=9)]
     if len(ders) <= 200:
-        pen = {"label": "DER", "colour": "#30363d", "symbol": "ring", "width": dot_px + 1}
-        marks.append(_dots(run, "", ders, np.zeros(len(ders)), **pen))
+        marks.append(
+            _dots(run, "", ders, label="DER", colour="#30363d", symbol="ring", width=dot_px + 1)
+        )
     return marks
 
 
 def _wires(run: Run) -> list[Marks]:
-    events = run.table("events")
-    switched = set(events.name[events.event.isin(["open", "close"])])
-    kinds = defaultdict(list)
-    for branch in run.result.network["branches"]:
-        kind = "switched" if branch["name"] in switched else "open" if branch["open"] else ""
-        kinds[kind].append(run.topology.path(branch["buses"], is_open=branch["open"]))
-    pens: dict[str, Pen] = {
-        "": {"colour": GREY, "width": 1},
-        "open": {"colour": GREY, "dash": "dot", "width": 1},
-        "switched": {"colour": PINK, "dash": "dash", "width": 2.5},
-    }
+    switched, kinds = set(run.events("open", "close").name), defaultdict(list)
+    for branch in run.network.branches:
+        kind = "switched" if branch.name in switched else "open" if branch.open else ""
+        kinds[kind].append(run.topology.path(branch.buses, is_open=branch.open))
     return [
-        Marks("", *_joined(_fewer(paths, _MOST_BRANCHES)), label=kind, **pens[kind])
-        for kind, paths in kinds.items()
+        _WIRES[kind]("", *_joined(_fewer(paths, _MOST_BRANCHES))) for kind, paths in kinds.items()
     ]
 
 
@@ -126,22 +123,31 @@ def voltage_map(run: Run, runs: Sequence[Run]) -> Chart | None:
     wires, landmarks, panels = _wires(run), _landmarks(run, dot_px), []
     for (name, label), sign in zip(SIDES[::-1], (1, -1), strict=True):
         worst = nodes.sort_values(name, ascending=sign < 0).drop_duplicates("bus")
-        shown = {"values": worst[name], "texts": worst.name, "width": dot_px}
-        dots = _dots(run, name, worst.bus.tolist(), sign * worst[name], **shown)
+        dots = _dots(
+            run,
+            name,
+            worst.bus.tolist(),
+            sign * worst[name],
+            values=worst[name],
+            texts=worst.name,
+            width=dot_px,
+        )
         series = [*wires, dots, *landmarks]
         scale = voltage_scale(run.limits, nodes[["v_min_pu", "v_max_pu"]])
         panels.append(Subplot(f"{label.title()} voltage", *_map_axes(run), series, scale=scale))
-    caption = f"{_where(run, runs)} Each bus has the colour of its most extreme phase"
-    caption += " at any step." if len(run.table("nodes")) else " at the traced instants."
-    caption += " Red and violet are outside the limits."
+    when = "any step" if len(run.table("nodes")) else "the traced instants"
+    caption = (
+        f"{_where(run, runs)} Each bus has the colour of its most extreme phase at {when}."
+        " Red and violet are outside the limits."
+    )
     return Chart("network", "Worst voltage on the map", caption, panels, 2, _height(run, 440))
 
 
 def loading_map(run: Run, runs: Sequence[Run]) -> Chart | None:
-    branches = {branch["name"]: branch for branch in run.result.network["branches"]}
+    branches = {branch.name: branch for branch in run.network.branches}
     table = run.table("branches").dropna(subset="max_loading")
     table = table[table.name.isin(branches)]
-    paths = [run.topology.path(branches[name]["buses"]) for name in table.name]
+    paths = [run.topology.path(branches[name].buses) for name in table.name]
     table = table.assign(path=pd.Series(paths, table.index, object))[list(map(bool, paths))]
     if table.empty:
         return None
@@ -151,14 +157,11 @@ def loading_map(run: Run, runs: Sequence[Run]) -> Chart | None:
     for i, (_, label, colour, width) in enumerate(_LOADINGS):
         if (rows := table[classes == i]).empty:
             continue
-        pen: dict[str, Any] = {"label": label, "colour": colour}
+        marks = partial(Marks, label=label, colour=colour)
         for by_default, own in rows.groupby("default_rating"):
             x, y = _joined(_fewer(own.path.tolist(), _MOST_BRANCHES // 2))
-            drawn: Pen = {
-                "width": width * thinner / (1 + by_default),
-                "dash": "dot" if by_default else "solid",
-            }
-            series.append(Marks("", x, y, **drawn, **pen))
+            dash = "dot" if by_default else "solid"
+            series.append(marks("", x, y, width=width * thinner / (1 + by_default), dash=dash))
         # A dot shows a transformer, which has no length, and gives the pointer something to find.
         x, y = np.array([np.mean(path[-2:], axis=0) for path in rows.path]).T
         kept = one_per_cell(x, y, rows.max_loading.to_numpy(), _MOST_DOTS // 2)
@@ -168,15 +171,25 @@ def loading_map(run: Run, runs: Sequence[Run]) -> Chart | None:
             for row in rows.iloc[kept].itertuples()
         ]
         size = (2 if i > 1 else 1) * width * thinner
-        series.append(Marks("loading", x[kept], y[kept], "dots", width=size, texts=texts, **pen))
-    caption = f"{_where(run, runs)} Each line and transformer has the colour of its highest "
-    caption += "loading, as a share of its normal rating."
+        series.append(marks("loading", x[kept], y[kept], "dots", width=size, texts=texts))
+    caption = (
+        f"{_where(run, runs)} Each line and transformer has the colour of its highest "
+        "loading, as a share of its normal rating."
+    )
     if defaults := int(table.default_rating.sum()):
-        caption += f" The model states no rating for {defaults:,} of the {len(table):,}. Those are "
-        caption += "dotted, and judged by OpenDSS's default: do not rely on their colour."
+        caption += (
+            f" The model states no rating for {defaults:,} of the {len(table):,}. Those are "
+            "dotted, and judged by OpenDSS's default: do not rely on their colour."
+        )
     panel = Subplot("", *_map_axes(run), [*series, _landmarks(run, 0)[0]])
-    rows = table.drop(columns="path")
-    return Chart("loading", "Loading on the map", caption, [panel], 1, _height(run, 900), rows)
+    return Chart(
+        "loading",
+        "Loading on the map",
+        caption,
+        [panel],
+        height=_height(run, 900),
+        table=table.drop(columns="path"),
+    )
 
 
 def _profile(run: Run, name: str, sign: int) -> list[Marks]:
@@ -190,15 +203,17 @@ def _profile(run: Run, name: str, sign: int) -> list[Marks]:
         x, y = rows.distance.to_numpy(float), rows[name].to_numpy(float)
         at = dict(zip(rows.bus, zip(x, y, strict=True), strict=True))
         paths = [[at[up], at[bus]] for bus in at if (up := topology.parent[bus]) in at]
-        pen: dict[str, Any] = {"label": f"phase {phase}", "colour": COLOURS[i % len(COLOURS)]}
-        series.append(Marks("", *_joined(_fewer(paths, _MOST_BRANCHES // 3)), width=0.8, **pen))
+        marks = partial(Marks, label=f"phase {phase}", colour=COLOURS[i % len(COLOURS)])
+        series.append(marks("", *_joined(_fewer(paths, _MOST_BRANCHES // 3)), width=0.8))
         kept = one_per_cell(x, y, sign * y, _MOST_DOTS // 4)
-        pen |= {"texts": rows.name.iloc[kept].tolist(), "width": 5 if len(nodes) < 1000 else 2.5}
-        series.append(Marks(name, x[kept], y[kept], "dots", run=run.label, **pen))
+        texts, width = rows.name.iloc[kept].tolist(), 5 if len(nodes) < 1000 else 2.5
+        series.append(
+            marks(name, x[kept], y[kept], "dots", texts=texts, width=width, run=run.label)
+        )
     return series
 
 
-def voltage_profile(runs: Sequence[Run]) -> Chart | None:
+def voltage_profile(runs: Sequence[Run]) -> Chart:
     most = _MOST_PROFILES if len(runs[0].nodes) <= _MOST_PROFILE_NODES else 1
     shown = [run for run in runs[:most] if run.nodes.bus.nunique() > 1]
     panels = []
@@ -210,7 +225,8 @@ def voltage_profile(runs: Sequence[Run]) -> Chart | None:
             y = Axis("Voltage (pu)", limits=limits)
             words = title(run, runs, f"{label} voltage")
             panels.append(Subplot(words, x, y, _profile(run, name, sign), [Rule(run.limits[side])]))
-    caption = "Each node's own highest and lowest voltage, so not all are from the same instant. "
-    caption += "Lines follow the branches. Balanced phases lie on top of each other."
-    chart = Chart("profile", "Voltage against distance", caption, panels, 2, 280)
-    return chart if panels else None
+    caption = (
+        "Each node's own highest and lowest voltage, so not all are from the same instant. "
+        "Lines follow the branches. Balanced phases lie on top of each other."
+    )
+    return Chart("profile", "Voltage against distance", caption, panels, 2, 280)

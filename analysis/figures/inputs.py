@@ -37,8 +37,10 @@ def load_and_pv(run: Run, lines: Totals) -> Chart | None:
         Marks(name, lines[name].index, lines[name], "line", *pen, width=1, run=run.label)
         for name, pen in pens.items()
     ]
-    caption = "The feeder's totals, with loads at nominal voltage. Power from the source is "
-    caption += "negative while the feeder exports."
+    caption = (
+        "The feeder's totals, with loads at nominal voltage. Power from the source is "
+        "negative while the feeder exports."
+    )
     # Over weeks the lines would hide each other.
     groups = [[line] for line in series] if run.duration_s > 7 * DAY_S else [series]
     panels = [Subplot("", TIME, Axis("Power (kW)"), group) for group in groups]
@@ -64,13 +66,20 @@ def forecast_coverage(run: Run, lines: Totals) -> Chart | None:
         low, high = (np.repeat(rows[edge].to_numpy(), 2) for edge in ("p05_kw", "p95_kw"))
         truth = lines[f"{quantity}_kw"]
         series = [
-            Marks("forecast", time_s, low, "band", "forecast, 5 to 95 %", SKY, values=high),
-            Marks("realised", truth.index, truth, "line", "realised", BLACK, width=0.8),
+            Marks(
+                "forecast",
+                time_s,
+                low,
+                "band",
+                label="forecast, 5 to 95 %",
+                colour=SKY,
+                values=high,
+            ),
+            Marks("realised", truth.index, truth, label="realised", colour=BLACK, width=0.8),
         ]
         panels.append(Subplot("", TIME, Axis(f"Total {label} (kW)"), series))
     caption = (
         f"The central 90 % of the {run.scenario['forecast']['model']} forecast held what happened "
         f"{' and '.join(shares)}, leaving out intervals with no power."
     )
-    chart = Chart("forecast", "Forecast coverage", caption, panels, 1, 190, forecasts)
-    return chart if panels else None
+    return Chart("forecast", "Forecast coverage", caption, panels, height=190, table=forecasts)

@@ -2,11 +2,14 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ...clock import DAY_S
+from ...notes import listed
 from ..charts import (
     BLUE,
     COLOURS,
@@ -16,7 +19,6 @@ from ..charts import (
     Axis,
     Chart,
     Marks,
-    Pen,
     Rule,
     Subplot,
     span,
@@ -25,7 +27,7 @@ from ..charts import (
 from ..reduction import Distribution, thin
 from ..result import chunks, column_names
 from ..runs import Run
-from ..wording import duration, listing
+from ..wording import duration
 
 TIME = Axis("", "time_s", "time")
 SIDES = (("v_min_pu", "lowest"), ("v_max_pu", "highest"))
@@ -62,15 +64,25 @@ def envelope(runs: Sequence[Run]) -> Chart | None:
     rows = []
     for run in runs:
         series, bare = [], run.table("uncontrolled")
-        acted = run.summary["reactive_kvarh"] > 0 or run.summary["curtailed_kwh"] > 0
-        for name, _ in SIDES if len(runs) == 1 and acted and len(bare) else ():
-            pen: Pen = {"label": "without control", "colour": GREY, "width": 1, "run": run.label}
-            series.append(Marks(f"uncontrolled_{name}", bare.time_s, bare[name], **pen))
+        if len(runs) == 1 and run.summary.controlled and len(bare):
+            series += [
+                Marks(
+                    f"uncontrolled_{name}",
+                    bare.time_s,
+                    bare[name],
+                    label="without control",
+                    colour=GREY,
+                    width=1,
+                    run=run.label,
+                )
+                for name, _ in SIDES
+            ]
         for (name, label), colour in zip(SIDES[::-1], (RED, BLUE), strict=True):
             if (line := run.extremes.lines.get(name)) is not None:
-                pen = {"width": 1.1} if len(line) > 1 else {"style": "dots", "width": 6}
-                pen |= {"label": label, "colour": colour, "run": run.label}
-                series.append(Marks(name, line.index, line, **pen))
+                marks = Marks(
+                    name, line.index, line, label=label, colour=colour, width=1.1, run=run.label
+                )
+                series.append(marks if len(line) > 1 else replace(marks, style="dots", width=6))
         rows.append(series)
     if not any(rows):
         return None
@@ -81,16 +93,15 @@ def envelope(runs: Sequence[Run]) -> Chart | None:
     ]
     caption = (
         "The highest and the lowest voltage on the feeder. Every step counts: where there are "
+        "too many to draw, each short stretch keeps its peaks."
     )
-    caption += "too many to draw, each short stretch keeps its peaks."
     if len(rows[0]) > 2:
         caption += f" The grey lines are {len(rows[0][0].x):,} instants at unity power factor."
     return Chart("envelope", "Voltage range", caption, panels, height=190 if runs[1:] else 340)
 
 
 def switching(run: Run) -> list[Rule]:
-    events = run.table("events")
-    times_s = events.time_s[events.event.isin(["open", "close"])].unique()[:100]
+    times_s = run.events("open", "close").time_s.unique()[:100]
     return [Rule(time_s, "switching", upright=True, dash="dot") for time_s in times_s]
 
 
@@ -111,15 +122,25 @@ def day_by_hour(runs: Sequence[Run]) -> Chart | None:
         panels.append(
             Subplot(title(run, runs, f"{label} voltage"), days, hours, cells, scale=scale)
         )
-    caption = "The feeder's most extreme voltage in each hour of each day. Red and violet hours "
-    caption += "had a step outside the limits."
+    caption = (
+        "The feeder's most extreme voltage in each hour of each day. Red and violet hours "
+        "had a step outside the limits."
+    )
     return Chart("day_by_hour", "Day by hour", caption, panels, 2 if long[1:] else 1, 220)
 
 
-def _phase_pen(point: str) -> Pen:
+def _of_phase(run: Run, point: str, column: str, line: pd.Series) -> Marks:
     conductors = point.partition(".")[2]
     i = (int(conductors[0]) - 1) % 3
-    return {"label": f"phase {conductors}", "colour": COLOURS[i], "dash": DASHES[i]}
+    return run.marks(
+        column,
+        line.index,
+        line,
+        label=f"phase {conductors}",
+        colour=COLOURS[i],
+        dash=DASHES[i],
+        width=1,
+    )
 
 
 def at_nodes(
@@ -129,20 +150,17 @@ def at_nodes(
     cells = []
     for run in shown:
         stretches = min(_STRETCHES_AT_NODES // (3 * len(shown) * len(buses)), 1000)
-        network, traced = run.result.network, set(column_names(run.result, trace))
+        network, traced = run.network, set(column_names(run.result, trace))
         points = {}  # for each bus, the point of each of its columns
         for bus in buses:
-            here = [der["phases"] for der in network["ders"].values() if der["bus"] == bus]
+            here = [der.phases for der in network.ders.values() if der.bus == bus]
             named = {f"q_kvar:{name}": point for der in here[:3] for name, point in der.items()}
-            named |= {point: point for point in network["buses"].get(bus, {}).get("points", ())}
+            named |= {p: p for p in network.buses[bus].points} if bus in network.buses else {}
             points[bus] = {column: point for column, point in named.items() if column in traced}
         columns = [column for named in points.values() for column in named]
         lines = thin(chunks(run.result, trace, columns), run.span_s, stretches) if columns else {}
         for bus, named in points.items():
-            series = [
-                Marks(c, lines[c].index, lines[c], width=1, run=run.label, **_phase_pen(point))
-                for c, point in named.items()
-            ]
+            series = [_of_phase(run, point, c, lines[c]) for c, point in named.items()]
             cells.append((run, bus, series))
     drawn = [series.y for *_, row in cells for series in row]
     if not any(len(values) > 1 and values.any() for values in drawn):
@@ -156,8 +174,10 @@ def at_nodes(
         for run, bus, series in cells
     ]
     every_s = max(runs[0].scenario["output"]["trace_step"], runs[0].step_s)
-    caption = f"Each phase, every {duration(every_s)}, so a faster swing does not show. "
-    caption += "Balanced phases lie on top of each other. `voltvar report --node` chooses buses."
+    caption = (
+        f"Each phase, every {duration(every_s)}, so a faster swing does not show. "
+        "Balanced phases lie on top of each other. `voltvar report --node` chooses buses."
+    )
     layout = len(buses), 170 if shown[1:] else 230
     if of_volts:
         return Chart("node_voltage", "Voltage at chosen buses", caption, panels, *layout)
@@ -177,7 +197,7 @@ def _in_hour(run: Run, hour: float) -> tuple[Distribution, Distribution]:
 
 
 def distributions(runs: Sequence[Run], hours: Sequence[float]) -> Chart | None:
-    if not hours and (len(runs) == 1 or runs[0].summary["steps"] < _LEAST_STEPS):
+    if not hours and (len(runs) == 1 or runs[0].summary.steps < _LEAST_STEPS):
         return None
     windows = {"whole run": [run.extremes.distributions for run in runs]}
     for hour in hours:
@@ -188,15 +208,17 @@ def distributions(runs: Sequence[Run], hours: Sequence[float]) -> Chart | None:
     for when, found in windows.items():
         for side, (name, label) in enumerate(SIDES):
             series = [
-                Marks(f"{name}, {when}", pair[side].quantiles(_LEVELS), _LEVELS, **run.pen)
+                run.marks(f"{name}, {when}", pair[side].quantiles(_LEVELS), _LEVELS)
                 for run, pair in zip(runs, found, strict=True)
             ]
             limit = runs[0].limits[side]
             volts = Axis("Voltage (pu)", "v_pu", limits=span(limit, *(s.x for s in series)))
             words = f"{label.title()} voltage, {when}"
             panels.append(Subplot(words, volts, shares, series, [Rule(limit, upright=True)]))
-    caption = "Cumulative distributions of the feeder's lowest and highest voltage at each step. "
-    caption += "Add an hour of its own with `voltvar report --hour`."
+    caption = (
+        "Cumulative distributions of the feeder's lowest and highest voltage at each step. "
+        "Add an hour of its own with `voltvar report --hour`."
+    )
     return Chart("voltage_cdf", "Voltage distributions", caption, panels, 2, 230)
 
 
@@ -209,8 +231,8 @@ def violation_durations(runs: Sequence[Run]) -> Chart | None:
         steps, counts = np.array(sorted(run.extremes.violation_steps.items())).T
         found += counts.sum()
         x, y = np.r_[steps[0], steps] * run.step_s, np.r_[0, np.cumsum(counts) / counts.sum()]
-        pen: Pen = run.pen | {"label": f"{run.label} ({counts.sum():,})", "width": 1.8}
-        series.append(Marks("share", x, y, "steps", **pen))
+        label = f"{run.label} ({counts.sum():,})"
+        series.append(run.marks("share", x, y, "steps", label=label, width=1.8))
     if found < 5:
         return None
     shortest_s, longest_s = min(s.x[0] for s in series), max(s.x[-1] for s in series)
@@ -218,6 +240,6 @@ def violation_durations(runs: Sequence[Run]) -> Chart | None:
         "Duration of a violation (s)", "duration_s", "log", (shortest_s / 1.3, 1.3 * longest_s)
     )
     caption = "A violation lasts while any voltage is outside the limits. The legend counts them."
-    caption += f" There were none with {listing(clean)}." if clean else ""
+    caption += f" There were none with {listed(clean)}." if clean else ""
     panel = Subplot("", x_axis, Axis("Share that ended by then"), series)
     return Chart("violation_durations", "How long violations lasted", caption, [panel], height=240)

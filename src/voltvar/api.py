@@ -322,6 +322,4 @@ def report(
     from .analysis.report import write_report
 
     paths = [Path(folder) for folder in _as_list(folders)]
-    if not paths:
-        raise InputError("there is nothing to report on. Give a result folder.")
     return write_report(paths, Path(out) if out else None, _as_list(nodes), _as_list(hours))

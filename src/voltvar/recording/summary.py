@@ -186,6 +186,16 @@ class RunFigures(VoltageFigures):
         """The share of the available PV energy that was not delivered."""
         return self.curtailed_kwh / self.available_kwh if self.available_kwh else 0.0
 
+    @property
+    def stated_loading(self) -> PeakLoading | None:
+        """The highest loading of a rating that the model states."""
+        return self.loading.stated if self.loading else None
+
+    @property
+    def controlled(self) -> bool:
+        """Whether the inverters gave any vars, or gave up any power."""
+        return self.reactive_kvarh > 0 or self.curtailed_kwh > 0
+
 
 class RunSummary(Summary, RunFigures):
     """A run: its figures, and what its engine counts as it goes."""
