@@ -86,7 +86,7 @@ def _figure(chart: Chart, calendar: Calendar) -> Figure:
             axes.tick_params(labelleft=False)
         if panel.scale:
             bar = place(x_in + size[0] + 0.06, y_in, 0.08, size[1])
-            colours = _colours(panel.scale)
+            colours = ScalarMappable(Normalize(*panel.scale.ends), _colours(panel.scale))
             figure.colorbar(colours, bar, label=panel.scale.label).outline.set_visible(False)
     if marks:
         figure.legend(
@@ -95,9 +95,8 @@ def _figure(chart: Chart, calendar: Calendar) -> Figure:
     return figure
 
 
-def _colours(scale: Scale) -> ScalarMappable:
-    colours = LinearSegmentedColormap.from_list("", scale.shares, N=1400)
-    return ScalarMappable(Normalize(*scale.ends), colours)
+def _colours(scale: Scale) -> LinearSegmentedColormap:
+    return LinearSegmentedColormap.from_list("", scale.shares, N=1400)
 
 
 def _styled(line: Line2D, mark: Marks | Rule) -> Line2D:
@@ -151,31 +150,30 @@ def _draw(axes: Axes, panel: Subplot, calendar: Calendar, width_in: float) -> No
 def _mark(axes: Axes, series: Marks, scale: Scale | None) -> None:
     x, y = np.asarray(series.x, float), np.asarray(series.y, float)
     as_image = series.style == "dots" and len(x) > 500  # which keeps a PDF file small
-    colours = _colours(scale) if scale else None
     if series.style == "band":
         axes.fill_between(x, y, series.values, color=series.colour, alpha=0.4, lw=0)
     elif series.style == "bars":
         bars = axes.barh(y, x, 0.65, color=series.colour)
         axes.bar_label(bars, [amount(value) for value in x], padding=2)
-    elif series.style == "cells" and colours:
+    elif series.style == "cells" and scale:
         axes.imshow(
             series.values,
-            cmap=colours.cmap,
-            norm=colours.norm,
+            cmap=_colours(scale),
+            norm=Normalize(*scale.ends),
             extent=(x[0] - 0.5, x[-1] + 0.5, y[0] - 0.5, y[-1] + 0.5),
             origin="lower",
             aspect="auto",
             interpolation="none",
         )
         axes.grid(visible=False)
-    elif series.values is not None and colours:
+    elif series.values is not None and scale:
         axes.scatter(
             x,
             y,
             s=(series.width * _POINTS_PER_PIXEL) ** 2,
             c=series.values,
-            cmap=colours.cmap,
-            norm=colours.norm,
+            cmap=_colours(scale),
+            norm=Normalize(*scale.ends),
             lw=0,
             zorder=2,
             rasterized=as_image,

@@ -97,9 +97,9 @@ def _figures(one: Judgement) -> dict[str, float | str | None]:
         "promise_kept_fraction": kept.mean() if kept.size else np.nan,
         "effort_gini": gini(run.ders.effort.to_numpy(float)),
         "curtailment_gini": gini(run.ders.curtailed.to_numpy(float)),
-        "max_loading": summary.stated_loading and summary.stated_loading.max,
-        "max_unbalance": summary.unbalance and summary.unbalance.max,
-        "max_reverse_kw": summary.reverse_power and summary.reverse_power.max_kw,
+        "max_loading": summary.stated_loading.max if summary.stated_loading else None,
+        "max_unbalance": summary.unbalance.max if summary.unbalance else None,
+        "max_reverse_kw": summary.reverse_power.max_kw if summary.reverse_power else None,
         **{key: found.met for key, found in standards(run).items()},
     }
     if (best := run.yardstick) and summary.complete:

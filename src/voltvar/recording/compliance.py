@@ -124,7 +124,10 @@ class Compliance:
         )
         is_low = base_v * math.sqrt(3) <= LOW_VOLTAGE_V * 1.001
 
-        by_level = partial(np.where, is_low)  # takes the values for low and for medium voltage
+
+        def by_level(low: float, medium: float) -> np.ndarray:
+            return np.where(is_low, low, medium)
+
         clause = partial(_Clause, names, run)
         self._standards = {
             "ansi_a": [

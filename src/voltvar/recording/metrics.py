@@ -154,10 +154,10 @@ class Metrics:
         }
 
     def totals(self) -> RunFigures:
+        energies = {key: float(values.sum()) for key, values in self._energies().items()}
         return RunFigures(
-            **dict(self.voltages.summary()),
+            **dict(self.voltages.summary(), **energies),
             trips=int(self.trips.sum()),
-            **{key: float(values.sum()) for key, values in self._energies().items()},
             loss_kwh=self._loss_kw * self._step_s / 3600,
             loading=self._loading.summary(),
             unbalance=self._unbalance.summary(),

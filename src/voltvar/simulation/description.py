@@ -111,7 +111,7 @@ def begin_result(folder: Path, study: Study, engine: str) -> Summary:
         inverters=len(study.feeder.ders),
         pv_profile=study.profiles.pv.origin,
         load_profile=study.profiles.load.origin,
-        date=study.profiles.date and study.profiles.date.isoformat(),
+        date=study.profiles.date.isoformat() if study.profiles.date else None,
         forecast=study.scenario.forecast.model if uses_forecast else None,
         notes=study.notes.texts(),
         warnings=study.notes.texts(warnings=True),
