@@ -9,6 +9,7 @@ import numpy as np
 
 from ...compiling import compiled
 from .kernels import factorise, iterate, kernels, restart, set_demand, set_ders
+from .lanes import fastest_arithmetic
 from .layout import Circuit, Demand, Work, plain_int
 from .regulation import MOST_ROUNDS, move_devices
 
@@ -44,7 +45,7 @@ def take_columns(circuit: Circuit, work: Work, columns: np.ndarray) -> None:
 @cache
 def batch_solver(lanes: int) -> Callable[[Circuit, Work, Batch, int, int], None]:
     """Lanes share a factorisation, so one lane is for cases with `columns` of their own."""
-    set_demand, set_ders, restart, iterate, complete = kernels(lanes)
+    set_demand, set_ders, restart, iterate, complete = kernels(lanes, fastest_arithmetic(lanes))
     width = 2 * lanes
 
     @compiled(allocates=False, fast=True)

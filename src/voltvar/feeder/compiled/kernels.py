@@ -6,14 +6,13 @@ changes. An iteration works out each draw's current from the voltage across it, 
 
 import math
 from collections.abc import Callable
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...compiling import compiled
+from .lanes import PLAIN, Arithmetic, inlined
 from .layout import ABOVE, BELOW, BELOW_I, Circuit, Demand, I, P, Work, Z, plain_int
-from .vectors import all_between, exp, loader, log, sqrt, store, up_to
 
 MOST_ITERATIONS = 100
 # Some load models jump at their voltage limits, and a load right at one may cross it for ever. So
@@ -49,25 +48,6 @@ def factorise(circuit: Circuit, work: Work) -> None:
             values[size + k] = factor
 
 
-@compiled(allocates=False, fast=True, inline=True, inner=True)
-def _factors(draw: Any, u: Any, side: Any) -> tuple[Any, Any]:
-    """What a draw's nominal conductance and susceptance are multiplied by at a voltage of `u` pu.
-    The voltage `side` picks the part of its model.
-    """
-    per_u, p, q = 1.0 / u, draw.p_terms, draw.q_terms
-    g, b = p[Z] + per_u * (p[I] + per_u * p[P]), q[Z] + per_u * (q[I] + per_u * q[P])
-    if draw.p_exponent or draw.q_exponent:
-        log_u = log(u)
-        g, b = g * exp(draw.p_exponent * log_u), b * exp(draw.q_exponent * log_u)
-    g, b = up_to(side, draw.max_pu, g, p[ABOVE]), up_to(side, draw.max_pu, b, q[ABOVE])
-    g = up_to(side, draw.min_pu, p[BELOW] + per_u * p[BELOW_I], g)
-    b = up_to(side, draw.min_pu, q[BELOW] + per_u * q[BELOW_I], b)
-    if draw.dropout_pu > 0:
-        on = 1.0 / (1.0 + exp(_DROPOUT_STEEPNESS * (draw.dropout_pu - u)))
-        g, b = g * on, b * on
-    return up_to(u, draw.low_pu, 1.0, g), up_to(u, draw.low_pu, 1.0, b)
-
-
 class Kernels(NamedTuple):
     set_demand: Callable[..., None]
     set_ders: Callable[..., None]
@@ -76,10 +56,14 @@ class Kernels(NamedTuple):
     complete: Callable[..., None]
 
 
-@cache
-def kernels(lanes: int) -> Kernels:
-    """The solver for so many cases side by side."""
-    width, load = 2 * lanes, loader(lanes)
+def kernels(lanes: int, arithmetic: Arithmetic) -> Kernels:
+    """The solver for so many cases side by side.
+
+    Where the arithmetic has fewer lanes, an iteration makes several passes. Each sees the arrays
+    from its own first lane on.
+    """
+    width = 2 * lanes
+    lanes_per_pass, load, store, up_to, all_between = arithmetic
 
     @compiled(allocates=False, fast=True)
     def set_demand(circuit: Circuit, work: Work, demand: Demand, case: int, lane: int) -> None:
@@ -122,103 +106,138 @@ def kernels(lanes: int) -> Kernels:
         """Go on from `work.across` until no voltage moves. Returns the count of iterations, or 0
         if a lane does not converge, which `work.moving` then shows.
         """
-        x, across, draws = work.volts, work.across, circuit.draws
-        factors, size = work.factors, len(circuit.column_start) - 1
-        active, skipped = circuit.first_active, circuit.column_start[circuit.first_active]
-        rows, columns = circuit.rows[skipped:], circuit.columns[skipped:]
-        lower, fresh = factors[size + skipped :], x[width * active :]
+        active, ground = work.volts[width * circuit.first_active :], len(circuit.column_start) - 1
         for iteration in range(1, MOST_ITERATIONS + 1):
-            free = iteration < FREE_ITERATIONS
-            for k in range(len(fresh)):
-                fresh[k] = 0.0
-            for k in range(len(circuit.supplies)):
-                real, imag = phasor(work.supplied, k)
-                add(x, circuit.supplies[k].node, real, imag, 1.0)
-            for k in range(len(draws)):
-                draw = draws[k]
-                real, imag = phasor(across, k)
-                squared = (real * real + imag * imag) * draw.per_volt_squared
-                if free and all_between(squared, draw.steady_from, draw.steady_to):
-                    g = b = 1.0 / squared
-                else:
-                    side = u = sqrt(squared + 1e-60)
-                    if iteration == FREE_ITERATIONS:
-                        store(work.held_pu, lanes * k, u)
-                    elif not free:
-                        held = load(work.held_pu, lanes * k)
-                        side = up_to((u - held) * (u - held), _HOLD_PU * _HOLD_PU, held, u)
-                    g, b = _factors(draw, u, side)
-                nominal_g, nominal_b = phasor(work.admittance, k)
-                g, b = g * nominal_g - draw.matrix_g, b * nominal_b - draw.matrix_b
-                real, imag = g * real - b * imag, g * imag + b * real
-                add(x, draw.plus, real, imag, -1.0)
-                if draw.minus < size:
-                    add(x, draw.minus, real, imag, 1.0)
-
-            for k in range(len(rows)):
-                real, imag = times(lower[k], x, columns[k])
-                add(x, rows[k], real, imag, -1.0)
-            for k in range(active, size):
-                node: Any = np.uint32(k)
-                real, imag = times(factors[node], x, node)
-                store(x, width * node, real)
-                store(x, width * node + lanes, imag)
-            for back in range(len(rows)):
-                entry = np.uint64(len(rows) - 1 - back)  # unsigned, or it is checked for wrapping
-                real, imag = times(lower[entry], x, rows[entry])
-                add(x, columns[entry], real, imag, -1.0)
-            for lane in range(width):
-                x[width * size + lane] = 0.0
-
-            moving = load(x, width * size)
-            for k in range(len(draws)):
-                plus, minus = width * draws[k].plus, width * draws[k].minus
-                real = load(x, plus) - load(x, minus)
-                imag = load(x, plus + lanes) - load(x, minus + lanes)
-                old_real, old_imag = phasor(across, k)
-                store(across, width * k, real)
-                store(across, width * k + lanes, imag)
-                real, imag = real - old_real, imag - old_imag
-                moved = (real * real + imag * imag) * draws[k].per_volt_squared
-                moving = moving + up_to(moved, tolerance_pu * tolerance_pu, 0.0, 1.0)
-            store(work.moving, 0, moving)
-            total = 0.0
+            for k in range(len(active)):
+                active[k] = 0.0
+            for lane in range(0, lanes, lanes_per_pass):
+                inject(circuit, work, lane, iteration)
+                substitute(circuit, work.factors, work.volts[lane:])
+            for k in range(width):
+                work.volts[width * ground + k] = 0.0
+            for lane in range(0, lanes, lanes_per_pass):
+                read_across(circuit, work, lane, tolerance_pu)
+            moving = 0.0
             for lane in range(lanes):
-                total += work.moving[lane]
-            if total == 0:
+                moving += work.moving[lane]
+            if moving == 0:
                 return iteration
         return 0
+
+    @inlined
+    def inject(circuit: Circuit, work: Work, lane: int, iteration: int) -> None:
+        """Add the currents of the sources and the draws to `work.volts`."""
+        x, across, held_pu = work.volts[lane:], work.across[lane:], work.held_pu[lane:]
+        supplied, admittance = work.supplied[lane:], work.admittance[lane:]
+        ground, free = len(circuit.column_start) - 1, iteration < FREE_ITERATIONS
+        for k in range(len(circuit.supplies)):
+            real, imag = phasor(supplied, k)
+            add(x, circuit.supplies[k].node, real, imag, 1.0)
+        for k in range(len(circuit.draws)):
+            draw = circuit.draws[k]
+            real, imag = phasor(across, k)
+            squared = (real * real + imag * imag) * draw.per_volt_squared
+            if free and all_between(squared, draw.steady_from, draw.steady_to):
+                g = b = 1.0 / squared
+            else:
+                side = u = math.sqrt(squared + 1e-60)
+                if iteration == FREE_ITERATIONS:
+                    store(held_pu, lanes * k, u)
+                elif not free:
+                    held = load(held_pu, lanes * k)
+                    side = up_to((u - held) * (u - held), _HOLD_PU * _HOLD_PU, held, u)
+                g, b = load_model(draw, u, side)
+            nominal_g, nominal_b = phasor(admittance, k)
+            g, b = g * nominal_g - draw.matrix_g, b * nominal_b - draw.matrix_b
+            real, imag = g * real - b * imag, g * imag + b * real
+            add(x, draw.plus, real, imag, -1.0)
+            if draw.minus < ground:
+                add(x, draw.minus, real, imag, 1.0)
+
+    @inlined
+    def load_model(draw: Any, u: Any, side: Any) -> tuple[Any, Any]:
+        """What a draw's nominal conductance and susceptance are multiplied by at `u` pu. The
+        voltage `side` picks the part of its model.
+        """
+        per_u, p, q = 1.0 / u, draw.p_terms, draw.q_terms
+        g, b = p[Z] + per_u * (p[I] + per_u * p[P]), q[Z] + per_u * (q[I] + per_u * q[P])
+        if draw.p_exponent or draw.q_exponent:
+            log_u = math.log(u)
+            g, b = g * math.exp(draw.p_exponent * log_u), b * math.exp(draw.q_exponent * log_u)
+        g, b = up_to(side, draw.max_pu, g, p[ABOVE]), up_to(side, draw.max_pu, b, q[ABOVE])
+        g = up_to(side, draw.min_pu, p[BELOW] + per_u * p[BELOW_I], g)
+        b = up_to(side, draw.min_pu, q[BELOW] + per_u * q[BELOW_I], b)
+        if draw.dropout_pu > 0:
+            on = 1.0 / (1.0 + math.exp(_DROPOUT_STEEPNESS * (draw.dropout_pu - u)))
+            g, b = g * on, b * on
+        return up_to(u, draw.low_pu, 1.0, g), up_to(u, draw.low_pu, 1.0, b)
+
+    @inlined
+    def substitute(circuit: Circuit, factors: np.ndarray, x: np.ndarray) -> None:
+        """Turn the currents into the active nodes to their voltages, in place."""
+        size, skipped = len(circuit.column_start) - 1, circuit.column_start[circuit.first_active]
+        rows, columns = circuit.rows[skipped:], circuit.columns[skipped:]
+        lower = factors[size + skipped :]
+        for k in range(len(rows)):
+            real, imag = times(lower[k], x, columns[k])
+            add(x, rows[k], real, imag, -1.0)
+        for k in range(circuit.first_active, size):
+            node: Any = np.uint32(k)
+            real, imag = times(factors[node], x, node)
+            store(x, width * node, real)
+            store(x, width * node + lanes, imag)
+        for back in range(len(rows)):
+            entry = np.uint64(len(rows) - 1 - back)  # unsigned, or it is checked for wrapping
+            real, imag = times(lower[entry], x, rows[entry])
+            add(x, columns[entry], real, imag, -1.0)
+
+    @inlined
+    def read_across(circuit: Circuit, work: Work, lane: int, tolerance_pu: float) -> None:
+        """Take each draw's new voltage, and count in `work.moving` those that moved."""
+        x, across, draws = work.volts[lane:], work.across[lane:], circuit.draws
+        moving = load(x, width * (len(circuit.column_start) - 1))  # zeros, from ground
+        for k in range(len(draws)):
+            plus, minus = phasor(x, draws[k].plus), phasor(x, draws[k].minus)
+            real, imag = plus[0] - minus[0], plus[1] - minus[1]
+            old_real, old_imag = phasor(across, k)
+            store(across, width * k, real)
+            store(across, width * k + lanes, imag)
+            real, imag = real - old_real, imag - old_imag
+            moved = (real * real + imag * imag) * draws[k].per_volt_squared
+            moving = moving + up_to(moved, tolerance_pu * tolerance_pu, 0.0, 1.0)
+        store(work.moving, lane, moving)
 
     @compiled(allocates=False, fast=True, inner=True)
     def complete(circuit: Circuit, work: Work) -> None:
         """Work out the voltages of the nodes that the iterations leave out."""
-        x, rows, columns = work.volts, circuit.rows, circuit.columns
         lower = work.factors[len(circuit.column_start) - 1 :]
         for k in range(width * circuit.first_active):
-            x[k] = 0.0
-        for k in range(plain_int(circuit.column_start[circuit.first_active]) - 1, -1, -1):
-            real, imag = times(lower[k], x, rows[k])
-            add(x, columns[k], real, imag, -1.0)
+            work.volts[k] = 0.0
+        for lane in range(0, lanes, lanes_per_pass):
+            x = work.volts[lane:]
+            for k in range(plain_int(circuit.column_start[circuit.first_active]) - 1, -1, -1):
+                real, imag = times(lower[k], x, circuit.rows[k])
+                add(x, circuit.columns[k], real, imag, -1.0)
 
-    @compiled(allocates=False, inline=True, inner=True)
+    @inlined
     def phasor(x: np.ndarray, item: int) -> tuple[Any, Any]:
         return load(x, width * item), load(x, width * item + lanes)
 
-    @compiled(allocates=False, fast=True, inline=True, inner=True)
+    @inlined
     def add(x: np.ndarray, node: int, real: Any, imag: Any, sign: float) -> None:
         at = width * node
         store(x, at, load(x, at) + sign * real)
         store(x, at + lanes, load(x, at + lanes) + sign * imag)
 
-    @compiled(allocates=False, fast=True, inline=True, inner=True)
+    @inlined
     def times(factor: complex, x: np.ndarray, node: int) -> tuple[Any, Any]:
-        real, imag = load(x, width * node), load(x, width * node + lanes)
+        real, imag = phasor(x, node)
         return factor.real * real - factor.imag * imag, factor.real * imag + factor.imag * real
 
     return Kernels(set_demand, set_ders, restart, iterate, complete)
 
 
-set_demand, set_ders, restart, iterate, _complete = kernels(1)
+set_demand, set_ders, restart, iterate, _complete = kernels(1, PLAIN)
 
 
 def new_work(circuit: Circuit, columns: np.ndarray, lanes: int = 1) -> Work:
