@@ -6,27 +6,32 @@ import io
 import os
 import signal
 import sys
-import threading
 
 from .cli.terminal import printable
 from .errors import InputError, VoltVarError, error_lines
 
-_START_UP_S = 5.0
 
+def _skip_collection_while_loading() -> None:
+    """Loading libraries makes many objects and no garbage. Searching them for cycles, then and at
+    the exit, would be a third of a short process's time.
 
-def _spare_the_collector() -> None:
-    """Loading the libraries makes many objects and no garbage. Searching them for cycles, then and
-    at the exit, would be a third of a short process's time.
+    Libraries are loaded at their first use. So a collection that finds new modules sets aside all
+    that exists, and has nothing to search. Once loading has ended, collections run as usual.
     """
-    gc.disable()
-    timer = threading.Timer(_START_UP_S, gc.enable)
-    timer.daemon = True
-    timer.start()
+    loaded = 0
+
+    def freeze_if_loading(*_: object) -> None:
+        nonlocal loaded
+        if len(sys.modules) > loaded:
+            loaded = len(sys.modules)
+            gc.freeze()
+
+    gc.callbacks.append(freeze_if_loading)
     atexit.register(gc.freeze)
 
 
 def main() -> None:
-    _spare_the_collector()
+    _skip_collection_while_loading()
     # The matrices are small and the processes many, so BLAS threads only get in each other's way.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):  # names may not fit the terminal's encoding
