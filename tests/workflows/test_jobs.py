@@ -154,3 +154,13 @@ def test_a_scheduler_that_is_not_there(monkeypatch):
         open_pool(scheduler=f"tcp://127.0.0.1:{port}")
     with pytest.raises(voltvar.InputError, match="tcp://HOST:PORT"):
         open_pool(scheduler="my cluster")
+
+
+def test_local_jobs_share_the_cores_that_voltvar_threads_allows(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(16), raising=False)
+    monkeypatch.setenv("VOLTVAR_THREADS", "4")
+    with open_pool(jobs=2) as pool:
+        assert dict(pool.run(os.getenv, [("VOLTVAR_THREADS",)] * 2)) == {0: "2", 1: "2"}
+    monkeypatch.setenv("VOLTVAR_THREADS", "1")
+    with open_pool() as pool:
+        assert len({pid for _, pid in pool.run(os.getpid, [()] * 3)}) == 1

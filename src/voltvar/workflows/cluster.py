@@ -7,12 +7,13 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ..disk import writing
 from ..errors import InputError, RunError
-from .jobs import Arguments, Job, Pool, Started
+from .pool import Arguments, Job, Pool, Started
 
 CONNECT_S = 10.0
 NO_WORKERS_S = 60.0  # to wait for a first worker, or for one to replace the last
@@ -33,6 +34,8 @@ def _probe(out: Path | None) -> Iterator[list[Path]]:
 
 
 class ClusterPool(Pool):
+    """A Dask client, whose workers are checked at the start. `jobs.open_pool` makes one."""
+
     def __init__(self, address: str, size: int | None, files: list[Path], out: Path | None) -> None:
         self._place, self._size = f"--scheduler {address}", size
         if not _ADDRESS.fullmatch(address):
@@ -61,7 +64,7 @@ class ClusterPool(Pool):
             raise
 
     def _check_workers(self, files: list[str]) -> str:
-        def survey() -> tuple[str, list[str | None]]:
+        def inventory() -> tuple[str, list[str | None]]:
             # Nested, so that it is sent whole and also runs where voltvar is another or is absent.
             import hashlib
 
@@ -83,8 +86,8 @@ class ClusterPool(Pool):
         except TimeoutError:
             text = "the scheduler has no worker. Start one with `dask worker ADDRESS --nthreads 1`."
             raise InputError(f"{self._place}: {text}") from None
-        (identity, digests), problems = survey(), []
-        for worker, answer in self._client.run(survey, on_error="return").items():
+        (identity, digests), problems = inventory(), []
+        for worker, answer in self._client.run(inventory, on_error="return").items():
             if isinstance(answer, BaseException):
                 fault = f"cannot be checked ({answer!r}). Give it this Python and this voltvar."
             elif answer[0] != identity:
@@ -107,7 +110,7 @@ class ClusterPool(Pool):
         import distributed
 
         due, busy = list(enumerate(arguments))[::-1], dict[Any, int]()
-        ended, staffed_at = queue.SimpleQueue[Any](), time.monotonic()
+        ended, had_worker_at = queue.SimpleQueue[Any](), time.monotonic()
         while due or busy:
             while due and len(busy) < (self._size or len(arguments)):
                 index, given = due.pop()
@@ -119,7 +122,7 @@ class ClusterPool(Pool):
                 future = ended.get(timeout=1)
                 outcome = future.result()
             except queue.Empty:
-                staffed_at = self._watch(staffed_at)
+                had_worker_at = self._watch(had_worker_at)
                 continue
             except distributed.KilledWorker:
                 outcome = RunError("every worker that took it died. Give them more memory.")
@@ -127,7 +130,7 @@ class ClusterPool(Pool):
                 raise self._lost("the scheduler was lost") from None
             yield busy.pop(future), outcome
 
-    def _watch(self, staffed_at: float) -> float:
+    def _watch(self, had_worker_at: float) -> float:
         """When the cluster last had a worker. Raises RunError once that is too long ago."""
         try:
             if self._client.status != "running":
@@ -136,9 +139,9 @@ class ClusterPool(Pool):
                 return time.monotonic()
         except OSError:
             raise self._lost("the scheduler was lost") from None
-        if time.monotonic() > staffed_at + NO_WORKERS_S:
+        if time.monotonic() > had_worker_at + NO_WORKERS_S:
             raise self._lost(f"it has had no worker for {NO_WORKERS_S:g} s")
-        return staffed_at
+        return had_worker_at
 
     def _lost(self, cause: str) -> RunError:
         return RunError(f"{self._place}: {cause}. What is done is kept: run the command again.")
@@ -147,19 +150,21 @@ class ClusterPool(Pool):
         self._client.close()
 
 
+@dataclass
 class _Task:
     """One job. Dask would take a tuple among plain arguments for a task of its own."""
 
-    def __init__(self, identity: str, job: Job, arguments: tuple[Any, ...]) -> None:
-        self._identity, self._job, self._arguments = identity, job, arguments
+    identity: str
+    job: Job
+    arguments: tuple[Any, ...]
 
     def attempt(self) -> Any:
         """The job's result, or what it raised."""
         from ..simulation.fingerprint import code_identity
 
-        if code_identity() != self._identity:  # it joined after the check at the start
-            return RunError(f"a worker has {code_identity()}. Install {self._identity} there.")
+        if code_identity() != self.identity:  # it joined after the check at the start
+            return RunError(f"a worker has {code_identity()}. Install {self.identity} there.")
         try:
-            return self._job(*self._arguments)
+            return self.job(*self.arguments)
         except Exception as error:
             return error

@@ -1,39 +1,15 @@
 """Running independent jobs side by side: in processes on this machine, or on a Dask cluster."""
 
-import os
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, RunError
-
-Job = Callable[..., Any]
-Arguments = Sequence[tuple[Any, ...]]
-Started = Callable[[int], None]
-
-
-class Pool(ABC):
-    """A job may be run again after a loss, so it must be safe to repeat."""
-
-    @abstractmethod
-    def outcomes(
-        self, job: Job, arguments: Arguments, started: Started
-    ) -> Iterator[tuple[int, Any]]:
-        """Each job's place in `arguments` and its result, or what it raised, as each one ends."""
-
-    @abstractmethod
-    def close(self) -> None:
-        """End the jobs that are left."""
-
-    def run(self, job: Job, arguments: Arguments) -> Iterator[tuple[int, Any]]:
-        """The same, but the first failure is raised."""
-        for index, outcome in self.outcomes(job, arguments, lambda index: None):
-            if isinstance(outcome, BaseException):
-                raise outcome
-            yield index, outcome
+from ..feeder.compiled.threads import thread_count
+from .cluster import ClusterPool
+from .pool import Arguments, Job, Pool, Started
 
 
 def open_pool(
@@ -47,7 +23,8 @@ def open_pool(
     Parameters
     ----------
     jobs
-        How many run at a time. By default one per core, or as many as a cluster takes.
+        How many run at a time. By default one per core, up to VOLTVAR_THREADS, or as many as a
+        cluster takes.
     scheduler
         The address of a Dask scheduler. Without one, the jobs run on this machine.
     files
@@ -58,18 +35,8 @@ def open_pool(
     if jobs is not None and jobs < 1:
         raise InputError(f"jobs is {jobs}. Give 1 or more.")
     if scheduler is None:
-        return closing(LocalPool(jobs or _cores()))
-    from .cluster import ClusterPool
-
+        return closing(LocalPool(jobs or thread_count()))
     return closing(ClusterPool(scheduler, jobs, list(files), out))
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _share_cores(threads: int) -> None:
-    os.environ["VOLTVAR_THREADS"] = str(threads)
 
 
 class LocalPool(Pool):
@@ -89,12 +56,12 @@ class LocalPool(Pool):
         from loky import BrokenProcessPool, ProcessPoolExecutor
 
         due = list(enumerate(arguments))[::-1]
-        threads = max(_cores() // max(min(self._size, len(due)), 1), 1)
-        options = {"initializer": _share_cores, "initargs": (threads,)}
+        threads_each = max(thread_count() // max(min(self._size, len(due)), 1), 1)
+        env = {"VOLTVAR_THREADS": str(threads_each)}
         while due or self._busy:
             while due and len(self._busy) < self._size:
                 index, given = due.pop()
-                executor = self._idle.pop() if self._idle else ProcessPoolExecutor(1, **options)
+                executor = self._idle.pop() if self._idle else ProcessPoolExecutor(1, env=env)
                 self._busy[executor.submit(job, *given)] = index, executor
                 started(index)
             for future in wait(self._busy, return_when=FIRST_COMPLETED).done:
