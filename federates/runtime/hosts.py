@@ -17,7 +17,7 @@ from .meeting import POLL_S
 
 _ASK_EVERY_S = 1.0
 # Of federation.timeout, so that the link is blamed before the inverters behind it are.
-_PATIENCE_SHARE, _LEAST_PATIENCE_S = 0.75, 3.0
+_TIMEOUT_SHARE, _LEAST_TIMEOUT_S = 0.75, 3.0
 
 
 class HostWatch:
@@ -25,7 +25,7 @@ class HostWatch:
 
     def __init__(self, broker: Any, settings: Federation, host: int) -> None:
         self._broker, self._hosts, self._keys = broker, settings.hosts, Keys(settings.prefix)
-        self._patience_s = max(_PATIENCE_SHARE * settings.timeout, _LEAST_PATIENCE_S)
+        self._timeout_s = max(_TIMEOUT_SHARE * settings.timeout, _LEAST_TIMEOUT_S)
         self._silent_polls: dict[int, int] = {}  # in polls, so that a paused job may resume
         for other in [0] if host else range(1, len(settings.hosts)):
             threading.Thread(target=self._keep_asking, args=(other,), daemon=True).start()
@@ -34,9 +34,9 @@ class HostWatch:
         for host in list(self._silent_polls):
             self._silent_polls[host] += 1
             silent_s = self._silent_polls[host] * POLL_S
-            if silent_s > self._patience_s and h.helicsBrokerIsConnected(self._broker):
+            if silent_s > self._timeout_s and h.helicsBrokerIsConnected(self._broker):
                 return (
-                    f"host {self._hosts[host]} has not answered for {self._patience_s:g} s: the "
+                    f"host {self._hosts[host]} has not answered for {self._timeout_s:g} s: the "
                     "network link is cut, or its broker has died. If the link is only slow, raise "
                     "federation.timeout."
                 )

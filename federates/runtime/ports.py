@@ -1,6 +1,5 @@
 """Reserving ports for a broker and its cores, so that runs side by side never share one."""
 
-import os
 import random
 import socket
 from contextlib import ExitStack
@@ -13,13 +12,9 @@ _SLOT = 64
 _FIRST, _LAST = 10240, 32768
 
 
-def _bind(address: str, port: int, hold: ExitStack) -> bool:
-    probe = hold.enter_context(socket.socket())
-    if os.name == "posix":  # as ZeroMQ does, so that a run may follow another at once
-        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-    try:
-        probe.bind((address, port))
-        probe.listen()
+def _listen(address: str, port: int, hold: ExitStack) -> bool:
+    try:  # on POSIX it reuses addresses, as ZeroMQ does, so that a run may follow another at once
+        hold.enter_context(socket.create_server((address, port)))
     except OSError:
         return False
     return True
@@ -27,7 +22,7 @@ def _bind(address: str, port: int, hold: ExitStack) -> bool:
 
 def _free(address: str, port: int) -> bool:
     with ExitStack() as briefly:
-        return _bind(address, port, briefly)
+        return _listen(address, port, briefly)
 
 
 def require_free(address: str, port: int, place: str) -> None:
@@ -55,7 +50,7 @@ def reserve(address: str, count: int, hold: ExitStack) -> int:
         if first <= HELICS_DEFAULT + 600 and first + count >= HELICS_DEFAULT:
             continue  # where other people's brokers and cores go by default
         with ExitStack() as attempt:
-            owned = all(_bind(address, guards + slot + i, attempt) for i in range(slots))
+            owned = all(_listen(address, guards + slot + i, attempt) for i in range(slots))
             if owned and all(_free(address, port) for port in range(first, first + count)):
                 hold.enter_context(attempt.pop_all())
                 return first

@@ -14,7 +14,7 @@ from ..wire.core import ask
 _WAIT_S = 2.0  # for each thing tried. A peer that is gone must not hold up our own end.
 
 
-def _bounded(work: Callable[[], None]) -> None:
+def _within_time_limit(work: Callable[[], None]) -> None:
     def quietly() -> None:
         with suppress(h.HelicsException):
             work()
@@ -44,14 +44,14 @@ def end_federation_above(broker: str, interface: str, cause: str) -> None:
         root, parent = ask(core, "root", "name"), ask(core, "parent", "name")
         if not number and root != parent:
             there = ask(core, "root", "address")
-            _bounded(lambda: through_observer(str(there), 1))
+            _within_time_limit(lambda: through_observer(str(there), 1))
         raw.end_from_core(core, cause)
         h.helicsCoreWaitForDisconnect(core, 200)
         h.helicsCoreDisconnect(core)
 
-    _bounded(lambda: through_observer(broker, 0))
+    _within_time_limit(lambda: through_observer(broker, 0))
 
 
 def disconnect(broker: Any) -> None:
     """Send on what the broker still holds, and end its cores. An exit alone would lose both."""
-    _bounded(lambda: h.helicsBrokerDisconnect(broker))
+    _within_time_limit(lambda: h.helicsBrokerDisconnect(broker))

@@ -50,9 +50,9 @@ def run_roles(launch: Launch, roles: list[str]) -> None:
                 + (suggest(name, invitation.plates) or " See federation.placement.")
             )
     member = Member(launch, invitation, roles)
-    member.on_failure.append(partial(_release_if_orphaned, invitation))
+    member.on_failure.append(partial(_release_if_broker_died, invitation))
     if launch.out is None and launch.layout is not None:
-        _log_in(member.folder, roles[0])
+        _redirect_output(member.folder, roles[0])
     faulthandler.enable()  # so that a crash inside HELICS or OpenDSS leaves a trace in the log
     # The work is on a thread, because a signal cannot interrupt a wait inside HELICS.
     worker = threading.Thread(target=_work, args=(member, launch, roles), daemon=True)
@@ -82,14 +82,14 @@ def _needs_no_gains(launch: Launch) -> bool:
     return False
 
 
-def _release_if_orphaned(invitation: Invitation, cause: str) -> None:
+def _release_if_broker_died(invitation: Invitation, cause: str) -> None:
     """Do what a broker that has died cannot."""
     if invitation.parent and invitation.broker.status() == "dead":
         text = f"{invitation.prefix or 'voltvar'}: {cause}"
         end_federation_above(invitation.parent, invitation.address, text)
 
 
-def _log_in(folder: Path, role: str) -> None:
+def _redirect_output(folder: Path, role: str) -> None:
     """Move this process's output from beside the runner into the result folder."""
     (folder / "logs").mkdir(exist_ok=True)
     path = folder / "logs" / f"{role.replace(':', '-')}.log"
@@ -127,7 +127,7 @@ def _prepare(member: Member, launch: Launch, roles: list[str]) -> Callable[[], N
     if kind == "inverter":
         configs = [invitation.config(role.partition(":")[2]) for role in roles]
         core = Core(invitation, kind, len(configs))
-        return partial(_host, inverter_federates(member, core, configs))
+        return partial(_run_inverters, inverter_federates(member, core, configs))
 
     from ...scenario.file import load_scenario
 
@@ -162,7 +162,7 @@ def _prepare(member: Member, launch: Launch, roles: list[str]) -> Callable[[], N
         hosted = fleet_federate(member, core, [by_name[name] for name in layout.fleet])
     else:
         hosted = inverter_federates(member, core, [by_name[name] for name in layout.shared])
-    return partial(_host, hosted, grid.run)
+    return partial(_run_inverters, hosted, grid.run)
 
 
 def design_role(role: str) -> tuple[Any, Any]:
@@ -176,7 +176,9 @@ def design_role(role: str) -> tuple[Any, Any]:
     return OptimizerFederate, design_service
 
 
-def _host(inverters: CallbackFederates, meanwhile: Callable[[], None] = lambda: None) -> None:
+def _run_inverters(
+    inverters: CallbackFederates, meanwhile: Callable[[], None] = lambda: None
+) -> None:
     inverters.start()
     meanwhile()
     inverters.join()

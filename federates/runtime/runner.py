@@ -4,7 +4,6 @@ import json
 import os
 import shlex
 from pathlib import Path
-from typing import Any
 
 from ...errors import InputError
 from ...simulation.command import PYTHON
@@ -58,8 +57,8 @@ def write_runners(
                 f"{target}: it starts other programs, so it is left alone. Choose another --out, "
                 "or add the output of --entries to it."
             )
-        federates = entries(study, scenario, overrides, path.parent, host, portable)
-        runner: dict[str, Any] = {"name": study.scenario.name, "federates": federates}
+        federates = entries(study, scenario, overrides, path.parent, host=host, portable=portable)
+        runner = {"name": study.scenario.name, "federates": federates}
         try:
             target.write_text(json.dumps(runner, indent=2) + "\n", encoding="utf-8")
         except OSError as error:

@@ -5,6 +5,7 @@ from typing import Any
 import helics as h
 
 from ...clock import format_clock
+from ...notes import listed
 from ...scenario import Scenario
 from ..keys import Keys
 from ..wire.core import ask
@@ -35,7 +36,7 @@ class StallWatch:
         if self._polls * POLL_S < getattr(settings, key) - POLL_S or self.waiting_for != step:
             return None
         return (
-            f"{', '.join(late[:5]) or 'a federate'} stopped answering at "
+            f"{listed(late) or 'a federate'} stopped answering at "
             f"{format_clock(self._run.time_s(step - 1))}. If it is only slow, raise "
             f"federation.{key} from {getattr(settings, key):g} s."
         )
