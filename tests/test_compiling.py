@@ -108,3 +108,9 @@ def test_changed_internals_give_the_same_results_and_one_note(tmp_path, change):
     printed, said = run_program(tmp_path, f"{imports}\n{CHANGES[change]}\n{STAGES}")
     assert printed == "21.0 inf"
     assert said.startswith("note: numba") and said.count("\n") == 1
+
+
+def test_an_operation_that_turns_out_to_count_references_is_compiled_plainly(tmp_path):
+    program = STAGES.replace("return 3 * x", "return numpy.full(3, x).sum()")
+    printed, said = run_program(tmp_path, f"import numpy\n{program}")
+    assert printed == "21.0 inf" and said.count("note: numba") == 1

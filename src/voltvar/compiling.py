@@ -5,7 +5,7 @@ called from another file, and recompiles after any edit of its own. Here the cod
 digest of everything that goes into it. numba is imported at the first call, not before.
 
 That cache, and the options that make calls cheap, are not part of numba's public interface. So they
-are tried once, and if they fail, plain `njit` gives the same results more slowly.
+are tried once, and if they fail then or later, plain `njit` gives the same results more slowly.
 """
 
 import functools
@@ -49,17 +49,28 @@ class _Compiled:
     def __init__(self, function: Any, options: _Options) -> None:
         functools.update_wrapper(self, function)
         self._function, self._options = function, options
-        self._built: _Built | None = None
+        self._builds: dict[bool, _Built] = {}
+        self._needs_plain = False
 
-    def build(self) -> _Built:
+    def build(self, plain: bool) -> _Built:
         with _lock:
-            self._built = self._built or _build(self._function, self._options)
-        return self._built
+            if plain not in self._builds:
+                self._builds[plain] = _build(self._function, self._options, plain)
+        return self._builds[plain]
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if self._options.inner:
             raise TypeError(f"only compiled code can call {self._function.__name__}")
-        return (self._built or self.build()).value(*args, **kwargs)
+        if self._needs_plain or not _internals_work():
+            return self.build(plain=True).value(*args, **kwargs)
+        try:
+            return self.build(plain=False).value(*args, **kwargs)
+        except sys.modules["numba"].NumbaError as error:
+            # Which operations compile without counting references depends on numba's version.
+            result = self.build(plain=True).value(*args, **kwargs)
+            self._needs_plain = True
+            note_fallback(error)
+            return result
 
     def __reduce__(self) -> str:
         return str(self._function.__qualname__)
@@ -107,8 +118,8 @@ def compiled(
 
 
 @functools.cache
-def _helper(function: types.FunctionType) -> _Built:
-    return _build(function, _Options(inner=True))
+def _helper(function: types.FunctionType, plain: bool) -> _Built:
+    return _build(function, _Options(inner=True), plain)
 
 
 def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
@@ -118,17 +129,17 @@ def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
             yield from _codes(constant)
 
 
-def _resolve(value: Any, names: list[str]) -> _Built:
+def _resolve(value: Any, names: list[str], plain: bool) -> _Built:
     """What compiled code sees in place of a global value, and a text that changes when it does."""
     if isinstance(value, _Compiled):
-        return value.build()
+        return value.build(plain)
     if isinstance(value, types.FunctionType) and value.__module__.split(".")[0] not in _LIBRARIES:
-        return _helper(value)
+        return _helper(value, plain)
     if isinstance(value, types.ModuleType):
         if value.__name__.split(".")[0] in _LIBRARIES | sys.stdlib_module_names:
             return _Built(value, value.__name__)
         used = {
-            name: _resolve(member, [n for n in names if n != name])
+            name: _resolve(member, [n for n in names if n != name], plain)
             for name in names
             if (member := getattr(value, name, None)) is not None
         }
@@ -137,7 +148,7 @@ def _resolve(value: Any, names: list[str]) -> _Built:
         return _Built(view, repr({name: built.digest for name, built in used.items()}))
     if isinstance(value, tuple) and any(map(callable, value)):
         warnings.filterwarnings("ignore", ".*First-class function type")  # numba's, on such tuples
-        members, digests = zip(*(_resolve(member, names) for member in value), strict=True)
+        members, digests = zip(*(_resolve(member, names, plain) for member in value), strict=True)
         return _Built(getattr(value, "_make", tuple)(members), repr((type(value), digests)))
     if hasattr(value, "tobytes") and not isinstance(value, type):
         return _Built(value, repr((value.dtype, value.shape, value.tobytes())))
@@ -157,12 +168,13 @@ def _extension_digest(value: Any) -> str:
     return _digest(inspect.getsource(sys.modules[value.__module__]))
 
 
-def _build(function: Any, options: _Options) -> _Built:
+def _build(function: Any, options: _Options, plain: bool) -> _Built:
+    """Give numba a copy of a function that sees compiled forms of all that it calls."""
     codes = list(_codes(function.__code__))
     names = sorted({name for code in codes for name in code.co_names})
     scope = function.__globals__
-    used = {name: _resolve(scope[name], names) for name in names if name in scope}
-    cells = [_resolve(cell.cell_contents, names) for cell in function.__closure__ or ()]
+    used = {name: _resolve(scope[name], names, plain) for name in names if name in scope}
+    cells = [_resolve(cell.cell_contents, names, plain) for cell in function.__closure__ or ()]
     recipe = (
         [(code.co_code, code.co_names, code.co_varnames, _constants(code)) for code in codes],
         [built.digest for built in (*used.values(), *cells)],
@@ -170,9 +182,10 @@ def _build(function: Any, options: _Options) -> _Built:
         function.__qualname__,
         function.__defaults__,
         options,
+        plain,
     )
     digest = _digest(repr(recipe))
-    twin = types.FunctionType(
+    copy = types.FunctionType(
         function.__code__,
         scope | {name: built.value for name, built in used.items()},
         function.__name__,
@@ -180,9 +193,9 @@ def _build(function: Any, options: _Options) -> _Built:
         tuple(types.CellType(built.value) for built in cells),
     )
     # The linker tells functions apart by name alone, and two closures share theirs.
-    twin.__qualname__ = f"{function.__name__}_{digest}"
-    cache = _DiskCache(function.__name__, digest) if _internals_work() else None
-    return _Built(_jit(twin, options, cache), digest)
+    copy.__qualname__ = f"{function.__name__}_{digest}"
+    cache = None if plain else _DiskCache(function.__name__, digest)
+    return _Built(_jit(copy, options, cache), digest)
 
 
 def _jit(function: Any, options: _Options, cache: "_DiskCache | None") -> Any:
@@ -225,10 +238,11 @@ def note_fallback(error: Exception) -> None:
     """Tell the user that plain code is used, because numba's internals raised this error."""
     import numba
 
+    cause = f"{type(error).__name__}: {error}".splitlines()[0][:100]
     _say_once(
         "fallback",
-        f"note: numba {numba.__version__} does not work as voltvar expects ({error!r:.100}), so "
-        "plain code is compiled instead. The results are the same, but take longer. To mend that, "
+        f"note: numba {numba.__version__} does not work as voltvar expects ({cause}), so plain "
+        "code is compiled instead. The results are the same, but take longer. To mend that, "
         "upgrade voltvar or install an earlier numba.",
     )
 
