@@ -63,9 +63,10 @@ def fastest_arithmetic(lanes: int) -> Arithmetic:
 
 
 def _tested_vectors(lanes: int) -> Arithmetic:
-    from .vectors import all_between, loader, store, up_to
+    from . import vectors
 
-    load = loader(lanes)
+    operations = vectors.loader(lanes), vectors.store, vectors.up_to, vectors.all_between
+    _, load, store, up_to, all_between = arithmetic = Arithmetic(lanes, *operations)
 
     @compiled(allocates=False, fast=True)
     def use_each(values: np.ndarray) -> bool:
@@ -77,4 +78,4 @@ def _tested_vectors(lanes: int) -> Arithmetic:
     expected = np.where(values <= 1.5, 1.0, 1.5 * values - 1)
     if not (use_each(values) and np.allclose(values, expected)):
         raise ArithmeticError("vectors give wrong answers")
-    return Arithmetic(lanes, load, store, up_to, all_between)
+    return arithmetic
