@@ -7,7 +7,6 @@ enters the grid is the power that the device then reports, shared equally over t
 import json
 import logging
 import threading
-from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -19,6 +18,7 @@ from ..control import config as c
 from ..control.gains import Gains, GainSchedule
 from ..control.inverter import Inverter
 from ..control.laws import curve_of
+from ..control.signals import InverterOutput, Measurement
 from ..devices.base import DeviceUnreachable, Reading, RemoteDevice, logger
 from ..devices.guardian import Guardian
 from ..devices.poller import Poller, poll_period_s
@@ -42,7 +42,7 @@ class DeviceUnit:
     def __init__(self, device: RemoteDevice, config: c.InverterConfig) -> None:
         self._device, self._settings = device, device.settings
         self.config = self._within_nameplate(config)
-        self.schedule = GainSchedule(config.gains_grace_s)
+        self._schedule = GainSchedule(config.gains_grace_s)
         self.period_s = self._choose_period()
         self._prepare()
         reading = device.read()
@@ -51,13 +51,13 @@ class DeviceUnit:
                 "the device reports no voltage, or no nominal one. Set nominal_v, or use voltage = "
                 '"simulated".'
             )
-        self._report(reading, c.RUNNING)
+        self._reading = reading
         self.poller = Poller(self._read, self.period_s, self._settings.reconnect_time)
 
     def _prepare(self) -> None:
         """Refuse what the device cannot do, before the run begins."""
 
-    def _act(self, time_s: float, v_pu: Sequence[float], available_kw: float) -> int:
+    def _act(self, time_s: float, measured: Measurement) -> int:
         """Give the poller its command for this step, and return the state."""
         return c.RUNNING
 
@@ -113,33 +113,33 @@ class DeviceUnit:
             raise DeviceUnreachable("the device stopped reporting its voltage.")
         return reading
 
-    def _report(self, reading: Reading, state: int) -> None:
-        phases = self.config.phases
-        self.p_kw = [reading.p_kw / phases] * phases
-        self.q_kvar = [reading.q_kvar / phases] * phases
-        self.state = state if reading.connected else c.TRIPPED
+    def receive(self, gains: Gains) -> None:
+        """Hold a broadcast until its time comes."""
+        self._schedule.receive(gains)
 
-    def hold(self) -> None:
-        self.poller.latest()
-        self.state = c.HOLDING  # nothing is sent, so the device's timers run down
-
-    def step(self, time_s: float, v_pu: Sequence[float], available_kw: float) -> None:
-        if (reading := self.poller.latest()) is None:
-            self.hold()
-            return
-        if self._settings.voltage == "device":
-            v_pu, phases = reading.v_pu, self.config.phases
-            if len(v_pu) != phases:
-                v_pu = [sum(v_pu) / len(v_pu)] * phases
-        self._report(reading, self._act(time_s, v_pu, available_kw))
+    def step(self, time_s: float, measured: Measurement, output: InverterOutput) -> None:
+        """Command the device, and write what it last gave into `output`."""
+        reading, phases = self.poller.latest(), self.config.phases
+        if reading is None or not measured.available_kw[0] >= 0:
+            output.state[0] = c.HOLDING  # nothing is sent, so the device's timers run down
+        else:
+            if self._settings.voltage == "device":
+                own = reading.v_pu
+                v_pu = own if len(own) == phases else [sum(own) / len(own)] * phases
+                measured = measured._replace(v_pu=v_pu)
+            self._reading, state = reading, self._act(time_s, measured)
+            output.state[0] = state if reading.connected else c.TRIPPED
+        for j in range(phases):
+            output.p_kw[j] = self._reading.p_kw / phases
+            output.q_kvar[j] = self._reading.q_kvar / phases
 
 
 class SetpointUnit(DeviceUnit):
     """Runs the law at every step. The device gets its latest output at each poll."""
 
     def _prepare(self) -> None:
-        self._law = Inverter(self.config)
-        self.schedule = self._law.schedule
+        self._law, phases = Inverter(self.config), self.config.phases
+        self._asked = InverterOutput([c.RUNNING], p_kw=[0.0] * phases, q_kvar=[0.0] * phases)
         # The timers are restarted by the first poll after a quarter of the reversion time.
         gap_s = self.period_s + self._device.renewal_requests * self._device.request_s
         if self._settings.revert_time < 1.5 * gap_s:
@@ -149,15 +149,16 @@ class SetpointUnit(DeviceUnit):
                 f"to {int(1.5 * gap_s) + 1} s or more."
             )
 
-    def _act(self, time_s: float, v_pu: Sequence[float], available_kw: float) -> int:
-        law = self._law
-        law.step(time_s, v_pu, available_kw)
-        if law.state != c.HOLDING:
-            connected = law.state not in (c.TRIPPED, c.DEAD)
-            self.poller.submit(
-                partial(self._device.write, sum(law.p_kw), sum(law.q_kvar), connected)
-            )
-        return law.state
+    def receive(self, gains: Gains) -> None:
+        self._law.receive(gains)
+
+    def _act(self, time_s: float, measured: Measurement) -> int:
+        self._law.step(time_s, measured, self._asked)
+        (state,), p_kw, q_kvar = self._asked
+        if state != c.HOLDING:
+            connected = state not in (c.TRIPPED, c.DEAD)
+            self.poller.submit(partial(self._device.write, sum(p_kw), sum(q_kvar), connected))
+        return int(state)
 
 
 class CurveUnit(DeviceUnit):
@@ -180,10 +181,10 @@ class CurveUnit(DeviceUnit):
             config.name,
         )
 
-    def _act(self, time_s: float, v_pu: Sequence[float], available_kw: float) -> int:
+    def _act(self, time_s: float, measured: Measurement) -> int:
         config = self.config
-        if config.needs_gains and time_s >= self.schedule.next_change_s:
-            gains = self.schedule.in_force(time_s)
+        if config.needs_gains and time_s >= self._schedule.next_change_s:
+            gains = self._schedule.in_force(time_s)
             self._state = c.RUNNING if gains else c.FALLBACK
             self._curve = curve_of(config, gains) or self._curve  # without gains, the last stays
         if self._curve:
@@ -238,7 +239,7 @@ def run_bridge(member: Member, core: Core, scenario: Path, name: str, settings: 
         )
     config = unit.config
     federate = core.federate(core.keys.inverter(name), INVERTER_OFFSET)
-    port, clock = Port(federate, core, config, unit, Tick(config)), raw.Clock(federate)
+    port, clock = Port(federate, core, [config], unit, Tick(config)), raw.Clock(federate)
     limits = publish(federate, core.keys.der(name, "device"), "string")
     h.helicsFederateEnterInitializingMode(federate)
     h.helicsPublicationPublishString(limits, json.dumps(unit.limits()))

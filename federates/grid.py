@@ -21,8 +21,7 @@ from .runtime.stall import StallWatch
 from .transmission import Coupling, TransmissionPeer
 from .wire import raw
 from .wire.core import Core, leave, quoted, subscribe, text_of
-from .wire.der_links import DerLinks, Selection
-from .wire.fleet_link import FleetLink
+from .wire.der_links import DerLinks
 
 
 class Pacer:
@@ -52,7 +51,7 @@ class GridFederate:
         self._grid = Grid(study, member.folder, "helics")
         member.on_failure.append(self._save)
         self._federate = federate = core.federate(core.keys.name("grid"), 0)
-        self._links = self._make_links(core, study, set(fleet))
+        self._links = DerLinks(federate, core, self._grid, study, set(fleet))
         self._coupling = None
         if settings := scenario.transmission:
             apart = member.invitation.boundary
@@ -70,26 +69,14 @@ class GridFederate:
         if scenario.devices:
             member.checks.append(self._note_warnings)
 
-    def _make_links(self, core: Core, study: Study, fleet: set[str]) -> DerLinks | FleetLink:
-        grid, feeder = self._grid, study.feeder
-        others = Selection(feeder, {der.name for der in feeder.ders} - fleet)
-        if not fleet:
-            return DerLinks(self._federate, core, grid, study, others)
-        links = DerLinks(self._federate, core, grid, study, others) if len(others.ders) else None
-        return FleetLink(self._federate, core, grid, Selection(feeder, fleet), links)
-
     def _save(self, cause: str) -> None:
         if self._busy.acquire(timeout=5):
             self._note_warnings()
             self._grid.recorder.fail(cause)
 
     def run(self) -> None:
-        grid, links, coupling, run = (
-            self._grid,
-            self._links,
-            self._coupling,
-            self._scenario.timeline,
-        )
+        grid, links, coupling = self._grid, self._links, self._coupling
+        run = self._scenario.timeline
         clock, stall, summary = raw.Clock(self._federate), self._stall, grid.recorder.summary
         pacer = Pacer(run.step_s, summary) if self._scenario.time.wall_clock else None
         designed = self._designed
@@ -118,7 +105,7 @@ class GridFederate:
                     outputs = links.receive()
                 if coupling:
                     coupling.take_voltage(step, heard)
-                grid.step(step, *outputs)
+                grid.step(step, outputs)
                 links.send(time_s)
                 if coupling:
                     coupling.give_power(step)

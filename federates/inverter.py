@@ -1,18 +1,24 @@
-"""The inverter federate: one per DER, called by its core half a step after each power flow."""
+"""The inverter federate, called by its core half a step after each power flow.
 
+It stands for one DER or, with the `fleet` placement, for many.
+"""
+
+import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import helics as h
 
 from ..control.config import InverterConfig
 from ..control.gains import Gains
 from ..control.inverter import Inverter
+from ..control.signals import InverterOutput, Measurement
 from ..errors import describe_failure
 from .keys import INVERTER_OFFSET
 from .runtime.meeting import Member
 from .wire import raw
 from .wire.core import Core, publish, subscribe, text_of
+from .wire.messages import MEASUREMENTS, OUTPUT, places, width
 from .wire.raw import get_vector, publish_vector
 
 
@@ -42,59 +48,78 @@ class Tick:
         self.next_s = now + step_s
 
 
-class Port:
-    """A DER's interfaces. `unit` is an Inverter, or something that stands in for one.
+class Unit(Protocol):
+    """What answers for some DERs: an Inverter, a fleet, or a device."""
 
-    A step of a large study is mostly `on_time`, whose cost is in the memory that it touches.
+    def receive(self, gains: Gains) -> None: ...
+    def step(self, time_s: float, measured: Measurement, output: InverterOutput) -> None: ...
+
+
+class Port:
+    """The interfaces of a unit, whose keys begin with `prefix`.
+
+    A step of a large study is mostly `on_time`, whose cost is in the memory that it touches. So the
+    unit reads and writes the messages in place.
     """
 
     __slots__ = (
         "_gains",
-        "_in",
+        "_inputs",
+        "_measured",
         "_name",
-        "_out",
-        "_pack",
-        "_size",
+        "_output",
+        "_sent",
         "_tick",
-        "_to_get",
         "_to_publish",
         "_unit",
-        "_unpack",
-        "_width",
+        "_unknown",
     )
 
     def __init__(
-        self, federate: Any, core: Core, config: InverterConfig, unit: Any, tick: Tick
+        self,
+        federate: Any,
+        core: Core,
+        configs: Sequence[InverterConfig],
+        unit: Unit,
+        tick: Tick,
+        *,
+        fleet: bool = False,
     ) -> None:
-        name, phases = config.name, config.phases
-        self._name, self._unit, self._tick = name, unit, tick
-        self._width = width = 2 + phases
-        source = raw.VectorPort(subscribe(federate, core.keys.der(name, "measurement")), width)
-        self._to_get, self._size = source.to_get, source.size
-        self._unpack, self._in = source.unpack, source.memory
-        sent = publish(federate, core.keys.der(name, "output"), "vector")
-        output = raw.VectorPort(sent, width + phases)
-        self._pack, self._out, self._to_publish = output.pack, output.memory, output.to_publish
-        self._gains = subscribe(federate, core.keys.name("gains")) if config.needs_gains else None
-        tick.listeners += config.needs_gains
+        self._name = "the fleet" if fleet else configs[0].name
+        self._unit, self._tick, self._inputs, views = unit, tick, [], dict[str, memoryview]()
+        prefix = core.keys.inverters(None if fleet else self._name)
+        for key, fields in MEASUREMENTS.items():
+            source = raw.VectorPort(
+                subscribe(federate, prefix + key), size := width(fields, configs)
+            )
+            self._inputs.append((source.to_get, source.size, size, source.values))
+            views |= {field: source.values[at] for field, at in places(fields, configs).items()}
+        self._measured = Measurement(**views)
+        self._unknown = Measurement(*([math.nan] * len(values) for values in self._measured))
+        sent = raw.VectorPort(
+            publish(federate, prefix + "output", "vector"), width(OUTPUT, configs)
+        )
+        self._sent, self._to_publish = sent.values, sent.to_publish
+        self._output = InverterOutput(*(sent.values[at] for at in places(OUTPUT, configs).values()))
+        designed = any(config.needs_gains for config in configs)
+        self._gains = subscribe(federate, core.keys.name("gains")) if designed else None
+        tick.listeners += designed
 
     def on_time(self, now: float, _: Any) -> float:
         """Serve one granted time, and return the next."""
-        tick, unit = self._tick, self._unit
+        tick, measured = self._tick, self._measured
         if now != tick.quiet_at:
             if not now:
                 return tick.first_s
             tick.move(now)
             self._listen(now)
-        get_vector(*self._to_get)
-        message = self._unpack(self._in)
-        # An unset input has the wrong size, an old one an old time, and NaN fails any comparison.
-        fresh = tick.earliest_s < message[0] < tick.latest_s
-        if fresh and self._size[0] == self._width and message[1] >= 0.0:
-            unit.step(tick.time_s, message[2:], message[1])
-        else:
-            unit.hold()
-        self._pack(self._out, 0, tick.time_s, unit.state, *unit.p_kw, *unit.q_kvar)
+        for to_get, size, right_size, values in self._inputs:
+            get_vector(*to_get)
+            # An unset input has the wrong size, an old one an old time, and NaN compares false.
+            if size[0] != right_size or not tick.earliest_s < values[0] < tick.latest_s:
+                measured = self._unknown
+        self._unit.step(tick.time_s, measured, self._output)
+        self._sent[0] = tick.time_s
         publish_vector(*self._to_publish)
         return tick.next_s
 
@@ -104,16 +129,12 @@ class Port:
             if not self._tick.listeners:
                 self._tick.quiet_at = now
         elif raw.is_updated(self._gains.handle):
-            hear_gains(self._gains, self._unit.schedule.receive, self._name)
+            try:
+                self._unit.receive(Gains.decode(text_of(self._gains)))
+            except ValueError as error:
+                print(f"{self._name} refuses the gains: {error}", flush=True)
         else:
             self._tick.quiet_at = now
-
-
-def hear_gains(source: Any, receive: Callable[[Gains], None], name: str) -> None:
-    try:
-        receive(Gains.decode(text_of(source)))
-    except ValueError as error:
-        print(f"{name} refuses the gains: {error}", flush=True)
 
 
 class CallbackFederates:
@@ -159,6 +180,6 @@ def inverter_federates(
     for config in configs:
         tick = tick or Tick(config)
         federate = core.federate(core.keys.inverter(config.name), INVERTER_OFFSET, callback=True)
-        port = Port(federate, core, config, Inverter(config), tick)
+        port = Port(federate, core, [config], Inverter(config), tick)
         hosted.add(federate, port.on_time, config, f"inverter {config.name}")
     return hosted

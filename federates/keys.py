@@ -33,5 +33,9 @@ class Keys:
     def inverter(self, der: str) -> str:
         return self.name(f"inverter/{der}")
 
+    def inverters(self, der: str | None) -> str:
+        """What the keys of one DER begin with or, for None, those of the fleet."""
+        return self.name("fleet/" if der is None else f"der/{der}/")
+
     def der(self, der: str, value: str) -> str:
-        return self.name(f"der/{der}/{value}")
+        return self.inverters(der) + value

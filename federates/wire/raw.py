@@ -1,8 +1,6 @@
 """Every raw cffi call into HELICS. The Python wrappers take too long for the 100 ms loop."""
 
-import struct
 from collections.abc import Callable, Sequence
-from functools import cache
 from typing import Any
 
 import helics as h
@@ -64,21 +62,15 @@ class VectorBank:
 class VectorPort:
     """One input or publication of `width` doubles, as calls that run no Python code.
 
-    To read: `get_vector(*to_get)`, check that `size[0] == width`, and `unpack(memory)`.
-    To publish: `pack(memory, 0, *values)` and `publish_vector(*to_publish)`.
+    To read: `get_vector(*to_get)`, check that `size[0] == width`, and look at `values`.
+    To publish: fill `values`, and `publish_vector(*to_publish)`.
     """
 
     def __init__(self, interface: Any, width: int) -> None:
-        data, layout = ffi.new("double[]", width + 1), _doubles(width)
-        self.size, self.memory = ffi.new("int*"), ffi.buffer(data, layout.size)
-        self.unpack, self.pack = layout.unpack, layout.pack_into
+        data = ffi.new("double[]", width + 1)  # one more than is right, to see a longer message
+        self.size, self.values = ffi.new("int*"), memoryview(ffi.buffer(data)).cast("d")
         self.to_get = interface.handle, data, width + 1, self.size, _NULL
         self.to_publish = interface.handle, data, width, _NULL
-
-
-@cache
-def _doubles(count: int) -> struct.Struct:
-    return struct.Struct(f"{count}d")
 
 
 def drive_by_callback(

@@ -12,12 +12,12 @@ import pytest
 from support import ROOT
 
 import voltvar
+from control.stepping import Stepped
 from voltvar.control.codes import PRESETS, TRIPS
 from voltvar.control.config import BUILT_IN_LAWS, InverterConfig
 from voltvar.control.curves import Curve, VoltWatt
 from voltvar.control.fleet import Fleet, PythonFleet, make_fleet
 from voltvar.control.gains import Gains
-from voltvar.control.inverter import Inverter
 from voltvar.control.laws import BUILT_IN, curve_of
 from voltvar.control.settings.resolve import common_config
 from voltvar.scenario import Scenario
@@ -28,7 +28,7 @@ GAINS = Gains(0, 1e6, eta=0.5, alpha=0.4, base_kva=100)
 
 def drive(kind, voltages, available=5.0, gains=GAINS, **changes):
     """P, Q and state after each voltage, for one single-phase 10 kVA DER."""
-    fleet = kind([replace(PAPER, **changes)])
+    fleet = Stepped([replace(PAPER, **changes)], kind)
     fleet.receive(gains)
     rows = []
     for step, v in enumerate(voltages):
@@ -115,7 +115,7 @@ def test_volt_watt_acts_under_the_papers_law(kind):
 
 @both
 def test_a_balanced_der_acts_on_its_mean_voltage_and_trips_on_its_highest(kind):
-    fleet = kind([replace(PAPER, phases=3, kva=30.0, balanced=True)])
+    fleet = Stepped([replace(PAPER, phases=3, kva=30.0, balanced=True)], kind)
     fleet.receive(GAINS)
     fleet.step(0, np.array([1.0, 1.01, 1.05]), np.array([15.0]))
     assert (fleet.p_kw, fleet.q_kvar) == (pytest.approx([5] * 3), pytest.approx([-1] * 3))
@@ -185,7 +185,7 @@ def test_compiled_and_single_inverters_agree_exactly_and_keep_their_ratings(seed
     rng = np.random.default_rng(seed)
     configs = [random_der(rng) for _ in range(40)]
     sent = [InverterConfig.from_plate(json.loads(json.dumps(der.plate()))) for der in configs]
-    fleets = [Fleet(configs), PythonFleet(sent)]
+    fleets = [Stepped(configs), Stepped(sent, PythonFleet)]
     rated = fleets[0].phases.copy()
     for fleet in fleets:
         fleet.receive(Gains(1, 10, 0.9, 0.3, 300))
@@ -211,7 +211,7 @@ def test_compiled_and_single_inverters_agree_exactly_and_keep_their_ratings(seed
 def test_the_settled_response_is_where_the_steps_end(gains):
     rng = np.random.default_rng(5)
     configs = [replace(random_der(rng), protection=False) for _ in range(100)]
-    fleet = Fleet(configs)
+    fleet = Stepped(configs)
     if gains:
         fleet.receive(gains)
     v = rng.uniform(0.93, 1.1, (len(fleet.phases), 3))
@@ -230,7 +230,7 @@ def test_each_law_has_an_equivalent_curve(law):
     gains = Gains(0, 1e6, 0.5, 0.04, 10, 0.98, 1.01)
     der = replace(PAPER, law=law, phases=3, kva=60.0, kvar_inject=20.0, response_s=5.0)
     der = replace(der, protection=False)
-    fleet = Fleet([der, der.with_curve(curve_of(der, gains), balanced=False)])
+    fleet = Stepped([der, der.with_curve(curve_of(der, gains), balanced=False)])
     fleet.receive(gains)
     v = np.tile(np.linspace(0.8, 1.2, 81), (6, 1))
     fleet.update(0)
@@ -260,12 +260,14 @@ def test_bad_gains_are_refused(text):
         Gains.decode(text)
 
 
-def test_a_held_inverter_keeps_its_output():
-    inverter = Inverter(PAPER)
-    inverter.schedule.receive(GAINS)
-    inverter.step(0, [1.02], 5)
-    inverter.hold()
-    assert (inverter.state, inverter.q_kvar) == (3, pytest.approx([-1]))
+@both
+@pytest.mark.parametrize(("v", "kw"), [(np.nan, 5), (230, 5), (1.03, np.nan), (1.03, -1)])
+def test_a_held_inverter_keeps_its_output(kind, v, kw):
+    inverter = Stepped([PAPER], kind)
+    inverter.receive(GAINS)
+    inverter.step(0, [1.02], [5])
+    inverter.step(0.1, [v], [kw])
+    assert (*inverter.state, *inverter.p_kw, *inverter.q_kvar) == pytest.approx((3, 5, -1))
 
 
 OWN_LAWS = """
@@ -294,7 +296,7 @@ def own(tmp_path):
 
 
 def test_a_law_of_vars_alone_sees_all_phases_and_falls_back_without_gains(own):
-    fleet = make_fleet([own("Simple", phases=2, options={"gain": 20})])
+    fleet = Stepped([own("Simple", phases=2, options={"gain": 20})], make_fleet)
     fleet.receive(replace(GAINS, start_s=1))
     fleet.step(0, np.array([1.0, 1.0]), np.array([4.0]))
     assert fleet.state[0] == 2
@@ -304,11 +306,11 @@ def test_a_law_of_vars_alone_sees_all_phases_and_falls_back_without_gains(own):
 
 
 def test_a_users_law_knows_its_der_and_cannot_make_power(own):
-    fleet = make_fleet([own("Greedy", phases=2, name="pv", needs_gains=False), PAPER])
+    fleet = Stepped([own("Greedy", phases=2, name="pv", needs_gains=False), PAPER], make_fleet)
     fleet.step(0, np.ones(3), np.array([4.0, 4.0]))
     assert (fleet.p_kw.tolist(), fleet.q_kvar.tolist()) == ([2, 2, 4], [-2, -3, 0])
     with pytest.raises(voltvar.RunError, match=r"Muddled returned 3\.0, not the two numbers"):
-        Inverter(own("Muddled", needs_gains=False)).step(0, [1.0], 1.0)
+        Stepped([own("Muddled", needs_gains=False)], make_fleet).step(0, [1.0], [1.0])
 
 
 def test_the_example_that_limits_power_holds_its_ceiling_with_no_optimizer(scenario, tmp_path):
@@ -333,11 +335,11 @@ def test_an_inverter_loads_no_numerical_library():
 
 def test_an_edited_law_is_read_again(own, tmp_path):
     der, powers = own("Greedy", needs_gains=False), []
-    for wish in ("1e9", "0.25"):
-        (tmp_path / "laws.py").write_text(OWN_LAWS.replace("1e9", wish))
-        inverter = Inverter(der)
-        inverter.step(0, [1.0], 4.0)
-        powers += inverter.p_kw
+    for asked in ("1e9", "0.25"):
+        (tmp_path / "laws.py").write_text(OWN_LAWS.replace("1e9", asked))
+        inverter = Stepped([der], make_fleet)
+        inverter.step(0, [1.0], [4.0])
+        powers += inverter.p_kw.tolist()
     assert powers == [4, 0.25]
 
 

@@ -8,6 +8,7 @@ from support import wait_for
 
 from voltvar.control import config as c
 from voltvar.control.settings.resolve import inverter_configs
+from voltvar.control.signals import InverterOutput, Measurement
 from voltvar.devices.base import DeviceUnreachable, Nameplate, Reading, RemoteDevice
 from voltvar.devices.registry import PROTOCOLS
 from voltvar.devices.saved import SavedRecord, unfinished
@@ -74,11 +75,14 @@ def bridged(path, undo, **keys):
 
 
 def step_until(unit, condition):
+    output = InverterOutput([c.RUNNING], [0.0] * 3, [0.0] * 3)
+
     def stepped():
-        unit.step(unit.config.start_s, [1.09] * 3, 30.0)
-        return condition()
+        unit.step(unit.config.start_s, Measurement([30.0], [1.09] * 3), output)
+        return condition(output)
 
     wait_for(stepped, 20)
+    return output
 
 
 def test_the_laws_setpoints_reach_the_device_and_its_power_the_grid(scenario, inverter):
@@ -86,12 +90,12 @@ def test_the_laws_setpoints_reach_the_device_and_its_power_the_grid(scenario, in
     with ExitStack() as undo:
         unit = bridged(path, undo)
         assert (unit.limits()["kva"], unit.limits()["kvar_absorb"]) == (40, 6)
-        step_until(unit, lambda: sum(unit.q_kvar) == pytest.approx(-6))
-        assert unit.p_kw == [10] * 3 and inverter.mode == "remote"
+        output = step_until(unit, lambda given: sum(given.q_kvar) == pytest.approx(-6))
+        assert output.p_kw == [10] * 3 and inverter.mode == "remote"
         inverter.silent = True
-        step_until(unit, lambda: unit.state == c.HOLDING)
+        step_until(unit, lambda given: given.state == [c.HOLDING])
         inverter.silent = False
-        step_until(unit, lambda: unit.state == c.RUNNING)
+        step_until(unit, lambda given: given.state == [c.RUNNING])
     assert inverter.mode == "own" and not unfinished(path, [])
 
 
@@ -99,7 +103,7 @@ def test_a_device_is_sent_the_curve_and_no_setpoints(scenario, inverter):
     with ExitStack() as undo:
         unit = bridged(scenario(control__law="curve"), undo, mode="curve")
         inverter.curve = None
-        step_until(unit, lambda: inverter.curve)
+        step_until(unit, lambda _: inverter.curve)
     assert inverter.curve == (unit.config.curve, 40) and inverter.q_kvar == 0
 
 

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..compiling import compiled
-from ..control.kernels import settled_phase
 from ..control.phase import Phase
+from ..control.step import settled_phase
 from ..feeder.compiled.layout import plain_int
 from ..feeder.compiled.regulation import MOST_ROUNDS
 

@@ -11,7 +11,7 @@ import functools
 import numpy as np
 
 from ..compiling import compiled
-from ..control import kernels
+from ..control import step
 from ..control.phase import Phase
 
 TOLERANCE_PU = 5e-6
@@ -24,7 +24,7 @@ _PATIENCE = 12  # sweeps without progress, after which a sample takes shorter st
 _LEAST_SHARE = 1 / 40
 _WORK, _FEWEST_SWEEPS, _MOST_SWEEPS = 2e8, 200, 4000  # the limit is _WORK over phases squared
 
-settled_phase = compiled(fast=True, allocates=False, inline=True)(kernels.settled_phase)
+settled_phase = compiled(fast=True, allocates=False, inline=True)(step.settled_phase)
 _PROGRESS = np.dtype([("residual", "f8"), ("best", "f8"), ("share", "f8"), ("stalled", "i8")])
 
 

@@ -11,7 +11,7 @@ from scipy import sparse
 from ..control.config import InverterConfig
 from ..control.fleet import Fleet
 from ..control.gains import Gains
-from ..control.laws import BUILT_IN, curve_of
+from ..control.laws import curve_of, is_built_in
 
 ETA_MAX = 0.99
 _UNLIMITED = 1e6  # times a rating
@@ -66,7 +66,7 @@ def as_modelled(der: InverterConfig) -> InverterConfig:
 
     One that takes gains is designed for as the paper's law, and any other is taken to give no vars.
     """
-    if der.law not in BUILT_IN:
+    if not is_built_in(der):
         der = replace(der, law="incremental" if der.needs_gains else "none", options={})
     return replace(der, protection=False, trips=None, ramp_per_s=None)
 

@@ -1,4 +1,4 @@
-"""What the hardware makes of a law's wish: the ramp, the var limits and the rating."""
+"""The limits on what a law asks for: the ramp, the var limits and the rating."""
 
 import math
 
@@ -30,16 +30,9 @@ def within_rating(phase: Phase, p_kw: float, q_kvar: float) -> tuple[float, floa
     room = kva * kva - p_kw * p_kw
     if phase.priority == POWER_FACTOR_PRIORITY and q_kvar * q_kvar > room:
         q_kvar *= kva / math.sqrt(p_kw * p_kw + q_kvar * q_kvar)
-    q_kvar = min(max(q_kvar, low), high)
+    q_kvar = low if q_kvar < low else high if q_kvar > high else q_kvar  # min and max are slower
     if q_kvar * q_kvar <= room:
         return p_kw, q_kvar
     if phase.priority == WATT_PRIORITY:
         return p_kw, math.copysign(spare(kva, p_kw), q_kvar)
     return spare(kva, q_kvar), q_kvar
-
-
-def free_kvar(phase: Phase) -> float:
-    """The vars, either way, below which only the rating can bind."""
-    if phase.ramp_kvar or phase.fewer_vars_at_low_power:
-        return 0.0
-    return min(phase.q_max_kvar, -phase.q_min_kvar)

@@ -1,8 +1,4 @@
-"""One phase of a DER: its ratings, settings and memory, which every law and limit works on.
-
-An inverter process holds these as Python objects. A compiled fleet holds them as the records of an
-array with the same fields, so one function serves both.
-"""
+"""One phase of a DER: its ratings, settings and memory, which every law and limit works on."""
 
 import math
 from dataclasses import dataclass
@@ -13,7 +9,9 @@ VAR_PRIORITY, WATT_PRIORITY, POWER_FACTOR_PRIORITY = 0, 1, 2
 
 @dataclass(slots=True)
 class Phase:
-    """Powers are for this phase alone. A law of your own may read the first six fields.
+    """Powers are for this phase alone. A law of your own may read the fields that are listed.
+
+    A built-in law keeps its settings in further fields, which a subclass declares.
 
     Attributes
     ----------
@@ -29,6 +27,8 @@ class Phase:
         The most that it may inject.
     q_kvar
         What it gave in the last step.
+    p_min_kw
+        The least active power that its source of energy can give now. It is 0 for PV.
     """
 
     index: int
@@ -37,37 +37,17 @@ class Phase:
     q_min_kvar: float
     q_max_kvar: float
     q_kvar: float = 0.0
+    p_min_kw: float = 0.0
 
-    law: int = 0  # the `code` of the law in force
+    kind: int = 0  # the law in force, by its place in `laws.LAWS`
     priority: int = VAR_PRIORITY
     ramp_kvar: float = 0.0  # the most that q may move in a step, or 0 for no limit
     fewer_vars_at_low_power: bool = False
-
-    # laws/incremental.py
-    keep: float = 0.0
-    push_kvar_per_pu: float = 0.0
-    low_pu: float = 1.0
-    high_pu: float = 1.0
-
-    # laws/droop.py
-    droop_share: float = 1.0
-
-    # laws/curve.py
-    v1_pu: float = 0.0
-    v2_pu: float = 0.0
-    v3_pu: float = 0.0
-    v4_pu: float = 0.0
-    q1_kvar: float = 0.0
-    q2_kvar: float = 0.0
-    q3_kvar: float = 0.0
-    q4_kvar: float = 0.0
-    kvar_per_kw: float = 0.0
-    of_spare_vars: bool = False
-    var_weight: float = 1.0
+    # The input and output of a law's lag in the last step.
     var_target_kvar: float = 0.0
     var_lagged_kvar: float = 0.0
 
-    # volt_watt.py
+    # Volt/Watt, which acts under every law.
     has_volt_watt: bool = False
     of_available: bool = False
     watt_v1_pu: float = 0.0
@@ -79,7 +59,7 @@ class Phase:
     watt_lagged: float = 1.0
 
 
-def rest(phase: Phase) -> None:
+def reset(phase: Phase) -> None:
     """Forget the past, as a disconnected DER does."""
     phase.q_kvar = phase.var_target_kvar = phase.var_lagged_kvar = 0.0
     phase.watt_target = phase.watt_lagged = 1.0

@@ -11,15 +11,16 @@ MEAN_PARTS = 20  # it moves on in at most this many parts
 
 @dataclass(slots=True)
 class Relay:
-    """A DER's protection. Like a Phase, it is a Python object or the record of an array.
+    """A DER's protection.
 
     Each `*_steps` is the number of steps that a condition may last with nothing happening, and
     each `*_count` is how long it has lasted.
     """
 
-    # While all phases are within these, `protect` would change nothing, and need not be called.
-    calm_low_pu: float = DEAD_PU
-    calm_high_pu: float = -1.0
+    # The range of continuous operation, in which `protect` would change nothing. It is empty while
+    # a timer runs.
+    continuous_low_pu: float = DEAD_PU
+    continuous_high_pu: float = -1.0
     state: int = RUNNING
     ceased: bool = False
     power_share: float = 1.0  # of the rating, while it ramps up after entering service
@@ -52,16 +53,17 @@ class Relay:
     part_sums: list[float] = field(default_factory=lambda: [0.0] * MEAN_PARTS)
 
 
-def make_relay(config: InverterConfig) -> Relay:
-    relay, trips, step_s = Relay(), config.trips, config.step_s
+def set_relay(relay: Relay, config: InverterConfig) -> None:
+    """Write a DER's thresholds and times into a new relay."""
+    trips, step_s = config.trips, config.step_s
     relay.enter_steps = config.count(config.reconnect_s)
     if not config.protection:
-        return relay
+        return
     relay.armed_s = config.start_s + config.start_delay_s - 1e-7
     if trips is None:
         relay.ov2_pu, relay.ov1_pu = config.instant_pu, config.sustained_pu
         relay.ov1_steps, relay.enter_high_pu = config.count(config.sustained_s), config.sustained_pu
-        return relay
+        return
 
     def steps(span_s: float) -> int:
         # A code's time ends when the output changes, which is a step after the decision.
@@ -80,7 +82,6 @@ def make_relay(config: InverterConfig) -> Relay:
         relay.mean_pu = trips.mean_pu
         relay.part_steps = math.ceil(MEAN_S / MEAN_PARTS / step_s - 1e-9)
         relay.mean_parts = max(round(MEAN_S / (relay.part_steps * step_s)), 1)
-    return relay
 
 
 def protect(relay: Relay, time_s: float, lowest_pu: float, highest_pu: float) -> None:
@@ -108,12 +109,12 @@ def protect(relay: Relay, time_s: float, lowest_pu: float, highest_pu: float) ->
         ):
             _disconnect(relay, TRIPPED)
     relay.ceased = armed and (lowest_pu <= relay.cease_low_pu or highest_pu > relay.cease_high_pu)
-    relay.calm_high_pu = -1.0
+    relay.continuous_high_pu = -1.0
     if relay.state == RUNNING:
         relay.power_share = min(relay.power_share + relay.ramp_share, 1.0)
         if not (timing or relay.ceased or relay.power_share < 1.0 or relay.mean_pu > 0.0):
-            relay.calm_low_pu = max(relay.uv1_pu, relay.uv2_pu, relay.cease_low_pu, DEAD_PU)
-            relay.calm_high_pu = min(relay.ov1_pu, relay.ov2_pu, relay.cease_high_pu)
+            relay.continuous_low_pu = max(relay.uv1_pu, relay.uv2_pu, relay.cease_low_pu, DEAD_PU)
+            relay.continuous_high_pu = min(relay.ov1_pu, relay.ov2_pu, relay.cease_high_pu)
 
 
 def _disconnect(relay: Relay, state: int) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..clock import floor_to, format_clock
 from ..control.config import RUNNING
+from ..control.signals import InverterOutput, Measurement
 from ..errors import RunError
 from .conditions import ProfileWindow, Sensors
 from .recorder import Recorder
@@ -56,9 +57,10 @@ def record_moves(recorder: Recorder, time_s: float, moves: Mapping[str, tuple[in
 
 
 class Grid:
-    """After `step`, `v_pu` is what the DER phases sense, and `available_kw` what each DER could
-    give in the next step, when its answer will hold. Steps may be skipped, if they are solved and
-    recorded elsewhere, but not `audit_step` or one with switching.
+    """After `step`, `measured` is what the inverters answer.
+
+    Steps may be skipped, if they are solved and recorded elsewhere, but not `audit_step` or one
+    with switching.
     """
 
     def __init__(self, study: Study, folder: Path, engine: str) -> None:
@@ -70,20 +72,21 @@ class Grid:
         self.recorder.summary.solver = "opendss"
         self.window, self.sensors = ProfileWindow(study), Sensors(study)
         self.audit_step, self._audit_period_s = 0, scenario.design.period
-        self.acting = scenario.feeder.controls == "acting" and bool(
-            self.feeder.network.controls.names
-        )
+        self._controls = controls = self.feeder.network.controls
+        self.acting = scenario.feeder.controls == "acting" and bool(controls.names)
         self._take_profiles(0)
-        self.feeder.injections.set_ders(*self.first_output()[:2])
+        first = self.first_output()
+        self.feeder.injections.set_ders(first.p_kw, first.q_kvar)
         if self.acting:
-            self.feeder.network.controls.start(self._run.start_s)
-            self.feeder.network.refresh(self.feeder.network.controls.names)
-            self._positions = self.feeder.network.controls.positions()
+            controls.start(self._run.start_s)
+            self.feeder.network.refresh(controls.names)
+            self._positions = controls.positions()
 
-    def first_output(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """P, Q and state before any inverter has answered: all available power, and no vars."""
-        p_kw = self.feeder.ders.per_phase(self.available_kw)
-        return p_kw, np.zeros_like(p_kw), np.full(len(self.feeder.ders), float(RUNNING))
+    def first_output(self) -> InverterOutput:
+        """What holds before any inverter has answered: all available power, and no vars."""
+        p_kw = self.feeder.ders.per_phase(self._available_kw)
+        state = np.full(len(self.feeder.ders), float(RUNNING))
+        return InverterOutput(state, p_kw, np.zeros_like(p_kw))
 
     def forget_loads(self) -> None:
         """Set the loads again in the next step, as others have been solved since."""
@@ -96,11 +99,12 @@ class Grid:
         self.feeder.injections.set_loads(
             window.load[row], None if scheduled is None else scheduled[row]
         )
-        self.available_kw = window.available_kw[row]
+        self._available_kw = window.available_kw[row]
         self._change_step = window.next_change(step)
 
-    def step(self, step: int, p_kw: np.ndarray, q_kvar: np.ndarray, state: np.ndarray) -> None:
-        feeder = self.feeder
+    def step(self, step: int, output: InverterOutput) -> None:
+        """Solve and record a step with the inverters' answers to the step before."""
+        feeder, (state, p_kw, q_kvar) = self.feeder, output
         try:
             if step >= self._change_step:
                 self._take_profiles(step)
@@ -115,13 +119,14 @@ class Grid:
                 self._audit(step)
         except RunError as error:
             raise RunError(f"at {format_clock(self._run.time_s(step))}, {error}") from None
-        self.recorder.add(step, p_kw, q_kvar, state, self.available_kw)
+        self.recorder.add(step, p_kw, q_kvar, state, self._available_kw)
 
-        self.v_pu = self.sensors.read(step, feeder.ders.meter(feeder.network.volts))
+        v_pu = self.sensors.read(step, feeder.ders.meter(feeder.network.volts))
         if step + 1 == self._change_step:
             self.window.cover(step)
-            self.available_kw = self.window.available_kw[self.window.row(step + 1)]
-        if self.acting and feeder.network.controls.act(self._run.time_s(step)):
+            self._available_kw = self.window.available_kw[self.window.row(step + 1)]
+        self.measured = Measurement(available_kw=self._available_kw, v_pu=v_pu)
+        if self.acting and self._controls.act(self._run.time_s(step)):
             self._note_operations(self._run.time_s(step + 1))
 
     def _audit(self, step: int) -> None:
@@ -132,7 +137,7 @@ class Grid:
 
     def _note_operations(self, time_s: float) -> None:
         self.recorder.drain()
-        before, self._positions = self._positions, self.feeder.network.controls.positions()
+        before, self._positions = self._positions, self._controls.positions()
         moves = {name: (before[name], now) for name, now in self._positions.items()}
         moves = {name: move for name, move in moves.items() if move[0] != move[1]}
         self.feeder.network.refresh(list(moves))

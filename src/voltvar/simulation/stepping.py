@@ -12,8 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..compiling import compiled
-from ..control.fleet import DER_RECORD, PHASE_RECORD, Fleet, PythonFleet
+from ..control.fleet import Fleet, PythonFleet, as_array
 from ..control.kernels import step_fleet
+from ..control.laws import PhaseRecord
+from ..control.signals import InverterOutput, Measurement
+from ..control.sources import DerRecord
 from ..feeder.compiled.batches import take_columns
 from ..feeder.compiled.flow import PowerFlow
 from ..feeder.compiled.kernels import iterate, read_ders, read_volts, restart, set_demand, set_ders
@@ -25,9 +28,10 @@ from .study import Study
 _TOLERANCE_PU = 1e-6
 _NEAR = 1e-5  # a control this near a threshold, as a share of its reading, may be on either side
 _UNKNOWN = 9
+_NO_DERS = as_array(DerRecord, []), as_array(PhaseRecord, [])
 
 
-class _Loop(NamedTuple):
+class _LoopState(NamedTuple):
     """What the compiled loop reads, and what it carries from step to step."""
 
     start_s: float
@@ -38,12 +42,10 @@ class _Loop(NamedTuple):
     noise: np.ndarray  # from the first step of the call
     recent: np.ndarray
     sensed: np.ndarray
-    verdicts: np.ndarray
+    requests: np.ndarray
     ders: np.ndarray
     phases: np.ndarray
-    p_kw: np.ndarray
-    q_kvar: np.ndarray
-    state: np.ndarray
+    output: InverterOutput
 
 
 class _Steps(NamedTuple):
@@ -57,21 +59,21 @@ class _Steps(NamedTuple):
     source_kva: np.ndarray
 
 
-def _verdict(steps: float) -> int:
+def _request(steps: float) -> int:
     """All that a control's timer depends on: the way it wants to go, and whether a whole step."""
     return (1 if steps > 0 else -1 if steps < 0 else 0) * (2 if abs(steps) > 0.5 else 1)
 
 
 @compiled(allocates=False, inner=True)
-def _controls_stir(circuit: Circuit, work: Work, verdicts: np.ndarray) -> bool:
-    stirs = False
-    for number in range(len(verdicts)):
-        verdict = _verdict(requested_steps(circuit, work, number, 1 - _NEAR))
-        if verdict != _verdict(requested_steps(circuit, work, number, 1 + _NEAR)):
-            verdict = _UNKNOWN
-        stirs |= verdict == _UNKNOWN or verdict != verdicts[number]
-        verdicts[number] = verdict
-    return stirs
+def _controls_may_act(circuit: Circuit, work: Work, requests: np.ndarray) -> bool:
+    changed = False
+    for number in range(len(requests)):
+        request = _request(requested_steps(circuit, work, number, 1 - _NEAR))
+        if request != _request(requested_steps(circuit, work, number, 1 + _NEAR)):
+            request = _UNKNOWN
+        changed |= request == _UNKNOWN or request != requests[number]
+        requests[number] = request
+    return changed
 
 
 @compiled(allocates=False)
@@ -79,7 +81,7 @@ def _run_steps(
     circuit: Circuit,
     work: Work,
     demand: Demand,
-    loop: _Loop,
+    loop: _LoopState,
     rows: _Steps,
     row: int,
     first: int,
@@ -88,24 +90,25 @@ def _run_steps(
 ) -> int:
     """Returns `stop`, or the step for OpenDSS, which is then solved here but not recorded."""
     loaded, lane, length = -1, plain_int(0), len(loop.recent)
+    state, p_kw, q_kvar = loop.output
     for step in range(first, stop):
         now = (step - loop.window_step) // loop.steps_per_row
         if now != loaded:
             set_demand(circuit, work, demand, now, lane)
             loaded = now
-        set_ders(circuit, work, loop.p_kw, loop.q_kvar, lane)
+        set_ders(circuit, work, p_kw, q_kvar, lane)
         if not iterate(circuit, work, _TOLERANCE_PU):
             return step
-        if _controls_stir(circuit, work, loop.verdicts) or step >= hand_over:
+        if _controls_may_act(circuit, work, loop.requests) or step >= hand_over:
             return step
 
         at = row + step - first
         rows.source_kva[at] = read_volts(circuit, work, rows.volts[at])
-        for phase in range(len(loop.p_kw)):
-            rows.p_kw[at, phase] = loop.p_kw[phase] * circuit.der_live[phase]
-            rows.q_kvar[at, phase] = loop.q_kvar[phase] * circuit.der_live[phase]
-        for der in range(len(loop.state)):
-            rows.state[at, der] = loop.state[der]
+        for phase in range(len(p_kw)):
+            rows.p_kw[at, phase] = p_kw[phase] * circuit.der_live[phase]
+            rows.q_kvar[at, phase] = q_kvar[phase] * circuit.der_live[phase]
+        for der in range(len(state)):
+            rows.state[at, der] = state[der]
             rows.available_kw[at, der] = loop.available_kw[now, der]
 
         read_ders(circuit, work, loop.recent[step % length])
@@ -114,16 +117,8 @@ def _run_steps(
             noise = loop.noise[step - first, phase] if len(loop.noise) else 0.0
             loop.sensed[phase] = delayed[phase] + noise
         ahead = loop.available_kw[(step + 1 - loop.window_step) // loop.steps_per_row]
-        step_fleet(
-            loop.ders,
-            loop.phases,
-            loop.start_s + step * loop.step_s,
-            loop.sensed,
-            ahead,
-            loop.p_kw,
-            loop.q_kvar,
-            loop.state,
-        )
+        measured = Measurement(available_kw=ahead, v_pu=loop.sensed)
+        step_fleet(loop.ders, loop.phases, loop.start_s + step * loop.step_s, measured, loop.output)
     return stop
 
 
@@ -134,7 +129,7 @@ class Stepper:
         grid = Grid(study, folder, "direct")
         self.recorder = grid.recorder
         self._grid, self._fleet, self._run = grid, fleet, study.scenario.timeline
-        fleet.p_kw[:], fleet.q_kvar[:], fleet.state[:] = grid.first_output()
+        self._output = grid.first_output()
         self.flow = PowerFlow(study.feeder, study.scenario.feeder)
         self._circuit: Circuit | None = None
         size, feeder = grid.recorder.block_rows, study.feeder
@@ -169,7 +164,7 @@ class Stepper:
             self._grid.forget_loads()
             if circuit:
                 self._work = self.flow.new_work(circuit)
-                self._verdicts = np.full(len(circuit.controls), _UNKNOWN, np.int64)
+                self._requests = np.full(len(circuit.controls), _UNKNOWN, np.int64)
         return circuit is not None
 
     def _compiled(self, step: int, stop: int) -> int:
@@ -181,47 +176,42 @@ class Stepper:
         stop = min(stop, step + room)
         if isinstance(fleet, Fleet):
             until_s = min(fleet.update(run.start_s + step * run.step_s), run.end_s)
-            ders, phases, stop = (
-                fleet.ders,
-                fleet.phases,
-                min(stop, max(run.step_at(until_s), step + 1)),
-            )
-        else:
-            ders, phases, stop = np.zeros(0, DER_RECORD), np.zeros(0, PHASE_RECORD), step + 1
-        loop = _Loop(
-            float(run.start_s),
-            float(run.step_s),
-            window.first_step,
-            window.steps_per_row,
-            window.available_kw,
-            noise,
-            grid.sensors.recent,
-            self._sensed,
-            self._verdicts,
-            ders,
-            phases,
-            fleet.p_kw,
-            fleet.q_kvar,
-            fleet.state,
+            stop = min(stop, max(run.step_at(until_s), step + 1))
+            ders, phases = fleet.ders, fleet.phases
+        else:  # the compiled loop steps no inverter, and returns after each power flow
+            ders, phases, stop = *_NO_DERS, step + 1
+        loop = _LoopState(
+            start_s=float(run.start_s),
+            step_s=float(run.step_s),
+            window_step=window.first_step,
+            steps_per_row=window.steps_per_row,
+            available_kw=window.available_kw,
+            noise=noise,
+            recent=grid.sensors.recent,
+            sensed=self._sensed,
+            requests=self._requests,
+            ders=ders,
+            phases=phases,
+            output=self._output,
         )
         reached = _run_steps(
             self._circuit,
             self._work,
-            self.flow.demand(window.load, window.scheduled),
-            loop,
-            self._rows,
-            self._row,
-            step,
-            stop,
-            min(grid.audit_step, self._control_step),
+            demand=self.flow.demand(window.load, window.scheduled),
+            loop=loop,
+            rows=self._rows,
+            row=self._row,
+            first=step,
+            stop=stop,
+            hand_over=min(grid.audit_step, self._control_step),
         )
         self._row += reached - step
         if reached < stop:
             self._hand_over(self._circuit, reached)
             return reached + 1
         if not isinstance(fleet, Fleet):
-            ahead_kw = window.available_kw[window.row(stop)]
-            fleet.step(run.start_s + step * run.step_s, self._sensed, ahead_kw)
+            measured = Measurement(window.available_kw[window.row(stop)], self._sensed)
+            fleet.step(run.start_s + step * run.step_s, measured, self._output)
         if self._row == len(self._rows.volts):
             self._flush()
         return stop
@@ -232,7 +222,7 @@ class Stepper:
         self._by_opendss(step)
         if volts is None:
             restart(circuit, work)
-            self._verdicts[:] = _UNKNOWN
+            self._requests[:] = _UNKNOWN
         elif not flow.compare(volts) and just_after:
             flow.failed_in_use = False  # no compiled step has been recorded since the last audit
         self._control_step = self._run.steps
@@ -246,10 +236,10 @@ class Stepper:
                 self._control_step = math.floor(due_s / self._run.step_s - 1e-3)
 
     def _by_opendss(self, step: int) -> None:
-        grid, fleet = self._grid, self._fleet
         self._flush()
-        grid.step(step, fleet.p_kw, fleet.q_kvar, fleet.state)
-        fleet.step(self._run.start_s + step * self._run.step_s, grid.v_pu, grid.available_kw)
+        self._grid.step(step, self._output)
+        time_s = self._run.start_s + step * self._run.step_s
+        self._fleet.step(time_s, self._grid.measured, self._output)
         self._opendss_step, self._control_step = step, step + 1
 
     def _flush(self) -> None:

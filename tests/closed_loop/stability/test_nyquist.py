@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from control.stepping import Stepped
 
 from voltvar.closed_loop.stability.nyquist import loop_stability, oscillation_warning
 from voltvar.control.curves import Curve, VoltWatt
-from voltvar.control.fleet import Fleet
 from voltvar.control.gains import Gains
 from voltvar.control.settings.resolve import common_config
 from voltvar.scenario import Scenario
@@ -53,7 +53,7 @@ def random_fleet(rng):
 
 def swing(configs, x, r, delay, v_pu, available):
     """How far the vars still move, long after a small push from the equilibrium at v_pu."""
-    fleet = Fleet(configs)
+    fleet = Stepped(configs)
     p, q = fleet.settled(v_pu, available)
     for step in range(300):
         fleet.step(step, v_pu, available)

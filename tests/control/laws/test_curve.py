@@ -10,9 +10,10 @@ import pytest
 from support import ROOT, write_scenario
 
 import voltvar
+from control.stepping import Stepped
 from voltvar.control.codes import PRESETS, TRIPS
 from voltvar.control.curves import Curve, VoltWatt
-from voltvar.control.inverter import Inverter
+from voltvar.control.fleet import PythonFleet
 from voltvar.control.settings.epri import epri_rows
 from voltvar.control.settings.resolve import common_config
 from voltvar.scenario import Scenario
@@ -41,15 +42,15 @@ def theirs(step_s, *file, **settings):
 
 def side_by_side(config, model, voltages, shares):
     """P, Q and whether it is connected, at each step: ours, and OpenDER's."""
-    inverter, rows = Inverter(config), []
+    inverter, rows = Stepped([config], PythonFleet), []
     for v_pu, share in zip(voltages, np.broadcast_to(shares, len(voltages)), strict=True):
         v_pu = (v_pu + np.array([0.0008, -0.0005, -0.0003])).tolist()
-        inverter.step(config.start_s, v_pu, share * KVA)
+        inverter.step(config.start_s, v_pu, [share * KVA])
         model.update_der_input(v_pu=v_pu, p_dc_kw=share * KVA, f=60)
         model.run()
         rows.append(
             [
-                (sum(inverter.p_kw), sum(inverter.q_kvar), inverter.state == 1),
+                (sum(inverter.p_kw), sum(inverter.q_kvar), inverter.state[0] == 1),
                 (model.p_out_kw, model.q_out_kvar, model.der_status != "Trip"),
             ]
         )

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from control.stepping import Stepped
 from support import SMALL_FEEDER, hour_problem, study_of
 
 import voltvar
@@ -11,7 +12,6 @@ from voltvar.closed_loop.linear import Block, LinearNetwork
 from voltvar.closed_loop.response import Response, Setting, plain_inverter
 from voltvar.closed_loop.stability.contraction import Stability
 from voltvar.control.curves import Curve, VoltWatt
-from voltvar.control.fleet import Fleet
 from voltvar.forecast.ensemble import Forecaster
 from voltvar.optimizer.hourly import doubts
 from voltvar.optimizer.hourly.band import GUARD, MARGIN_PU
@@ -96,7 +96,7 @@ def random_fleet(rng):
 def test_the_equilibrium_is_where_the_inverters_own_steps_end(seed):
     rng = np.random.default_rng(seed)
     ders = random_fleet(rng)
-    response, fleet = Response(ders, 1.0), Fleet(ders)
+    response, fleet = Response(ders, 1.0), Stepped(ders)
     paths = np.cumsum(rng.uniform(0.005, 0.03, len(response.rating)))
     x, r = (np.minimum.outer(paths, paths) * rng.uniform(0.8, 1.1, (len(paths),) * 2) for _ in "xr")
     rho, available = 1 + rng.uniform(-0.08, 0.09) * paths / paths[-1], 0.95 * response.rating
@@ -131,7 +131,7 @@ def test_eta_leaves_room_for_a_quick_curve_beside_ours(delay, response_s):
     setting = Setting(0.1 * problem.norm)
 
     def swing(eta):
-        fleet, sensed = Fleet(problem.networks[0].response.inverters), [rho[:, 0]] * (delay + 1)
+        fleet, sensed = Stepped(problem.networks[0].response.inverters), [rho[:, 0]] * (delay + 1)
         fleet.receive(setting.gains(eta, 1.0))
         for _ in range(1500):
             fleet.step(0.0, sensed[-1 - delay], np.zeros(8))

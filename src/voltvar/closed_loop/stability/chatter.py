@@ -11,6 +11,7 @@ from collections import deque
 import numpy as np
 
 from ...control.kernels import step_fleet
+from ...control.signals import InverterOutput, Measurement
 from ..linear import Block, DerOutput
 from ..response import Setting
 
@@ -56,13 +57,15 @@ def _swing_pu(block: Block, start: DerOutput, setting: Setting, eta: float, dela
     fleet.set_gains(setting.gains(eta, base_kva))
     # One fleet, with a copy of every DER for each sample.
     ders, phases = np.tile(fleet.ders, count), np.tile(fleet.phases, count)
+    ders["index"] = np.arange(len(ders))
     ders["first"] += np.repeat(size * np.arange(count), len(fleet.ders))
     rho = np.ascontiguousarray(block.rho_der.T)
     available_kw, p_kw, q_kvar = (
         np.ascontiguousarray(base_kva * power.T)
         for power in (block.available, block.available - start.curtailed, start.q)
     )
-    of_ders, state = response.totals(available_kw.T).T.ravel(), np.zeros(len(ders))
+    of_ders = response.totals(available_kw.T).T.ravel()
+    output = InverterOutput(np.zeros(len(ders)), p_kw.ravel(), q_kvar.ravel())
     phases["q_kvar"] = q_kvar.ravel()
 
     sensed: deque[np.ndarray] = deque(maxlen=_WATCHED * (delay + 1) + 1)
@@ -71,6 +74,6 @@ def _swing_pu(block: Block, start: DerOutput, setting: Setting, eta: float, dela
         if step % (_WATCHED * (delay + 1)) == 0 and np.ptp(sensed, axis=0).max() < _STILL_PU:
             return 0.0
         v_pu = sensed[max(len(sensed) - 1 - delay, 0)].ravel()
-        step_fleet(ders, phases, 0.0, v_pu, of_ders, p_kw.ravel(), q_kvar.ravel(), state)
+        step_fleet(ders, phases, 0.0, Measurement(available_kw=of_ders, v_pu=v_pu), output)
     travel = np.abs(np.diff(sensed, axis=0)).sum(0)
     return float((travel - np.abs(sensed[-1] - sensed[0])).max()) / _WATCHED

@@ -1,45 +1,50 @@
 """The control laws, one to a file, and the making of one for a DER."""
 
+import os
 from dataclasses import replace
+from typing import Any
 
+from ...plugins import load_plugin
 from ..config import InverterConfig
 from ..curves import Curve
 from ..gains import Gains
 from ..phase import Phase
+from ..records import by_kind, merged
 from ..volt_watt import set_volt_watt
 from . import curve, droop, incremental, unity
 from .base import BuiltInLaw, Law
-from .own import OwnLaw, VarsOnlyLaw, is_law, load_law
+from .own import OwnLaw, VarsOnlyLaw, is_law
 
-BUILT_IN: dict[str, type[BuiltInLaw]] = {
-    "incremental": incremental.Incremental,
-    "band": incremental.Band,
-    "curve": curve.Standard,
-    "droop": droop.Droop,
-    "none": unity.Unity,
-}
-
-
-def update_built_in(phase: Phase, v_pu: float, available_kw: float) -> tuple[float, float]:
-    """The `update` of the law in force, for compiled code, which cannot look up a method."""
-    if phase.law == curve.CODE:
-        return curve.update(phase, v_pu, available_kw)
-    if phase.law == incremental.CODE:
-        return incremental.update(phase, v_pu, available_kw)
-    if phase.law == droop.CODE:
-        return droop.update(phase, v_pu, available_kw)
-    return unity.update(phase, v_pu, available_kw)
+# A built-in law is listed here, and nowhere else.
+LAWS: tuple[type[BuiltInLaw], ...] = (
+    incremental.Incremental,
+    incremental.Band,
+    curve.Standard,
+    droop.Droop,
+    unity.Unity,
+)
+FALLBACK = droop.Droop  # for a law that needs gains and has none
+BUILT_IN = {law.name: law for law in LAWS}
+PhaseRecord = merged(Phase, (law.record for law in LAWS))
+settled_kvar = by_kind([law.target_kvar for law in LAWS])
+_loaded: dict[tuple[str, object], Any] = {}
 
 
-def settled_kvar(phase: Phase, v_pu: float, p_kw: float) -> float:
-    """The vars that the law in force asks for in the end, at a steady voltage and power."""
-    if phase.law == curve.CODE:
-        return curve.target_kvar(phase, v_pu, p_kw)
-    if phase.law == incremental.CODE:
-        return incremental.target_kvar(phase, v_pu)
-    if phase.law == droop.CODE:
-        return droop.target_kvar(phase, v_pu, p_kw)
-    return 0.0
+def load_law(name: str, place: str = "control.law") -> Any:
+    """The class that `name` stands for. A file is run again only after it was edited."""
+    try:
+        status = os.stat(name.rpartition(":")[0])
+        key: tuple[str, object] = name, (status.st_mtime_ns, status.st_size)
+    except (OSError, ValueError):
+        key = name, None
+    if key not in _loaded:
+        _loaded[key] = load_plugin(name, "voltvar.laws", BUILT_IN, place)
+    return _loaded[key]
+
+
+def is_built_in(config: InverterConfig) -> bool:
+    """Whether a DER's law is one of ours, which can be compiled and has a known equilibrium."""
+    return config.law in BUILT_IN
 
 
 def law_needs_gains(name: str, place: str = "control.law") -> bool:
@@ -52,26 +57,39 @@ def law_is_balanced(name: str) -> bool:
     return is_law(kind) and bool(kind.balanced)
 
 
+def designed_as(name: str) -> type[BuiltInLaw]:
+    """The built-in law whose design gives a law its gains. A user's takes the paper's."""
+    return BUILT_IN.get(name, incremental.Incremental)
+
+
+def adopt(phase: Any, name: str, gains: Gains | None) -> None:
+    """Put a law's gains in force in a phase or in several, or the fallback curve without them."""
+    law = designed_as(name) if gains else FALLBACK
+    phase.kind, phase.priority = LAWS.index(law), law.priority
+    if gains:
+        law.take_gains(phase, gains)
+
+
 def make_law(config: InverterConfig) -> tuple[Law, list[Phase]]:
     """A DER's law, and its phases, set up for it."""
     share = 1 / config.phases
     kva = config.kva * share
     p_max_kw, inject, absorb = (total * share for total in config.limits())
-    phases = [Phase(index, kva, p_max_kw, -absorb, inject) for index in range(config.phases)]
+    phases = [PhaseRecord(index, kva, p_max_kw, -absorb, inject) for index in range(config.phases)]
     law: Law
     if config.law in BUILT_IN:
         law = BUILT_IN[config.law](config)
     elif is_law(kind := load_law(config.law)):
         law = OwnLaw(config, kind)
     else:
-        law = VarsOnlyLaw(config, kind)
-        law.phases = phases
+        law = VarsOnlyLaw(config, kind, phases)
     for phase in phases:
         phase.ramp_kvar = kva * (config.ramp_per_s or 0) * config.step_s
         phase.droop_share = droop.lag_share(droop.FALLBACK_RESPONSE_S, config.step_s)
         if config.curve.volt_watt:
             set_volt_watt(phase, config.curve.volt_watt, config.step_s)
         if isinstance(law, BuiltInLaw):
+            phase.kind, phase.priority = LAWS.index(type(law)), law.priority
             law.set_up(phase)
     return law, phases
 

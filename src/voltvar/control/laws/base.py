@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 from ..config import InverterConfig
 from ..curves import Curve
 from ..gains import Gains
-from ..phase import Phase
+from ..phase import VAR_PRIORITY, Phase
 
 
 class Law:
@@ -47,12 +47,13 @@ class Law:
         Parameters
         ----------
         phase
-            Its `index`, its ratings `kva`, `p_max_kw`, `q_min_kvar` and `q_max_kvar`, and `q_kvar`,
-            which it gave in the last step.
+            Its `index`; its ratings `kva`, `p_max_kw`, `q_min_kvar` and `q_max_kvar`; `q_kvar`,
+            which it gave in the last step; and `p_min_kw`, the least active power that its source
+            of energy can give, which is 0 for PV.
         v_pu
             The voltage of that phase, or the mean of all.
         available_kw
-            The active power that the phase could give in the next step.
+            The most active power that the phase could give in the next step.
 
         Returns
         -------
@@ -64,14 +65,41 @@ class Law:
 
 
 class BuiltInLaw(Law):
-    """A law whose `update` is a plain function of a Phase, which numba can compile."""
+    """A law whose `update` and `target_kvar` are plain functions, which numba can compile.
 
-    code: ClassVar[int]  # tells the compiled fleet which function that is
-    verified: ClassVar[bool] = False  # its designs are checked on the AC model unless told not to
+    Attributes
+    ----------
+    name
+        What `control.law` calls it.
+    record
+        The dataclass with the fields that it keeps in each phase.
+    priority
+        What gives way when active and reactive power together pass the rating.
+    verified
+        Whether its designs are checked on the AC model unless `design.verify` says.
+    """
 
-    def set_up(self, phase: Phase) -> None:
+    name: ClassVar[str]
+    record: ClassVar[type[Phase]] = Phase
+    priority: ClassVar[int] = VAR_PRIORITY
+    verified: ClassVar[bool] = False
+
+    @staticmethod
+    def update(phase: Any, v_pu: float, available_kw: float) -> tuple[float, float]:
+        """As `Law.update`."""
+        raise NotImplementedError
+
+    @staticmethod
+    def target_kvar(phase: Any, v_pu: float, p_kw: float) -> float:
+        """The vars at which `update` ends, on a steady voltage and active power."""
+        raise NotImplementedError
+
+    @staticmethod
+    def take_gains(phase: Any, gains: Gains) -> None:
+        """Write a broadcast into a phase, if the law needs gains."""
+
+    def set_up(self, phase: Any) -> None:
         """Write the DER's settings into one of its phases."""
-        phase.law = self.code
 
     def curve(self, gains: Gains | None) -> Curve | None:
         """The standard inverter's settings that behave as this law does."""

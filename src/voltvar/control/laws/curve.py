@@ -1,6 +1,7 @@
 """The standard inverter of IEEE 1547-2018, 5.3: Volt/Var or a constant power factor, lagged."""
 
 import math
+from dataclasses import dataclass
 
 from ..curves import Curve
 from ..gains import Gains
@@ -16,14 +17,27 @@ from ..phase import (
 )
 from .base import BuiltInLaw
 
-CODE = 3
+
+@dataclass(slots=True)
+class CurvePhase(Phase):
+    v1_pu: float = 0.0
+    v2_pu: float = 0.0
+    v3_pu: float = 0.0
+    v4_pu: float = 0.0
+    q1_kvar: float = 0.0
+    q2_kvar: float = 0.0
+    q3_kvar: float = 0.0
+    q4_kvar: float = 0.0
+    kvar_per_kw: float = 0.0  # not 0 at a constant power factor
+    of_spare_vars: bool = False
+    var_weight: float = 1.0
 
 
 def _between(v_pu: float, v_from: float, v_to: float, q_from: float, q_to: float) -> float:
     return q_from + (v_pu - v_from) / (v_to - v_from) * (q_to - q_from)
 
 
-def target_kvar(phase: Phase, v_pu: float, p_kw: float) -> float:
+def target_kvar(phase: CurvePhase, v_pu: float, p_kw: float) -> float:
     if phase.kvar_per_kw != 0.0:
         return phase.kvar_per_kw * p_kw
     if v_pu >= phase.v4_pu:
@@ -39,7 +53,7 @@ def target_kvar(phase: Phase, v_pu: float, p_kw: float) -> float:
     return q_kvar * spare(phase.kva, p_kw) / phase.kva if phase.of_spare_vars else q_kvar
 
 
-def update(phase: Phase, v_pu: float, available_kw: float) -> tuple[float, float]:
+def update(phase: CurvePhase, v_pu: float, available_kw: float) -> tuple[float, float]:
     target = target_kvar(phase, v_pu, available_kw)
     q_kvar = lag(phase.var_weight, phase.var_lagged_kvar, phase.var_target_kvar, target)
     phase.var_target_kvar, phase.var_lagged_kvar = target, q_kvar
@@ -47,13 +61,11 @@ def update(phase: Phase, v_pu: float, available_kw: float) -> tuple[float, float
 
 
 class Standard(BuiltInLaw):
-    code = CODE
-    balanced = True
-    update = staticmethod(update)
+    name, record, balanced = "curve", CurvePhase, True
+    update, target_kvar = staticmethod(update), staticmethod(target_kvar)
 
-    def set_up(self, phase: Phase) -> None:
+    def set_up(self, phase: CurvePhase) -> None:
         curve = self.der.curve
-        phase.law = CODE
         phase.priority = WATT_PRIORITY if curve.priority == "watt" else VAR_PRIORITY
         phase.var_weight = lag_weight(curve.response_s, self.der.step_s)
         phase.fewer_vars_at_low_power = curve.fewer_vars_at_low_power

@@ -6,42 +6,38 @@ with q in per unit of the gains' base. In the paper's law, low and high are both
 """
 
 import math
+from dataclasses import dataclass
 
 from ..curves import Curve
 from ..gains import Gains
-from ..phase import VAR_PRIORITY, WATT_PRIORITY, Phase
-from . import droop
+from ..phase import Phase
 from .base import BuiltInLaw
 
-CODE = 2
 _LEAST_LEAK = 1e-12  # with none, the law integrates, and settles only at a limit or in its band
 _FARTHEST_PU = 0.45  # an equivalent curve ends at most this far from the band
 
 
-def update(phase: Phase, v_pu: float, available_kw: float) -> tuple[float, float]:
+@dataclass(slots=True)
+class IncrementalPhase(Phase):
+    keep: float = 0.0  # 1 - (1 - eta) alpha
+    gain_kvar_per_pu: float = 0.0  # eta times the power base
+    low_pu: float = 1.0
+    high_pu: float = 1.0
+
+
+def update(phase: IncrementalPhase, v_pu: float, available_kw: float) -> tuple[float, float]:
     q_kvar = phase.keep * phase.q_kvar
     if v_pu > phase.high_pu:
-        return available_kw, q_kvar + phase.push_kvar_per_pu * (phase.high_pu - v_pu)
+        return available_kw, q_kvar + phase.gain_kvar_per_pu * (phase.high_pu - v_pu)
     if v_pu < phase.low_pu:
-        return available_kw, q_kvar + phase.push_kvar_per_pu * (phase.low_pu - v_pu)
+        return available_kw, q_kvar + phase.gain_kvar_per_pu * (phase.low_pu - v_pu)
     return available_kw, q_kvar
 
 
-def target_kvar(phase: Phase, v_pu: float) -> float:
+def target_kvar(phase: IncrementalPhase, v_pu: float, p_kw: float) -> float:
     """The fixed point of `update`."""
     error = min(max(v_pu, phase.low_pu), phase.high_pu) - v_pu
-    return phase.push_kvar_per_pu * error / max(1.0 - phase.keep, _LEAST_LEAK)
-
-
-def adopt(phase: Phase, gains: Gains | None) -> None:
-    """Put gains in force, or the static curve without them, in a phase or an array of phases."""
-    if gains is None:
-        phase.law, phase.priority = droop.CODE, WATT_PRIORITY
-        return
-    phase.law, phase.priority = CODE, VAR_PRIORITY
-    phase.keep = 1 - (1 - gains.eta) * gains.alpha
-    phase.push_kvar_per_pu = gains.eta * gains.base_kva
-    phase.low_pu, phase.high_pu = gains.low_pu, gains.high_pu
+    return phase.gain_kvar_per_pu * error / max(1.0 - phase.keep, _LEAST_LEAK)
 
 
 def _leak(gains: Gains) -> float:
@@ -50,9 +46,14 @@ def _leak(gains: Gains) -> float:
 
 
 class Incremental(BuiltInLaw):
-    code = CODE
-    needs_gains = True
-    update = staticmethod(update)
+    name, record, needs_gains = "incremental", IncrementalPhase, True
+    update, target_kvar = staticmethod(update), staticmethod(target_kvar)
+
+    @staticmethod
+    def take_gains(phase: IncrementalPhase, gains: Gains) -> None:
+        phase.keep = 1 - (1 - gains.eta) * gains.alpha
+        phase.gain_kvar_per_pu = gains.eta * gains.base_kva
+        phase.low_pu, phase.high_pu = gains.low_pu, gains.high_pu
 
     def curve(self, gains: Gains | None) -> Curve | None:
         """The law is a first-order lag toward a line on each side of its band."""
@@ -72,4 +73,4 @@ class Incremental(BuiltInLaw):
 
 
 class Band(Incremental):
-    verified = True
+    name, verified = "band", True

@@ -1,29 +1,13 @@
 """A user's law, held to its contract, so that its faults are reported as its own."""
 
 import math
-import os
 from collections.abc import Sequence
 from typing import Any
 
 from ...errors import RunError
-from ...plugins import load_plugin
-from ..config import BUILT_IN_LAWS, InverterConfig
+from ..config import InverterConfig
 from ..phase import Phase
 from .base import Law
-
-_loaded: dict[tuple[str, object], Any] = {}
-
-
-def load_law(name: str, place: str = "control.law") -> Any:
-    """The class that `name` stands for. A file is run again only after it was edited."""
-    try:
-        status = os.stat(name.rpartition(":")[0])
-        key: tuple[str, object] = name, (status.st_mtime_ns, status.st_size)
-    except (OSError, ValueError):
-        key = name, None
-    if key not in _loaded:
-        _loaded[key] = load_plugin(name, "voltvar.laws", BUILT_IN_LAWS, place)
-    return _loaded[key]
 
 
 def is_law(kind: Any) -> bool:
@@ -56,30 +40,29 @@ class OwnLaw(Law):
             p_kw = q_kvar = math.nan
         if math.isnan(p_kw) or not math.isfinite(q_kvar):
             raise _failure(self.der, f"returned {answer!r}, not the two numbers p_kw, q_kvar")
-        return min(max(p_kw, 0.0), available_kw), q_kvar
+        return min(max(p_kw, phase.p_min_kw), available_kw), q_kvar
 
 
 class VarsOnlyLaw(Law):
     """Wraps the simpler kind, made as Name(kva, step_s) and called as law(v_pu, q_kvar, gains)."""
 
-    def __init__(self, der: InverterConfig, kind: Any) -> None:
-        self.der = der
+    def __init__(self, der: InverterConfig, kind: Any, phases: list[Phase]) -> None:
+        self.der, self._phases = der, phases
         self._law = kind(der.kva * (1 / der.phases), der.step_s, **der.options)
-        self.phases: list[Phase] = []
 
     def sense(self, v_pu: Sequence[float]) -> None:
-        q_kvar = tuple(phase.q_kvar for phase in self.phases)
+        q_kvar = tuple(phase.q_kvar for phase in self._phases)
         if self.der.balanced:
             v_pu, q_kvar = [sum(v_pu) / len(v_pu)] * len(v_pu), q_kvar[:1] * len(v_pu)
         try:
-            self._wanted = [float(q) for q in self._law(tuple(v_pu), q_kvar, self.gains)]
+            self._q_kvar = [float(q) for q in self._law(tuple(v_pu), q_kvar, self.gains)]
         except Exception as error:
             raise _failure(self.der, f"raised {error!r}") from error
-        if len(self._wanted) != len(v_pu) or not all(map(math.isfinite, self._wanted)):
-            raise _failure(self.der, f"returned {self._wanted}")
+        if len(self._q_kvar) != len(v_pu) or not all(map(math.isfinite, self._q_kvar)):
+            raise _failure(self.der, f"returned {self._q_kvar}")
 
     def update(self, phase: Phase, v_pu: float, available_kw: float) -> tuple[float, float]:
-        return available_kw, self._wanted[phase.index]
+        return available_kw, self._q_kvar[phase.index]
 
 
 def _failure(der: InverterConfig, what: str) -> RunError:

@@ -5,16 +5,17 @@ from ..gains import Gains
 from ..phase import Phase
 from .base import BuiltInLaw
 
-CODE = 0
-
-
-def update(phase: Phase, v_pu: float, available_kw: float) -> tuple[float, float]:
-    return available_kw, 0.0
-
 
 class Unity(BuiltInLaw):
-    code = CODE
-    update = staticmethod(update)
+    name = "none"
+
+    @staticmethod
+    def update(phase: Phase, v_pu: float, available_kw: float) -> tuple[float, float]:
+        return available_kw, 0.0
+
+    @staticmethod
+    def target_kvar(phase: Phase, v_pu: float, p_kw: float) -> float:
+        return 0.0
 
     def curve(self, gains: Gains | None) -> Curve:
         return Curve()

@@ -8,7 +8,7 @@ from pathlib import Path
 from ...errors import InputError
 from ...inputs.tables.table import read_table
 from ...scenario import Scenario
-from ..laws import BUILT_IN, law_needs_gains
+from ..laws import BUILT_IN, designed_as, law_needs_gains
 
 LAW_COLUMN, PRESET_COLUMN = "law", "preset"
 FROM_MODEL = "feeder"  # the preset that stands for the model's own settings
@@ -46,8 +46,8 @@ def _laws_needing_gains(scenario: Scenario) -> Iterator[str]:
 
 
 def design_for(law: str) -> str:
-    """The built-in law whose design gives this one its gains."""
-    return law if law in BUILT_IN else PAPERS
+    """The name of the built-in law whose design gives this one its gains."""
+    return designed_as(law).name
 
 
 def designed_law(scenario: Scenario) -> str | None:

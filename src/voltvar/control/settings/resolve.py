@@ -15,8 +15,8 @@ from ...scenario import Scenario
 from ..codes import DEFAULT_PRESET, PRESETS, TRIPS
 from ..config import InverterConfig
 from ..curves import Curve
-from ..laws import BUILT_IN, law_is_balanced, law_needs_gains, make_law
-from ..laws.own import is_law, load_law
+from ..laws import BUILT_IN, law_is_balanced, law_needs_gains, load_law, make_law
+from ..laws.own import is_law
 from . import parameters as names
 from .advice import idle_keys
 from .choice import (

@@ -11,11 +11,12 @@ from ...errors import InputError, suggest
 from ...scenario import Scenario
 from ...scenario.overrides import as_assignments
 from ..codes import DEFAULT_PRESET, PRESETS
+from ..laws import BUILT_IN
 from .choice import FROM_MODEL
 
 PAPER_STRATEGIES = ("incremental-0.05", "incremental-0.2", "droop", "droop-5s", "none")
 NO_CONTROL = ("control.law=none", "curve.volt_watt=false")
-_LAW = re.compile(r"(incremental|band|droop)(?:-([\d.]+(?:e-?\d+| ?[a-z]*)))?")
+_LAW = re.compile(r"(\w+)(?:-([\d.]+(?:e-?\d+| ?[a-z]*)))?")
 _KEPT = {"volt_watt", "priority", "fewer_vars_at_low_power"}
 _TUNED = "settings.csv"  # a folder that `tune` wrote stands for this file in it
 
@@ -37,13 +38,12 @@ def strategy_overrides(name: str, scenario: Scenario | None = None) -> list[str]
         return ["control.law=curve", *as_assignments({"curve": {**kept, "preset": name.lower()}})]
     if name == "none":
         return list(NO_CONTROL)
-    if name == "curve":
-        return ["control.law=curve"]
-    if found := _LAW.fullmatch(name):
+    if (found := _LAW.fullmatch(name)) and found[1] in BUILT_IN:
         law, setting = found.groups()
         if law == "droop":
             return ["control.law=droop", f"control.response_time={setting or 0}"]
-        return [f"control.law={law}"] + [f"design.epsilon={setting}"] * bool(setting)
+        if not setting or BUILT_IN[law].needs_gains:
+            return [f"control.law={law}"] + [f"design.epsilon={setting}"] * bool(setting)
     if name and os.path.exists(path := Path(os.path.expanduser(name))):
         path = path / _TUNED if (path / _TUNED).is_file() else path
         quoted = json.dumps(str(path.resolve()), ensure_ascii=False)
@@ -62,7 +62,7 @@ def strategy_name(settings: Mapping[str, Any]) -> str:
     law = control["law"]
     if law == "droop":
         return f"droop-{control['response_time']:g}s" if control["response_time"] else law
-    if law in ("incremental", "band"):
+    if law in BUILT_IN and BUILT_IN[law].needs_gains:
         return f"{law}-{settings['design']['epsilon']:g}"
     if law != "curve":
         return str(law.rpartition(":")[2])
