@@ -81,7 +81,7 @@ def test_scalar_matches_brute_force_on_lv42(scenario, hour):
         scenario(feeder__case="lv42", design__samples=40), hour
     )
     best = brute_force(problem, np.geomspace(0.1, 10, 232))
-    assert best <= optimizer.design(3600 * hour, forecast).report["s"] < 1.021 * best
+    assert best <= optimizer.design(3600 * hour, forecast).report.s < 1.021 * best
 
 
 def test_cvar_is_the_minimum_of_rockafellar_and_uryasev():
@@ -210,16 +210,16 @@ def test_the_promise_holds_on_fresh_samples_of_the_ac_model(scenario, changes, h
     optimizer, forecast, problem = hour_problem(path, hour)
     design, study = optimizer.design(3600 * hour, forecast), study_of(path)
     gains, sampler = design.gains, Sampler(study.feeder, design.gains.base_kva, 1)
-    assert design.report["status"] == "optimal"
+    assert design.report.status == "optimal"
     for interval in forecast:
         fresh = study.forecaster.ensemble(3600 * hour, interval.start_s, interval.end_s, draw=1)
         samples = sampler.samples(fresh.load, fresh.pv)
         block = sampler.block(sampler.network(samples, "ac", with_p=True), samples)
-        setting = Setting(design.report["s"], gains.low_pu, gains.high_pu)
+        setting = Setting(design.report.s, gains.low_pu, gains.high_pu)
         risk = problem.voltage_risk(closed_loop(sampler, block, samples, setting).v_rows)
         count, epsilon = len(fresh.load), study.scenario.design.epsilon
         assert stats.binomtest(round(risk * count), count, epsilon, "greater").pvalue > 0.05
-    assert design.report.get("verified_bound", 0) <= 0.05
+    assert (design.report.verified_bound or 0) <= 0.05
 
 
 def test_the_ac_equilibrium_is_found_where_the_linear_model_is_far_off(scenario):
@@ -254,8 +254,8 @@ def test_verification_corrects_a_model_that_is_too_hopeful(scenario, monkeypatch
     monkeypatch.setattr(Sampler, "network", hopeful)
     optimizer, forecast, _ = hour_problem(scenario(feeder__case="lv42", design__verify=True), 12)
     report = optimizer.design(12 * 3600, forecast).report
-    assert report["corrections"] >= 1 and report["status"] == "optimal"
-    assert report["verified_risk"] < report["verified_bound"] <= 0.05
+    assert report.corrections >= 1 and report.status == "optimal"
+    assert report.verified_risk < report.verified_bound <= 0.05
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -280,7 +280,7 @@ def test_the_confidence_bound_is_clopper_pearsons():
 def test_each_family_has_its_own_epsilon(scenario):
     def s(**changes):
         optimizer, forecast, _ = hour_problem(scenario(**changes), 12)
-        return optimizer.design(12 * 3600, forecast).report["s"]
+        return optimizer.design(12 * 3600, forecast).report.s
 
     assert (
         s() == s(design__epsilon_v_min=0.4) < s(design__epsilon_v_max=0.4) == s(design__epsilon=0.4)

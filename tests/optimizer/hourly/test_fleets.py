@@ -156,7 +156,7 @@ def test_curves_that_oscillate_by_themselves_are_reported(scenario, tmp_path):
 def test_volt_watt_that_never_acts_leaves_the_gains_alone(scenario):
     def s(**changes):
         optimizer, forecast, problem = hour_problem(scenario(**changes), 12)
-        return problem.linear, optimizer.design(12 * 3600, forecast).report["s"]
+        return problem.linear, optimizer.design(12 * 3600, forecast).report.s
 
     closed_form, searched = s(), s(curve__volt_watt=True)
     assert closed_form[0] and not searched[0]
@@ -186,7 +186,7 @@ def test_a_device_brings_its_nameplate_and_its_delay(scenario, tmp_path):
             plate = {"kva": 36, "kw": 20, "kvar_inject": 0, "kvar_absorb": 9, "delay_s": 0.45}
             optimizer.allow_for_device("pva", **plate, controlled=device)
         made = optimizer.design(12 * 3600, forecast)
-        return made.report["s"], made.gains.eta, made.report["delay_s"]
+        return made.report.s, made.gains.eta, made.report.delay_s
 
     written = PLAIN.replace("pva,a,36,,,,,", "pva,a,36,,,20,0,9")
     assert design(PLAIN, True) == pytest.approx(design(written, design__extra_delay=0.5))
@@ -229,7 +229,7 @@ def test_sca_says_when_the_problem_is_not_the_papers(scenario):
     path = scenario(design__solver="sca", curve__volt_watt=True)
     optimizer, forecast, _ = hour_problem(path, 12)
     report = optimizer.design(12 * 3600, forecast).report
-    assert report["status"] == "optimal" and '"scalar" designed' in report["notes"][0]
+    assert report.status == "optimal" and '"scalar" designed' in report.notes[0]
 
 
 @pytest.mark.parametrize("guard", [True, False])
