@@ -1,12 +1,14 @@
 """The report of `voltvar capacity`: how much PV the feeder can host, and what stops it."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError
+from ..recording.capacity import CapacitySummary, Distribution
+from ..recording.folder import read_as
+from ..recording.summary import Summary
 from .charts import (
     BLUE,
     COLOURS,
@@ -37,9 +39,13 @@ _COLUMNS = {
 }
 
 
-def _spread(found: dict[str, dict[str, Any]]) -> TextTable:
+def _spread(found: dict[str, Distribution]) -> TextTable:
     rows = [
-        [name, *(amount(own[key]) for key in _COLUMNS), percent(own["median_share_of_peak_load"])]
+        [
+            name,
+            *(amount(getattr(own, key)) for key in _COLUMNS),
+            percent(own.median_share_of_peak_load),
+        ]
         for name, own in found.items()
     ]
     header = ["Strategy", *_COLUMNS.values(), "Median, of peak load"]
@@ -103,8 +109,8 @@ def _against_size(
                     xs[kept],
                     ys[kept],
                     "dots",
-                    label,
-                    colour,
+                    label=label,
+                    colour=colour,
                     width=5,
                     texts=texts,
                     run=strategy,
@@ -114,11 +120,12 @@ def _against_size(
     return panels
 
 
-def _growth(result: Result, capacities: pd.DataFrame) -> Iterator[Chart]:
-    levels, summary = result.table("levels"), result.summary
-    views = [("v_max_pu", "Highest voltage", "pu", 1, summary["v_max_pu"])]
+def _growth(
+    summary: CapacitySummary, levels: pd.DataFrame, capacities: pd.DataFrame
+) -> Iterator[Chart]:
+    views = [("v_max_pu", "Highest voltage", "pu", 1, summary.v_max_pu)]
     if (capacities.limit == "undervoltage").any():
-        views.append(("v_min_pu", "Lowest voltage", "pu", 1, summary["v_min_pu"]))
+        views.append(("v_min_pu", "Lowest voltage", "pu", 1, summary.v_min_pu))
     if (capacities.limit == "loading").any():
         views.append(("loading", "Highest loading", "% of rating", 100, 100))
     caption = "A dot for each size that was tried, with a line through those of one placement. A "
@@ -128,23 +135,28 @@ def _growth(result: Result, capacities: pd.DataFrame) -> Iterator[Chart]:
         y = Axis(f"{words} ({unit})", limits=span(limit, factor * levels[name]))
         if panels := _against_size(levels, name, y, factor, limit):
             title = f"{words} against penetration"
-            yield Chart(f"penetration_{name}", title, caption, panels, min(len(panels), 2), 280)
+            yield Chart(
+                f"penetration_{name}",
+                title,
+                caption,
+                panels,
+                columns=min(len(panels), 2),
+                height=280,
+            )
 
 
-def _assumed(result: Result) -> Iterator[str]:
-    summary = result.summary
-    yield f"The peak load is {amount(summary['peak_load_kw'])} kW."
-    if summary["existing_pv_kw"]:
-        yield f"The {amount(summary['existing_pv_kw'])} kW of existing PV is not counted."
-    for key, label in (("pv_profile", "PV"), ("load_profile", "Load")):
-        if key in summary:
-            yield f"{label}: {summary[key]}."
-    yield f"A node may be past a voltage limit for {percent(summary['epsilon'])} of its worst hour."
+def _assumed(summary: CapacitySummary) -> Iterator[str]:
+    yield f"The peak load is {amount(summary.peak_load_kw)} kW."
+    if summary.existing_pv_kw:
+        yield f"The {amount(summary.existing_pv_kw)} kW of existing PV is not counted."
+    yield f"PV: {summary.pv_profile}."
+    yield f"Load: {summary.load_profile}."
+    yield f"A node may be past a voltage limit for {percent(summary.epsilon)} of its worst hour."
     yield "Each step is an equilibrium, so what happens between steps does not show."
 
 
-def _advice(found: dict[str, dict[str, Any]], capacities: pd.DataFrame) -> Iterator[str]:
-    roomiest = max(found, key=lambda name: found[name]["median_kw"])
+def _advice(found: dict[str, Distribution], capacities: pd.DataFrame) -> Iterator[str]:
+    roomiest = max(found, key=lambda name: found[name].median_kw)
     limit = capacities.limit[capacities.strategy == roomiest].mode()[0]
     if limit == "none":
         yield "Raise `capacity.max_penetration`, since no limit bound in most placements."
@@ -156,37 +168,38 @@ def _advice(found: dict[str, dict[str, Any]], capacities: pd.DataFrame) -> Itera
 
 
 def hosting_page(result: Result) -> Page:
-    summary, capacities = result.summary, result.table("capacity")
-    if not summary.get("strategies") or capacities.empty:
-        cause = summary.get("cause", "it has not finished.")
+    begun, capacities = read_as(result.folder, Summary), result.table("capacity")
+    if not begun.complete or capacities.empty:
+        cause = begun.cause or "it has not finished."
         raise InputError(f"{result.folder}: there is no capacity to report on: {cause}")
-    found, scenario = summary["strategies"], result.scenario
-    verdict, *reasons = summary["verdict"]
+    summary = read_as(result.folder, CapacitySummary)
+    found, scenario = summary.strategies, result.scenario
+    verdict, *reasons = summary.verdict
     points = {
         "Found": reasons,
-        "Assumed": list(_assumed(result)),
+        "Assumed": list(_assumed(summary)),
         "Try next": list(_advice(found, capacities)),
     }
-    warnings = [f"Warning: {text}" for text in summary.get("warnings", ())]
+    warnings = [f"Warning: {text}" for text in summary.warnings]
     about = (
-        f"Hosting capacity over {count(summary['placements'], 'random placement')}, each judged on "
+        f"Hosting capacity over {count(summary.placements, 'random placement')}, each judged on "
         f"{duration(scenario['time']['duration'])}. The voltage limits are "
-        f"{summary['v_min_pu']:g} to {summary['v_max_pu']:g} pu."
+        f"{summary.v_min_pu:g} to {summary.v_max_pu:g} pu."
     )
-    kept = (*_COLUMNS, "median_share_of_peak_load", "non_monotonic")
+    kept = {*_COLUMNS, "median_share_of_peak_load", "non_monotonic"}
     headline = pd.DataFrame(
-        {"strategy": name} | {k: own[k] for k in kept} for name, own in found.items()
+        {"strategy": name} | own.model_dump(include=kept) for name, own in found.items()
     )
     return Page(
-        summary["name"],
-        about,
-        Answer(verdict, "plain", points, warnings),
-        Calendar(),
-        headline,
-        {
+        title=summary.name,
+        about=about,
+        answer=Answer(verdict, "plain", points, warnings),
+        calendar=Calendar(),
+        headline=headline,
+        parts={
             "Capacity": [_spread(found), _distribution(capacities), _binding(capacities)],
-            "As PV grows": list(_growth(result, capacities)),
+            "As PV grows": list(_growth(summary, result.table("levels"), capacities)),
         },
-        summary["notes"],
-        scenario["versions"],
+        notes=summary.notes,
+        versions=scenario["versions"],
     )

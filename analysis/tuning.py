@@ -8,10 +8,13 @@ from typing import Any
 import pandas as pd
 
 from ..errors import InputError
+from ..recording.folder import read_as
+from ..recording.summary import Summary
+from ..recording.tuning import SteppedDay, TuneSummary
 from . import answer
 from .charts import BLUE, PALE, Axis, Chart, Marks, Rule, Subplot, span
 from .figures import voltage
-from .page import Answer, Page, TextTable, Tone
+from .page import Answer, Page, TextTable
 from .result import Result, read_table
 from .runs import Run
 from .wording import amount, count, listing, percent
@@ -21,28 +24,26 @@ _OF_VOLTAGE = ("overvoltage", "undervoltage", "trip")
 
 
 def tuned_runs(result: Result) -> dict[str, Run]:
-    default = f"{result.summary.get('code')} default"
-    labels = {"common": "common curve", "default": default}
-    runs = {
+    strategies, summary = result.table("strategies"), read_as(result.folder, Summary)
+    if not summary.complete or "tuned" not in set(strategies.strategy):
+        cause = summary.cause or "it has not finished."
+        raise InputError(f"{result.folder}: there are no tuned settings to report on: {cause}")
+    code = read_as(result.folder, TuneSummary).code
+    labels = {"common": "common curve", "default": f"{code} default"}
+    return {
         row.strategy: Run(
             Result(result.folder / row.folder), labels.get(row.strategy, row.strategy), i
         )
-        for i, row in enumerate(result.table("strategies").itertuples())
+        for i, row in enumerate(strategies.itertuples())
     }
-    if "tuned" not in runs:
-        cause = result.summary.get("cause", "it has not finished.")
-        raise InputError(f"{result.folder}: there are no tuned settings to report on: {cause}")
-    return runs
 
 
-def _advice(result: Result) -> Iterator[str]:
-    summary = result.summary
-    if not summary["feasible"]:
+def _advice(summary: TuneSummary) -> Iterator[str]:
+    if not summary.feasible:
         yield "The table of failures says what stands in the way."
         yield "`voltvar capacity` finds how much PV the feeder can host."
         return
-    checked = summary.get("verification") or {}
-    if not checked.get("confirmed"):
+    if not summary.verification.confirmed:
         yield "Tune on more days, so that unseen ones can confirm the settings."
     yield "`voltvar export` writes the settings for inverters or for OpenDSS."
     yield "The `scenario.toml` in this folder uses them, for a proof at 100 ms through HELICS."
@@ -64,7 +65,9 @@ def _settings(result: Result) -> TextTable | None:
     if same := [f"`{key}` = {_cell(table[key][0])}" for key in shared if key not in own]:
         caption += f" All have {listing(same, len(same))}."
     caption += f" These are the first {_MOST_ROWS} of {len(rows):,}." * (len(rows) > _MOST_ROWS)
-    return TextTable("settings", "", ["DER", *own], rows[:_MOST_ROWS], caption, True, faults=())
+    return TextTable(
+        "settings", "", ["DER", *own], rows[:_MOST_ROWS], caption, numbers=True, faults=()
+    )
 
 
 def _cell(value: object) -> str:
@@ -80,10 +83,10 @@ def _failure_cells(row: Any, dated: bool) -> list[str]:
     return [row.limit, row.element, when, *numbers]
 
 
-def _failures(result: Result) -> TextTable | None:
+def _failures(result: Result, dated: bool) -> TextTable | None:
     table, rows, said = result.table("failures"), [], ""
     for row in table.head(_MOST_ROWS).itertuples():
-        cells = _failure_cells(row, dated=bool(result.summary.get("date")))
+        cells = _failure_cells(row, dated)
         rows.append([*cells, "As above." if row.cause == said else row.cause])
         said = row.cause
     caption = f"The worst {len(rows)} of the {len(table):,} in failures.csv."
@@ -96,11 +99,10 @@ def _failures(result: Result) -> TextTable | None:
     )
 
 
-def _days(result: Result, tuned: Run) -> Chart | None:
+def _days(result: Result, tuned: Run, independent: bool) -> Chart | None:
     days = result.table("days")
     if len(days) < 2:
         return None
-    independent = (result.summary.get("verification") or {}).get("independent", True)
     unseen = "not seen by the design" if independent else "designed on, after a first design failed"
     panels = []
     for (name, label), limit in list(zip(voltage.SIDES, tuned.limits, strict=True))[::-1]:
@@ -117,20 +119,19 @@ def _days(result: Result, tuned: Run) -> Chart | None:
     caption = (
         "The tuned settings, day by day. Only days that the design did not see can confirm it."
     )
-    return Chart("days", "Seen and unseen days", caption, panels, 2, 230, days)
+    return Chart("days", "Seen and unseen days", caption, panels, columns=2, height=230, table=days)
 
 
-def _proof(result: Result) -> Chart | None:
-    days = result.summary.get("proof") or []
-    runs = [Run(Result(result.folder / day["folder"]), "") for day in days[:4]]
+def _proof(result: Result, days: list[SteppedDay]) -> Chart | None:
+    runs = [Run(Result(result.folder / day.folder), "") for day in days[:4]]
     for run in runs:
         run.label = run.calendar.moment(run.span_s[0]).partition(" on ")[2] or "day 1"
     chart = voltage.envelope(runs) if runs else None
     if chart is None:
         return None
     outcomes = [
-        f"On {run.label}, in steps of {run.step_s:g} s, there were {count(day['trips'], 'trip')}, "
-        f"and {percent(day['violation_fraction'])} of the steps were in violation."
+        f"On {run.label}, in steps of {run.step_s:g} s, there were {count(day.trips, 'trip')}, "
+        f"and {percent(day.violation_fraction)} of the steps were in violation."
         for run, day in zip(runs, days, strict=False)
     ]
     caption = " ".join(["The tuned settings with their lags and protection.", *outcomes])
@@ -139,11 +140,10 @@ def _proof(result: Result) -> Chart | None:
 
 def tuning_page(result: Result, runs: dict[str, Run], page: Page) -> Page:
     """The page of the strategies' runs, with the answer and the evidence of the tuning on top."""
-    summary, tuned = result.summary, runs["tuned"]
-    verdict, *reasons = summary["verdict"]
-    lost_kwh = max(summary["curtailed_kwh"], 0)
-    cost = f"The tuned settings use {amount(summary['reactive_kvarh'])} kvarh of reactive energy, "
-    cost += f"and curtail {amount(lost_kwh)} kWh."
+    summary, tuned = read_as(result.folder, TuneSummary), runs["tuned"]
+    verdict, *reasons = summary.verdict
+    cost = f"The tuned settings use {amount(summary.reactive_kvarh)} kvarh of reactive energy, "
+    cost += f"and curtail {amount(max(summary.curtailed_kwh, 0))} kWh."
     labels = tuple(result.table("strategies").label)
     points = {
         "Evidence": [text for text in reasons if not text.startswith(labels)],
@@ -152,20 +152,20 @@ def tuning_page(result: Result, runs: dict[str, Run], page: Page) -> Page:
         "The others": [text for text in reasons if text.startswith(labels)],
         "Other limits": list(answer.other_limits(tuned)),
         "Assumed": list(answer.assumed(list(runs.values()))),
-        "Try next": list(_advice(result)),
+        "Try next": list(_advice(summary)),
     }
-    confirmed = (summary.get("verification") or {}).get("confirmed")
-    calm = not any(day["trips"] for day in summary.get("proof") or ())
-    tone: Tone = "bad" if not summary["feasible"] else "good" if confirmed and calm else "mixed"
     # What is wrong with a strategy that is only here for contrast belongs in the notes.
     cautions = answer.knew_the_day(list(runs.values())) + answer.warnings([tuned])
     own: dict[str, list[TextTable | Chart | None]] = {
-        "Settings": [_failures(result), _settings(result)],
-        "Verification": [_days(result, tuned), _proof(result)],
+        "Settings": [_failures(result, bool(summary.date)), _settings(result)],
+        "Verification": [
+            _days(result, tuned, summary.verification.independent),
+            _proof(result, summary.proof),
+        ],
     }
     return replace(
         page,
-        answer=Answer(verdict, tone, points, cautions),
+        answer=Answer(verdict, summary.tone, points, cautions),
         parts=own | page.parts,
-        notes=list(dict.fromkeys([*summary.get("warnings", ()), *summary["notes"], *page.notes])),
+        notes=list(dict.fromkeys([*summary.warnings, *summary.notes, *page.notes])),
     )

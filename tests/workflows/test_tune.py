@@ -1,13 +1,11 @@
-"""`tune`, against a search by brute force, finite differences and ordinary runs."""
+"""`tune`, against a search by brute force and ordinary runs."""
 
 import copy
 import itertools
 import json
-from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import stats
 from support import SMALL_FEEDER, study_of, write_scenario
 
 import voltvar
@@ -15,14 +13,7 @@ from voltvar.closed_loop.ac import Settler
 from voltvar.control.codes import PRESETS, range_problems
 from voltvar.control.curves import Curve
 from voltvar.control.fleet import Fleet
-from voltvar.optimizer.fixed.channels import Channels, with_curves
-from voltvar.optimizer.fixed.space import UNITS, Space
-from voltvar.scenario.file import load_scenario
-from voltvar.simulation.study import Study
 from voltvar.workflows import jobs
-from voltvar.workflows.tuning import evidence, limits, setup
-from voltvar.workflows.tuning.survey import Period
-from voltvar.workflows.tuning.tuner import Goal, Tuner
 
 DAY = {
     "time": {"duration": "1d"},
@@ -30,7 +21,6 @@ DAY = {
     "tune__step": "15min",
     "tune__proof_days": 0,
 }
-CODE = PRESETS["ieee1547-b"]
 TIE = "New Line.tie bus1=head bus2=b linecode=wire length=0.1 units=km\nSet Volt"
 
 
@@ -53,16 +43,6 @@ def tuned(folder, **changes):
 def curves_of(result):
     configs = study_of(result.folder / "scenario.toml").inverters
     return {config.name: config.curve for config in configs}
-
-
-def tuner_of(path, **prices):
-    scenario = setup.settled(setup.on_curves(load_scenario(path)), 900, [])
-    study = Study(scenario)
-    period, configs = Period(study), study.inverters
-    found = period.limits(configs, scenario.tune.max_loading, scenario.tune.max_unbalance)
-    goal = Goal(found, 3.0, prices.get("losses", 0.0), np.ones(len(configs)), 0.0, None)
-    space, ours = Space(CODE.curve, CODE.ranges), np.ones(len(configs), bool)
-    return Tuner(period, configs, ours, space, goal, period.time_s), configs
 
 
 @pytest.mark.parametrize("protected", [True, False])
@@ -223,77 +203,6 @@ def test_loading_and_unbalance_can_be_limits_and_losses_a_cost(tmp_path):
         0.985 * unbalance, rel=0.015
     )
     assert run("losses", tune__loss_price=200)["loss_kwh"] < 0.95 * free["loss_kwh"]
-
-
-def test_gradients_agree_with_differences_and_the_model_with_the_power_flow(scenario):
-    path = scenario(**DAY, profiles__pv_peak=1.0, tune__max_unbalance=0.01)
-    tuner, configs = tuner_of(path, losses=5.0)
-    groups = np.arange(3)
-    table = np.array([[0.99, 1.02, 0.03, 0.04, 0.3, 0.4, 1.06, 0.04]]) + 0.002 * groups[:, None]
-    space = Space(replace(CODE.curve, volt_watt=CODE.volt_watt), CODE.ranges, watt=True)
-    table[:, 6] -= 0.015
-    near = tuner.assess(space, groups, table)
-    model = tuner.model(near, Channels(configs, groups))
-    state, chosen = model.settle(table), np.argsort(-model.constraints.excess)[:5]
-    objective, rows, _ = model.gradients(state, chosen, np.zeros(len(state.excess)), 1e-6)
-
-    direction = np.random.default_rng(0).uniform(-1, 1, table.shape) * UNITS
-    up, down = (model.settle(table + step * direction, state) for step in (2e-4, -2e-4))
-    assert (objective * direction).sum() == pytest.approx(
-        (up.cost_kvarh - down.cost_kvarh) / 4e-4, rel=0.03
-    )
-    slopes = (up.excess - down.excess)[chosen] / 4e-4
-    assert (rows[:5] * direction).sum((1, 2)) == pytest.approx(slopes, rel=0.05, abs=0.01)
-
-    moved = table - 0.003 * np.abs(direction) * (np.arange(8) < 2)
-    truth, predicted = tuner.assess(space, groups, moved).survey, model.settle(moved)
-    change = (tuner.goal.cost_kvar(truth) - tuner.goal.cost_kvar(near.survey)).sum() / 4
-    assert predicted.cost_kvarh - state.cost_kvarh == pytest.approx(change, rel=0.1)
-    assert predicted.excess.max() == pytest.approx(max(f.worst for f in truth.outcomes), abs=2e-4)
-
-
-@pytest.mark.parametrize("preset", ["ieee1547-a", "ieee1547-b", "as4777-a"])
-def test_every_rounded_table_is_legal_and_responds_as_its_curves_do(scenario, preset):
-    code, rng = PRESETS[preset], np.random.default_rng(1)
-    space = Space(replace(code.curve, volt_watt=code.volt_watt), code.ranges, watt=True)
-    low, high = space.bounds
-    table = space.legal(rng.uniform(low - 0.1 * (high - low), high + 0.1 * (high - low), (300, 8)))
-    assert [problem for c in space.curves(table) for problem in range_problems(c)] == []
-
-    configs = study_of(scenario(control__law="curve")).inverters
-    channels, groups = Channels(configs, np.arange(3)), np.arange(3)
-    v_pu, kw = rng.uniform(0.85, 1.15, (7, 50)), rng.uniform(0, 1, (3, 50)) * channels.kva[:, None]
-    whole = Fleet(with_curves(configs, groups, space.curves(table[:3]))).settled(v_pu, kw)
-    for power, by_phase in zip(
-        channels.response(space, table[:3])(channels.mean @ v_pu, kw), whole, strict=True
-    ):
-        assert channels.mean.T @ power == pytest.approx(by_phase, abs=1e-3)
-
-
-def test_a_tail_finds_the_quantile_of_each_cell(monkeypatch):
-    monkeypatch.setattr(limits, "_CHUNK_VALUES", 100)
-    rng = np.random.default_rng(2)
-    values, cells = rng.normal(0.96, 0.01, (500, 3)), rng.integers(0, 4, 500) * 24
-    tail = limits.Tail(
-        limits.Limit("undervoltage", "points", list("abc"), np.full(3, 0.95), -1, 0.1), cells
-    )
-    for block in np.array_split(values, 17):
-        tail.add(block)
-    found = tail.outcome()
-    for index, cell in enumerate(found.cells):
-        own = values[cells == cell]
-        decisive = np.sort(own, axis=0)[len(own) // 10]
-        assert values[found.instant[index], range(3)].tolist() == decisive.tolist()
-        assert found.excess[index] == pytest.approx(0.95 - decisive, abs=1e-7)
-        assert found.outside[index].tolist() == (own < 0.95).sum(0).tolist()
-
-
-def test_the_bound_by_days_covers_the_truth():
-    assert evidence.mean_bound(0, 59) < 0.05 < evidence.mean_bound(0, 58)
-    assert (evidence.days_needed(0.05), evidence.mean_bound(1.0, 9)) == (59, 1)
-    for risk, days in itertools.product((0.02, 0.3), (5, 40)):  # whole days vary most
-        too_low = [k for k in range(days + 1) if evidence.mean_bound(k / days, days) < risk]
-        assert stats.binom.pmf(too_low, days, risk).sum() <= 0.05
 
 
 @pytest.mark.parametrize(

@@ -11,13 +11,14 @@ from .options import Jobs, Out, Overwrite, Scenario, Scheduler, Settings, option
 from .terminal import Terminal
 
 
-def _conclude(terminal: Terminal, result: "voltvar.Result", *products: str) -> None:
+def _conclude(
+    terminal: Terminal, result: "voltvar.Result", verdict: list[str], *products: str
+) -> None:
     from ..recording.folder import remarks
 
     paths = [result.folder / name for name in (*products, "report.html")]
     found = ", ".join(str(path) for path in paths if path.exists())
-    lines = [*remarks(result.summary), *result.summary["verdict"], f"Results: {found}"]
-    terminal.say("\n".join(lines))
+    terminal.say("\n".join([*remarks(result.summary), *verdict, f"Results: {found}"]))
 
 
 def tune(
@@ -29,6 +30,8 @@ def tune(
     overwrite: Overwrite = False,
 ) -> None:
     """Design fixed Volt/Var settings, and verify them."""
+    from ..recording.tuning import TuneSummary
+
     terminal = Terminal()
     result = voltvar.tune(
         scenario,
@@ -40,8 +43,9 @@ def tune(
         progress=terminal.progress,
         announce=terminal.say,
     )
-    failures = [] if result.summary["feasible"] else ["failures.csv"]
-    _conclude(terminal, result, "settings.csv", *failures)
+    summary = TuneSummary.model_validate(result.summary)
+    failures = [] if summary.feasible else ["failures.csv"]
+    _conclude(terminal, result, summary.verdict, "settings.csv", *failures)
 
 
 def export(
@@ -79,6 +83,8 @@ def capacity(
     overwrite: Overwrite = False,
 ) -> None:
     """Find how much PV the feeder can host."""
+    from ..recording.capacity import CapacitySummary
+
     terminal = Terminal()
     result = voltvar.capacity(
         scenario,
@@ -91,7 +97,9 @@ def capacity(
         progress=terminal.progress,
         announce=terminal.say,
     )
-    _conclude(terminal, result, "capacity.csv")
+    _conclude(
+        terminal, result, CapacitySummary.model_validate(result.summary).verdict, "capacity.csv"
+    )
 
 
 COMMANDS = [tune, export, capacity]

@@ -1,14 +1,13 @@
 """`voltvar capacity`: how much PV a feeder can host under each strategy."""
 
 import hashlib
-import json
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from ..analysis.result import Result
 from ..control.codes import PRESETS
@@ -17,22 +16,26 @@ from ..control.settings.resolve import inverter_configs
 from ..control.settings.table import read_settings
 from ..disk import write_whole, writing
 from ..errors import InputError, describe_failure, suggest
+from ..feeder.ders.layout import DerLayout
 from ..feeder.ders.table import DerColumns
 from ..feeder.model import Feeder
-from ..notes import Note, Notes, listed
+from ..notes import Notes, listed
+from ..optimizer.fixed.hosting import Growth, Strategy
+from ..optimizer.fixed.period import Period
+from ..optimizer.fixed.rows import GrownPlacement
+from ..optimizer.fixed.space import legal_space
 from ..recording import folder as files
+from ..recording.capacity import CAPACITY_TABLES, CapacitySummary, Distribution
+from ..recording.summary import Summary
 from ..scenario import Scenario
 from ..scenario.file import load_scenario, to_toml
 from ..scenario.overrides import Overrides, as_assignments
-from ..simulation.description import describe
+from ..simulation.description import begin_result
 from ..simulation.direct import Progress
 from ..simulation.study import Study
 from .jobs import open_pool
 from .runs import quiet
 from .tuning import setup
-from .tuning.distribution import capacity_sentence, distribution
-from .tuning.hosting import Strategy, grow_placement
-from .tuning.survey import Period
 
 _PARTS = "parts"
 _STEP_S, _MAX_INSTANTS, _MAX_STRATEGIES = 900.0, 2_000_000, 50
@@ -106,7 +109,7 @@ def capacity(
         due = [key for key in keys if key not in parts]
         work = [(plan.placements[p], plan.strategies[s], plan.kept, plan.peak_kw) for s, p in due]
         for index, part in pool.run(grow_placement, work):
-            write_whole(_part_path(folder, due[index]), json.dumps(part))
+            write_whole(_part_path(folder, due[index]), part.model_dump_json(exclude_unset=True))
             parts[due[index]] = part
             progress(len(parts), len(keys))
         plan.write(folder, parts)
@@ -117,25 +120,38 @@ def capacity(
     return Result(folder)
 
 
+@threadpool_limits.wrap(limits=1)
+def grow_placement(
+    scenario: Scenario, strategy: Strategy, kept: Mapping[str, Curve], peak_kw: float
+) -> GrownPlacement:
+    """A job. The scenario's rule places the PV."""
+    study = Study(scenario)
+    configs, tunable = setup.fleet_with(study.inverters, kept)
+    groups = np.where(tunable, 0, -1)
+    if strategy.usual is None:
+        groups = setup.groups_of(scenario, study.feeder, tunable, Notes())
+    period = Period(scenario, study.feeder, study.profiles)
+    return Growth(period, configs, groups, strategy, peak_kw).grow()
+
+
 def _part_path(folder: Path, key: tuple[int, int]) -> Path:
     return folder / _PARTS / f"strategy-{key[0] + 1}-placement-{key[1] + 1}.json"
 
 
-def _read_part(folder: Path, key: tuple[int, int]) -> dict[str, Any] | None:
-    with suppress(OSError, ValueError, TypeError):
-        part = dict(json.loads(_part_path(folder, key).read_text(encoding="utf-8")))
-        return part if {"capacity", "levels", "ders"} <= part.keys() else None
+def _read_part(folder: Path, key: tuple[int, int]) -> GrownPlacement | None:
+    with suppress(OSError, ValueError):
+        return GrownPlacement.model_validate_json(_part_path(folder, key).read_bytes())
     return None
 
 
 @contextmanager
 def _filling(folder: Path, fingerprint: str, overwrite: bool, inputs: list[Path]) -> Iterator[None]:
     """Claim a folder as other commands do, unless this same study was begun in it."""
-    before: dict[str, Any] = {}
+    before = Summary()
     with suppress(InputError):
-        before = files.read_summary(folder)
-    same = before.get("fingerprint") == fingerprint
-    if before.get("engine") == "capacity" and not same and not overwrite:
+        before = files.read_as(folder, Summary)
+    same = before.fingerprint == fingerprint
+    if before.engine == "capacity" and not same and not overwrite:
         raise InputError(
             f"{folder}: it is from other settings, files or code. Add --overwrite to start again, "
             "or choose another folder."
@@ -143,9 +159,7 @@ def _filling(folder: Path, fingerprint: str, overwrite: bool, inputs: list[Path]
     if not same:
         with files.filling(folder, overwrite, inputs):
             pass
-    files.write_summary(
-        folder, {"status": "running", "engine": "capacity", "fingerprint": fingerprint}
-    )
+    files.write_summary(folder, Summary(engine="capacity", fingerprint=fingerprint))
     try:
         with writing(folder):
             (folder / _PARTS).mkdir(exist_ok=True)
@@ -179,27 +193,24 @@ class _Plan:
             raise InputError(given.problem("capacity.strategies", f"give 1 to {_MAX_STRATEGIES}."))
         self.strategies = self._strategies(list(dict.fromkeys(names)), home)
 
-        period = Period(study)
-        self.peak_kw = max(
-            float((study.profiles.load(time_s) @ study.feeder.injections.load_kw).max())
-            for time_s in np.array_split(period.time_s, len(period.time_s) // 500 + 1)
-        )
+        period = Period(scenario, study.feeder, study.profiles)
+        self.peak_kw = period.peak_load_kw()
         sites = sum(der.origin == "rule" for der in study.feeder.ders)
         if self.peak_kw <= 0 or not sites:
             text = "PV is placed at loads and measured against them, and there are none to use."
             raise InputError(given.problem("capacity", text))
-        count = max(round(keys.site_share * sites), 1)
+        self._sites = count = max(round(keys.site_share * sites), 1)
         self.placements = [
             setup.varied(scenario, {"ders.count": count, "ders.seed": given.ders.seed + number})
             for number in range(keys.placements if count < sites else 1)
         ]
-        self._remark(period, count == sites)
+        self._note_assumptions(period, count == sites)
         digest = hashlib.sha256(repr((study.fingerprint(), self.strategies, self.kept)).encode())
         self.fingerprint = digest.hexdigest()
 
-    def _remark(self, period: Period, everywhere: bool) -> None:
+    def _note_assumptions(self, period: Period, everywhere: bool) -> None:
         notes, scenario = self._notes, self._study.scenario
-        notes += (Note("model", text) for text in period.unrated_note())
+        period.note_unrated(notes)
         if everywhere and scenario.capacity.placements > 1:
             notes.info("design", "Every site has PV, so there is only one placement.")
         if placed := sum(der.origin == "rule" for der in self._own.ders):
@@ -259,12 +270,13 @@ class _Plan:
             encoding=scenario.files.encoding,
             decimal=scenario.files.decimal,
         )
-        both = SimpleNamespace(ders=ders, der_columns=DerColumns(None, ders))
+        layout = DerLayout(ders, DerColumns(None, ders), [], self._own.network.buses)
+        both = SimpleNamespace(ders=layout)
         configs = inverter_configs(setup.varied(scenario, {"curve.settings": str(path)}), both)
         curves = {config.name: config.curve for config in configs if config.name in named}
         if len(set(curves.values())) == 1:
             return Strategy(name, next(iter(curves.values())), {})
-        usual = setup.legal_template(scenario)
+        usual = legal_space(scenario).template
         if missing := [der.name for der in self._study.feeder.ders if der.name not in curves]:
             self._notes.info(
                 "design",
@@ -272,56 +284,56 @@ class _Plan:
             )
         return Strategy(name, usual, curves)
 
-    def write(self, folder: Path, parts: dict[tuple[int, int], dict[str, Any]]) -> None:
+    def write(self, folder: Path, parts: dict[tuple[int, int], GrownPlacement]) -> None:
         """Make the tables and the summary from the finished parts."""
-        tables: dict[str, list[dict[str, Any]]] = {"placements": [], "capacity": [], "levels": []}
-        figures, warnings = {}, Notes()
+        with writing(folder):
+            for table in CAPACITY_TABLES:
+                (folder / f"{table}.csv").unlink(missing_ok=True)
+        figures, notes, scenario = {}, self._notes, self._study.scenario
         for number, strategy in enumerate(self.strategies):
             own = [parts[number, placement] for placement in range(len(self.placements))]
             for placement, part in enumerate(own, 1):
                 key = {"strategy": strategy.name, "placement": placement}
-                tables["capacity"].append(key | part["capacity"])
-                tables["levels"] += [key | row for row in part["levels"]]
-                tables["placements"] += [] if number else [key | row for row in part["ders"]]
-            figures[strategy.name] = distribution(own, self.peak_kw)
-            if swinging := sum(part["oscillates"] for part in own):
-                warnings.warn(
+                for table, rows in (
+                    ("placements", [] if number else part.ders),
+                    ("capacity", [part.capacity]),
+                    ("levels", part.levels),
+                ):
+                    files.append_rows(folder, table, [key | row.model_dump() for row in rows])
+            figures[strategy.name] = Distribution.of(own, self.peak_kw)
+            if oscillating := sum(part.oscillates for part in own):
+                notes.warn(
                     "design",
                     f"Under {strategy.name}, the loop would oscillate at the capacity of "
-                    f"{swinging} placement(s), and not reach these equilibria. Slow its response.",
+                    f"{oscillating} placement(s), and not reach these equilibria. Slow its "
+                    "response.",
                 )
-        if broken := parts[0, 0]["broken_before"]:
-            warnings.warn(
+        if broken := parts[0, 0].broken_before:
+            notes.warn(
                 "design",
                 f"Without added PV or control, the feeder already has {', and '.join(broken)}. "
                 "Such a place and hour binds only where PV makes it worse.",
             )
-        with writing(folder):
-            for name, rows in tables.items():
-                (folder / f"{name}.csv").unlink(missing_ok=True)
-                files.append_rows(folder, name, rows)
-        fixed, scenario = describe(folder, self._study, "capacity"), self._study.scenario
+        begun = begin_result(folder, self._study, "capacity")
+        begun.fingerprint = self.fingerprint
+        begun.notes, begun.warnings = (
+            (self._study.notes + notes).texts(),
+            notes.texts(warnings=True),
+        )
         write_whole(
             folder / "scenario.toml", to_toml(self.given, Result(folder).scenario["versions"])
         )
-        summary = {
-            "status": "complete",
-            **fixed,
-            "fingerprint": self.fingerprint,
-            "notes": [*fixed["notes"], *self._notes.texts()],
-            "warnings": warnings.texts(warnings=True),
-            "verdict": [
-                capacity_sentence(name, found, len(self.placements))
-                for name, found in figures.items()
-            ],
-            "peak_load_kw": self.peak_kw,
-            "existing_pv_kw": sum(der.kva for der in self._own.ders if der.origin != "rule"),
-            "placements": len(self.placements),
-            "sites": self.placements[0].ders.count,
-            "step_s": scenario.time.step,
-            "epsilon": scenario.design.epsilon,
-            "v_min_pu": scenario.limits.v_min_pu,
-            "v_max_pu": scenario.limits.v_max_pu,
-            "strategies": figures,
-        }
+        summary = CapacitySummary(
+            **begun.as_json(),
+            status="complete",
+            peak_load_kw=self.peak_kw,
+            existing_pv_kw=sum(der.kva for der in self._own.ders if der.origin != "rule"),
+            placements=len(self.placements),
+            sites=self._sites,
+            step_s=scenario.time.step,
+            epsilon=scenario.design.epsilon,
+            v_min_pu=scenario.limits.v_min_pu,
+            v_max_pu=scenario.limits.v_max_pu,
+            strategies=figures,
+        )
         files.write_summary(folder, summary)

@@ -18,20 +18,26 @@ from ..control.settings.table import settings_row
 from ..disk import writing
 from ..errors import InputError, suggest
 from ..feeder.model import Feeder
-from ..notes import listed
+from ..notes import Note, Notes, Severity, listed
+from ..optimizer.fixed.space import code_of
 from ..recording import folder as files
+from ..recording.summary import Summary
 from ..scenario import Scenario
 from ..scenario.file import input_paths, load_scenario
 from ..simulation.direct import Progress
 from .exports.devices import Configs, Files, epri_files, sunspec_files
 from .exports.opendss import SettingsScript
 from .runs import quiet
-from .tuning.setup import code_of
 
 FORMATS = ("epri", "opendss", "sunspec")
 MAX_FILES = 200_000
 _EQUIVALENTS = "equivalent_curves"
 Writer = Callable[[Feeder, Configs, list[str]], Files]
+
+
+class ExportSummary(Summary):
+    export_format: str
+    files: int
 
 
 def export(
@@ -81,7 +87,7 @@ def export(
         )
     result = _open(Path(folder))
     scenario = load_scenario(result.folder / "scenario.toml")
-    feeder, notes = Feeder(scenario), list[str]()
+    feeder, notes = Feeder(scenario), Notes()
     configs = inverter_configs(scenario, feeder)
     _refuse_changed(result, configs)
     schedule = _schedule(result, configs, 1 if format == "opendss" else len(configs))
@@ -89,18 +95,21 @@ def export(
     if len(left_out) == len(configs):
         raise InputError(f"{folder}: its law is your own, which has no curve. Export another run.")
     if left_out:
-        notes.append(
-            f"{listed(left_out, noun='DER')}: left out, as a law of your own has no curve."
+        notes.change(
+            "ders", f"{listed(left_out, noun='DER')}: left out, as a law of your own has no curve."
         )
-    warnings = range_warnings([config for config in configs if not config.needs_gains])
+    for warning in range_warnings([config for config in configs if not config.needs_gains]):
+        notes.warn("control", warning)
     if result.summary.get("feasible") is False:
-        warnings.append("These are the best settings that were found, but they miss the limits.")
+        notes.warn(
+            "design", "These are the best settings that were found, but they miss the limits."
+        )
 
     writers: dict[str, Writer] = {"epri": epri_files, "sunspec": sunspec_files}
     writer, written = writers.get(format) or SettingsScript(scenario, feeder), []
     inputs = [result.folder / files.SUMMARY, *feeder.files, *input_paths(scenario)]
     with files.filling(Path(out), overwrite, inputs) as target:
-        ranges = _Ranges(scenario, target)
+        equivalents = _EquivalentCurves(scenario, target)
         for done, gains in enumerate(schedule, 1):
             now = [_standard(config, gains) for config in configs]
             place, said = target / _period_name(gains), list[str]()
@@ -109,23 +118,23 @@ def export(
                 for name, text in writer(feeder, now, said):
                     written.append(place / name)
                     written[-1].write_text(text, encoding="utf-8")
-            notes += [text for text in said if text not in notes]
+            notes += (Note("ders", text, Severity.CHANGE) for text in said)
             if gains:
-                ranges.add(
+                equivalents.add(
                     gains, [n for n, c in zip(now, configs, strict=True) if n and c.needs_gains]
                 )
             progress(done, len(schedule))
-        summary = {
-            "status": "complete",
-            "engine": "export",
-            "name": scenario.name,
-            "export_format": format,
-            "files": len(written),
-            "notes": notes,
-            "warnings": warnings + ranges.warnings(),
-        }
+        equivalents.warn(notes)
+        summary = ExportSummary(
+            status="complete",
+            engine="export",
+            name=scenario.name,
+            export_format=format,
+            files=len(written),
+        )
+        summary.set_notes(notes)
         files.write_summary(target, summary)
-    for line in files.remarks(summary):
+    for line in files.remarks(summary.as_json()):
         announce(line)
     return written
 
@@ -133,14 +142,14 @@ def export(
 def _open(folder: Path) -> Result:
     if (folder / files.COMPARISON).exists():
         raise InputError(f"{folder}: it holds a comparison. Give the folder of one of its runs.")
-    result = Result(folder)
-    if (kind := result.summary.get("engine")) in ("capacity", "yardstick", "export"):
+    summary = files.read_as(folder, Summary)
+    if summary.engine in ("capacity", "yardstick", "export"):
         raise InputError(
-            f"{folder}: `{kind}` leaves no settings. Give a folder of `tune` or `run`."
+            f"{folder}: `{summary.engine}` leaves no settings. Give a folder of `tune` or `run`."
         )
-    if result.summary.get("status") != "complete":
+    if not summary.complete:
         raise InputError(f"{folder}: it is not complete. Run it again, or wait for it to end.")
-    return result
+    return Result(folder)
 
 
 def _refuse_changed(result: Result, configs: Sequence[InverterConfig]) -> None:
@@ -204,7 +213,7 @@ def _period_name(gains: Gains | None) -> str:
     return f"{name}-{seconds:g}s" if seconds else name
 
 
-class _Ranges:
+class _EquivalentCurves:
     """Lists the equivalent curves, each with where it leaves the grid code's ranges."""
 
     def __init__(self, scenario: Scenario, folder: Path) -> None:
@@ -225,10 +234,11 @@ class _Ranges:
         if rows:
             files.append_rows(self._folder, _EQUIVALENTS, rows, list(rows[0]))
 
-    def warnings(self) -> list[str]:
-        text = (
-            f"{self._outside:,} of the {self._curves:,} equivalent curves leave the ranges of "
-            f"{PRESETS[self._code].title}, so a certified inverter may refuse them: {self._first}. "
-            f"{_EQUIVALENTS}.csv lists them all."
-        )
-        return [text] if self._outside else []
+    def warn(self, notes: Notes) -> None:
+        if self._outside:
+            notes.warn(
+                "design",
+                f"{self._outside:,} of the {self._curves:,} equivalent curves leave the ranges of "
+                f"{PRESETS[self._code].title}, so a certified inverter may refuse them: "
+                f"{self._first}. {_EQUIVALENTS}.csv lists them all.",
+            )

@@ -64,7 +64,7 @@ def tune(
         If the work fails.
     """
     job = Tuning(load_scenario(scenario, as_assignments(overrides)), progress, announce)
-    inputs = [Path(scenario), *job.period.study.input_files()]
+    inputs = [Path(scenario), *job.study.input_files()]
     inputs += [Path(path) for path in [job.given.curve.settings] if path]
     with (
         open_pool(jobs, scheduler, inputs, Path(out)) as pool,

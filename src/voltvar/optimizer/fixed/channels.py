@@ -12,13 +12,12 @@ import numpy as np
 from scipy import sparse
 
 from ...control.config import InverterConfig
-from ...control.curves import Curve
 from ...control.fleet import Fleet
-from .space import Space
+from .blocks import Variables
+from .blocks.curves import with_curves
 
 # From voltages and available kW to kW and kvar, each with a row per channel.
-Response = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
-_FIELDS = "v1_pu", "v2_pu", "v3_pu", "v4_pu", "q1_kvar", "q4_kvar", "watt_v1_pu", "watt_v2_pu"
+SettledPower = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 def resized(config: InverterConfig, factor: float) -> InverterConfig:
@@ -28,46 +27,37 @@ def resized(config: InverterConfig, factor: float) -> InverterConfig:
     return replace(config, kva=config.kva * factor, **scaled)
 
 
-def with_curves(
-    configs: Sequence[InverterConfig], groups: np.ndarray, curves: Sequence[Curve]
-) -> list[InverterConfig]:
-    """Give each inverter the curve of its group. Group -1 keeps what it has."""
-    pairs = zip(configs, groups.tolist(), strict=True)
-    return [c if group < 0 else c.with_curve(curves[group], c.balanced) for c, group in pairs]
-
-
 class Channels:
-    def __init__(self, configs: Sequence[InverterConfig], groups: np.ndarray) -> None:
-        """`groups` has the number of each DER's curve, or -1 if it is not ours to set."""
+    """Each channel is a `share` of the DER numbered `der`, and has the rating `kva`."""
+
+    def __init__(self, configs: Sequence[InverterConfig]) -> None:
         splits = np.array([1 if config.balanced else config.phases for config in configs])
         self.der = np.repeat(np.arange(len(configs)), splits)
         self.share = 1 / splits[self.der]
-        self.group = groups[self.der]
-        self._configs = [
-            replace(resized(configs[der], share), phases=1)
-            for der, share in zip(self.der.tolist(), self.share.tolist(), strict=True)
-        ]
-        self._fleets: dict[Space, Fleet] = {}
-        self.kva = np.array([config.kva for config in self._configs])
+        self.kva = np.array([config.kva for config in configs])[self.der] * self.share
+        self._configs, self._fleet_key = configs, tuple[object, ...]()
         widths = (np.array([config.phases for config in configs]) // splits)[self.der]
         of_phase = np.repeat(np.arange(len(widths)), widths)
         # Takes the mean of phase voltages. Its transpose shares power among the phases.
         self.mean = sparse.csr_array((1 / widths[of_phase], (of_phase, np.arange(len(of_phase)))))
-        tuned = np.flatnonzero(self.group >= 0)
-        self.sum_groups = sparse.csr_array(
-            (np.ones(len(tuned)), (self.group[tuned], tuned)), (groups.max() + 1, len(self.der))
-        )
 
-    def response(self, space: Space, table: np.ndarray) -> Response:
-        """The laws' own settled response, with a row of the table for each group."""
-        if space not in self._fleets:
-            curves = [space.template] * len(table)
-            self._fleets[space] = Fleet(with_curves(self._configs, self.group, curves))
-        # Writing the points in place is far quicker than making a fleet for each of many tables.
-        fleet = copy.copy(self._fleets[space])
-        fleet.phases, ours = fleet.phases.copy(), self.group >= 0
-        points = space.points(table)[self.group[ours]]
-        points[:, 4:6] *= self.kva[ours, None]
-        for field, values in zip(_FIELDS[: 8 if space.watt else 6], points.T, strict=False):
-            fleet.phases[field][ours] = values
+    def summing(self, groups: np.ndarray) -> sparse.csr_array:
+        """The matrix that sums over each group's channels, given the group of each DER."""
+        members = np.flatnonzero(groups[self.der] >= 0)
+        entries = np.ones(len(members)), (groups[self.der[members]], members)
+        return sparse.csr_array(entries, (groups.max() + 1, len(self.der)))
+
+    def settled_power(self, variables: Variables) -> SettledPower:
+        """What the inverters' own laws settle at, with these settings."""
+        curves, others = variables.curves, Variables(variables[1:])
+        key = curves.space, *(block.values.tobytes() for block in others)
+        if key != self._fleet_key:
+            templates = [curves.space.template] * len(curves.values)
+            configs = others.on_inverters(with_curves(self._configs, curves.groups, templates))
+            parts = zip(self.der.tolist(), self.share.tolist(), strict=True)
+            split = [replace(resized(configs[der], share), phases=1) for der, share in parts]
+            self._fleet_key, self._fleet = key, Fleet(split)
+        fleet = copy.copy(self._fleet)
+        fleet.phases = fleet.phases.copy()
+        curves.write(fleet.phases, self.der)
         return fleet.settled

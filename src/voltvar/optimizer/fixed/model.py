@@ -1,16 +1,19 @@
-"""Where curves settle on a linear model, and how cost and limits change with their settings.
+"""Where a fleet settles on a linear model, and how cost and limits change with its settings.
 
-The model is anchored at equilibria of the AC power flow, and predicts only changes from them:
+The model predicts only changes from base cases, which are equilibria of the AC power flow:
 v = v0 + X (q - q0) + R (p - p0). Arrays have a row per channel and a column per instant.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from .channels import Channels, Response
-from .space import ABSORB, INJECT, UNITS, V2, V3, Space
+from .blocks import ContinuousBlock, Variables
+from .channels import Channels, SettledPower
+from .space import V3
 
 _TOLERANCE_PU, _ADJOINT_TOLERANCE, _MAX_ITERATIONS = 2e-6, 2e-3, 400
 CURTAILMENT_PU = 0.05  # the voltage excess that weighs as much as all of a DER's energy
@@ -26,7 +29,7 @@ class ChannelCoupling:
 
 
 @dataclass(frozen=True)
-class Anchor:
+class BaseCases:
     """Instants at which the AC equilibrium is known."""
 
     topology: np.ndarray
@@ -46,7 +49,7 @@ class Constraints:
     excess: np.ndarray
     to_q: np.ndarray  # a column per constraint
     to_p: np.ndarray
-    kin: np.ndarray  # the same number for constraints that the same settings would mend
+    cluster: np.ndarray  # the same number for constraints that the same settings would mend
 
 
 @dataclass(frozen=True)
@@ -55,15 +58,17 @@ class Prices:
 
     curtailment: float
     losses: float
-    spare_share: np.ndarray  # what each DER may still lose, at the anchor
+    spare_share: np.ndarray  # what each DER may still lose, in the base cases
     available_kwh: np.ndarray
     pooled: bool = False  # the cap is on the fleet as a whole
 
 
 @dataclass(frozen=True)
 class State:
-    table: np.ndarray
-    response: Response
+    """The equilibrium of some settings. `gain` is the loop's largest, and excesses are in pu."""
+
+    variables: Variables
+    power: SettledPower
     gain: float
     v_pu: np.ndarray
     p_kw: np.ndarray
@@ -109,10 +114,12 @@ def _relax(
 
 @dataclass(frozen=True)
 class LinearModel:
-    space: Space
+    """The model around the equilibria of `variables`, with a coupling for each topology."""
+
+    variables: Variables
     channels: Channels
     couplings: dict[int, ChannelCoupling]
-    anchor: Anchor
+    base: BaseCases
     constraints: Constraints
     prices: Prices
 
@@ -127,16 +134,16 @@ class LinearModel:
         if len(self.couplings) == 1:
             return part(next(iter(self.couplings.values()))) @ values
         for topology, coupling in self.couplings.items():
-            own = self.anchor.topology[instants] == topology
+            own = self.base.topology[instants] == topology
             values[:, own] = part(coupling) @ values[:, own]
         return values
 
-    def _largest_gain(self, response: Response) -> float:
+    def _largest_gain(self, power: SettledPower) -> float:
         """The spectral radius of the loop, with each law at its steepest."""
         kva = self.channels.kva[:, None]
         sweep = np.tile(np.arange(0.88, 1.15, 0.004), (len(kva), 1))
         # Vars cost power at full output, and may have no room there if watts come first.
-        powers = [response(sweep, np.tile(share * kva, sweep.shape[1])) for share in (0.5, 1)]
+        powers = [power(sweep, np.tile(share * kva, sweep.shape[1])) for share in (0.5, 1)]
         p_slope, q_slope = np.abs(np.diff(powers)).max((0, 3)) / 0.004
         gain = 0.0
         for coupling in self.couplings.values():
@@ -147,17 +154,19 @@ class LinearModel:
             gain = max(gain, largest)
         return gain
 
-    def settle(self, table: np.ndarray, near: State | None = None, slack_pu: float = 0.0) -> State:
+    def settle(
+        self, variables: Variables, near: State | None = None, slack_pu: float = 0.0
+    ) -> State:
         """The equilibrium of some settings at every instant, with its cost and excesses.
 
         It is found to `slack_pu`, if that is looser than usual.
         """
-        a, c, prices = self.anchor, self.constraints, self.prices
-        response = self.channels.response(self.space, table)
-        gain, every = self._largest_gain(response), np.arange(len(a.hours))
+        a, c, prices = self.base, self.constraints, self.prices
+        power = self.channels.settled_power(variables)
+        gain, every = self._largest_gain(power), np.arange(len(a.hours))
 
         def residual(v_pu: np.ndarray, instants: np.ndarray) -> np.ndarray:
-            p_kw, q_kvar = response(v_pu, a.available_kw.take(instants, 1))
+            p_kw, q_kvar = power(v_pu, a.available_kw.take(instants, 1))
             p_kw -= a.p_kw.take(instants, 1)
             left = a.v_pu.take(instants, 1) - v_pu
             left += self._apply(lambda k: k.x, q_kvar - a.q_kvar.take(instants, 1), instants)
@@ -167,74 +176,96 @@ class LinearModel:
 
         start = a.v_pu if near is None else near.v_pu
         v_pu = _relax(residual, start, gain, np.full(len(every), max(_TOLERANCE_PU, slack_pu)))
-        p_kw, q_kvar = response(v_pu, a.available_kw)
+        p_kw, q_kvar = power(v_pu, a.available_kw)
         dp, dq = p_kw - a.p_kw, q_kvar - a.q_kvar
         cost = (np.abs(q_kvar) + prices.curtailment * (a.available_kw - p_kw)).sum(0)
         if a.loss_slope is not None:
             change = np.vstack([dq, dp])
-            cost += prices.losses * ((a.loss_slope + self._bend(change)) * change).sum(0)
+            cost += prices.losses * (
+                (a.loss_slope + self._times_loss_curvature(change)) * change
+            ).sum(0)
         excess = c.excess + (c.to_q * dq[:, c.instant] + c.to_p * dp[:, c.instant]).sum(0)
-        lost_kwh = np.bincount(self._payer, -dp @ a.hours)
+        lost_kwh = np.bincount(self._cap_of_channel, -dp @ a.hours)
         over_cap = lost_kwh / np.maximum(prices.available_kwh, 1e-9) - prices.spare_share
-        cost_kvarh = float(cost @ a.hours)
         return State(
-            table, response, gain, v_pu, p_kw, q_kvar, cost_kvarh, excess, over_cap * CURTAILMENT_PU
+            variables=variables,
+            power=power,
+            gain=gain,
+            v_pu=v_pu,
+            p_kw=p_kw,
+            q_kvar=q_kvar,
+            cost_kvarh=float(cost @ a.hours),
+            excess=excess,
+            curtailment_excess=over_cap * CURTAILMENT_PU,
         )
 
     @property
-    def _payer(self) -> np.ndarray:
+    def _cap_of_channel(self) -> np.ndarray:
+        """Which cap on curtailment each channel counts against."""
         return self.channels.der * (not self.prices.pooled)
 
-    def _bend(self, change: np.ndarray) -> np.ndarray:
-        instants = np.arange(change.shape[1])
-        return self._apply(lambda k: np.asarray(k.loss_curvature), change, instants)
+    def _times_loss_curvature(self, change: np.ndarray) -> np.ndarray:
+        return self._apply(lambda k: np.asarray(k.loss_curvature), change, np.arange(len(change.T)))
 
     def gradients(
-        self, state: State, chosen: np.ndarray, penalties: np.ndarray, blur_pu: float
+        self, state: State, chosen: np.ndarray, penalties: np.ndarray, delta_pu: float
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """By the table's free columns: the objective's gradient, and some constraints' with their
-        excesses. Those are the `chosen`, and the cap on curtailment when it is near.
+        """The objective's gradient, and some constraints' gradients with their excesses.
+
+        Entries are in the order of `Variables.flat`. The constraints are the `chosen`, and the cap
+        on curtailment when it is near.
 
         The objective is the cost, plus each constraint's excess times its entry in `penalties`.
-        Slopes are differences over `blur_pu` each way, so that a corner is felt before it is met.
+        Slopes are differences over `delta_pu` each way, so that a corner is felt before it is met.
         """
-        a, c, prices, available = (
-            self.anchor,
-            self.constraints,
-            self.prices,
-            self.anchor.available_kw,
-        )
-        p_up, q_up = state.response(state.v_pu + blur_pu, available)
-        p_down, q_down = state.response(state.v_pu - blur_pu, available)
-        p_slope, q_slope = (p_up - p_down) / (2 * blur_pu), (q_up - q_down) / (2 * blur_pu)
-        changes = [self._by_column(state, column, blur_pu) for column in self.space.free]
+        a, c, prices = self.base, self.constraints, self.prices
+        curves, available = state.variables.curves, a.available_kw
+        p_up, q_up = state.power(state.v_pu + delta_pu, available)
+        p_down, q_down = state.power(state.v_pu - delta_pu, available)
+        p_slope, q_slope = (p_up - p_down) / (2 * delta_pu), (q_up - q_down) / (2 * delta_pu)
+        changes = [
+            [self._by_column(state, block, column, delta_pu) for column in block.free]
+            for block in state.variables.continuous
+        ]
 
         # Where a curve asks for no vars at all, any that it came to ask for would cost.
         asked = q_up + q_down
-        edge = np.append(state.table[:, V3], 1.0)[self.channels.group, None]
-        by_q = np.sign(np.where(asked == 0, edge - blur_pu - state.v_pu, asked)) * a.hours
+        edge = np.append(curves.values[:, V3], 1.0)[curves.groups[self.channels.der], None]
+        by_q = np.sign(np.where(asked == 0, edge - delta_pu - state.v_pu, asked)) * a.hours
         by_p = np.full(by_q.shape, -prices.curtailment) * a.hours
         if a.loss_slope is not None:
             change = np.vstack([state.q_kvar - a.q_kvar, state.p_kw - a.p_kw])
-            by_loss = prices.losses * a.hours * (a.loss_slope + 2 * self._bend(change))
+            by_loss = (
+                prices.losses * a.hours * (a.loss_slope + 2 * self._times_loss_curvature(change))
+            )
             by_q, by_p = by_q + by_loss[: len(by_q)], by_p + by_loss[len(by_q) :]
         failing = np.flatnonzero(penalties)
         np.add.at(by_q.T, c.instant[failing], (c.to_q[:, failing] * penalties[failing]).T)
         np.add.at(by_p.T, c.instant[failing], (c.to_p[:, failing] * penalties[failing]).T)
 
-        def gradient(instants: np.ndarray, by_q: np.ndarray, by_p: np.ndarray) -> np.ndarray:
-            """Channels by instants by free columns."""
-            by_q, by_p = self._through_loop(
-                instants, by_q, by_p, q_slope[:, instants], p_slope[:, instants], state.gain
+        def gradient(
+            instants: np.ndarray, by_q: np.ndarray, by_p: np.ndarray, summed: bool
+        ) -> np.ndarray:
+            """A row for each instant, or one for their sum."""
+            by_q, by_p = self._adjoint(
+                instants,
+                by_q,
+                by_p,
+                q_slope=q_slope[:, instants],
+                p_slope=p_slope[:, instants],
+                gain=state.gain,
             )
-            parts = [by_q * dq[:, instants] + by_p * dp[:, instants] for dp, dq in changes]
-            return np.stack(parts, axis=-1)
+            found = []
+            for groups, own in zip(self._summing, changes, strict=True):
+                each = np.stack([by_q * q[:, instants] + by_p * p[:, instants] for p, q in own], -1)
+                each = each.sum(1, keepdims=True) if summed else each
+                by_group = groups @ each.reshape(len(each), -1)
+                found += list(by_group.reshape(len(by_group), *each.shape[1:]))
+            return np.hstack(found)
 
-        groups = self.channels.sum_groups
-        objective = groups @ gradient(np.arange(len(a.hours)), by_q, by_p).sum(1)
-        each = gradient(c.instant[chosen], c.to_q[:, chosen], c.to_p[:, chosen])
-        rows = (groups @ each.reshape(len(each), -1)).reshape(groups.shape[0], *each.shape[1:])
-        rows, excess = rows.transpose(1, 0, 2), state.excess[chosen]
+        objective = gradient(np.arange(len(a.hours)), by_q, by_p, summed=True)[0]
+        rows = gradient(c.instant[chosen], c.to_q[:, chosen], c.to_p[:, chosen], summed=False)
+        excess = state.excess[chosen]
 
         over = state.curtailment_excess
         curtailing = np.flatnonzero((p_slope != 0).any(0) | (state.p_kw < available).any(0))
@@ -242,32 +273,30 @@ class LinearModel:
             # One constraint stands for all DERs that are about as far over as the worst.
             weights = np.exp((over - over.max()) / (0.001 * CURTAILMENT_PU))
             weights *= CURTAILMENT_PU / weights.sum() / np.maximum(prices.available_kwh, 1e-9)
-            by_p = -weights[self._payer, None] * a.hours[curtailing]
-            row = groups @ gradient(curtailing, np.zeros_like(by_p), by_p).sum(1)
-            rows, excess = np.concatenate([rows, row[None]]), np.append(excess, over.max())
+            by_p = -weights[self._cap_of_channel, None] * a.hours[curtailing]
+            row = gradient(curtailing, np.zeros_like(by_p), by_p, summed=True)
+            rows, excess = np.concatenate([rows, row]), np.append(excess, over.max())
         return objective, rows, excess
 
-    def _by_column(self, state: State, column: int, blur_pu: float) -> list[np.ndarray]:
-        """How kW and kvar change with one column of the table, at fixed voltages."""
-        up, down = state.table.copy(), state.table.copy()
-        up[:, column] += blur_pu * UNITS[column]
-        down[:, column] -= blur_pu * UNITS[column]
-        if column == V2:
-            up[:, V2] = np.minimum(up[:, V2], up[:, V3])
-        elif column == V3:
-            down[:, V3] = np.maximum(down[:, V3], down[:, V2])
-        elif column in (INJECT, ABSORB):
-            down[:, column] = np.maximum(down[:, column], 0)
-        span = np.append((up - down)[:, column], 1.0)[self.channels.group, None]
+    @cached_property
+    def _summing(self) -> list[sparse.csr_array]:
+        return [self.channels.summing(block.groups) for block in self.variables.continuous]
+
+    def _by_column(
+        self, state: State, block: ContinuousBlock, column: int, delta_pu: float
+    ) -> list[np.ndarray]:
+        """How kW and kvar change with one column of a block, at fixed voltages."""
+        up, down = block.perturbed(column, delta_pu)
+        span = np.append((up - down)[:, column], 1.0)[block.groups[self.channels.der], None]
+        both = (state.variables.replacing(block.at(values)) for values in (up, down))
         high, low = (
-            self.channels.response(self.space, table)(state.v_pu, self.anchor.available_kw)
-            for table in (up, down)
+            self.channels.settled_power(v)(state.v_pu, self.base.available_kw) for v in both
         )
         return [
             ((one - other) / span).astype(np.float32) for one, other in zip(high, low, strict=True)
         ]
 
-    def _through_loop(
+    def _adjoint(
         self,
         instants: np.ndarray,
         by_q: np.ndarray,

@@ -1,12 +1,17 @@
 """The settings that a grid code allows, as a table with a row for each group of DERs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ...control.codes import Ranges
-from ...control.curves import Curve
+from ...control.codes import DEFAULT_PRESET, PRESETS, Ranges
+from ...control.config import InverterConfig
+from ...control.curves import Curve, VoltWatt
+from ...control.settings.resolve import common_config
+from ...scenario import Scenario
+from ...scenario.run import Limits
 
 # The columns: the deadband's edges, the widths of the slopes beside it, the vars at their ends,
 # and where Volt/Watt starts and how wide it is.
@@ -70,9 +75,8 @@ class Space:
     @property
     def _ends_pu(self) -> tuple[float, float]:
         """The least V1 and the most V4."""
-        return self.ranges.v_ref[0] - self.ranges.reach_low, self.ranges.v_ref[
-            1
-        ] + self.ranges.reach
+        r = self.ranges
+        return r.v_ref[0] - r.reach_low, r.v_ref[1] + r.reach
 
     @property
     def deadband_pu(self) -> tuple[float, float]:
@@ -80,11 +84,21 @@ class Space:
         low, high = self.ranges.dead_low, self.ranges.dead_high
         return low[0] + high[0], low[1] + high[1]
 
-    @property
-    def free(self) -> list[int]:
-        """The columns that there is a choice in."""
-        low, high = self.bounds
-        return [c for c in range(8 if self.watt else WATT_START) if high[c] > low[c]]
+    def fitted(
+        self, configs: Sequence[InverterConfig], groups: np.ndarray, max_q_share: float
+    ) -> "Space":
+        """No curve asks for more vars than its DERs have, unless some lack the code's own."""
+        shares = np.minimum([np.divide(c.limits()[1:], c.kva) for c in configs], max_q_share)
+        least, most = np.ones((groups.max() + 2, 2)), np.zeros((groups.max() + 2, 2))
+        np.minimum.at(least, groups, shares)
+        np.maximum.at(most, groups, shares)
+        usual = self.template.q_share[0], -self.template.q_share[3]
+        capable = np.maximum(least, np.minimum(most, usual))[:-1]
+        return replace(self, capable=tuple(map(tuple, capable.tolist())))
+
+    def first(self, limits: Limits) -> np.ndarray:
+        """The table that a design starts from: one steep curve, which acts near the limits."""
+        return self.steepest(limits.v_min_pu + 0.025, limits.v_max_pu - 0.025)[None]
 
     def steepest(self, v2_pu: float, v3_pu: float) -> np.ndarray:
         """The legal row nearest to these edges that has the most vars and the steepest slopes."""
@@ -118,3 +132,20 @@ class Space:
             shares = row[4], 0.0, 0.0, row[5]
             found.append(replace(self.template, v_pu=row[:4], q_share=shares, volt_watt=watt))
         return found
+
+
+def code_of(scenario: Scenario) -> str:
+    """The grid code whose ranges hold."""
+    return scenario.curve.preset if scenario.curve.preset in PRESETS else DEFAULT_PRESET
+
+
+def legal_space(scenario: Scenario) -> Space:
+    """What may be chosen, in a scenario whose DERs are on the grid code's own curve."""
+    return Space(common_config(scenario).curve, PRESETS[code_of(scenario)].ranges)
+
+
+def legal_volt_watt(scenario: Scenario) -> VoltWatt | None:
+    """The Volt/Watt that a design may switch on in such a scenario."""
+    may = scenario.tune.volt_watt and scenario.curve.volt_watt is not False
+    watt = common_config(scenario).curve.volt_watt or PRESETS[code_of(scenario)].volt_watt
+    return watt if may else None

@@ -1,50 +1,49 @@
 """The ordinary runs inside a `tune` folder: the strategies side by side, and the worst days."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from ...clock import DAY_S, format_clock
 from ...control.codes import PRESETS
 from ...control.curves import Curve
 from ...control.settings.table import write_settings
 from ...disk import writing
+from ...optimizer.fixed.blocks import Variables
+from ...optimizer.fixed.space import code_of
 from ...recording import folder as files
+from ...recording.summary import RunSummary
+from ...recording.tuning import StrategyRow
 from ...scenario import Scenario
 from ...simulation.direct import run_direct
 from ...simulation.study import Study
-from .setup import code_of, on_steps, varied
+from ..jobs import Pool
+from .setup import on_steps, varied
 
 _TRACE_VALUES = 5_000_000  # in one run's trace of voltages
-_FIGURES = (
-    "worst_hour_violation_fraction",
-    "violation_fraction",
-    "trips",
-    "v_min_pu",
-    "v_max_pu",
-    "reactive_kvarh",
-    "curtailed_kwh",
-    "loss_kwh",
-)
 
 
-def labels(scenario: Scenario) -> dict[str, str]:
-    return {
-        "tuned": "Tuned",
-        "common": "Best common curve",
-        "default": f"Default of {PRESETS[code_of(scenario)].title}",
-        "none": "No control",
-        "incremental": "The paper's law",
-        "band": "The band law",
-    }
-
-
-def run_into(scenario: Scenario, folder: Path) -> dict[str, Any]:
+def _run_into(scenario: Scenario, folder: Path) -> RunSummary:
     """A job: run a scenario on the direct engine, and return its summary."""
     with files.filling(folder, True, []):
         run_direct(Study(scenario), folder, lambda done, total: None)
-    return files.read_summary(folder)
+    return files.read_as(folder, RunSummary)
+
+
+def run_all(
+    pool: Pool, study: Study, folder: Path, cases: Sequence[tuple[Scenario, str]]
+) -> list[RunSummary]:
+    """Run scenarios of a study's feeder, each into its own place in `folder`."""
+    points = len(study.feeder.network.points)
+    done = dict(pool.run(_run_into, [(_thinned(s, points), folder / place) for s, place in cases]))
+    return [done[index] for index in range(len(cases))]
+
+
+def with_blocks(scenario: Scenario, variables: Variables, stem: Path) -> Scenario:
+    """The scenario with the keys that each block gives for its values."""
+    for block in variables:
+        scenario = varied(scenario, block.save(stem))
+    return scenario
 
 
 def with_settings(scenario: Scenario, path: Path, curves: Mapping[str, Curve]) -> Scenario:
@@ -55,7 +54,7 @@ def with_settings(scenario: Scenario, path: Path, curves: Mapping[str, Curve]) -
     return varied(scenario, {"curve.settings": str(path.resolve())})
 
 
-def thinned(scenario: Scenario, points: int) -> Scenario:
+def _thinned(scenario: Scenario, points: int) -> Scenario:
     """The scenario with traces that stay small. Its figures still count every step."""
     run = scenario.timeline
     every = math.ceil(run.steps * points / _TRACE_VALUES)
@@ -100,16 +99,23 @@ def start_delay_s(scenario: Scenario, response_s: float) -> float:
     return max(scenario.protection.start_delay, 2 * response_s)
 
 
-def strategy_row(scenario: Scenario, name: str, summary: Mapping[str, Any]) -> dict[str, Any]:
-    """A row of strategies.csv."""
-    design, row = scenario.design, {key: summary[key] for key in _FIGURES}
-    side = (summary.get("worst_hour") or {}).get("side")
-    epsilon = (design.epsilon_v_min if side == "under" else design.epsilon_v_max) or design.epsilon
-    cost = row["reactive_kvarh"] + design.curtailment_price * row["curtailed_kwh"]
-    return row | {
-        "strategy": name,
-        "label": labels(scenario)[name],
-        "folder": f"runs/{name}",
-        "meets_limits": row["worst_hour_violation_fraction"] <= epsilon + 1e-9 and not row["trips"],
-        "cost_kvarh": cost + scenario.tune.loss_price * row["loss_kwh"],
+def strategy_row(scenario: Scenario, name: str, run: RunSummary) -> StrategyRow:
+    labels = {
+        "tuned": "Tuned",
+        "common": "Best common curve",
+        "default": f"Default of {PRESETS[code_of(scenario)].title}",
+        "none": "No control",
+        "incremental": "The paper's law",
+        "band": "The band law",
     }
+    design, under = scenario.design, run.worst_hour and run.worst_hour.side == "under"
+    epsilon = (design.epsilon_v_min if under else design.epsilon_v_max) or design.epsilon
+    cost_kvarh = run.reactive_kvarh + design.curtailment_price * run.curtailed_kwh
+    return StrategyRow(
+        **run.model_dump(include=set(StrategyRow._fields)),
+        strategy=name,
+        label=labels[name],
+        folder=f"runs/{name}",
+        meets_limits=run.risk <= epsilon + 1e-9 and not run.trips,
+        cost_kvarh=cost_kvarh + scenario.tune.loss_price * run.loss_kwh,
+    )

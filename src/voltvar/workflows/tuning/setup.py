@@ -1,57 +1,44 @@
 """What a scenario asks of a design: the settled study, whose curves are chosen, and inside what."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from functools import reduce
 
 import numpy as np
 
-from ...control.codes import DEFAULT_PRESET, PRESETS
 from ...control.config import InverterConfig
-from ...control.curves import Curve, VoltWatt
+from ...control.curves import Curve
 from ...control.laws import curve_of
 from ...control.settings.choice import STANDARD
-from ...control.settings.resolve import common_config, inverter_configs
+from ...control.settings.resolve import inverter_configs
 from ...errors import InputError, suggest
 from ...feeder.model import Feeder
 from ...notes import Notes, listed
-from ...optimizer.fixed.space import Space
+from ...optimizer.fixed.space import code_of
 from ...scenario import Scenario
 from ...scenario.file import validate
-from ...scenario.overrides import apply_overrides
+from ...scenario.overrides import Overrides, apply_overrides
+from ...scenario.run import scenario_peers
 
 # The keys of [curve] that a design replaces.
 _CHOSEN = ("settings", "v_pu", "q_share", "response_time", "power_factor")
-_PEERS: dict[str, Any] = {
-    "federation.external": [],
-    "devices": {},
-    "transmission": None,
-    "time.wall_clock": False,
-}
 
 
-def varied(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
-    """The scenario with some dotted keys changed, and checked again."""
+def varied(scenario: Scenario, changes: Overrides, without: Iterable[str] = ()) -> Scenario:
+    """The scenario with some dotted keys changed, and others left out, checked again."""
     data = apply_overrides(scenario.model_dump(exclude_none=True), changes)
+    for *sections, name in (key.split(".") for key in without):
+        reduce(dict.__getitem__, sections, data).pop(name, None)
     found, problems = validate(data, scenario._source)
     if found is None or problems:
         raise InputError(*problems)
     return found
 
 
-def code_of(scenario: Scenario) -> str:
-    """The grid code whose ranges hold."""
-    return scenario.curve.preset if scenario.curve.preset in PRESETS else DEFAULT_PRESET
-
-
 def on_curves(scenario: Scenario) -> Scenario:
     """The scenario with its DERs on the grid code's own curve, which settings then replace."""
     changes = {f"curve.{key}": None for key in _CHOSEN} | {"curve.preset": code_of(scenario)}
     return varied(scenario, changes | {"control.law": STANDARD, "control.options": {}})
-
-
-def loop_step_s(scenario: Scenario) -> float:
-    return scenario.tune.loop_step or max(scenario.time.control_step, 1.0)
 
 
 def on_steps(span_s: float, step_s: float) -> float:
@@ -61,7 +48,7 @@ def on_steps(span_s: float, step_s: float) -> float:
 
 def settled(scenario: Scenario, step_s: float, notes: Notes) -> Scenario:
     """The scenario as a settled study of its feeder alone, with the planned switching."""
-    time, loop_s = scenario.time, loop_step_s(scenario)
+    time, loop_s = scenario.time, scenario.tune.loop_step or max(scenario.time.control_step, 1.0)
     if scenario.transmission is not None:
         notes.change(
             "design", "The transmission system is left out: the source keeps the model's voltage."
@@ -81,13 +68,13 @@ def settled(scenario: Scenario, step_s: float, notes: Notes) -> Scenario:
         "switching": [event.model_dump() for event in scenario.switching if event.planned],
         "output.report": False,
     }
-    return varied(scenario, _PEERS | changes)
+    return varied(scenario, changes, without=["devices", *scenario_peers(scenario)])
 
 
 def kept_curves(
     scenario: Scenario, feeder: Feeder, configs: Sequence[InverterConfig], notes: Notes
 ) -> dict[str, Curve]:
-    """The curves of the DERs that are not ours to set, where a settings table can hold them.
+    """The curves of the DERs that are not to be tuned, where a settings table can hold them.
 
     `configs` are the DERs under `on_curves(scenario)`.
     """
@@ -130,27 +117,25 @@ def kept_curves(
 
 
 def fleet_with(
-    configs: Sequence[InverterConfig], curves: Mapping[str, Curve]
-) -> list[InverterConfig]:
-    return [c.with_curve(curves[c.name], c.balanced) if c.name in curves else c for c in configs]
+    configs: Sequence[InverterConfig], kept: Mapping[str, Curve]
+) -> tuple[list[InverterConfig], np.ndarray]:
+    """The DERs with the curves that they keep, and which of them are tunable."""
+    fleet = [c.with_curve(kept[c.name], c.balanced) if c.name in kept else c for c in configs]
+    return fleet, np.array([c.is_standard and c.name not in kept for c in configs])
 
 
-def ours_to_set(configs: Sequence[InverterConfig], kept: Mapping[str, Curve]) -> np.ndarray:
-    return np.array([config.is_standard and config.name not in kept for config in configs])
-
-
-def groups_of(scenario: Scenario, feeder: Feeder, ours: np.ndarray, notes: Notes) -> np.ndarray:
+def groups_of(scenario: Scenario, feeder: Feeder, tunable: np.ndarray, notes: Notes) -> np.ndarray:
     """The number of each DER's curve, or -1."""
     key, columns = scenario.tune.groups, feeder.ders.columns
-    if not ours.any():
+    if not tunable.any():
         text = "no DER is left to set. Clear tune.fixed, or a law or preset in the DER table."
         raise InputError(scenario.problem("tune", text))
     if key in ("one", "each"):
-        labels = np.arange(len(ours)) * (key == "each")
+        labels = np.arange(len(tunable)) * (key == "each")
     elif columns.has(key):
         labels = np.array([text.strip().casefold() for text in columns.texts(key)])
         if blank := [
-            d.name for d, x, on in zip(feeder.ders, labels, ours, strict=True) if on and not x
+            d.name for d, x, on in zip(feeder.ders, labels, tunable, strict=True) if on and not x
         ]:
             notes.info(
                 "design",
@@ -161,20 +146,6 @@ def groups_of(scenario: Scenario, feeder: Feeder, ours: np.ndarray, notes: Notes
         cure = suggest(key, ["one", "each", *columns.names])
         text = f'{key!r} is not "one", "each" or a column of the DER table.{cure}'
         raise InputError(scenario.problem("tune.groups", text))
-    groups = np.full(len(ours), -1)
-    groups[ours] = np.unique(labels[ours], return_inverse=True)[1]
+    groups = np.full(len(tunable), -1)
+    groups[tunable] = np.unique(labels[tunable], return_inverse=True)[1]
     return groups
-
-
-def legal_template(scenario: Scenario) -> Curve:
-    """The code's default curve, with the scenario's priority and Volt/Watt."""
-    return common_config(scenario).curve
-
-
-def legal_space(scenario: Scenario) -> tuple[Space, VoltWatt | None]:
-    """What may be chosen, and the Volt/Watt that may be switched on. `scenario` is on curves."""
-    code = PRESETS[code_of(scenario)]
-    template = legal_template(scenario)
-    may = scenario.tune.volt_watt and scenario.curve.volt_watt is not False
-    watt = (template.volt_watt or code.volt_watt) if may else None
-    return Space(template, code.ranges), watt

@@ -1,0 +1,297 @@
+"""The design of fixed settings: descend on the linear model, settle on the AC model, correct."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...control.config import InverterConfig
+from ...control.curves import Curve
+from .blocks import BLOCKS, Variables
+from .blocks.curves import Curves, with_curves
+from .channels import Channels
+from .descent import Descent
+from .limits import Limit, Outcome
+from .linearisation import Lineariser
+from .model import CURTAILMENT_PU, LinearModel, Prices
+from .period import Evaluation, Period, day_of
+from .space import V2, V3, WATT_START, legal_volt_watt
+from .stability import is_stable, stabilisable, with_stable_response
+
+# For each round of corrections: how far a setting may first move, in pu, and in how many steps.
+_ROUNDS = ((0.006, 32), (0.003, 12), (0.001, 7), (0.0006, 6), (0.0006, 6), (0.001, 6))
+_LARGE_FLEET = 600  # channels, beyond which a step takes so long that there are fewer
+_INSIDE_PU = 2e-5  # aimed at beyond the margin, for the model's last error
+_MARGIN_MET = 0.8  # the share of the margin that the AC model must confirm
+_LEAST_MARGIN_PU, _MOST_MARGIN_PU = 0.0005, 0.003
+_MARGIN_OF_RANGE = 0.05  # where vars have little effect, a full margin would cost them all
+
+
+@dataclass(frozen=True, kw_only=True)
+class Goal:
+    """What a design must meet, and what it pays for.
+
+    Attributes
+    ----------
+    curtailment_price, loss_price
+        In kvarh per kWh.
+    max_curtailment
+        A share of each DER's available energy, or one share of the whole fleet's if `pooled`.
+    margin_pu
+        How far inside the limits to stay. If None, it follows from how much the days differ.
+    allowed
+        For each limit, the excess that is accepted, in pu.
+    first_feasible
+        Stop at the first settings that meet the limits, whatever they cost.
+    """
+
+    limits: Sequence[Limit]
+    curtailment_price: float
+    max_curtailment: np.ndarray
+    margin_pu: float | None
+    loss_price: float = 0.0
+    pooled: bool = False
+    allowed: Sequence[np.ndarray] | None = None
+    first_feasible: bool = False
+
+    def cost_kvar(self, result: Evaluation) -> np.ndarray:
+        """The cost at each instant."""
+        priced = self.curtailment_price * result.curtailed_kw + self.loss_price * result.loss_kw
+        return result.reactive_kvar + priced
+
+    def excesses(
+        self, result: Evaluation, margins: Sequence[np.ndarray] | None = None
+    ) -> list[np.ndarray]:
+        """Each limit's, by cell and place, in pu: over what is aimed for, if with `margins`."""
+        found = [outcome.excess for outcome in result.outcomes]
+        if margins is not None:
+            found = [o.aimed + margin for o, margin in zip(result.outcomes, margins, strict=True)]
+        if self.allowed is not None:
+            found = [excess - allowed for excess, allowed in zip(found, self.allowed, strict=True)]
+        return found
+
+    def over_cap_pu(self, result: Evaluation) -> float:
+        """By how much curtailment passes its cap, as the voltage excess that weighs as much."""
+        over = (result.curtailed_share(self.pooled) - self.max_curtailment).max() - 1e-9
+        return float(CURTAILMENT_PU * over)
+
+    def failure_pu(self, result: Evaluation, margins: Sequence[np.ndarray] | None = None) -> float:
+        """The sum of all excesses. It is zero if every limit holds."""
+        total = sum(float(excess[excess > 0].sum()) for excess in self.excesses(result, margins))
+        return total + max(self.over_cap_pu(result), 0) + int(np.count_nonzero(result.unsolved))
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Some settings, and what they did on the AC model. `lineariser` is that of their feeder."""
+
+    variables: Variables
+    result: Evaluation
+    lineariser: Lineariser
+
+
+class Tuner:
+    """Designs for the instants `time_s` of a period. `tunable` marks the DERs that it may set.
+
+    `tick` is called after each evaluation on the AC model.
+    """
+
+    def __init__(
+        self,
+        period: Period,
+        configs: Sequence[InverterConfig],
+        tunable: np.ndarray,
+        *,
+        goal: Goal,
+        time_s: np.ndarray,
+        tick: Callable[[], None] = lambda: None,
+    ) -> None:
+        self.period, self.configs, self.goal, self._tick = period, configs, goal, tick
+        self._time_s, self.channels, self.tunable = time_s, Channels(configs), tunable
+        start = Variables(filter(None, (kind.start(period, configs, tunable) for kind in BLOCKS)))
+        self._first = self.assess(start, Lineariser(period, self.channels))
+        space = stabilisable(start.curves.space, self._stable(self._first, start.curves.groups))
+        if space != start.curves.space:
+            gentler = Curves(space.first(period.scenario.limits), start.curves.groups, space)
+            self._first = self.assess(start.replacing(gentler), self._first.lineariser)
+        self.margins_pu = [
+            self._margin_pu(found) if goal.margin_pu is None else goal.margin_pu
+            for found in self._first.result.outcomes
+        ]
+
+    def fleet(self, trial: Trial, groups: np.ndarray, curves: list[Curve]) -> list[InverterConfig]:
+        """The DERs with a curve for each group, and the trial's other settings."""
+        return with_curves(
+            Variables(trial.variables[1:]).on_inverters(self.configs), groups, curves
+        )
+
+    def _stable(self, trial: Trial, groups: np.ndarray) -> Callable[[list[Curve]], bool]:
+        scenario, topologies = self.period.scenario, trial.lineariser.sensitivities.values()
+        return lambda curves: is_stable(scenario, self.fleet(trial, groups, curves), topologies)
+
+    def _margin_pu(self, found: Outcome) -> float:
+        """From how far the worst days pass the next worst, which later days may do again."""
+        starts = np.flatnonzero(np.diff(day_of(self._time_s), prepend=-1))
+        daily = np.maximum.reduceat(found.worst_by_instant, starts)
+        daily = np.sort(daily[np.isfinite(daily)])[::-1]
+        if len(daily) < 2:
+            return 0.0
+        count = min(math.ceil(len(daily) / 4), 8)
+        margin_pu = _LEAST_MARGIN_PU + float(daily[:count].mean() - daily[count])
+        return round(min(margin_pu, _MOST_MARGIN_PU), 5)
+
+    def _margins(self, share: float = 1.0, more_pu: float = 0.0) -> list[np.ndarray]:
+        found, topologies = [], self._first.lineariser.sensitivities.values()
+        for limit, margin_pu in zip(self.goal.limits, self.margins_pu, strict=True):
+            margin = np.full(len(limit.names), margin_pu * share)
+            if limit.quantity in ("points", "ders"):
+                ranges = [s.control_range_pu(limit.quantity, self.tunable) for s in topologies]
+                margin = np.minimum(margin, share * _MARGIN_OF_RANGE * np.max(ranges, axis=0))
+            found.append(margin + more_pu)
+        return found
+
+    def _evaluate(self, variables: Variables, period: Period, time_s: np.ndarray) -> Evaluation:
+        configs, losses = variables.on_inverters(self.configs), self.goal.loss_price > 0
+        return period.evaluate(configs, self.goal.limits, time_s, keep_sensed=True, losses=losses)
+
+    def at(self, trial: Trial, time_s: np.ndarray) -> Trial:
+        """The same settings, evaluated at other instants."""
+        return replace(
+            trial, result=self._evaluate(trial.variables, trial.lineariser.period, time_s)
+        )
+
+    def assess(self, variables: Variables, lineariser: Lineariser) -> Trial:
+        """Evaluate settings at the design's instants, on the feeder of `lineariser`."""
+        result = self._evaluate(variables, lineariser.period, self._time_s)
+        if not lineariser.sensitivities:
+            lineariser.take_sensitivities(result, variables)
+        self._tick()
+        return Trial(variables, result, lineariser)
+
+    def _short_pu(self, trial: Trial) -> float:
+        return self.goal.failure_pu(trial.result, self._margins(_MARGIN_MET))
+
+    def _will_do(self, trial: Trial) -> bool:
+        return self.goal.first_feasible and not self._short_pu(trial)
+
+    def rank(self, trial: Trial) -> tuple[float, float, float]:
+        """The less the better: what it misses the limits by, then the margin, then its cost."""
+        cost = float(self.goal.cost_kvar(trial.result).sum())
+        return self.goal.failure_pu(trial.result), self._short_pu(trial), cost
+
+    def model(self, near: Trial, push_pu: float = 0.0) -> LinearModel:
+        """The linear model around a trial, with its limits `push_pu` inside the margin."""
+        goal, result = self.goal, near.result
+        had_kwh = result.available_kwh
+        prices = Prices(
+            curtailment=goal.curtailment_price,
+            losses=goal.loss_price,
+            spare_share=0.98 * goal.max_curtailment - result.curtailed_share(goal.pooled),
+            available_kwh=had_kwh.sum(keepdims=True) if goal.pooled else had_kwh,
+            pooled=goal.pooled,
+        )
+        excesses = goal.excesses(result, self._margins(more_pu=_INSIDE_PU + push_pu))
+        return near.lineariser.around(result, near.variables, prices, excesses)
+
+    def _descend(self, start: Trial, scan: bool) -> Trial:
+        """The best values found for the continuous blocks. With `scan`, of a common curve."""
+        best = now = start
+        push_pu, high_penalty, large = 0.0, False, len(self.channels.kva) > _LARGE_FLEET
+        for number, (radius_pu, steps) in enumerate(_ROUNDS):
+            steps = max(steps // 3, 4) if large else steps
+            if self._will_do(now) or now.result.unsolved.all():
+                break
+            descent = Descent(self.model(now, push_pu), high_penalty)
+            if scan and not number:
+                descent.scan()
+            first, found = descent.first, descent.run(radius_pu, steps)
+            if descent.raise_penalty():
+                active = None if number else descent.activate_idle_curves()
+                found = descent.run(radius_pu, steps // 2, active)
+            high_penalty = descent.high_penalty
+            saves = found.cost_kvarh < first.cost_kvarh - 0.01 * abs(first.cost_kvarh)
+            mends = self._short_pu(now) > 0 and found.failure_pu < 0.9 * first.failure_pu
+            variables = Variables(block.rounded() for block in found.variables)
+            pairs = zip(variables, now.variables, strict=True)
+            same = all(np.array_equal(new.values, old.values) for new, old in pairs)
+            if same or (number and not mends and not (saves and number < 3)):
+                break
+            now = self.assess(variables, now.lineariser)
+            best = min(best, now, key=self.rank)
+            if number > 1 and self._short_pu(now) > 0:
+                # Regulators can undo a part of each correction, so the next aims further in.
+                push_pu = 2 * push_pu + 1.5e-4
+        return best
+
+    def improve(self, start: Trial, scan: bool = False) -> Trial:
+        """Descend, and then try the blocks' candidates until none does better: a local search."""
+        best, tried = self._descend(start, scan), {start.variables.choices}
+        while not self._will_do(best):
+            untried = (v for v in best.variables.neighbours() if v.choices not in tried)
+            if (variables := next(untried, None)) is None:
+                break
+            tried.add(variables.choices)
+            period = self.period.edited([block.on_feeder for block in variables])
+            trial = self.assess(variables, Lineariser(period, self.channels))
+            best = min(best, self._descend(trial, scan), key=self.rank)
+        return best
+
+    def common(self) -> Trial:
+        """The best curve for all tunable DERs together, without choosing Volt/Watt."""
+        return self.improve(self._first, scan=True)
+
+    def split(self, common: Trial, groups: np.ndarray) -> Trial:
+        """The best curve for each group, from a common one."""
+        one = common.variables.curves
+        space = one.space.fitted(self.configs, groups, self.period.scenario.tune.max_q_share)
+        curves = Curves(np.tile(one.values, (groups.max() + 1, 1)), groups, space)
+        if set(space.capable) == set(one.space.capable):
+            return self.improve(replace(common, variables=common.variables.replacing(curves)))
+        return self._improve_in_new_space(common, curves)
+
+    def _improve_in_new_space(self, near: Trial, curves: Curves) -> Trial:
+        space = stabilisable(curves.space, self._stable(near, curves.groups))
+        table = curves.values.copy()
+        if space.watt and not near.variables.curves.space.watt:
+            table[:, WATT_START:] = space.steepest(*table[0, [V2, V3]])[WATT_START:]
+        variables = near.variables.replacing(Curves(table, curves.groups, space).rounded())
+        return self.improve(self.assess(variables, near.lineariser))
+
+    def with_volt_watt(self, trial: Trial) -> Trial:
+        """Choose Volt/Watt as well, if vars leave an upper limit broken and that does better."""
+        excesses = zip(self.goal.limits, self.goal.excesses(trial.result), strict=True)
+        too_high = any(limit.sign > 0 and (excess > 0).any() for limit, excess in excesses)
+        curves, watt = trial.variables.curves, legal_volt_watt(self.period.scenario)
+        template = replace(curves.space.template, volt_watt=watt)
+        space = replace(curves.space, template=template, watt=True)
+        # The code may not let it start as low as the voltages are.
+        acts = np.nanmax(trial.result.sensed_pu, initial=0) > space.bounds[0][WATT_START]
+        if not (too_high and watt and acts) or curves.space.watt:
+            return trial
+        with_watt = self._improve_in_new_space(trial, replace(curves, space=space))
+        return min(trial, with_watt, key=self.rank)
+
+    def again(self, trial: Trial, time_s: np.ndarray, more_pu: float = 0.0) -> Trial:
+        """Design once more from a trial, for other instants or with a wider margin."""
+        self._time_s = time_s
+        self.margins_pu = [margin_pu + more_pu for margin_pu in self.margins_pu]
+        start = self.assess(trial.variables, trial.lineariser)
+        return self.with_volt_watt(self.improve(start, len(trial.variables.curves.values) == 1))
+
+    def final_curves(self, trial: Trial, fastest: bool = False) -> tuple[list[Curve], bool]:
+        """Each group's curve with its response time, and whether the loop is then stable.
+
+        A Volt/Watt that the design switched on is left out where it never acts.
+        """
+        block = trial.variables.curves
+        curves = block.space.curves(block.values)
+        if block.space.watt and self._first.variables.curves.space.template.volt_watt is None:
+            highest = np.zeros(len(curves) + 1)
+            group_of_phase = block.groups[self.period.feeder.ders.of_phase]
+            np.maximum.at(
+                highest, group_of_phase, np.fmax.reduce(trial.result.sensed_pu, initial=0)
+            )
+            acts = zip(curves, highest[:-1] > block.values[:, WATT_START], strict=True)
+            curves = [curve if on else replace(curve, volt_watt=None) for curve, on in acts]
+        return with_stable_response(block.space, curves, self._stable(trial, block.groups), fastest)

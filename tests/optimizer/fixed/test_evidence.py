@@ -1,0 +1,17 @@
+"""The bound on the risk, against the binomial distribution."""
+
+import itertools
+
+from scipy import stats
+
+from voltvar.optimizer.fixed import evidence
+from voltvar.recording.tuning import Verification
+
+
+def test_the_bound_by_days_covers_the_truth():
+    assert evidence.mean_bound(0, 59) < 0.05 < evidence.mean_bound(0, 58)
+    verification = Verification.model_construct(epsilon=0.05, confidence=evidence.CONFIDENCE)
+    assert (verification.days_needed, evidence.mean_bound(1.0, 9)) == (59, 1)
+    for risk, days in itertools.product((0.02, 0.3), (5, 40)):  # whole days vary most
+        too_low = [k for k in range(days + 1) if evidence.mean_bound(k / days, days) < risk]
+        assert stats.binom.pmf(too_low, days, risk).sum() <= 0.05
