@@ -2,24 +2,19 @@
 
 import gc
 import shutil
+import sys
 import time
+from unittest.mock import patch
 
 import psutil
-from harness import CASES, Bench, Rows
+from harness import CASES, HERE, Bench, Rows
 
 import voltvar
 from voltvar.feeder.model import Feeder
 from voltvar.simulation.study import open_study
 
-PUBLIC_FEEDERS = (
-    "13Bus/IEEE13Nodeckt.dss",
-    "34Bus/ieee34Mod1.dss",
-    "37Bus/ieee37.dss",
-    "123Bus/IEEE123Master.dss",
-    "LVTestCase/Master.dss",
-    "8500-Node/Master.dss",
-    "J1/Master_withPV.dss",
-)
+sys.path.append(str(HERE.parent / "tests"))
+from support import PUBLIC_FEEDERS
 
 
 def audit(bench: Bench) -> Rows:
@@ -32,16 +27,13 @@ def audit(bench: Bench) -> Rows:
         spent_s[0] += time.process_time() - began
         return mismatch_kva
 
-    Feeder.audit = timed  # type: ignore[method-assign, assignment]
-    try:
+    with patch.object(Feeder, "audit", timed):
         for case in CASES:
             path = bench.scenario(feeder__case=case, control__law="droop", time__duration="10min")
             for _ in range(2):  # the first loads the compiled code
                 spent_s[0], began = 0.0, time.process_time()
                 voltvar.run(path, bench.scratch / "out", engine="direct", overwrite=True)
             yield f"{case}: audits / run, %", 100 * spent_s[0] / (time.process_time() - began)
-    finally:
-        Feeder.audit = plain  # type: ignore[method-assign]
 
 
 def checks(bench: Bench) -> Rows:
@@ -68,10 +60,8 @@ def loading(bench: Bench) -> Rows:
                 f"New PVSystem.h{i} {at} kv=7.2 kva=1 pmpp=1",
             ]
         (bench.scratch / "big.dss").write_text("\n".join(lines))
-        path, began = (
-            bench.scenario(feeder__path="big.dss", control__law="curve"),
-            time.process_time(),
-        )
+        path = bench.scenario(feeder__path="big.dss", control__law="curve")
+        began = time.process_time()
         open_study(path, [])
         spent_s[houses] = time.process_time() - began
     yield "opening 20,000 DERs, s", spent_s[20_000]
@@ -83,7 +73,7 @@ def first_studies(bench: Bench) -> Rows:
     if bench.data is None:
         return
     useful, out, short = 0, bench.scratch / "out", {"time.duration": "5min", "output.report": False}
-    for master in PUBLIC_FEEDERS:
+    for master in [*PUBLIC_FEEDERS, "J1/Master_withPV.dss"]:
         shutil.rmtree(bench.scratch / "study", ignore_errors=True)
         path = voltvar.init(bench.scratch / "study", feeder=bench.data / "feeders" / master)
         found = voltvar.check(path)

@@ -10,7 +10,6 @@ import pytest
 from support import PUBLIC_FEEDERS, SMALL_FEEDER, largest_gap, study_of
 
 import voltvar
-from voltvar.feeder.sensitivity import ac_sensitivity, branch_flow_sensitivity
 
 OFF = {"profiles": {"pv": 0, "load": 1}, "control__law": "none", "time__duration": "1s"}
 QUICK_INIT = {"ders.penetration": 1, "time.start": "12:00", "feeder.solver": "opendss"}
@@ -137,108 +136,7 @@ def test_public_feeders_run_unedited_and_match_plain_opendss(tmp_path, reference
             assert v_pu == pytest.approx(across / base, abs=1e-4)
 
 
-@pytest.mark.parametrize("case", ["lv42", "ieee123"])
-def test_x_matches_finite_differences_and_the_branch_flow_model(scenario, case):
-    feeder = study_of(scenario(feeder__case=case)).feeder
-    feeder.engine.command("Set tolerance=1e-11")
-    p, q = 0.3 * feeder.ders.phase_kva, 0 * feeder.ders.phase_kva
-    feeder.injections.set_loads(np.full(len(feeder.injections.loads), 0.6))
-
-    def solved(p, q):
-        feeder.injections.set_ders(p, q)
-        feeder.solve()
-        return np.r_[
-            feeder.network.meter(feeder.network.volts), feeder.ders.meter(feeder.network.volts)
-        ]
-
-    solved(p, q)
-    ac, branch_flow = ac_sensitivity(feeder, with_p=True), branch_flow_sensitivity(feeder)
-    for nudge in np.eye(len(p))[::40]:
-        assert ac.to_q @ nudge == pytest.approx(
-            (solved(p, nudge) - solved(p, -nudge)) / 2, abs=1e-8
-        )
-        assert ac.to_p @ nudge == pytest.approx(
-            (solved(p + nudge, q) - solved(p - nudge, q)) / 2, abs=1e-8
-        )
-    assert np.linalg.norm(ac.to_q - branch_flow.to_q) < 0.06 * np.linalg.norm(ac.to_q)
-
-
-def test_branch_flow_x_is_the_shared_path_impedance(scenario):
-    feeder = study_of(scenario(feeder__source_pu=1.0)).feeder
-    x = branch_flow_sensitivity(feeder).to_q[len(feeder.network.points) :]
-    at = [point.name for point in feeder.ders.points].index
-    per_ohm = 1000 / (400 / 3**0.5) ** 2
-    own, mutual = (2 * (0.3 + 0.3j) + (0.5 + 0.6j)) / 3, ((0.5 + 0.6j) - (0.3 + 0.3j)) / 3
-    assert x[at("a.1"), at("b.1")] == pytest.approx((0.012 + 0.1 * own.imag) * per_ohm, rel=1e-4)
-    assert x[at("b.2"), at("c.2")] == pytest.approx((0.012 + 0.22 * own.imag) * per_ohm, rel=1e-4)
-    turned = 0.22 * mutual * np.exp(-2j * np.pi / 3)  # phase 2 lags phase 1
-    assert x[at("b.1"), at("b.2")] == pytest.approx(turned.imag * per_ohm, rel=1e-4)
-
-
 HEAD = "New Circuit.t bus1=s basekv=12.47 mvasc3=1e5 mvasc1=1e5\n"
-KINDS = {
-    "explicit neutral": (
-        "New Transformer.t buses=[s lv.1.2.3.4] conns=[delta wye] kvs=[12.47 0.4] kvas=[400 400]\n"
-        "New Reactor.earth bus1=lv.4 phases=1 r=1 x=0\n"
-        "New Line.l phases=4 bus1=lv.1.2.3.4 bus2=x.1.2.3.4 r1=0.02 x1=0.01 r0=0.02 x0=0.01\n"
-        "New Load.l bus1=x.1.4 phases=1 kv=0.23 kw=5\n",
-        ["x.1", "x.2", "x.3"],
-        ((1, 4),),
-    ),
-    "split phase": (
-        "New Transformer.t phases=1 windings=3 buses=[s.1 x.1.0 x.0.2] kvs=[7.2 0.12 0.12] "
-        "kvas=[50 50 50] xhl=2 xht=2 xlt=1.3\nNew Load.l bus1=x.1.2 phases=1 kv=0.24 kw=5\n",
-        ["x.1", "x.2"],
-        ((1, 2),),
-    ),
-    "split phase with its neutral as conductor 3": (
-        "New Transformer.t phases=1 windings=3 buses=[s.1 x.1.3 x.3.2] kvs=[7.2 0.12 0.12] "
-        "kvas=[50 50 50] xhl=2 xht=2 xlt=1.3\nNew Reactor.earth bus1=x.3 phases=1 r=5 x=0\n"
-        "New Load.l bus1=x.1.2 phases=1 kv=0.24 kw=5\n",
-        ["x.1", "x.2"],
-        ((1, 2),),
-    ),
-    "open delta with a wild leg": (
-        "New Transformer.t phases=1 windings=3 buses=[s.1 x.1.0 x.0.2] kvs=[7.2 0.12 0.12] "
-        "kvas=[50 50 50] xhl=2 xht=2 xlt=1.3\n"
-        "New Transformer.u phases=1 buses=[s.2 x.2.3] kvs=[7.2 0.24] kvas=[50 50] xhl=2\n"
-        "New Load.l bus1=x conn=delta kv=0.24 kw=5\n",
-        ["x.1.2", "x.2.3", "x.3.1"],
-        ((1, 2), (2, 3), (3, 1)),
-    ),
-    "corner-grounded delta": (
-        "New Transformer.t buses=[s x.1.2.0] conns=[delta delta] kvs=[12.47 0.48] kvas=[300 300]\n"
-        "New Load.l bus1=x.1.2.0 conn=delta kv=0.48 kw=20\n",
-        ["x.1.2"],
-        ((1, 2),),
-    ),
-    "ungrounded delta": (
-        "New Transformer.t buses=[s x] conns=[delta delta] kvs=[12.47 4.8] kvas=[900 900]\n"
-        "New Capacitor.stray bus1=x.1 phases=1 kv=2.77 kvar=1\n"
-        "New Load.l bus1=x conn=delta kv=4.8 kw=50\n",
-        ["x.1.2", "x.2.3", "x.3.1"],
-        ((1, 2), (2, 3), (3, 1)),
-    ),
-    "mesh with a dead section": (
-        "New Line.a bus1=s bus2=x\nNew Line.b bus1=s bus2=y\nNew Line.c bus1=y bus2=x\n"
-        "New Line.d bus1=x bus2=z\nNew Load.z bus1=z kw=9\nNew Load.l bus1=x kw=90\n"
-        "Open Line.d 1\n",
-        ["x.1", "x.2", "x.3"],
-        ((1, 0), (2, 0), (3, 0)),
-    ),
-}
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_kinds_of_system_without_voltage_bases(scenario, tmp_path, kind):
-    text, points, pairs = KINDS[kind]
-    path = scenario(feeder=HEAD + text, limits={"v_max_pu": 1.001}, ders__penetration=1)
-    feeder = study_of(path).feeder
-    assert [p.name for p in feeder.network.points if p.bus == "x"] == points
-    assert [der.pairs for der in feeder.ders] == [pairs]
-    assert np.abs(feeder.topology.judged_meter(feeder.network.volts) - 1).max() < 0.015
-    assert np.abs(feeder.ders.meter(feeder.network.volts) - 1).max() < 0.015
-    assert voltvar.run(path, tmp_path / "out", engine="direct").summary["v_min_pu"] > 0.98
 
 
 @pytest.mark.parametrize(
@@ -277,91 +175,6 @@ def test_pv_systems_are_adopted_from_their_invcontrol(scenario):
     assert "InvControl" in " ".join(study.notes.texts()) and "adopted" in " ".join(
         study.notes.texts()
     )
-
-
-def test_a_der_table_with_several_ders_on_a_node(scenario, tmp_path):
-    (tmp_path / "ders.csv").write_text(
-        "Name;Bus;Phases;kVA;Connection\nfarm;B;abc;45,5;\nbarn;b;ac;10;\n;b.1.2;;7;delta\n"
-    )
-    path = scenario(ders={"table": "ders.csv"}, limits__v_max_pu=1.03)
-    found = [(der.name, der.pairs, der.kva) for der in study_of(path).feeder.ders]
-    assert found == [
-        ("farm", ((1, 0), (2, 0), (3, 0)), 45.5),
-        ("barn", ((1, 0), (3, 0)), 10),
-        ("pvb", ((1, 2),), 7),
-    ]
-    result = voltvar.run(path, tmp_path / "out", engine="direct")
-    q = result.trace("ders").iloc[-1]
-    assert q["q_kvar:farm.1"] == q["q_kvar:barn.1"] < 0
-    assert result.trace("extremes").v_max_pu.iloc[-1] < 1.03
-
-
-def test_every_bad_row_of_a_der_table_is_named(scenario, tmp_path):
-    rows = ["=1+1,a,,5", "<script>,a,,5", "x'y,a,,5", "d,heed,,5", "e,c,a,5", "f,a,,-1", "g,a,2,5"]
-    (tmp_path / "ders.csv").write_text("\n".join(["name,bus,phases,kva", *rows]))
-    with pytest.raises(voltvar.InputError) as failure:
-        study_of(scenario(ders={"table": "ders.csv"}))
-    words = ["'=1+1'", "'<script>'", "x'y", "mean 'head'", "phases b", "kva must", "say which"]
-    for line, (problem, word) in enumerate(zip(failure.value.problems, words, strict=True), 2):
-        assert f"line {line}" in problem and word in problem
-
-
-REGULATED = """\
-New Circuit.r bus1=s basekv=12.47 mvasc3=1e5 mvasc1=1e5
-New Line.up bus1=s bus2=in r1=2 x1=4 r0=2 x0=4
-New Transformer.reg buses=[in out] kvs=[12.47 12.47] kvas=[9000 9000] xhl=0.01
-New RegControl.reg transformer=reg winding=2 vreg=120 band=2 ptratio=60 delay=20 tapdelay=2
-New Line.down bus1=out bus2=end r1=0.5 x1=1 r0=0.5 x0=1
-New Load.end bus1=end kv=12.47 kw=3000 pf=0.95 vminpu=0.7
-New Capacitor.bank bus1=end kv=12.47 kvar=300
-New CapControl.bank capacitor=bank element=line.down type=kvar onsetting=500 offsetting=100 delay=9 delayoff=9
-Set VoltageBases=[12.47]
-CalcVoltageBases
-"""  # noqa: E501
-
-
-@pytest.mark.parametrize("controls", ["held", "acting"])
-def test_regulators_and_capacitors_keep_their_own_delays(scenario, tmp_path, controls):
-    (tmp_path / "load.csv").write_text("time_s,load_pu\n0,0.2\n9,0.2\n10,1\n99,1\n")
-    path = scenario(
-        feeder=REGULATED,
-        feeder__controls=controls,
-        profiles={"load": "load.csv", "pv": 0},
-        time={"duration": "60s"},
-        control__law="none",
-        protection__enabled=False,
-    )
-    result = voltvar.run(path, tmp_path / "out", engine="direct")
-    events, v = result.table("events"), result.trace("voltages")["out.1"]
-    if controls == "held":
-        assert events.empty and v[5] > 1.04
-        return
-    first = events.groupby("event").time_s.min()
-    assert first["capacitor"] == pytest.approx(19.1, abs=0.11)
-    assert first["tap"] == pytest.approx(30.1, abs=0.11)
-    assert v[29] < 0.96 and abs(v.iloc[-1] - 1) < 0.01 and abs(v[5] - 1) < 0.01
-    assert result.summary["tap_operations"] == round((v.iloc[-1] / v[29] - 1) / 0.00625)
-    last = result.trace("feeder").iloc[-1]
-    assert last.source_kw - last.loss_kw == pytest.approx(3000, abs=0.1)
-
-
-def test_the_design_knows_what_regulators_do(scenario, tmp_path):
-    statuses = []
-    for controls in ("held", "acting"):
-        path = scenario(
-            feeder=REGULATED,
-            feeder__controls=controls,
-            profiles={"load": 0.1, "pv": 0.1},
-            ders__penetration=1,
-            control__base_kva=1000,
-        )
-        statuses.append(voltvar.design(path, tmp_path / controls).table("gains").status[0])
-    assert statuses == ["optimal", "no_control"]  # held at full-load taps, light load runs high
-
-
-def test_an_accent_saved_apart_from_its_letter_is_the_same_name(scenario, tmp_path):
-    (tmp_path / "ders.csv").write_text("name,bus,kva\ne\u0301cole,c,5\n", encoding="utf-8")
-    assert study_of(scenario(ders={"table": "ders.csv"})).feeder.ders[0].name == "\u00e9cole"
 
 
 def with_lines(lines):

@@ -1,9 +1,9 @@
-"""What `init` writes for a user's feeder, and what `check` says of a study with no use."""
+"""What `init` writes for a user's feeder."""
 
 import tomllib
 
 import pytest
-from odd_feeders import model, short_study
+from odd_feeders import model
 from support import SMALL_FEEDER, cli
 
 import voltvar
@@ -68,20 +68,3 @@ def test_regulators_act_unless_the_model_turns_them_off(tmp_path, option, contro
     )
     keys = started(tmp_path, model(regulator + option), **{"time.start": "09:00"})[1]
     assert (keys["feeder"]["controls"], keys["time"]["start"]) == (controls, "09:00")
-
-
-SUNNY_DAY = {"profiles": {"load": 0.1, "cloud_cover": 0}, "time__start": "02:00"}
-
-
-@pytest.mark.parametrize(
-    ("pv", "changes", "words"),
-    [
-        (False, {"ders__penetration": 0.2}, "by themselves: raise ders.penetration."),
-        (True, {}, 'add PV with ders.rule = "loads".'),
-        (True, SUNNY_DAY, 'set time.start = "13:00"'),
-        (True, {"feeder__source_pu": 1.08, "control__q_limit": 0.01}, "lower feeder.source_pu."),
-        (False, {"ders__penetration": 4, "control__q_limit": 0.02}, "lower ders.penetration."),
-    ],
-)
-def test_check_says_why_a_study_is_of_no_use(tmp_path, pv, changes, words):
-    assert words in voltvar.check(short_study(tmp_path, model(pv=pv), **changes)).warnings[0]

@@ -7,7 +7,7 @@ from .curves import Curve, Trips, VoltWatt
 
 Span = tuple[float, ...]
 DEFAULT_PRESET = "ieee1547-b"
-_SLACK = 1e-6  # a setting rounded for a file is still on the edge of its range
+_TOLERANCE = 1e-6  # a setting rounded for a file is still on the edge of its range
 
 
 @dataclass(frozen=True)
@@ -182,7 +182,7 @@ def reference_pu(curve: Curve, ranges: Ranges) -> float | None:
     most = min(
         ranges.v_ref[1], v2 + ranges.dead_low[1], v3 - ranges.dead_high[0], v1 + ranges.reach_low
     )
-    return min(max(1.0, least), most) if least <= most + _SLACK else None
+    return min(max(1.0, least), most) if least <= most + _TOLERANCE else None
 
 
 def range_problems(curve: Curve, preset: str | None = None) -> list[str]:
@@ -203,14 +203,14 @@ def range_problems(curve: Curve, preset: str | None = None) -> list[str]:
 
 
 def _outside(what: str, value: float, span: Span, unit: str = "") -> Iterator[str]:
-    if not span[0] - _SLACK <= value <= span[1] + _SLACK:
+    if not span[0] - _TOLERANCE <= value <= span[1] + _TOLERANCE:
         yield f"{what} is {value:.4g}{unit}, outside {span[0]:.4g} to {span[1]:.4g}{unit}"
 
 
 def _var_problems(curve: Curve, ranges: Ranges) -> Iterator[str]:
     v1, v2, v3, v4 = curve.v_pu
     for what, width in (("V2 - V1", v2 - v1), ("V4 - V3", v4 - v3)):
-        if width < ranges.min_width - _SLACK:
+        if width < ranges.min_width - _TOLERANCE:
             yield f"{what} is {width:.4g} pu, under {ranges.min_width:g} pu"
     if reference_pu(curve, ranges) is None:
         # Say it of the Vref that comes nearest to the middle of the deadband.

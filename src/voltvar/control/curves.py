@@ -32,7 +32,7 @@ class VoltWatt:
     of_available: bool = False
 
     def __post_init__(self) -> None:
-        _as_floats(self, "v_pu", "p_share")
+        _as_floats(self, ("v_pu", "p_share"))
 
     def scaled(self, factor: float) -> "VoltWatt | None":
         """The same line with its shares multiplied, cut to 0 to 1. None if it never limits."""
@@ -53,10 +53,10 @@ class VoltWatt:
             return
         yield from _unit_problems("Volt/Watt", v)
         if not v[0] < v[1]:
-            yield f"the Volt/Watt voltages {_listed(v)} are out of order. Put the lower first."
+            yield f"the Volt/Watt voltages {_numbers(v)} are out of order. Put the lower first."
         if not 0 <= p[1] <= p[0] <= 1:
             yield (
-                f"the Volt/Watt powers {_listed(p)} must be shares of the rating from 0 to 1 "
+                f"the Volt/Watt powers {_numbers(p)} must be shares of the rating from 0 to 1 "
                 "(0.2 for 20 %), the larger first."
             )
         yield from _response_problems("Volt/Watt", self.response_s)
@@ -104,7 +104,7 @@ class Curve:
     power_factor_gives_way: bool = False
 
     def __post_init__(self) -> None:
-        _as_floats(self, "v_pu", "q_share")
+        _as_floats(self, ("v_pu", "q_share"))
 
     @property
     def slopes(self) -> tuple[float, ...]:
@@ -122,14 +122,14 @@ class Curve:
             return
         yield from _unit_problems("Volt/Var", v)
         if not v[0] < v[1] <= v[2] < v[3]:
-            yield f"the voltages {_listed(v)} are out of order. They need V1 < V2 <= V3 < V4."
+            yield f"the voltages {_numbers(v)} are out of order. They need V1 < V2 <= V3 < V4."
         elif v[1] == v[2] and q[1] != q[2]:
             yield "V2 equals V3, so Q2 must equal Q3."
         if not all(-1 <= share <= 1 for share in q):
-            yield f"the vars {_listed(q)} must be shares of the kVA, such as 0.44 for 44 %."
+            yield f"the vars {_numbers(q)} must be shares of the kVA, such as 0.44 for 44 %."
         elif not q[0] >= q[1] >= q[2] >= q[3]:
             yield (
-                f"the vars {_listed(q)} are out of order: they must not rise with the voltage. "
+                f"the vars {_numbers(q)} are out of order: they must not rise with the voltage. "
                 "Injection is positive, as in 0.44, 0, 0, -0.44."
             )
         if self.power_factor is not None and not 0.1 <= abs(self.power_factor) <= 1:
@@ -175,7 +175,7 @@ class Trips:
     cease_pu: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
-        _as_floats(self, "ov2", "ov1", "uv1", "uv2", "enter_pu", "cease_pu")
+        _as_floats(self, ("ov2", "ov1", "uv1", "uv2", "enter_pu", "cease_pu"))
 
     def problems(self) -> Iterator[str]:
         """Why no inverter could follow it."""
@@ -183,7 +183,7 @@ class Trips:
         levels = [stage[0] for stage in stages]
         if not (0 <= max(levels[:2]) <= low < high <= min(levels[2:]) and max(levels) <= 2):
             yield (
-                f"the trips at {_listed(tuple(levels))} (UV2, UV1, OV1, OV2) must be in pu, and "
+                f"the trips at {_numbers(tuple(levels))} (UV2, UV1, OV1, OV2) must be in pu, and "
                 f"lie around the range for entering service, {low:g} to {high:g}."
             )
         times = [self.enter_delay_s, self.enter_ramp_s, *(stage[1] for stage in stages)]
@@ -191,20 +191,20 @@ class Trips:
             yield "the times of trips and of entering service must be from 0 to 86,400 s."
 
 
-def _as_floats(settings: object, *names: str) -> None:
+def _as_floats(settings: object, names: tuple[str, ...]) -> None:
     """Lists and arrays become tuples, so that settings compare, hash and go into JSON."""
     for name in names:
         if (values := getattr(settings, name)) is not None:
             object.__setattr__(settings, name, tuple(map(float, values)))
 
 
-def _listed(values: tuple[float, ...]) -> str:
+def _numbers(values: tuple[float, ...]) -> str:
     return ", ".join(f"{value:g}" for value in values)
 
 
 def _unit_problems(what: str, v_pu: tuple[float, ...]) -> Iterator[str]:
     if not all(0 <= v <= 2 for v in v_pu):
-        yield f"the {what} voltages {_listed(v_pu)} must be in pu, such as 1.02, not volts or %."
+        yield f"the {what} voltages {_numbers(v_pu)} must be in pu, such as 1.02, not volts or %."
 
 
 def _response_problems(what: str, response_s: float) -> Iterator[str]:

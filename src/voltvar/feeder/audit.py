@@ -32,7 +32,7 @@ class Audit:
         for bus in network.buses.values():
             self._kv[list(bus.nodes.values())] = bus.base_v / 1000
         self._legs = legs = injections.legs
-        count, nodes = len(legs), np.r_[legs["plus"], legs["minus"]]
+        count, nodes = len(legs), np.r_[legs["plus"], legs["minus"]].astype(np.intp)
         entries = np.repeat([1.0, -1.0], count), (nodes, np.tile(np.arange(count), 2))
         self._ends = sparse.csr_array(entries, shape=(len(self._kv), count))
         self._touches = abs(self._ends)

@@ -29,21 +29,20 @@ def faults_of_elements(engine: Engine) -> Iterator[str]:
             "it has only the source's bus, so there is no network to study. Add the lines and "
             "loads, or the `Redirect` to their files."
         )
-    for class_name in ("load", "generator", "pvsystem", "storage"):
-        for name in engine.each(class_name):
-            factor = engine.number("pf")
-            # A factor of 0 is what OpenDSS shows for an element of vars alone.
-            if abs(factor) > 1 or (not factor and not abs(engine.number("kvar")) < 1e15):
-                cure = "Give it as a fraction, such as 0.95." if factor else "Give its kvar."
-                yield f"{name} has pf={factor:g}, which is no power factor. {cure}"
-            for key in ("kv", "kva") if class_name == "pvsystem" else ("kv",):
-                if not engine.number(key) > 0:
-                    yield f"{name} has {key}={engine.read(key)}. Give it its rating."
-            if class_name == "load" and engine.read("model") == "8":
-                if not engine.is_stated("zipv"):
-                    yield f"{name} has model=8 and no zipv. Give its seven ZIPV values."
-            elif class_name != "pvsystem" and not np.isfinite(engine.number("kw")):
-                yield f"{name} has a kW that is no number. Correct it."
+    for name in engine.each("load", "generator", "pvsystem", "storage"):
+        factor = engine.number("pf")
+        # A factor of 0 is what OpenDSS shows for an element of vars alone.
+        if abs(factor) > 1 or (not factor and not abs(engine.number("kvar")) < 1e15):
+            cure = "Give it as a fraction, such as 0.95." if factor else "Give its kvar."
+            yield f"{name} has pf={factor:g}, which is no power factor. {cure}"
+        for key in ("kv", "kva") if name.startswith("pvsystem.") else ("kv",):
+            if not engine.number(key) > 0:
+                yield f"{name} has {key}={engine.read(key)}. Give it its rating."
+        if name.startswith("load.") and engine.read("model") == "8":
+            if not engine.is_stated("zipv"):
+                yield f"{name} has model=8 and no zipv. Give its seven ZIPV values."
+        elif not name.startswith("pvsystem.") and not np.isfinite(engine.number("kw")):
+            yield f"{name} has a kW that is no number. Correct it."
 
 
 def faults_of_branches(
@@ -53,7 +52,7 @@ def faults_of_branches(
     links = []
     for name, branch in branches.items():
         # OpenDSS replaces a transformer that it cannot invert with next to nothing.
-        void = name.startswith("transformer.") and not branch.is_open and _is_void(branch)
+        void = name.startswith("transformer.") and not branch.is_open and _has_no_coupling(branch)
         if void or not np.isfinite(branch.y).all():
             yield f"{name} has no impedance, or a rating of zero. Give it a small one."
         elif name.startswith(("line.", "reactor.")) and len(branch.buses) == 2:
@@ -73,25 +72,27 @@ def faults_of_branches(
         if not name.startswith("transformer.") or branch.is_open:
             continue
         first, second = joint[branch.nodes].reshape(len(branch.buses), -1)[:2]
+        joined = first[:-1][first[:-1] == second[:-1]]  # the phases that meet across it
         if len(set(second)) == 1:
             yield f"{name} is shorted: all conductors of its second winding meet. Correct its bus."
-        elif ((first[:-1] == second[:-1]) & (first[:-1] != joint[0])).any() and first[-1] == second[
-            -1
-        ]:
-            taps = set(engine.get(name, "taps").strip("[] ,").replace(" ", "").split(","))
-            if len(taps) > 1 or (controlled and name in regulated):
-                shared = set(first[:-1][first[:-1] == second[:-1]])
-                across = [link for one, _, link in links if joint[one] in shared]
-                own = [link for link in across if set(branches[link].buses) <= set(branch.buses)]
-                cure = (
-                    "Both of its windings are on one bus: give the second its own."
-                    if branch.buses[0] == branch.buses[1]
-                    else f"Open the bypass, which includes {(own or across)[-1]}."
-                )
-                yield f"{name} is shorted: its two sides are joined, so any tap is a fault. {cure}"
+        elif (
+            (joined != joint[0]).any()
+            and first[-1] == second[-1]
+            and (
+                len(set(engine.get_floats(name, "taps"))) > 1 or (controlled and name in regulated)
+            )
+        ):
+            across = [link for one, _, link in links if joint[one] in joined]
+            own = [link for link in across if set(branches[link].buses) <= set(branch.buses)]
+            cure = (
+                "Both of its windings are on one bus: give the second its own."
+                if branch.buses[0] == branch.buses[1]
+                else f"Open the bypass, which includes {(own or across)[-1]}."
+            )
+            yield f"{name} is shorted: its two sides are joined, so any tap is a fault. {cure}"
 
 
-def _is_void(transformer: Element) -> bool:
+def _has_no_coupling(transformer: Element) -> bool:
     width = len(transformer.nodes) // len(transformer.buses)
     return bool(np.abs(transformer.y[:width, width:]).max() < 1e-10)
 

@@ -176,9 +176,10 @@ class Engine:
         curves.Name = name
         return tuple(zip(map(float, curves.Xarray), map(float, curves.Yarray), strict=True))
 
-    def disable(self, class_name: str) -> list[str]:
+    def disable(self, *class_names: str) -> list[str]:
+        """Disable the enabled elements of some classes, and give their full names."""
         names = []
-        for name in self.each(class_name):
+        for name in self.each(*class_names):
             self.circuit.ActiveCktElement.Enabled = False
             names.append(name)
         return names

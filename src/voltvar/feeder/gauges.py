@@ -100,16 +100,9 @@ class Unbalance(_Gauge):
 
     def __init__(self, feeder: Feeder) -> None:
         """Make it again after switching, which changes what is judged."""
-        left_out = {
-            p.bus
-            for p, on in zip(feeder.network.points, feeder.topology.judged, strict=True)
-            if not on
-        }
-        buses = [
-            b
-            for b in feeder.network.buses.values()
-            if len(b.phases) == 3 and b.name not in left_out
-        ]
+        network, judged = feeder.network, feeder.topology.judged
+        left_out = {network.points[point].bus for point in np.flatnonzero(~judged)}
+        buses = [b for b in network.buses.values() if len(b.phases) == 3 and b.name not in left_out]
         self.names = [bus.name for bus in buses]
         rows = [np.array([bus.nodes[n] for n in bus.phases]) for bus in buses for _ in range(2)]
         turns = np.exp(2j * np.pi / 3 * np.array([0, 1, 2, 0, 2, 1]))

@@ -15,11 +15,13 @@ _SHARE, _LEAST_SIEMENS = 1e-10, 1e-9
 
 
 class Islands:
+    """Adds and removes *anchors*: weak shunts to ground at the nodes that have no supply."""
+
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self._anchors: dict[str, str] = {}  # by node name
         self._in_force: set[str] = set()
-        self._eased: list[str] = []
+        self._replaced: list[str] = []
 
     def anchor(self, branches: dict[str, Element]) -> None:
         """Give each node that no source reaches a weak shunt, and take it from those now fed.
@@ -27,8 +29,8 @@ class Islands:
         `branches` holds the engine's delivery elements, and is brought up to date.
         """
         engine = self._engine
-        fed, own = self._reach(branches)
-        self._ease_generators(fed)
+        fed, own = self._supplied(branches)
+        self._replace_model_7(fed)
         if fed[1:].all() and not self._in_force:
             return
         names = engine.circuit.YNodeOrder
@@ -52,10 +54,10 @@ class Islands:
         engine = self._engine
         if not (names := engine.enabled("isource")):
             return []
-        fed = self._reach(branches)[0]
+        fed = self._supplied(branches)[0]
         return [name for name in names if not fed[engine.element(name).nodes].any()]
 
-    def _reach(self, branches: dict[str, Element]) -> tuple[np.ndarray, np.ndarray]:
+    def _supplied(self, branches: dict[str, Element]) -> tuple[np.ndarray, np.ndarray]:
         """Whether a voltage source reaches each node, and each node's own admittance."""
         engine = self._engine
         sources = [engine.element() for _ in engine.each("vsource")]
@@ -67,15 +69,15 @@ class Islands:
         fed = np.isin(part, [part[node] for source in sources for node in source.nodes if node])
         return fed, y.diagonal()
 
-    def _ease_generators(self, fed: np.ndarray) -> None:
+    def _replace_model_7(self, fed: np.ndarray) -> None:
         """A generator of model 7 divides by its voltage, so it is model 1 while it has none."""
-        engine, eased = self._engine, []
-        if fed[1:].all() and not self._eased:
+        engine, replaced = self._engine, []
+        if fed[1:].all() and not self._replaced:
             return
         for name in engine.each("generator"):
-            if name in self._eased or engine.read("model") == "7":
+            if name in self._replaced or engine.read("model") == "7":
                 nodes = engine.element().nodes
                 dead = not all(fed[nodes[one]] or fed[nodes[other]] for one, other in engine.legs())
                 engine.write("model", 1 if dead else 7)
-                eased += [name] * dead
-        self._eased = eased
+                replaced += [name] * dead
+        self._replaced = replaced

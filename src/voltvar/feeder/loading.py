@@ -1,4 +1,4 @@
-"""Bringing a feeder file into an engine, solved and checked for nonsense."""
+"""Bringing a feeder file into an engine, solved and checked for faults."""
 
 import tempfile
 from contextlib import suppress
@@ -14,9 +14,11 @@ from ..scenario import Scenario
 from ..scenario.feeder import MAX_NODES
 from ..scenario.file import CASES
 from .diagnosis import faults_of_branches, faults_of_elements, refusal
-from .elements.own_control import OwnControl, read_own_controls
+from .elements.own_control import read_own_controls
+from .elements.plants import Plant, take_over
 from .elements.properties import note_ignored
-from .engine import DSSException, Engine
+from .elements.pv_systems import PvSystem
+from .engine import DSSException, Engine, tap_step
 from .islands import Islands
 from .slow_controls import settle_controls
 from .solving import TOLERANCES_PU, Solver
@@ -39,17 +41,18 @@ def feeder_path(scenario: Scenario) -> Path:
 
 @dataclass(frozen=True)
 class LoadedModel:
-    """A model at nominal load with its controls settled, as plain OpenDSS would solve it."""
+    """A model at nominal load with its controls settled, as plain OpenDSS would settle them."""
 
     engine: Engine
     script: Script  # without its commands
     islands: Islands
-    own_controls: dict[str, OwnControl]
-    held_generators: set[str]
+    plants: list[Plant]
+    adopted: list[PvSystem]  # disabled in the engine, for DERs to take their place
     controls_off: bool
 
 
 def load_model(scenario: Scenario, notes: Notes) -> LoadedModel:
+    """Run the scenario's model in a new engine. `notes` takes what is changed or left out."""
     path, engine = feeder_path(scenario), Engine()
     script = _run_script(engine, path, scenario.files.encoding)
     notes.extend(script.notes)
@@ -68,10 +71,12 @@ def load_model(scenario: Scenario, notes: Notes) -> LoadedModel:
             )
     note_ignored(engine, scenario, notes)
     controls_off = _take_options(engine, scenario, notes)
-    _apply_settings(engine, scenario, notes)
+    _set_sources(engine, scenario, notes)
+    _set_taps(engine, scenario)
     if faults := engine.enabled("fault"):
         notes.info(
-            "model", f"The model ends with {faults[0]} applied, which stays on for the whole run."
+            "model",
+            f"The model ends with {listed(faults)} applied, which stays on for the whole run.",
         )
     islands = Islands(engine)
     held = _solve_nominal(engine, islands, path, notes)
@@ -81,7 +86,8 @@ def load_model(scenario: Scenario, notes: Notes) -> LoadedModel:
             f"Power flows are solved to {engine.tolerance_pu:g} pu only, as rounding keeps some "
             "voltages moving. That is usually a section with next to no path to ground.",
         )
-    return LoadedModel(engine, script, islands, own_controls, held, controls_off)
+    plants, adopted = take_over(engine, own_controls, held, scenario.ders.adopt)
+    return LoadedModel(engine, script, islands, plants, adopted, controls_off=controls_off)
 
 
 def _run_script(engine: Engine, path: Path, encoding: str | None) -> Script:
@@ -106,11 +112,10 @@ def _run_script(engine: Engine, path: Path, encoding: str | None) -> Script:
 def _leave_out_opened(engine: Engine, notes: Notes) -> None:
     """OpenDSS keeps some of the current of a load or generator whose terminal is open."""
     opened = []
-    for class_name in ("load", "generator", "pvsystem", "storage"):
-        for name in engine.each(class_name):
-            if engine.circuit.ActiveCktElement.IsOpen(1, 0):
-                engine.circuit.ActiveCktElement.Enabled = False
-                opened.append(name)
+    for name in engine.each("load", "generator", "pvsystem", "storage"):
+        if engine.circuit.ActiveCktElement.IsOpen(1, 0):
+            engine.circuit.ActiveCktElement.Enabled = False
+            opened.append(name)
     if opened:
         notes.change(
             "model", f"{listed(opened)}: the model opens its terminal, so all of it is left out."
@@ -161,13 +166,13 @@ def _take_options(engine: Engine, scenario: Scenario, notes: Notes) -> bool:
 def _solve_in_script(engine: Engine) -> None:
     """A script's own Solve moves its regulators, so the final taps depend on it."""
     engine.command(f"Set {_SNAPSHOT}")
-    try:
+    with suppress(
+        DSSException
+    ):  # a half-built model may not solve; _solve_nominal judges the whole
         engine.circuit.Solution.SolveSnap()
-    except DSSException:
-        return  # a half-built model may not solve; the finished one is judged by _solve_nominal
 
 
-def _apply_settings(engine: Engine, scenario: Scenario, notes: Notes) -> None:
+def _set_sources(engine: Engine, scenario: Scenario, notes: Notes) -> None:
     sources = engine.enabled("vsource")
     if scenario.feeder.source_pu is not None:
         for name in sources:
@@ -175,9 +180,10 @@ def _apply_settings(engine: Engine, scenario: Scenario, notes: Notes) -> None:
     if len(sources) > 1 and (scenario.feeder.source_pu is not None or scenario.transmission):
         key = "[transmission]" if scenario.transmission else "feeder.source_pu"
         notes.change("model", f"{key} sets the voltage of every source: {listed(sources)}.")
-    if not scenario.feeder.taps:
-        return
-    transformers = engine.circuit.Transformers
+
+
+def _set_taps(engine: Engine, scenario: Scenario) -> None:
+    """Fix the taps that the scenario names, and take their controls off."""
     known = [name.partition(".")[2] for name in engine.enabled("transformer")]
     problems = []
     for name, position in scenario.feeder.taps.items():
@@ -188,12 +194,12 @@ def _apply_settings(engine: Engine, scenario: Scenario, notes: Notes) -> None:
         for control in engine.enabled("regcontrol"):
             if engine.get(control, "transformer").lower() == name.lower():
                 engine.set(control, "enabled", "no")
-        transformers.Name, transformers.Wdg = name, 2
-        tap = 1 + position * (transformers.MaxTap - transformers.MinTap) / transformers.NumTaps
-        if not transformers.MinTap - 1e-9 <= tap <= transformers.MaxTap + 1e-9:
+        unit = engine.winding(f"transformer.{name}", 2)
+        tap = 1 + position * tap_step(unit)
+        if not unit.MinTap - 1e-9 <= tap <= unit.MaxTap + 1e-9:
             text = f"position {position} is beyond the taps of '{name}'. Count from neutral."
             problems.append(scenario.problem("feeder.taps", text))
-        transformers.Tap = tap
+        unit.Tap = tap
     if problems:
         raise InputError(*problems)
 
@@ -216,7 +222,7 @@ def _solve_nominal(engine: Engine, islands: Islands, path: Path, notes: Notes) -
             )
         islands.anchor(branches)
         engine.start_afresh()
-        if not any(_bases(engine)):
+        if not any(bus.kVBase for bus in engine.circuit.ActiveBus):
             # OpenDSS measures convergence against the bases; nodes.py then derives the true ones.
             engine.command("CalcVoltageBases")
         held = _hold_voltage_regulation(engine, notes)
@@ -226,7 +232,7 @@ def _solve_nominal(engine: Engine, islands: Islands, path: Path, notes: Notes) -
             raise InputError(f"{path}: OpenDSS cannot solve it: {refusal(error)}") from None
         notes.info("model", "The regulators and capacitors do not come to rest at nominal load.")
     engine.command("Set controlmode=static")
-    if not any(_comes_to_rest(engine, tolerance_pu) for tolerance_pu in TOLERANCES_PU):
+    if not any(_converges_reliably(engine, tolerance_pu) for tolerance_pu in TOLERANCES_PU):
         engine.tolerance_pu = TOLERANCES_PU[0]  # the Feeder's own solver takes it from here
     volts = np.abs(engine.voltages())
     if np.isfinite(volts).all() and volts.max() < 1:
@@ -268,7 +274,7 @@ def _hold_voltage_regulation(engine: Engine, notes: Notes) -> set[str]:
     return set(names)
 
 
-def _comes_to_rest(engine: Engine, tolerance_pu: float) -> bool:
+def _converges_reliably(engine: Engine, tolerance_pu: float) -> bool:
     """Whether the power flow converges, and not by luck: solving again must be quick each time."""
     engine.tolerance_pu = tolerance_pu
     if not engine.solve():
@@ -278,7 +284,3 @@ def _comes_to_rest(engine: Engine, tolerance_pu: float) -> bool:
     at_rest = all(engine.solve() and solution.Iterations <= quick for _ in range(8))
     volts[:] = found
     return at_rest or tolerance_pu == TOLERANCES_PU[-1]
-
-
-def _bases(engine: Engine) -> list[float]:
-    return [bus.kVBase for bus in engine.circuit.ActiveBus]

@@ -1,8 +1,6 @@
 """A feeder with its DERs: set the injections, solve, and read the network's voltages."""
 
 import itertools
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +12,6 @@ from ..scenario.feeder import Switching
 from .audit import Audit
 from .ders.placement import find_ders
 from .diagnosis import heaviest_shunt
-from .elements.plants import take_over
 from .injections import DER_SPAN_PU, Injections
 from .loading import feeder_path, load_model
 from .network import Network
@@ -69,26 +66,29 @@ class Feeder:
 
     def __init__(self, scenario: Scenario) -> None:
         self.notes = Notes()
-        self.loaded = loaded = load_model(scenario, self.notes)
-        self.engine, self.files = loaded.engine, loaded.script.files
-        plants, adopted = take_over(
-            self.engine, loaded.own_controls, loaded.held_generators, scenario.ders.adopt
-        )
+        self.loaded = load_model(scenario, self.notes)
+        self.engine, self.files = self.loaded.engine, self.loaded.script.files
+        try:
+            self._build(scenario)
+        except RunError as error:
+            raise InputError(f"{self.files[0]}: at nominal load with no PV, {error}") from None
+
+    def _build(self, scenario: Scenario) -> None:
+        """Take over the model's powers, attach the DERs, and solve."""
         self._solver = Solver(self.engine)
-        with self._at_nominal_load():
-            self.injections = Injections(self.engine, plants)
-            self._solver.batches = self.injections.batches
-            self.engine.rebuild()
-            self.engine.start_afresh()
-            self.solve()
-        self.network = network = Network(scenario, loaded, self._solver, self.notes)
+        self.injections = Injections(self.engine, self.loaded.plants)
+        self._solver.batches = self.injections.batches
+        self.engine.rebuild()
+        self.engine.start_afresh()
+        self.solve()
+        self.network = network = Network(scenario, self.loaded, self._solver, self.notes)
         source_buses = {source.buses[0] for source in network.sources}
         excepted = source_buses | {name.lower() for name in scenario.limits.except_buses}
         self._has_limits = np.array([point.bus not in excepted for point in network.points])
         unusable = source_buses | self._dead_buses(scenario)
         self.ders = find_ders(
             scenario,
-            adopted,
+            self.loaded.adopted,
             network.buses,
             loads=self.injections.loads,
             sites=[bus for bus in network.buses if bus not in unusable],
@@ -96,19 +96,11 @@ class Feeder:
         )
         self._attach_ders()
         self._audit, self.worst_mismatch_kva = Audit(self.engine, network, self.injections), 0.0
-        with self._at_nominal_load():
-            self.topology = self._find_energised(0)
+        self.topology = self._find_energised(0)
         if unfed := [self.ders[i].name for i in self.ders.of_phase[~self.topology.der_live]]:
             self.notes.info(
                 "ders", f"DER {listed(unfed)}: its phases without voltage give nothing."
             )
-
-    @contextmanager
-    def _at_nominal_load(self) -> Iterator[None]:
-        try:
-            yield
-        except RunError as error:
-            raise InputError(f"{self.files[0]}: at nominal load with no PV, {error}") from None
 
     def _dead_buses(self, scenario: Scenario) -> set[str]:
         """The buses with a phase that has no voltage. Refuses voltages that make no sense."""

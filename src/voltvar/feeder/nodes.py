@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..notes import Notes
+from ..notes import Notes, listed
 from .engine import Element, Engine
 from .islands import ANCHOR
 
@@ -27,6 +27,8 @@ _Windings = dict[str, list[tuple[int, float]]]
 
 @dataclass(frozen=True)
 class Point:
+    """The voltage from node `plus` to node `minus`, which is 0 for ground."""
+
     name: str
     bus: str
     plus: int
@@ -117,37 +119,35 @@ def find_buses(
         if bus not in nodes:
             continue
         phasors = volts[[nodes[bus][n] for n in phases[bus]]]
-        seen_v, split = np.abs(phasors).max(initial=0), _opposed(phasors)
+        solved_v, split = np.abs(phasors).max(initial=0), _opposed(phasors)
         across_v = np.abs(phasors - np.roll(phasors, 1)).max(initial=0)
         # A delta grounded at a corner or a centre tap has no neutral in its middle.
-        lopsided = 0 < 0.8 * across_v < seen_v < 2 * np.abs(phasors).min(initial=np.inf)
-        is_grounded = zone_of[bus] in grounded and not lopsided
+        off_centre = 0 < 0.8 * across_v < solved_v < 2 * np.abs(phasors).min(initial=np.inf)
+        is_grounded = zone_of[bus] in grounded and not off_centre
         if not is_grounded and len(phasors) > 1:
-            seen_v, split = across_v / math.sqrt(3), False
+            solved_v, split = across_v / math.sqrt(3), False
         base_v, rated = active.kVBase * 1000, sorted(ratings[zone_of[bus]])
-        nearest = sorted(rated, key=lambda v: abs(v - seen_v))[: 1 if lopsided else None]
+        nearest = sorted(rated, key=lambda v: abs(v - solved_v))[: 1 if off_centre else None]
         undeclared = based is not None and bus not in based
         if rated and (undeclared or not any(0.9 < base_v / v < 1.11 for v in nearest)):
-            base_v = nearest[0] if lopsided else supplied_v.get(zone_of[bus], nearest[0])
+            base_v = nearest[0] if off_centre else supplied_v.get(zone_of[bus], nearest[0])
             rebased.append(bus)
         elif rated and not any(0.94 < base_v / v < 1.06 for v in nearest):
             off_rating.append(bus)
-        neutrals = sorted(set(nodes[bus]) - set(phases[bus]))
-        xy = (active.x, active.y) if active.Coorddefined else None
         buses[bus] = Bus(
-            bus,
-            nodes[bus],
-            phases[bus],
-            neutrals[0] if neutrals else 0,
-            base_v or 1.0,
-            is_grounded,
-            split,
-            xy,
-            not is_grounded and not lopsided and len(phasors) > 1,
-            frozenset(n for n, index in nodes[bus].items() if index not in reached),
+            name=bus,
+            nodes=nodes[bus],
+            phases=phases[bus],
+            neutral=min(set(nodes[bus]) - set(phases[bus]), default=0),
+            base_v=base_v or 1.0,
+            grounded=is_grounded,
+            split_phase=split,
+            xy=(active.x, active.y) if active.Coorddefined else None,
+            floating=not is_grounded and not off_centre and len(phasors) > 1,
+            loose=frozenset(n for n, index in nodes[bus].items() if index not in reached),
         )
     if rebased:
-        notes.info(
+        notes.change(
             "model",
             f"{len(rebased)} bus(es), such as '{rebased[0]}', have no voltage base that fits: "
             "the rating of their transformer or source is used.",
@@ -174,7 +174,7 @@ def with_nominal_voltages(buses: dict[str, Bus], nominal_v: list[float]) -> dict
         levels = sorted({round(bus.base_v) for bus in buses.values()} - {1})
         raise ValueError(
             f"no voltage level is within {_NOMINAL_SPAN:.0%} of {min(unused):g} V. From line to "
-            f"neutral, the feeder has {', '.join(map(str, levels))} V."
+            f"neutral, the feeder has {listed(levels, 20)} V."
         )
     return changed
 
@@ -216,28 +216,27 @@ def _zone_supplies(
 ) -> tuple[set[int], _Windings]:
     """The zones that have a neutral or ground, and the windings of sources and transformers."""
     grounded, windings = set(), defaultdict(list)
-    wound = set()
+    with_windings = set()
     for element in elements:
-        if element.name.startswith("vsource."):
-            kvs = [float(engine.get(element.name, "basekv"))]
-        elif element.name.startswith(_TRANSFORMERS):
-            kvs = [float(kv) for kv in engine.get(element.name, "kvs").strip("[] ,").split(",")]
-        else:
+        if not element.name.startswith(("vsource.", *_TRANSFORMERS)):
             continue
+        kvs = engine.get_floats(
+            element.name, "kvs" if element.name.startswith(_TRANSFORMERS) else "basekv"
+        )
         width = len(element.nodes) // len(element.buses)
         for terminal, (bus, kv) in enumerate(zip(element.buses, kvs, strict=False)):
             span = range(terminal * width, (terminal + 1) * width)
             live = [i for i in span if element.nodes[i] in phase_nodes]
             if not live:
                 continue
-            wound.add(zone_of[bus])
+            with_windings.add(zone_of[bus])
             rating_v = 1000 * kv / (math.sqrt(3) if len(live) > 1 else 1)
             windings[element.name].append((zone_of[bus], rating_v))
             # A delta winding draws no current when all of its phases rise together.
             y = element.y[np.ix_(live, live)]
             if abs(y.sum()) > 1e-3 * abs(y.trace()):
                 grounded.add(zone_of[bus])
-    return grounded | (set(zone_of.values()) - wound), windings
+    return grounded | (set(zone_of.values()) - with_windings), windings
 
 
 def _supply_ratings(windings: _Windings) -> dict[int, float]:

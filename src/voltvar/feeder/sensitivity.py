@@ -41,6 +41,13 @@ def ac_sensitivity(feeder: Feeder, with_p: bool = False) -> Sensitivity:
     """Linearise the solved AC power flow, with one factorisation of its Jacobian.
 
     OpenDSS solves Y V = I(V), so a current dI moves the voltages by (Y - dI/dV)^-1 dI.
+
+    Parameters
+    ----------
+    feeder
+        Solved at the operating point.
+    with_p
+        Also find the sensitivity to active power.
     """
     solved = feeder.network.volts.copy()
     factors = _factorise(jacobian(feeder.engine, feeder.network.node_groups))
@@ -61,7 +68,15 @@ def branch_flow_sensitivity(feeder: Feeder, with_p: bool = False) -> Sensitivity
     source share, turned by the angle between the phases at no load. The inverse of the
     series admittance matrix holds those shared impedances, and extends them to transformers and
     loops. With uncoupled phases it is the paper's single-phase X. It gives magnitudes, so it is
-    half of the model for squared voltages.
+    half of the model for squared voltages. The parameters are those of `ac_sensitivity`.
+
+    References
+    ----------
+    M. E. Baran and F. F. Wu, "Optimal capacitor placement on radial distribution systems", IEEE
+    Transactions on Power Delivery 4(1), 1989.
+
+    V. Kekatos, L. Zhang, G. B. Giannakis and R. Baldick, "Voltage regulation algorithms for
+    multiphase power distribution grids", IEEE Transactions on Power Systems 31(5), 2016.
     """
     series = []
     for element in feeder.network.branches.values():

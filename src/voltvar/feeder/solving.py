@@ -14,11 +14,11 @@ from .nodes import Meter
 # The others are for floating sections, whose voltage to ground is blurred by rounding.
 TOLERANCES_PU = (1e-6, 1e-5, 1e-4)
 _DAMPED_STEPS, _REVERSALS = 150, 20
-_WIDEST_SWING_PU = 0.03  # a jump in a load's model moves a voltage by less than this
+_LARGEST_OSCILLATION_PU = 0.03  # a jump in a load's model moves a voltage by less than this
 _ITERATIONS_BESIDE_A_JUMP = 20
 _NEWTON_STEPS = 15
 _LONGEST_MOVE_PU = 0.2  # a solution further from the last one may be on another branch
-_SHORTEST_STRIDE = 1 / 64
+_SHORTEST_STEP = 1 / 64
 _COLLAPSE_PU = 0.1  # no network is at its limit before a voltage has moved this far
 
 
@@ -30,7 +30,7 @@ def jacobian(engine: Engine, groups: list[list[int]]) -> sparse.csc_array:
     """The derivative of Y V - I(V) at the engine's voltages: real parts, then imaginary ones.
 
     OpenDSS's own load models supply dI/dV. They couple only the nodes of one bus, which `groups`
-    lists, so nudging the k-th node of every bus at once gives it all in a few evaluations.
+    lists, so perturbing the k-th node of every bus at once gives it all in a few evaluations.
     """
     volts = engine.voltages()
     size = len(volts) - 1
@@ -45,11 +45,11 @@ def jacobian(engine: Engine, groups: list[list[int]]) -> sparse.csc_array:
             if k < len(group):
                 partner[group] = group[k]
         affected = np.flatnonzero(partner)
-        nudged = np.unique(partner[affected])
-        nudge_v = 1e-7 * np.abs(solved) + 1e-7
+        perturbed = np.unique(partner[affected])
+        delta_v = 1e-7 * np.abs(solved) + 1e-7
         for offset, direction in ((0, 1), (size, 1j)):
-            volts[nudged] += direction * nudge_v[nudged]
-            slope = (engine.injections() - at_rest)[affected - 1] / nudge_v[partner[affected]]
+            volts[perturbed] += direction * delta_v[perturbed]
+            slope = (engine.injections() - at_rest)[affected - 1] / delta_v[partner[affected]]
             volts[:] = solved
             rows += [affected - 1, affected - 1 + size]
             columns += [partner[affected] - 1 + offset] * 2
@@ -98,9 +98,9 @@ class Solver:
 
     def _recover(self) -> None:
         with np.errstate(all="ignore"):
-            if self.damp(_WIDEST_SWING_PU):
+            if self.damp():
                 return
-            share, moved_pu = self._carried_share()
+            share, moved_pu = self._continuation()
         if share == 1:
             return
         unsettled = self._least_settled()
@@ -114,7 +114,7 @@ class Solver:
                 "the power flow does not converge, even with no load and no generation. Look for "
                 "a section that has no path to ground, or an element of next to no impedance."
             )
-        if share > _SHORTEST_STRIDE**2 and moved_pu < _COLLAPSE_PU:
+        if share > _SHORTEST_STEP**2 and moved_pu < _COLLAPSE_PU:
             raise RunError(
                 f"the power flow does not converge past {share:.0%} of its powers, though its "
                 f"voltages are then sound. It is least settled at {unsettled}: look at the models "
@@ -136,12 +136,12 @@ class Solver:
         change = np.abs(volts - before) / np.maximum(np.abs(before), 100)
         return f"node {self._engine.circuit.YNodeOrder[int(change[1:].argmax())].lower()}"
 
-    def damp(self, widest_pu: float = _WIDEST_SWING_PU) -> bool:
+    def damp(self, largest_pu: float = _LARGEST_OSCILLATION_PU) -> bool:
         """Go on with OpenDSS's iteration, in steps that shorten each time that it turns back.
 
         Some load models jump at the ends of their voltage range. A voltage may then have no
-        solution on either side, and swing across for ever. This leaves it on the edge, with the
-        load between its two values. False if a step passes `widest_pu`, or it comes to no rest.
+        solution on either side, and cross the jump for ever. This leaves it on the edge, with the
+        load between its two values. False if a step passes `largest_pu`, or it comes to no rest.
         """
         engine, volts = self._engine, self._engine.voltages()
         weights = 1 / np.maximum(np.abs(volts), 100) ** 2
@@ -151,7 +151,7 @@ class Solver:
             engine.iterate_once()
             change = volts - before
             size_pu = self._size_pu(change)
-            if not size_pu < widest_pu:
+            if not size_pu < largest_pu:
                 return False
             if size_pu < engine.tolerance_pu:
                 return True
@@ -161,7 +161,9 @@ class Solver:
             if reversals >= _REVERSALS:
                 break
         on_edge = (
-            reversals >= 3 and step - last_turn < _DAMPED_STEPS / 2 and size_pu < _WIDEST_SWING_PU
+            reversals >= 3
+            and step - last_turn < _DAMPED_STEPS / 2
+            and size_pu < _LARGEST_OSCILLATION_PU
         )
         if on_edge:  # the next steps will be on it too, and need not try for so long
             engine.circuit.Solution.MaxIterations = _ITERATIONS_BESIDE_A_JUMP
@@ -195,21 +197,21 @@ class Solver:
             batch.send(share=share)
         self._engine.rebuild()
 
-    def _carried_share(self) -> tuple[float, float]:
-        """Raise all powers from nothing, and follow the solution to its end.
+    def _continuation(self) -> tuple[float, float]:
+        """A continuation power flow: raise all powers from zero for as long as it solves.
 
         Gives the share of the powers there, and how far the voltages have moved. At a share of 1
         the engine's voltages are the solution. NaN means that there is none at all.
         """
-        volts, share, stride = self._engine.voltages(), 0.0, 0.5
+        volts, share, step = self._engine.voltages(), 0.0, 0.5
         self._scale_powers(0)
         volts[:] = 0
         self._engine.start_afresh()
         if not (self._engine.solve() or self.damp()):
             return np.nan, np.nan
         unloaded = volts.copy()
-        while share < 1 and stride >= _SHORTEST_STRIDE * max(share, _SHORTEST_STRIDE):
-            known, trial = volts.copy(), min(share + stride, 1.0)
+        while share < 1 and step >= _SHORTEST_STEP * max(share, _SHORTEST_STEP):
+            known, trial = volts.copy(), min(share + step, 1.0)
             self._scale_powers(trial)
             for method in (self._newton, lambda: self.damp(_LONGEST_MOVE_PU)):
                 if method() and self._size_pu(volts - known) < _LONGEST_MOVE_PU:
@@ -217,5 +219,5 @@ class Solver:
                     break
                 volts[:] = known
             else:
-                stride = (trial - share) / 2
+                step = (trial - share) / 2
         return share, self._size_pu(volts - unloaded)

@@ -15,7 +15,8 @@ from ..scenario import Scenario
 from ..scenario.profiles import Site
 from .calendar import StudyClock, study_clock
 from .clouds import moving_sky
-from .from_model.shapes import from_shapes, make_schedule, pv_from_shapes
+from .from_model.schedule import make_schedule
+from .from_model.shapes import from_shapes, pv_from_shapes
 from .irradiance import from_weather
 from .measured import from_power
 from .profile import Profile, Profiles

@@ -15,7 +15,7 @@ from voltvar.control.codes import PRESETS, TRIPS, range_problems
 from voltvar.control.curves import Curve, VoltWatt
 from voltvar.control.settings.choice import designed_law
 from voltvar.control.settings.epri import epri_rows
-from voltvar.control.settings.parameters import changed_curve
+from voltvar.control.settings.parameters import Changes, changed_curve
 from voltvar.control.settings.strategies import strategy_name, strategy_overrides
 from voltvar.control.settings.table import write_settings
 from voltvar.scenario.control import CurveSettings, Protection
@@ -124,7 +124,12 @@ def test_epris_own_sample_loads_unedited(study, tmp_path):
     assert (a.curve, a.trips) == (B, None)
     assert (b.curve.q_share, b.trips) == ((0, 0, 0, 0), TRIPS["ieee1547-iii"])
     assert b.kvar_absorb == pytest.approx(0.44 * b.kva)
-    for said in ("unity power factor", "NP_VA_MAX", "nothing for 2 DER(s) (pva, pvc)", "trip as"):
+    for said in (
+        "unity power factor",
+        "NP_VA_MAX",
+        "nothing for 2 DER(s) (pva and pvc)",
+        "trip as",
+    ):
         assert said in " ".join(read.notes.texts())
 
 
@@ -259,5 +264,5 @@ def test_a_key_without_effect_gets_a_note(study, keys, said):
 
 def test_new_points_over_the_models_are_shares_of_the_rating():
     model = replace(B, of_spare_vars=True)
-    assert changed_curve(model, {"response_s": 2}).of_spare_vars
-    assert not changed_curve(model, {"q4_share": -0.3}).of_spare_vars
+    assert changed_curve(model, Changes({"response_s": 2})).of_spare_vars
+    assert not changed_curve(model, Changes({"q4_share": -0.3})).of_spare_vars

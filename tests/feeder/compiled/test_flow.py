@@ -166,6 +166,8 @@ def test_a_case_without_a_solution_spoils_no_other(scenario):
     judged, _, solved = flow.magnitudes(cases)
     assert np.flatnonzero(~solved).tolist() == [3]
     assert np.isnan(judged[:, 3]).all()
+    with pytest.raises(voltvar.RunError, match="more than the network can carry"):
+        flow.solve_case(cases.row(3))
     assert np.abs(judged - clean)[:, solved].max() < 1e-6
 
 

@@ -194,7 +194,7 @@ def test_a_level_is_judged_against_its_statutory_voltage(tmp_path):
     rated, statutory = (result.trace("voltages").iloc[0] for result in runs)
     assert statutory["low.1"] == pytest.approx(rated["low.1"] * 433 / 3**0.5 / 230)
     assert statutory["near.1"] == pytest.approx(rated["near.1"])
-    with pytest.raises(voltvar.InputError, match=r"within 15% of 400 V.* 250, 6351 V"):
+    with pytest.raises(voltvar.InputError, match=r"within 15% of 400 V.* 250 and 6351 V"):
         study_of(short_study(tmp_path, text, feeder__nominal_v=400))
 
 
@@ -211,7 +211,7 @@ def test_a_loads_neutral_impedance_carries_its_current(tmp_path):
     [
         ("Edit PVSystem.barn pf=0.9", "pvsystem.barn: pf is not followed"),
         (SHAPES + "Edit PVSystem.barn daily=sun", "pvsystem.barn: daily is not followed"),
-        (SHAPES, "load.near, load.mid, load.far: its daily"),
+        (SHAPES, "load.near, load.mid and load.far: its daily"),
         ("Edit Load.mid status=fixed", "load.mid: status=fixed"),
         (SHAPES + "Edit Load.mid model=4 cvrcurve=day", "load.mid: cvrcurve"),
         ("New Generator.g bus1=mid kv=11 kw=50 usefuel=yes", "generator.g: usefuel"),
@@ -228,7 +228,9 @@ def test_what_is_not_followed_is_named(tmp_path, extra, words):
 
 @pytest.mark.parametrize("class_name", PROPERTIES)
 def test_the_table_covers_every_property_of_the_engine(class_name):
-    assert PROPERTIES[class_name].covers() == set(vocabulary().classes[class_name].names)
+    known = PROPERTIES[class_name]
+    covered = {*known.honoured.split(), *known.without_effect.split(), *known.named}
+    assert covered == set(vocabulary().classes[class_name].names)
 
 
 def test_the_table_covers_every_class_of_injector_and_every_option():

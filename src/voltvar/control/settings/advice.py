@@ -1,9 +1,9 @@
 """What a user should hear about settings that are valid, but may not do what was meant."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
-from ...notes import listed
+from ...notes import Notes, listed
 from ...scenario import Scenario
 from ..codes import PRESETS, TRIPS, range_problems
 from ..config import InverterConfig
@@ -12,32 +12,42 @@ from .choice import STANDARD
 _PAPER_KEYS = ("instant_pu", "sustained_pu", "sustained_time", "reconnect_time")
 
 
-def idle_keys(scenario: Scenario, configs: Sequence[InverterConfig]) -> Iterator[str]:
-    """Notes on keys that were changed and have no effect."""
+def note_idle_keys(scenario: Scenario, configs: Sequence[InverterConfig], notes: Notes) -> None:
+    """Note the keys that were changed and have no effect on these DERs."""
 
     def changed(table: str, keys: Sequence[str]) -> str:
         section = getattr(scenario, table)
         fields = type(section).model_fields
-        return ", ".join(f"{table}.{k}" for k in keys if getattr(section, k) != fields[k].default)
+        return listed(
+            [f"{table}.{k}" for k in keys if getattr(section, k) != fields[k].default], len(keys)
+        )
 
     laws = {config.law for config in configs}
     if scenario.protection.preset in TRIPS and (keys := changed("protection", _PAPER_KEYS)):
-        yield f'{keys}: not used, as protection.preset is not "paper".'
+        notes.change("control", f'{keys}: not used, as protection.preset is not "paper".')
     var_keys = ("v_pu", "q_share", "response_time", "power_factor", "priority")
     has_watt = any(config.curve.volt_watt for config in configs)
     if STANDARD not in laws and (keys := changed("curve", ("preset",) * (not has_watt) + var_keys)):
-        yield f'{keys}: not used, as no DER has the law "curve". Set control.law = "curve".'
+        notes.change(
+            "control",
+            f'{keys}: not used, as no DER has the law "curve". Set control.law = "curve".',
+        )
     if STANDARD in laws and "droop" not in laws and scenario.control.response_time:
-        yield 'control.response_time is for the law "droop". The curve has curve.response_time.'
-    if forestalled := [
+        notes.change(
+            "control",
+            'control.response_time is for the law "droop". The curve has curve.response_time.',
+        )
+    if tripped_first := [
         config.name
         for config in configs
         if config.protection and config.trips is None and config.curve.volt_watt
         if config.curve.volt_watt.v_pu[0] >= config.instant_pu
     ]:
-        yield (
-            f"Volt/Watt never acts on {listed(forestalled, noun='DER')}, as the paper's protection "
-            f"trips first, at {configs[0].instant_pu:g} pu. Set protection.preset to a grid code's."
+        notes.info(
+            "control",
+            f"Volt/Watt never acts on {listed(tripped_first, noun='DER')}, as the paper's "
+            f"protection trips first, at {configs[0].instant_pu:g} pu. "
+            "Set protection.preset to a grid code's.",
         )
 
 

@@ -3,8 +3,10 @@
 import math
 import re
 from collections.abc import Callable, Mapping
+from typing import TypeVar
 
 from ...errors import suggest
+from ...notes import listed
 from ..codes import DEFAULT_PRESET, PRESETS, TRIPS, reference_pu
 from ..config import InverterConfig
 from .parameters import (
@@ -15,8 +17,11 @@ from .parameters import (
     WATT_NUMBERS,
     Changes,
     curve_values,
+    stated,
     trip_values,
 )
+
+_Meaning = TypeVar("_Meaning")
 
 DER_NAME = "MT_DER_NAME"
 ON_OFF = {
@@ -131,14 +136,14 @@ class _File:
     def numbers(self, names: Mapping[str, str]) -> dict[str, float]:
         return {ours: self.number(name) for ours, name in names.items() if name in self.cells}
 
-    def word(self, name: str, meanings: Mapping[str, object], choices: str) -> object:
+    def word(self, name: str, meanings: Mapping[str, _Meaning], choices: str) -> _Meaning | None:
         if name not in self.cells:
             return None
         if (word := self.cells[name].lower().replace(" ", "_")) not in meanings:
             raise ParameterError(name, f"{name} is {self.cells[name][:60]!r}. Use {choices}.")
         return meanings[word]
 
-    def on(self, name: str) -> object:
+    def on(self, name: str) -> bool | None:
         return self.word(name, ON_OFF, "ENABLED or DISABLED")
 
 
@@ -158,9 +163,9 @@ def epri_changes(
         table's row, where a setting turns its function on, and the rest stay as they are.
     """
     implied = {
-        switch: "ENABLED"
+        switch: "DISABLED" if whole else "ENABLED"
         for switch, settings in _SWITCHED.items()
-        if not whole and not cells.keys().isdisjoint(settings)
+        if whole or not cells.keys().isdisjoint(settings)
     }
     labelled = {name: cells[f"MT_{name}"] for name in _AS_LABELS if f"MT_{name}" in cells}
     file = _File({**implied, **labelled, **cells}, parse)
@@ -176,31 +181,32 @@ def epri_changes(
         "priority": file.word(
             "NP_PRIO_OUTSIDE_MIN_Q_REQ", {"reactive": "var", "active": "watt"}, "REACTIVE or ACTIVE"
         ),
+    }
+    switches = {
         "fewer_vars_at_low_power": file.word(
             "NP_Q_CAPABILITY_LOW_P", {"reduced": True, "same": False}, "REDUCED or SAME"
         ),
+        "volt_var": file.on("QV_MODE_ENABLE") or None,
+        "volt_watt": file.on("PV_MODE_ENABLE"),
+        "momentary_cessation": file.on("MC_ENABLE"),
     }
-    changes: Changes = {name: value for name, value in words.items() if value is not None}
-    changes |= file.numbers(TRIP_NUMBERS) | _ratings(file)
-    if whole or not file.cells.keys().isdisjoint(_VAR_MODES):
-        changes |= _vars(file)
-    if whole or "PV_MODE_ENABLE" in file.cells:
-        changes["volt_watt"] = bool(file.on("PV_MODE_ENABLE"))
-    if changes.get("volt_watt"):
-        changes |= file.numbers(WATT_NUMBERS)
-    if (ceases := file.on("MC_ENABLE")) is not None:
-        window = file.number("MC_LVRT_V1", 0.5), file.number("MC_HVRT_V1", 1.1)
-        changes["cease_pu"] = window if ceases else None
-    return changes
+    numbers = file.numbers(TRIP_NUMBERS) | _ratings(file) | _vars(file)
+    if switches["volt_watt"]:
+        numbers |= file.numbers(WATT_NUMBERS)
+    if "MC_ENABLE" in file.cells:
+        numbers["cease_low_pu"] = file.number("MC_LVRT_V1", 0.5)
+        numbers["cease_high_pu"] = file.number("MC_HVRT_V1", 1.1)
+    return Changes(numbers, stated(words), stated(switches))
 
 
-def _vars(file: _File) -> Changes:
+def _vars(file: _File) -> dict[str, float]:
+    if file.cells.keys().isdisjoint(_VAR_MODES):
+        return {}
     modes = [mode for mode in _VAR_MODES if file.on(mode)]
     if len(modes) > 1:
-        raise ParameterError(modes[1], f"{' and '.join(modes)} are enabled. Enable only one.")
+        raise ParameterError(modes[1], f"{listed(modes)} are enabled. Enable only one.")
     if modes == ["QV_MODE_ENABLE"]:
-        shift = file.number("QV_VREF", 1.0) - 1
-        return {**file.numbers(CURVE_NUMBERS), "power_factor": None, "shift_pu": shift}
+        return {"shift_pu": file.number("QV_VREF", 1.0) - 1} | file.numbers(CURVE_NUMBERS)
     if modes == ["CONST_PF_MODE_ENABLE"]:
         sign = file.word("CONST_PF_EXCITATION", {"inj": 1, "abs": -1}, "INJ or ABS")
         factor = file.number("CONST_PF")
@@ -214,10 +220,9 @@ def _vars(file: _File) -> Changes:
     return {**dict.fromkeys(Q_NAMES, share), "response_s": response_s}
 
 
-def _ratings(file: _File) -> Changes:
+def _ratings(file: _File) -> dict[str, float]:
     """The limits as shares of the file's own rating, since the study has its own kVA."""
-    given = file.numbers(_LIMITS)
-    changes: Changes = {}
+    given, changes = file.numbers(_LIMITS), {}
     if given or "NP_VA_MAX" in file.cells:
         va = file.number("NP_VA_MAX", 0.0)
         if va <= 0:
@@ -251,7 +256,7 @@ def epri_rows(config: InverterConfig, nominal_v: float | None = None) -> list[tu
     category = next(
         (w for w, name in _CATEGORIES.items() if TRIPS[name] == config.trips), "cat_iii"
     )
-    plate = {
+    nameplate = {
         "MT_FILE_INFO_TYPE": "AS",
         DER_NAME: config.name,
         "NP_VA_MAX": va,
@@ -265,14 +270,14 @@ def epri_rows(config: InverterConfig, nominal_v: float | None = None) -> list[tu
         "NP_Q_CAPABILITY_LOW_P": "REDUCED" if curve.fewer_vars_at_low_power else "SAME",
     }
     factor = curve.power_factor
-    settings: dict[str, object] = {
+    settings: dict[str, float | str | None] = {
         "CONST_PF_MODE_ENABLE": factor is not None,
         "QV_MODE_ENABLE": factor is None and any(curve.q_share),
         "PV_MODE_ENABLE": values["volt_watt"],
     }
     if factor is not None:
         settings |= {"CONST_PF": abs(factor), "CONST_PF_EXCITATION": "ABS" if factor < 0 else "INJ"}
-        plate["MT_CONST_PF_RT"] = curve.response_s
+        nameplate["MT_CONST_PF_RT"] = curve.response_s
     elif any(curve.q_share):
         values |= _about_reference(config)
         settings |= {"QV_VREF": values["v_ref_pu"], "QV_VREF_AUTO_MODE": False}
@@ -282,8 +287,8 @@ def epri_rows(config: InverterConfig, nominal_v: float | None = None) -> list[tu
         settings |= {TRIP_NUMBERS[ours]: x for ours, x in trip_values(config.trips).items()}
         low_pu, high_pu = config.trips.cease_pu or (None, None)
         settings |= {"MC_ENABLE": low_pu is not None, "MC_LVRT_V1": low_pu, "MC_HVRT_V1": high_pu}
-    rows = plate | {f"{name}-AS": value for name, value in settings.items()}
-    return [(name, _cell(value)) for name, value in rows.items() if value is not None]
+    rows = nameplate | {f"{name}-AS": value for name, value in settings.items()}
+    return [(name, _cell(value)) for name, value in stated(rows).items()]
 
 
 def _about_reference(config: InverterConfig) -> dict[str, float]:
@@ -293,7 +298,7 @@ def _about_reference(config: InverterConfig) -> dict[str, float]:
     v_ref = round(reference_pu(curve, ranges) or 1.0, 7)
     v1, v2, v3, v4 = (round(v + 1 - v_ref, 7) for v in curve.v_pu)
 
-    def nudged(value: float, least: float, most: float) -> float:
+    def snapped(value: float, least: float, most: float) -> float:
         """A setting on the edge of its range must not leave it by a rounding error."""
         if least - 2e-6 < value < least:
             return least if least == round(least, 7) else round(least + 1e-7, 7)
@@ -301,9 +306,9 @@ def _about_reference(config: InverterConfig) -> dict[str, float]:
             return most if most == round(most, 7) else round(most - 1e-7, 7)
         return value
 
-    v2, v3 = nudged(v2, 1 - ranges.dead_low[1], 1.0), nudged(v3, 1.0, 1 + ranges.dead_high[1])
-    v1 = nudged(v1, 1 - ranges.reach_low, v2 - ranges.min_width)
-    v4 = nudged(v4, v3 + ranges.min_width, 1 + ranges.reach)
+    v2, v3 = snapped(v2, 1 - ranges.dead_low[1], 1.0), snapped(v3, 1.0, 1 + ranges.dead_high[1])
+    v1 = snapped(v1, 1 - ranges.reach_low, v2 - ranges.min_width)
+    v4 = snapped(v4, v3 + ranges.min_width, 1 + ranges.reach)
     return {"v_ref_pu": v_ref, **dict(zip(V_NAMES, (v1, v2, v3, v4), strict=True))}
 
 

@@ -4,13 +4,13 @@ The `[curve]` table, a row of a settings table and an EPRI file are each read in
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 from ..codes import DEFAULT_PRESET, PRESETS
 from ..curves import Curve, Trips, VoltWatt
 
-Changes = dict[str, Any]
+_Value = TypeVar("_Value")
 
 V_NAMES = ("v1_pu", "v2_pu", "v3_pu", "v4_pu")
 Q_NAMES = ("q1_share", "q2_share", "q3_share", "q4_share")
@@ -44,14 +44,49 @@ _VAR_SWITCHES = ("fewer_vars_at_low_power", "of_spare_vars", "power_factor_gives
 _OPENDSS_WAYS = {
     "of_spare_vars": Q_NAMES,
     "watt_of_available": WATT_P_NAMES,
-    "power_factor_gives_way": OTHER_NUMBERS,
+    "power_factor_gives_way": ("power_factor", "volt_var"),
 }
 RARE_SWITCHES = tuple(_OPENDSS_WAYS)
 SWITCHES = ("volt_watt", "fewer_vars_at_low_power", *RARE_SWITCHES)
 
 
-def _points(changes: Mapping[str, Any], names: tuple[str, ...], old: tuple[float, ...]) -> Any:
-    return tuple(changes.get(name, value) for name, value in zip(names, old, strict=True))
+@dataclass(frozen=True)
+class Changes:
+    """Settings by name. One that is left out stays as it is.
+
+    Attributes
+    ----------
+    numbers
+        Those of the tables above. An EPRI file may add `shift_pu`, its Vref less 1; `kva`, its own
+        rating; the limits `p_max_share`, `inject_share`, `absorb_share` and `export_share`; and
+        `cease_low_pu` and `cease_high_pu`.
+    words
+        `WORDS`, and an EPRI file's `category` of trips.
+    switches
+        `SWITCHES`, and an EPRI file's `volt_var` and `momentary_cessation`.
+    """
+
+    numbers: dict[str, float] = field(default_factory=dict)
+    words: dict[str, str] = field(default_factory=dict)
+    switches: dict[str, bool] = field(default_factory=dict)
+
+    def __or__(self, later: "Changes") -> "Changes":
+        return Changes(
+            self.numbers | later.numbers, self.words | later.words, self.switches | later.switches
+        )
+
+    def has(self, *names: str) -> bool:
+        """Whether any of these numbers or switches is set."""
+        return any(name in self.numbers or name in self.switches for name in names)
+
+    def over(self, names: tuple[str, ...], old: tuple[float, ...]) -> tuple[float, ...]:
+        """The numbers of these names, with the `old` ones for those that are not set."""
+        return tuple(map(self.numbers.get, names, old))
+
+
+def stated(values: Mapping[str, _Value | None]) -> dict[str, _Value]:
+    """Those that are not None."""
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def with_preset(curve: Curve, preset: str) -> Curve:
@@ -65,36 +100,35 @@ def with_preset(curve: Curve, preset: str) -> Curve:
     )
 
 
-def changed_curve(curve: Curve, changes: Mapping[str, Any]) -> Curve:
+def changed_curve(curve: Curve, changes: Changes) -> Curve:
     """The curve with named settings changed. A point turns on the function that it belongs to."""
-    if "preset" in changes:
-        curve = with_preset(curve, changes["preset"])
+    if "preset" in changes.words:
+        curve = with_preset(curve, changes.words["preset"])
     # New values have their usual meaning, even where they replace OpenDSS's.
-    usual = {flag: False for flag, given in _OPENDSS_WAYS.items() if changes.keys() & set(given)}
-    changes, watt = {**usual, **changes}, curve.volt_watt
-    if changes.get("volt_watt", bool(watt or changes.keys() & WATT_NUMBERS)):
-        watt = watt or PRESETS[curve.preset or DEFAULT_PRESET].volt_watt
+    usual = {flag: False for flag, given in _OPENDSS_WAYS.items() if changes.has(*given)}
+    switch, number, watt = (usual | changes.switches).get, changes.numbers.get, None
+    if switch("volt_watt", bool(curve.volt_watt) or changes.has(*WATT_NUMBERS)):
+        old = curve.volt_watt or PRESETS[curve.preset or DEFAULT_PRESET].volt_watt
         watt = VoltWatt(
-            _points(changes, WATT_V_NAMES, watt.v_pu),
-            _points(changes, WATT_P_NAMES, watt.p_share),
-            changes.get("watt_response_s", watt.response_s),
-            changes.get("watt_of_available", watt.of_available),
+            changes.over(WATT_V_NAMES, old.v_pu),
+            changes.over(WATT_P_NAMES, old.p_share),
+            number("watt_response_s", old.response_s),
+            switch("watt_of_available", old.of_available),
         )
-    else:
-        watt = None
-    has_points = not changes.keys().isdisjoint(V_NAMES + Q_NAMES)
-    plain = ("response_s", "priority", *_VAR_SWITCHES)
+    has_curve = changes.has("volt_var", *V_NAMES, *Q_NAMES)
     return replace(
         curve,
-        v_pu=_points(changes, V_NAMES, curve.v_pu),
-        q_share=_points(changes, Q_NAMES, curve.q_share),
-        power_factor=changes.get("power_factor", None if has_points else curve.power_factor),
+        v_pu=changes.over(V_NAMES, curve.v_pu),
+        q_share=changes.over(Q_NAMES, curve.q_share),
+        response_s=number("response_s", curve.response_s),
         volt_watt=watt,
-        **{name: changes[name] for name in plain if name in changes},
+        power_factor=number("power_factor", None if has_curve else curve.power_factor),
+        priority=changes.words.get("priority", curve.priority),
+        **{name: switch(name, getattr(curve, name)) for name in _VAR_SWITCHES},
     )
 
 
-def curve_values(curve: Curve) -> Changes:
+def curve_values(curve: Curve) -> dict[str, float | str | None]:
     """Every setting of a curve by name, with None for those of a function that is off."""
     watt = curve.volt_watt
     watts = (*watt.v_pu, *watt.p_share, watt.response_s) if watt else (None,) * len(WATT_NUMBERS)
@@ -118,15 +152,18 @@ def trip_values(trips: Trips) -> dict[str, float]:
     return dict(zip(TRIP_NUMBERS, values, strict=True))
 
 
-def changed_trips(trips: Trips, changes: Mapping[str, Any]) -> Trips:
+def changed_trips(trips: Trips, changes: Changes) -> Trips:
     """The protection with named settings changed."""
-    new = {name: changes.get(name, value) for name, value in trip_values(trips).items()}
-    stages: dict[str, Any] = {stage: (new[f"{stage}_pu"], new[f"{stage}_s"]) for stage in STAGES}
+    if (ceases := changes.switches.get("momentary_cessation")) is not None:
+        window = changes.numbers["cease_low_pu"], changes.numbers["cease_high_pu"]
+        trips = replace(trips, cease_pu=window if ceases else None)
     return replace(
         trips,
-        **stages,
-        enter_pu=(new["enter_low_pu"], new["enter_high_pu"]),
-        enter_delay_s=new["enter_delay_s"],
-        enter_ramp_s=new["enter_ramp_s"],
-        cease_pu=changes.get("cease_pu", trips.cease_pu),
+        ov2=changes.over(("ov2_pu", "ov2_s"), trips.ov2),
+        ov1=changes.over(("ov1_pu", "ov1_s"), trips.ov1),
+        uv1=changes.over(("uv1_pu", "uv1_s"), trips.uv1),
+        uv2=changes.over(("uv2_pu", "uv2_s"), trips.uv2),
+        enter_pu=changes.over(("enter_low_pu", "enter_high_pu"), trips.enter_pu),
+        enter_delay_s=changes.numbers.get("enter_delay_s", trips.enter_delay_s),
+        enter_ramp_s=changes.numbers.get("enter_ramp_s", trips.enter_ramp_s),
     )

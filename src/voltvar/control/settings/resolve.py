@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import InputError, suggest
-from ...notes import Note, Notes, listed
+from ...notes import Note, Notes, Severity, listed
 from ...scenario import Scenario
 from ..codes import DEFAULT_PRESET, PRESETS, TRIPS
 from ..config import InverterConfig
@@ -18,7 +18,7 @@ from ..curves import Curve
 from ..laws import BUILT_IN, law_is_balanced, law_needs_gains, load_law, make_law
 from ..laws.own import is_law
 from . import parameters as names
-from .advice import idle_keys
+from .advice import note_idle_keys
 from .choice import (
     FROM_MODEL,
     LAW_COLUMN,
@@ -29,8 +29,8 @@ from .choice import (
     law_in_cell,
 )
 from .from_model import curve_from_model
-from .parameters import Changes, changed_curve, changed_trips, with_preset
-from .table import Entry, read_settings
+from .parameters import Changes, changed_curve, changed_trips, stated, with_preset
+from .table import DerSettings, read_settings
 
 _FILE_CATEGORY = "ieee1547-iii"  # fills in a file's trips, where nothing names a category
 
@@ -83,12 +83,9 @@ def law_problems(scenario: Scenario) -> Iterator[str]:
 
 def _scenario_changes(scenario: Scenario) -> Changes:
     keys = scenario.curve
-    changes: Changes = {
+    numbers = {
         "response_s": keys.response_time,
         "power_factor": keys.power_factor,
-        "priority": keys.priority,
-        "fewer_vars_at_low_power": keys.fewer_vars_at_low_power,
-        "volt_watt": keys.volt_watt,
         "watt_response_s": keys.volt_watt_response_time,
     }
     for group, values in (
@@ -97,8 +94,12 @@ def _scenario_changes(scenario: Scenario) -> Changes:
         (names.WATT_V_NAMES, keys.volt_watt_v_pu),
         (names.WATT_P_NAMES, keys.volt_watt_p_share),
     ):
-        changes |= dict(zip(group, values or (), strict=False))
-    return {name: value for name, value in changes.items() if value is not None}
+        numbers |= dict(zip(group, values or (), strict=False))
+    switches = {
+        "fewer_vars_at_low_power": keys.fewer_vars_at_low_power,
+        "volt_watt": keys.volt_watt,
+    }
+    return Changes(stated(numbers), stated({"priority": keys.priority}), stated(switches))
 
 
 def _on_law(config: InverterConfig, law: str, scenario: Scenario, place: str) -> InverterConfig:
@@ -133,7 +134,7 @@ def inverter_configs(
     scenario
         The study's scenario.
     feeder
-        Its Feeder, of which `ders` and `der_columns` are read.
+        Its Feeder, of which only `ders` is read.
     notes
         Takes what the user should know about the choices made.
     """
@@ -148,11 +149,11 @@ class _Resolver:
         self._laws = {self._common.law: self._common}
         self._designed = design_for(self._common.law) if self._common.needs_gains else None
         self._problems: dict[str, None] = {}
-        self._remarks: dict[str, list[str]] = defaultdict(list)
+        self._ders_by_note: dict[Note, list[str]] = defaultdict(list)
 
     def configs(self) -> list[InverterConfig]:
         scenario, files = self._scenario, self._scenario.files
-        entries: dict[str, Entry] = {}
+        entries: dict[str, DerSettings] = {}
         if path := scenario.curve.settings:
             try:
                 entries = read_settings(
@@ -175,16 +176,20 @@ class _Resolver:
                 self._problems |= dict.fromkeys(error.problems)
         if self._problems:
             raise InputError(*self._problems)
-        for text, ders in self._remarks.items():
-            self._notes.info("control", text.replace("{}", listed(ders, noun="DER")))
-        self._notes += (Note("control", text) for text in idle_keys(scenario, configs))
+        for note, ders in self._ders_by_note.items():
+            self._notes.append(
+                note._replace(text=note.text.replace("{}", listed(ders, noun="DER")))
+            )
+        note_idle_keys(scenario, configs, self._notes)
         return configs
 
-    def _remark(self, der: str, text: str) -> None:
+    def _note(self, der: str, text: str, severity: Severity = Severity.INFO) -> None:
         """A note that is said once, with all the DERs that it is about in place of its {}."""
-        self._remarks[text].append(der)
+        self._ders_by_note[Note("control", text, severity)].append(der)
 
-    def _config(self, index: int, law: str, preset: str, entry: Entry | None) -> InverterConfig:
+    def _config(
+        self, index: int, law: str, preset: str, entry: DerSettings | None
+    ) -> InverterConfig:
         der = self._ders[index]
         config = self._base(index, law, preset)
         standard = config.law == STANDARD
@@ -200,12 +205,14 @@ class _Resolver:
         )
         curve = config.curve
         if not standard:
-            old = law and config.law == NO_CONTROL  # an inverter with no functions at all
+            legacy = law and config.law == NO_CONTROL  # an inverter with no functions at all
             if entry:
-                self._remark(
-                    der.name, 'curve.settings is not used for {}, whose law is not "curve".'
+                self._note(
+                    der.name,
+                    'curve.settings is not used for {}, whose law is not "curve".',
+                    Severity.CHANGE,
                 )
-            return replace(config, curve=Curve(volt_watt=None if old else curve.volt_watt))
+            return replace(config, curve=Curve(volt_watt=None if legacy else curve.volt_watt))
         if (preset or self._scenario.curve.preset) == FROM_MODEL:
             curve = self._from_model(der, config)
         elif preset:
@@ -214,7 +221,7 @@ class _Resolver:
         if entry:
             config = self._with_entry(config, entry)
         elif self._scenario.curve.settings and not config.fixed:
-            self._remark(der.name, "curve.settings has nothing for {}, which follow [curve].")
+            self._note(der.name, "curve.settings has nothing for {}, which follow [curve].")
         return replace(config, response_s=config.curve.response_s)
 
     def _base(self, index: int, cell: str, preset: str) -> InverterConfig:
@@ -223,7 +230,7 @@ class _Resolver:
         if preset and preset not in (*PRESETS, FROM_MODEL):
             raise InputError(
                 f"{self._columns.where(index, PRESET_COLUMN)}: there is no preset {preset[:60]!r}."
-                f"{suggest(preset, PRESETS)} Use one of {', '.join(PRESETS)}."
+                f"{suggest(preset, PRESETS)} Use one of {listed(PRESETS, len(PRESETS))}."
             )
         if not cell and not preset:
             return self._common
@@ -247,10 +254,12 @@ class _Resolver:
     def _from_model(self, der: Any, config: InverterConfig) -> Curve:
         own, changes = der.own, _scenario_changes(self._scenario)
         if own is None:
-            self._remark(der.name, "{} are not the model's own, so run at unity power factor.")
+            self._note(der.name, "{} are not the model's own, so run at unity power factor.")
             return changed_curve(Curve(response_s=config.curve.response_s), changes)
         for what in own.unsupported:
-            self._remark(der.name, f"{what} is not modelled, and is left out for {{}}.")
+            self._note(
+                der.name, f"{what} is not modelled, and is left out for {{}}.", Severity.CHANGE
+            )
         try:
             curve = curve_from_model(own, config, der.peak_kw)
             if problem := next(curve.problems(), None):
@@ -258,33 +267,38 @@ class _Resolver:
         except ValueError as error:
             text = f"{own.control or der.name}: {error}. Change it, or use another preset."
             raise InputError(self._scenario.problem("curve.preset", text)) from None
-        if own.volt_var and own.response_s is None and "response_s" not in changes:
-            self._remark(
+        if own.volt_var and own.response_s is None and not changes.has("response_s"):
+            self._note(
                 der.name, f"The model gives {{}} no response time, so it is {curve.response_s:g} s."
             )
         return changed_curve(curve, changes)
 
-    def _with_entry(self, config: InverterConfig, entry: Entry) -> InverterConfig:
+    def _with_entry(self, config: InverterConfig, entry: DerSettings) -> InverterConfig:
         changes, name = entry.changes, config.name
         curve = changed_curve(config.curve, changes)
-        if shift := changes.get("shift_pu"):
+        if shift := changes.numbers.get("shift_pu"):
             curve = replace(curve, v_pu=tuple(round(v + shift, 12) for v in curve.v_pu))
         problems = list(curve.problems())
-        if not changes.keys().isdisjoint(names.TRIP_NUMBERS):
-            trips = TRIPS.get(changes.get("category", "")) or config.trips or TRIPS[_FILE_CATEGORY]
+        if changes.has(*names.TRIP_NUMBERS):
+            trips = (
+                TRIPS.get(changes.words.get("category", ""))
+                or config.trips
+                or TRIPS[_FILE_CATEGORY]
+            )
             mean_pu = config.trips.mean_pu if config.trips else None  # which no file can state
             trips = replace(changed_trips(trips, changes), mean_pu=mean_pu)
             problems += trips.problems()
             if trips != config.trips and config.protection:
-                self._remark(name, "{} trip as curve.settings says, not as [protection].")
+                self._note(name, "{} trip as curve.settings says, not as [protection].")
             config = replace(config, trips=trips)
         if problems:
             raise InputError(*(f"{entry.place}: {problem}" for problem in problems))
-        if abs(changes.get("kva", config.kva) / config.kva - 1) > 0.01:
-            self._remark(
+        if abs(changes.numbers.get("kva", config.kva) / config.kva - 1) > 0.01:
+            self._note(
                 name,
                 "NP_VA_MAX in curve.settings is not the study's rating for {}. The study's is "
                 "used, and the file's limits are scaled to it.",
+                Severity.CHANGE,
             )
         return _with_limits(replace(config, curve=curve), changes)
 
@@ -294,11 +308,13 @@ def _with_limits(config: InverterConfig, changes: Changes) -> InverterConfig:
     own = {"p_max": config.p_max_kw, "inject": config.kvar_inject, "absorb": config.kvar_absorb}
     p_max_kw, inject, absorb = (
         min(
-            config.kva * min(changes.get(f"{name}_share", 1.0), 1.0), config.kva if x is None else x
+            config.kva * changes.numbers.get(f"{name}_share", 1.0),
+            config.kva,
+            config.kva if x is None else x,
         )
         for name, x in own.items()
     )
-    curve, share = config.curve, changes.get("export_share", 1.0)
+    curve, share = config.curve, changes.numbers.get("export_share", 1.0)
     if share < 1:
         p_max_kw *= share
         if (watt := curve.volt_watt) and share:

@@ -5,8 +5,8 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple, TypeVar
 
 from ...errors import InputError, suggest
 from ...inputs.tables.cells import decimal_marks, parse_number
@@ -18,6 +18,8 @@ from . import epri
 from . import parameters as names
 from .epri_text import epri_lines
 from .parameters import Changes
+
+_Meaning = TypeVar("_Meaning")
 
 _DER_COLUMNS = ("der", "name", "id", epri.DER_NAME)
 _EPRI_NAMES = names.CURVE_NUMBERS | names.WATT_NUMBERS | names.TRIP_NUMBERS
@@ -32,11 +34,11 @@ _SPELLINGS = {
     **dict.fromkeys(("wattresponse", "voltwattresponsetime"), "watt_response_s"),
     "pf": "power_factor",
 }
+_CHOICES = {"preset": tuple(PRESETS), "priority": PRIORITIES}
 _LABELS = {"bus", "kva", "group", "comment", "comments", "note", "notes", "remarks"}
 
 
-@dataclass(frozen=True)
-class Entry:
+class DerSettings(NamedTuple):
     """What a file says of one DER. `place` is where it says so, for a message."""
 
     place: str
@@ -75,7 +77,7 @@ def read_settings(
     *,
     encoding: str | None = None,
     decimal: str | None = None,
-) -> dict[str, Entry]:
+) -> dict[str, DerSettings]:
     """The settings of each DER that has any, or one InputError with all problems.
 
     Parameters
@@ -91,7 +93,7 @@ def read_settings(
     decimal
         Their decimal mark, if it is known.
     """
-    reader, in_folder = _Reader(ders, notes, decimal), path.is_dir()
+    reader, in_folder = _SettingsCollector(ders, notes, decimal), path.is_dir()
     for file in _files(path, notes) if in_folder else [path]:
         try:
             if (rows := epri_lines(file, encoding)) is not None:
@@ -111,7 +113,7 @@ def read_settings(
         raise InputError(*reader.problems)
     if reader.details:
         notes.change(
-            "control", f"{path.name}: {', '.join(reader.details)} are not modelled, so not used."
+            "control", f"{path.name}: {listed(reader.details, 20)} are not modelled, so not used."
         )
     if reader.switched_off:
         notes.info(
@@ -128,10 +130,8 @@ def _files(folder: Path, notes: Notes) -> list[Path]:
     files = [file for file in shown if file.suffix.lower() == ".csv"]
     if not files:
         raise InputError(f"{folder}: it has no .csv files. Add one for each DER, named after it.")
-    if others := [file.name for file in shown if file.suffix.lower() != ".csv"][:5]:
-        notes.change(
-            "control", f"{folder.name}: only CSV files are read, so not {', '.join(others)}."
-        )
+    if others := [file.name for file in shown if file.suffix.lower() != ".csv"]:
+        notes.change("control", f"{folder.name}: only CSV files are read, so not {listed(others)}.")
     return files
 
 
@@ -139,13 +139,15 @@ def _key(name: str) -> str:
     return unicodedata.normalize("NFC", name).lower().removeprefix("pvsystem.")
 
 
-class _Reader:
+class _SettingsCollector:
+    """Gathers the settings of one file after another, with all of their problems."""
+
     def __init__(self, ders: Sequence[str], notes: Notes, decimal: str | None) -> None:
         self._ders = {_key(name): name for name in ders}
         self._notes, self._decimal = notes, decimal
-        self.entries: dict[str, Entry] = {}
+        self.entries: dict[str, DerSettings] = {}
         self.problems: list[str] = []
-        self.details: dict[str, None] = {}
+        self.details: list[str] = []
         self.switched_off: list[str] = []
 
     def _add(self, name: str, place: str, changes: Changes, cure: str = "") -> None:
@@ -159,7 +161,7 @@ class _Reader:
             other = self.entries[der].place
             self.problems.append(f"{place}: '{der}' also has settings at {other}. Keep one.")
         else:
-            self.entries[der] = Entry(place, changes)
+            self.entries[der] = DerSettings(place, changes)
 
     def _epri(self, der: str, cells: dict[str, str], marks: set[str], whole: bool) -> Changes:
         mark = self._decimal or ("," if marks == {","} else ".")
@@ -169,8 +171,8 @@ class _Reader:
             return value if value is not None and math.isfinite(value) else None
 
         changes = epri.epri_changes(cells, parse, whole)
-        self.details |= dict.fromkeys(epri.unused_details(cells))
-        if "power_factor" not in changes and changes.get(names.Q_NAMES[0]) == 0:
+        self.details += epri.unused_details(cells)
+        if not changes.has("volt_var") and changes.numbers.get(names.Q_NAMES[0]) == 0:
             self.switched_off.append(der)
         return changes
 
@@ -188,17 +190,20 @@ class _Reader:
         if problems or not found:
             raise InputError(*problems or [f"{path}: it has no settings. Add them, or remove it."])
         # What is applied counts before what is specified.
-        rows = {name: found[suffix, name] for suffix, name in sorted(found, key=_applied_last)}
+        rows = {
+            name: found[suffix, name]
+            for suffix, name in sorted(found, key=lambda key: ("SS", "", "AS").index(key[0]))
+        }
         cells = {name: cell for name, (_, cell) in rows.items()}
         der = cells.get(epri.DER_NAME, path.stem)
         try:
-            changes = self._epri(der, cells, decimal_marks(_figures(cells)), whole=True)
+            changes = self._epri(der, cells, decimal_marks(_numeric_cells(cells)), whole=True)
         except epri.ParameterError as error:
             at = rows.get(error.parameter)
             raise InputError(f"{path}{f', line {at[0]}' if at else ''}: {error}") from None
         if for_all and epri.DER_NAME not in cells and _key(der) not in self._ders:
             self._notes.info("control", f"{path.name} names no DER, so its settings go to all.")
-            self.entries = dict.fromkeys(self._ders.values(), Entry(str(path), changes))
+            self.entries = dict.fromkeys(self._ders.values(), DerSettings(str(path), changes))
             self.switched_off = list(self.entries) if self.switched_off else []
         else:
             cure = f" Name the file after its DER, or add the row {epri.DER_NAME}."
@@ -209,13 +214,21 @@ class _Reader:
         if named is None:
             raise InputError(
                 f"{table.path}: the header needs a column 'der' with each DER's name, and has "
-                f"{table.names[:20]}. Settings go in columns such as v1_pu and q1_share."
+                f"{listed(table.names, 20, quoted=True) or 'none'}. "
+                "Settings go in columns such as v1_pu and q1_share."
             )
         ours, theirs = self._columns(table, named)
-        rows: list[Changes] = [{} for _ in range(len(table))]
+        rows = [Changes() for _ in range(len(table))]
         for name, column in ours.items():
-            for row, value in self._values(table, name, column):
-                rows[row][name] = value
+            if name in _NUMBERS:
+                for row, number in self._numbers(table, column):
+                    rows[row].numbers[name] = number
+            elif words := _CHOICES.get(name):
+                for row, word in self._words(table, column, {w: w for w in words}, words):
+                    rows[row].words[name] = word
+            else:
+                for row, on in self._words(table, column, epri.ON_OFF, ("true", "false")):
+                    rows[row].switches[name] = on
         texts = {name: table.texts(column) for name, column in theirs.items()}
         marks = decimal_marks(cell for column in texts.values() for cell in column[:1000])
         for row, der in enumerate(table.texts(named)):
@@ -247,40 +260,37 @@ class _Reader:
             raise InputError(*problems)
         if labels:
             self._notes.change(
-                "control", f"{table.path.name}: the columns {', '.join(labels)} are not used."
+                "control", f"{table.path.name}: the columns {listed(labels, 20)} are not used."
             )
         return ours, theirs
 
-    def _values(self, table: Table, name: str, column: int) -> Iterator[tuple[int, object]]:
-        """The rows that give a setting, with its value."""
-        if name in _NUMBERS:
-            try:
-                numbers = table.numbers(column, math.nan).tolist()
-            except InputError as error:
-                self.problems += error.problems
-                return
-            for row, (value, cell) in enumerate(zip(numbers, table.texts(column), strict=True)):
-                if not math.isnan(value):
-                    yield row, value
-                elif "inf" in cell.lower():
-                    self.problems.append(f"{table.where(row, column)}: enter a finite number.")
+    def _numbers(self, table: Table, column: int) -> Iterator[tuple[int, float]]:
+        """The rows that have a number in a column, each with that number."""
+        try:
+            numbers = table.numbers(column, math.nan).tolist()
+        except InputError as error:
+            self.problems += error.problems
             return
-        words = {"preset": tuple(PRESETS), "priority": PRIORITIES}.get(name)
-        meanings: Mapping[str, object] = {w: w for w in words} if words else epri.ON_OFF
+        for row, (value, cell) in enumerate(zip(numbers, table.texts(column), strict=True)):
+            if not math.isnan(value):
+                yield row, value
+            elif "inf" in cell.lower():
+                self.problems.append(f"{table.where(row, column)}: enter a finite number.")
+
+    def _words(
+        self, table: Table, column: int, meanings: Mapping[str, _Meaning], usual: Sequence[str]
+    ) -> Iterator[tuple[int, _Meaning]]:
+        """The same for a word, with its meaning. A message offers the `usual` words."""
         for row, cell in enumerate(table.texts(column)):
             if cell.lower() in meanings:
                 yield row, meanings[cell.lower()]
             elif cell:
-                choices = ", ".join(words or ("true", "false"))
                 self.problems.append(
-                    f"{table.where(row, column)}: {cell[:60]!r} is unknown. Use one of {choices}."
+                    f"{table.where(row, column)}: {cell[:60]!r} is unknown. "
+                    f"Use one of {listed(usual, len(usual))}."
                 )
 
 
-def _applied_last(key: tuple[str, str]) -> int:
-    return ("SS", "", "AS").index(key[0])
-
-
-def _figures(cells: Mapping[str, str]) -> Iterator[str]:
+def _numeric_cells(cells: Mapping[str, str]) -> Iterator[str]:
     """The cells that can show the decimal mark, which a version number or a label cannot."""
     return (cell for name, cell in cells.items() if not name.startswith(("MT_", "NP_", "COMMENT")))

@@ -23,13 +23,10 @@ def read_supplies(feeder: Feeder) -> np.ndarray:
     engine.rebuild()
     total = engine.source_currents()
     for index, name in enumerate(injections.sources.names):
-        amps, column = total, columns.source_scale.start + index
-        if len(injections.sources.names) > 1:
-            doubled = columns.nominal.copy()
-            doubled[column] *= 2
-            injections.set_loads(ones, doubled)
-            amps = engine.source_currents() - total
-        amps = amps / columns.nominal[column]
+        column, doubled = columns.source_scale.start + index, columns.nominal.copy()
+        doubled[column] = 2
+        injections.set_loads(ones, doubled)
+        amps = engine.source_currents() - total
         main = name.startswith("vsource.")
         found += [(node + 1, column, main, amps[node]) for node in amps.nonzero()[0].tolist()]
     injections.set_loads(ones)

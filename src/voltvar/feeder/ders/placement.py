@@ -69,22 +69,22 @@ def _adopt(
             reconnected.append(system.name)
         if not 0.8 < ratio < 1.25 and bus.base_v > 1:
             misrated.append(system.name)
-        peak_kw = panel.rated * kva
-        der = Der(
-            make_name(system.name.partition(".")[2]),
-            bus.name,
-            pairs,
-            kva,
-            round(peak_kw, 9),
-            min(panel.most, 1) * kva if panel.most < panel.rated else kva,
-            system.q_inject_kvar,
-            system.q_absorb_kvar,
-            "model",
-            round(peak_kw, 9),
-            system.name,
-            system.own.rebased(ratio),
+        ders.append(
+            Der(
+                name=make_name(system.name.partition(".")[2]),
+                bus=bus.name,
+                pairs=pairs,
+                kva=kva,
+                peak_kw=round(panel.rated * kva, 9),
+                p_max_kw=min(panel.most, 1) * kva if panel.most < panel.rated else kva,
+                q_inject_kvar=system.q_inject_kvar,
+                q_absorb_kvar=system.q_absorb_kvar,
+                origin="model",
+                dc_kw=round(panel.rated * kva, 9),
+                element=system.name,
+                own=system.own.rebased(ratio),
+            )
         )
-        ders.append(der)
     if problems:
         raise InputError(*(scenario.problem("ders.adopt", text) for text in problems))
     if ders:
@@ -169,6 +169,17 @@ def _place(
             kva = float(rng.choice(settings.sizes_kva)) * len(pairs) / 3
         else:
             kva = float(total_kva * weight / weights.sum())
-        peak_kw = kva * scenario.profiles.pv_peak
-        ders.append(Der(make_name(f"pv{name}"), name, pairs, kva, peak_kw, kva, kva, kva, "rule"))
+        ders.append(
+            Der(
+                name=make_name(f"pv{name}"),
+                bus=name,
+                pairs=pairs,
+                kva=kva,
+                peak_kw=kva * scenario.profiles.pv_peak,
+                p_max_kw=kva,
+                q_inject_kvar=kva,
+                q_absorb_kvar=kva,
+                origin="rule",
+            )
+        )
     return ders

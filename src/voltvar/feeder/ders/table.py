@@ -9,7 +9,7 @@ import numpy as np
 
 from ...errors import InputError, suggest
 from ...inputs.tables.table import Table, fold, read_table
-from ...notes import Notes
+from ...notes import Notes, listed
 from ...scenario import Scenario
 from ...scenario.feeder import MAX_DERS
 from ..nodes import Bus
@@ -74,7 +74,8 @@ def open_der_table(scenario: Scenario, notes: Notes) -> Table:
     table = read_table(path, encoding=files.encoding, decimal=files.decimal, sheet=files.sheet)
     if table.find("bus", "bus1") is None or table.find("kva") is None:
         raise InputError(
-            f"{path}: the header needs the columns 'bus' and 'kva', and has {table.names[:20]}. "
+            f"{path}: the header needs the columns 'bus' and 'kva', and has "
+            f"{listed(table.names, 20, quoted=True) or 'none'}. "
             "It may also have name, phases, connection and kw."
         )
     if len(table) > MAX_DERS:
@@ -85,7 +86,7 @@ def open_der_table(scenario: Scenario, notes: Notes) -> Table:
     notes.extend(table.notes)
     used = {fold(name) for name in (*_COLUMNS, scenario.tune.groups)}
     if unused := [name for name in table.names if name and fold(name) not in used]:
-        notes.change("ders", f"{path.name}: the columns {', '.join(unused)} are not used.")
+        notes.change("ders", f"{path.name}: the columns {listed(unused, 20)} are not used.")
     return table
 
 
@@ -111,7 +112,7 @@ def ders_in_table(table: Table, buses: dict[str, Bus], pv_peak: float) -> list[D
             if name and (not NAME.fullmatch(name) or name.lower() in ROLES):
                 raise ValueError(
                     f"the name {name!r} cannot be used. Use up to 64 letters, digits, spaces, "
-                    f"'_', '.' and '-', and none of {', '.join(ROLES)}."
+                    f"'_', '.' and '-', and none of {listed(ROLES)}."
                 )
             if not 0 < kva < 1e6 or (stated[row] < 0).any():
                 raise ValueError(
@@ -126,20 +127,21 @@ def ders_in_table(table: Table, buses: dict[str, Bus], pv_peak: float) -> list[D
             continue
         dc_kw = None if np.isnan(stated[row, 0]) else float(stated[row, 0])
         p_max_kw, inject_kvar, absorb_kvar = np.fmin(stated[row, 1:], kva).tolist()
-        der = Der(
-            name or make_name(f"pv{bus}"),
-            bus,
-            pairs,
-            kva,
-            kva * pv_peak if dc_kw is None else dc_kw,
-            p_max_kw,
-            inject_kvar,
-            absorb_kvar,
-            "table",
-            dc_kw,
-            row=row,
+        ders.append(
+            Der(
+                name=name or make_name(f"pv{bus}"),
+                bus=bus,
+                pairs=pairs,
+                kva=kva,
+                peak_kw=kva * pv_peak if dc_kw is None else dc_kw,
+                p_max_kw=p_max_kw,
+                q_inject_kvar=inject_kvar,
+                q_absorb_kvar=absorb_kvar,
+                origin="table",
+                dc_kw=dc_kw,
+                row=row,
+            )
         )
-        ders.append(der)
     if problems:
         raise InputError(*problems)
     return ders

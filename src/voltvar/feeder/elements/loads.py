@@ -37,20 +37,18 @@ def read_loads(engine: Engine) -> list[Load]:
     for index, name in enumerate(engine.each("load")):
         element = engine.circuit.ActiveCktElement
         used = element.NumPhases + (element.NumPhases == 1)
-        conductors = tuple(int(n) for n in element.NodeOrder[:used] if n)
-        bus = element.BusNames[0].partition(".")[0].lower()
         status, shapes = engine.read("status").lower(), ShapeNames.of_active(engine)
         scale = (multiplier if status == "variable" else 1) * (growths[index] if growths else 1)
         fixed_kvar = engine.read("model") in ("6", "7")
         load = Load(
-            name.partition(".")[2],
-            bus,
-            conductors,
-            engine.number("kw") * scale,
-            engine.number("kvar") * (1 if fixed_kvar else scale),
-            shapes,
-            status,
-            fixed_kvar,
+            name=name.partition(".")[2],
+            bus=element.BusNames[0].partition(".")[0].lower(),
+            conductors=tuple(int(n) for n in element.NodeOrder[:used] if n),
+            kw=engine.number("kw") * scale,
+            kvar=engine.number("kvar") * (1 if fixed_kvar else scale),
+            shapes=shapes,
+            status=status,
+            fixed_kvar=fixed_kvar,
             yearly_factor=multiplier if status == "exempt" else 1,
         )
         if actual & {shapes.daily, shapes.yearly, shapes.duty}:

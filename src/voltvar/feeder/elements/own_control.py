@@ -15,6 +15,8 @@ _P_REFERENCES = {
     "kvaratingpu": "kva",
 }
 _CURVES = {"voltvar": ("volt_var",), "voltwatt": ("volt_watt",), "vv_vw": ("volt_var", "volt_watt")}
+# A control sets each group of fields whose first it states, and leaves the rest to other controls.
+_SET_TOGETHER = (("volt_var", "q_reference"), ("volt_watt", "p_reference"), ("response_s",))
 _UNLIMITED = {
     "%cutin": "0",
     "%cutout": "0",
@@ -45,7 +47,7 @@ class OwnControl:
 
     power_factor: float = 1.0
     kvar: float | None = None  # set where the model fixes the vars, and not the power factor
-    priority: str = "var"  # what gives way last at the kVA rating: "var", "watt" or "pf"
+    priority: str = "var"  # what is reduced last at the kVA rating: "var", "watt" or "pf"
     volt_var: Points | None = None
     q_reference: str = "max"
     volt_watt: Points | None = None
@@ -66,31 +68,29 @@ class OwnControl:
 def read_own_controls(engine: Engine) -> dict[str, OwnControl]:
     """By the PVSystem's full name, with voltages in pu of its own rating."""
     found = {name: _set_point(engine) for name in engine.each("pvsystem")}
-    for class_name in ("invcontrol", "expcontrol"):
-        for control in engine.each(class_name):
-            names = [n if "." in n else f"pvsystem.{n}" for n in _listed(engine, "derlist")]
-            changes: dict = {}
-            unsupported, sensed, bases = [control], [], []
-            if class_name == "invcontrol":
-                sensed, bases = _listed(engine, "monbus"), _listed(engine, "monbusesvbase")
-                changes, unsupported = _curves(engine, control)
-            for name in [name for name in names or list(found) if name in found]:
-                engine.circuit.SetActiveElement(name)
-                own, problems = found[name], list(unsupported)
-                if changes:
-                    problems += _sensing_problems(engine, control, sensed)
-                if changes and bases:
-                    rebased = OwnControl(**changes).rebased(float(bases[0]) / engine.leg_rating_v())
-                    own = replace(own, **{key: getattr(rebased, key) for key in changes})
-                else:
-                    own = replace(own, **changes)
-                found[name] = replace(
-                    own, control=control, unsupported=(*own.unsupported, *problems)
-                )
+    for control in engine.each("invcontrol", "expcontrol"):
+        names = [n if "." in n else f"pvsystem.{n}" for n in _words(engine, "derlist")]
+        stated, sensed, bases = OwnControl(unsupported=(control,)), [], []
+        if control.startswith("invcontrol."):
+            sensed, bases = _words(engine, "monbus"), _words(engine, "monbusesvbase")
+            stated = _read_invcontrol(engine, control)
+        for name in [name for name in names or list(found) if name in found]:
+            engine.circuit.SetActiveElement(name)
+            new = stated.rebased(float(bases[0]) / engine.leg_rating_v()) if bases else stated
+            fields = [
+                key for keys in _SET_TOGETHER if getattr(new, keys[0]) is not None for key in keys
+            ]
+            sensing = _sensing_problems(engine, control, sensed) if fields else []
+            found[name] = replace(
+                found[name],
+                control=control,
+                unsupported=(*found[name].unsupported, *new.unsupported, *sensing),
+                **{key: getattr(new, key) for key in fields},
+            )
     return found
 
 
-def _listed(engine: Engine, key: str) -> list[str]:
+def _words(engine: Engine, key: str) -> list[str]:
     return re.findall(r"[^][\s,\"']+", engine.read(key).lower())
 
 
@@ -130,29 +130,24 @@ def requested_kvar(engine: Engine) -> float | None:
     return kvar
 
 
-def _curves(engine: Engine, control: str) -> tuple[dict, list[str]]:
-    """The fields that the active InvControl sets, and what else it asks for."""
+def _read_invcontrol(engine: Engine, control: str) -> OwnControl:
+    """What the active InvControl sets, and what else it asks for."""
     key = "combimode" if engine.read("combimode") else "mode"
     mode = engine.read(key).lower()
     unsupported = [] if mode in _CURVES else [f"{control} {key}={mode}"]
     for name, plain in _PLAIN.items():
         if (value := engine.read(name).lower()) not in plain:
             unsupported.append(f"{control} {name}={value}")
-    changes: dict = {}
+    own, curves = OwnControl(unsupported=tuple(unsupported)), _CURVES.get(mode, ())
     if engine.read("rateofchangemode").lower() == "lpf":
-        changes["response_s"] = engine.number("lpftau") * math.log(10)
-    names = engine.read("vvc_curve1"), engine.read("voltwatt_curve")
-    if "volt_var" in _CURVES.get(mode, ()) and names[0]:
-        of_limit = engine.read("refreactivepower").lower() == "varmax"
-        changes["q_reference"] = "max" if of_limit else "available"
-        changes["volt_var"] = ()
-    if "volt_watt" in _CURVES.get(mode, ()) and names[1]:
-        changes["p_reference"] = _P_REFERENCES[engine.read("voltwattyaxis").lower()]
-        changes["volt_watt"] = ()
-    for field, name, lowest in zip(("volt_var", "volt_watt"), names, (-1, 0), strict=True):
-        if field in changes:
-            changes[field] = _flat_ended(engine.curve(name), lowest)
-    return changes, unsupported
+        own = replace(own, response_s=engine.number("lpftau") * math.log(10))
+    if "volt_var" in curves and (points := engine.curve(engine.read("vvc_curve1"))):
+        reference = "max" if engine.read("refreactivepower").lower() == "varmax" else "available"
+        own = replace(own, volt_var=_flat_ended(points, -1), q_reference=reference)
+    if "volt_watt" in curves and (points := engine.curve(engine.read("voltwatt_curve"))):
+        reference = _P_REFERENCES[engine.read("voltwattyaxis").lower()]
+        own = replace(own, volt_watt=_flat_ended(points, 0), p_reference=reference)
+    return own
 
 
 def _flat_ended(points: Points, lowest: float) -> Points:

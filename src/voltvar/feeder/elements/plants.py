@@ -35,24 +35,29 @@ def take_over(
     plants = [_generator(engine, name, name in held) for name in engine.each("generator")]
     engine.circuit.Solution.GenMult = 1
     adopted = []
-    for class_name in ("pvsystem", "storage"):
-        for name in engine.each(class_name):
-            handle = engine.handle()
-            if class_name == "storage":
-                kva = complex(engine.number("kw"), engine.number("kvar"))
-                shapes, battery = ShapeNames.of_active(engine), read_battery(engine)
-                plant = _stand_in(engine, handle, name, len(plants), kva, shapes)
-                plants.append(replace(plant, battery=battery))
-            elif adopt:
-                adopted.append(read_pv_system(engine, name, own[name]))
-            else:
-                system, outputs = read_pv_system(engine, name, own[name]), engine.circuit.PVSystems
-                outputs.Name = name.partition(".")[2]
-                kva = complex(outputs.kW, outputs.kvar)
-                plant = _stand_in(engine, handle, name, len(plants), kva, system.panel.shapes)
-                plants.append(replace(plant, pv=system))
-            engine.activate(handle)
-            engine.circuit.ActiveCktElement.Enabled = False
+    for name in engine.each("pvsystem"):
+        handle, system = engine.handle(), read_pv_system(engine, name, own[name])
+        if adopt:
+            adopted.append(system)
+        else:
+            outputs = engine.circuit.PVSystems
+            outputs.Name = name.partition(".")[2]
+            plant = Plant(
+                name, "", handle, outputs.kW, outputs.kvar, shapes=system.panel.shapes, pv=system
+            )
+            plants.append(_as_generator(engine, plant, len(plants)))
+    for name in engine.each("storage"):
+        plant = Plant(
+            name,
+            "",
+            engine.handle(),
+            engine.number("kw"),
+            engine.number("kvar"),
+            shapes=ShapeNames.of_active(engine),
+            battery=read_battery(engine),
+        )
+        plants.append(_as_generator(engine, plant, len(plants)))
+    engine.disable("pvsystem", "storage")
     return plants, adopted
 
 
@@ -71,14 +76,12 @@ def _generator(engine: Engine, name: str, held: bool) -> Plant:
             kw, kvar, shapes = 0.0, 0.0, ShapeNames()
         engine.write("dispvalue", 0)
     engine.write("status", "fixed")
-    return Plant(name, name, engine.handle(), kw, kvar, shapes, fixed_kvar)
+    return Plant(name, name, engine.handle(), kw, kvar, shapes=shapes, fixed_kvar=fixed_kvar)
 
 
-def _stand_in(
-    engine: Engine, handle: Any, name: str, index: int, kva: complex, shapes: ShapeNames
-) -> Plant:
-    """A generator that answers the voltage as this PVSystem or Storage element does."""
-    engine.activate(handle)
+def _as_generator(engine: Engine, plant: Plant, index: int) -> Plant:
+    """Add a generator whose power depends on the voltage as that of a PVSystem or Storage does."""
+    engine.activate(plant.handle)
     copied = {
         key: engine.read(key)
         for key in ("phases", "conn", "kv", "vminpu", "vmaxpu", "balanced", "model", "bus1")
@@ -88,6 +91,6 @@ def _stand_in(
         copied["model"] = "7"
     element = f"generator.voltvar_plant_{index}"
     engine.command(f"New {element} status=fixed")
-    for key, value in (*copied.items(), ("kw", kva.real), ("kvar", kva.imag)):
+    for key, value in (*copied.items(), ("kw", plant.kw), ("kvar", plant.kvar)):
         engine.set(element, key, value)
-    return Plant(name, element, engine.handle(), kva.real, kva.imag, shapes)
+    return replace(plant, element=element, handle=engine.handle())

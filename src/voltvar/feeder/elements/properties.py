@@ -10,11 +10,11 @@ from ..engine import Engine
 
 
 @dataclass(frozen=True)
-class Unheeded:
+class NotFollowed:
     """A property that would change a power flow, and that we do not follow.
 
     A note gives `instead` for each element whose value is not one of `harmless`, in a study of
-    which `when` is true: "always", or "adopted" for adopted PVSystems, or "own sky" and "own law"
+    which `when` is true: "always", or "adopted" for adopted PVSystems, or "our pv" and "our law"
     where their power and their vars are not taken from the model.
     """
 
@@ -29,10 +29,7 @@ class Treatment:
 
     honoured: str
     without_effect: str
-    named: dict[str, Unheeded] = field(default_factory=dict)
-
-    def covers(self) -> set[str]:
-        return {*self.honoured.split(), *self.without_effect.split(), *self.named}
+    named: dict[str, NotFollowed] = field(default_factory=dict)
 
 
 _COMMON = "enabled like basefreq "
@@ -49,11 +46,11 @@ _INVERTER_OTHERS = (
 _PROFILE = 'profiles.pv gives its power. Set that to "feeder" to follow the model'
 _LAW = "the control law and the protection decide its output"
 _OWN_VARS = 'the control law sets its vars. Under law "curve", curve.preset = "feeder" keeps them'
-_DISPATCH = Unheeded(
+_DISPATCH = NotFollowed(
     ("default", "follow", "external"), "it starts in the state that it has at nominal load"
 )
 _MODEL_7 = "it acts as a Generator of model 7, which differs outside vminpu to vmaxpu"
-_FORMING = Unheeded(("gfl",), "it follows the grid, and supplies no island")
+_FORMING = NotFollowed(("gfl",), "it follows the grid, and supplies no island")
 
 PROPERTIES = {
     "load": Treatment(
@@ -61,7 +58,7 @@ PROPERTIES = {
         "vminpu vmaxpu vlowpu xfkva allocationfactor cvrwatts cvrvars kwh kwhdays cfactor zipv",
         without_effect="class vminnorm vminemerg %mean %stddev numcust %seriesrl relweight puxharm "
         "xrharm spectrum",
-        named={"cvrcurve": Unheeded(("",), "it keeps its cvrwatts and cvrvars")},
+        named={"cvrcurve": NotFollowed(("",), "it keeps its cvrwatts and cvrvars")},
     ),
     "pvsystem": Treatment(
         honoured=_COMMON + _CONNECTION + "kva pmpp %pmpp kvarmax kvarmaxabs dutystart temperature",
@@ -69,27 +66,27 @@ PROPERTIES = {
         named={
             **dict.fromkeys(
                 ("daily", "yearly", "duty", "tdaily", "tyearly", "tduty", "effcurve", "p-tcurve"),
-                Unheeded(("",), _PROFILE, "own sky"),
+                NotFollowed(("",), _PROFILE, "our pv"),
             ),
-            "irradiance": Unheeded(("1",), _PROFILE, "own sky"),
-            "%cutin": Unheeded(("20", "0"), _PROFILE, "own sky"),
-            "%cutout": Unheeded(("20", "0"), _PROFILE, "own sky"),
-            "pf": Unheeded(("1", "-1"), _OWN_VARS, "own law"),
-            "kvar": Unheeded(("0",), _OWN_VARS, "own law"),
-            "wattpriority": Unheeded(("no",), _OWN_VARS, "own law"),
-            "pfpriority": Unheeded(("no",), _LAW, "adopted"),
-            "model": Unheeded(("1",), _LAW, "adopted"),
-            "vminpu": Unheeded(("0.9",), _LAW, "adopted"),
-            "vmaxpu": Unheeded(("1.1",), _LAW, "adopted"),
-            "balanced": Unheeded(
+            "irradiance": NotFollowed(("1",), _PROFILE, "our pv"),
+            "%cutin": NotFollowed(("20", "0"), _PROFILE, "our pv"),
+            "%cutout": NotFollowed(("20", "0"), _PROFILE, "our pv"),
+            "pf": NotFollowed(("1", "-1"), _OWN_VARS, "our law"),
+            "kvar": NotFollowed(("0",), _OWN_VARS, "our law"),
+            "wattpriority": NotFollowed(("no",), _OWN_VARS, "our law"),
+            "pfpriority": NotFollowed(("no",), _LAW, "adopted"),
+            "model": NotFollowed(("1",), _LAW, "adopted"),
+            "vminpu": NotFollowed(("0.9",), _LAW, "adopted"),
+            "vmaxpu": NotFollowed(("1.1",), _LAW, "adopted"),
+            "balanced": NotFollowed(
                 ("no",), f"its phases give equal powers if adopted, or else {_MODEL_7}"
             ),
-            "limitcurrent": Unheeded(
+            "limitcurrent": NotFollowed(
                 ("no",), f"the protection acts if it is adopted, or else {_MODEL_7}"
             ),
-            "varfollowinverter": Unheeded(("no",), "it gives vars at any power", "adopted"),
-            "%pminnovars": Unheeded(("0", "-1"), "it gives vars at any power", "adopted"),
-            "%pminkvarmax": Unheeded(("0", "-1"), "it gives vars at any power", "adopted"),
+            "varfollowinverter": NotFollowed(("no",), "it gives vars at any power", "adopted"),
+            "%pminnovars": NotFollowed(("0", "-1"), "it gives vars at any power", "adopted"),
+            "%pminkvarmax": NotFollowed(("0", "-1"), "it gives vars at any power", "adopted"),
             "controlmode": _FORMING,
         },
     ),
@@ -99,8 +96,8 @@ PROPERTIES = {
         without_effect="class kva mva xd xdp xdpp h d xrdp usermodel userdata shaftmodel shaftdata "
         "debugtrace dynamiceq dynout spectrum fuelkwh %fuel %reserve refuel",
         named={
-            "dispmode": Unheeded(("default",), "it stays on or off, as it is at nominal load"),
-            "usefuel": Unheeded(("no",), "its fuel never runs out"),
+            "dispmode": NotFollowed(("default",), "it stays on or off, as it is at nominal load"),
+            "usefuel": NotFollowed(("no",), "its fuel never runs out"),
         },
     ),
     "storage": Treatment(
@@ -110,9 +107,9 @@ PROPERTIES = {
         "dischargetrigger chargetrigger timechargetrig",
         without_effect=_INVERTER_OTHERS + "%idlingkvar dynadll dynadata",
         named={
-            "balanced": Unheeded(("no",), _MODEL_7),
-            "limitcurrent": Unheeded(("no",), _MODEL_7),
-            "model": Unheeded(("1",), "its charge is counted at its rated voltage"),
+            "balanced": NotFollowed(("no",), _MODEL_7),
+            "limitcurrent": NotFollowed(("no",), _MODEL_7),
+            "model": NotFollowed(("1",), "its charge is counted at its rated voltage"),
             "dispmode": _DISPATCH,
             "controlmode": _FORMING,
         },
@@ -140,8 +137,8 @@ def note_ignored(engine: Engine, scenario: Scenario, notes: Notes) -> None:
     applies = {
         "always": True,
         "adopted": adopt,
-        "own sky": adopt and scenario.profiles.pv != "feeder",
-        "own law": adopt and not follows_model(scenario),
+        "our pv": adopt and scenario.profiles.pv != "feeder",
+        "our law": adopt and not follows_model(scenario),
     }
     for class_name, treatment in PROPERTIES.items():
         named = {key: rule for key, rule in treatment.named.items() if applies[rule.when]}
@@ -156,5 +153,5 @@ def note_ignored(engine: Engine, scenario: Scenario, notes: Notes) -> None:
         for (elements, instead), keys in alike.items():
             verb = "is" if len(keys) == 1 else "are"
             notes.change(
-                "model", f"{elements}: {', '.join(keys)} {verb} not followed, as {instead}."
+                "model", f"{elements}: {listed(keys, 20)} {verb} not followed, as {instead}."
             )

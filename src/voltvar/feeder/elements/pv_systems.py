@@ -47,38 +47,33 @@ def read_pv_system(engine: Engine, name: str, own: OwnControl) -> PvSystem:
     order = [int(n) for n in element.NodeOrder]
     kva, pmpp = number("kva"), number("pmpp")
     start_s = 3600 * number("dutystart")
-    curves = engine.read("effcurve"), engine.read("p-tcurve")
     panel = Panel(
-        pmpp / kva,
-        number("irradiance"),
-        pmpp / kva * number("%pmpp") / 100,
-        number("%cutin") / 100,
-        number("%cutout") / 100,
-        number("temperature"),
-        (),
-        (),
-        replace(ShapeNames.of_active(engine), duty_start_s=start_s, shifted=("duty", "yearly")),
-        ShapeNames.of_active(engine, "t"),
+        rated=pmpp / kva,
+        irradiance=number("irradiance"),
+        most=pmpp / kva * number("%pmpp") / 100,
+        cut_in=number("%cutin") / 100,
+        cut_out=number("%cutout") / 100,
+        temperature=number("temperature"),
+        efficiency=engine.curve(engine.read("effcurve")),
+        temperature_factor=engine.curve(engine.read("p-tcurve")),
+        shapes=replace(
+            ShapeNames.of_active(engine), duty_start_s=start_s, shifted=("duty", "yearly")
+        ),
+        temperature_shapes=ShapeNames.of_active(engine, "t"),
     )
-    system = PvSystem(
-        name,
-        element.BusNames[0].partition(".")[0].lower(),
-        tuple((order[one], order[other]) for one, other in engine.legs()),
-        engine.leg_rating_v(),
-        kva,
-        panel,
-        min(abs(number("kvarmax")), kva),
-        min(abs(number("kvarmaxabs")), kva),
-        own,
-        engine.read("varfollowinverter") == "Yes",
-        pmpp * number("%pminnovars") / 100,
-        pmpp * number("%pminkvarmax") / 100,
-    )
-    if not any(curves):
-        return system
-    efficiency, temperature_factor = map(engine.curve, curves)
-    return replace(
-        system, panel=replace(panel, efficiency=efficiency, temperature_factor=temperature_factor)
+    return PvSystem(
+        name=name,
+        bus=element.BusNames[0].partition(".")[0].lower(),
+        pairs=tuple((order[one], order[other]) for one, other in engine.legs()),
+        rating_v=engine.leg_rating_v(),
+        kva=kva,
+        panel=panel,
+        q_inject_kvar=min(abs(number("kvarmax")), kva),
+        q_absorb_kvar=min(abs(number("kvarmaxabs")), kva),
+        own=own,
+        vars_need_power=engine.read("varfollowinverter") == "Yes",
+        no_vars_below_kw=pmpp * number("%pminnovars") / 100,
+        full_vars_above_kw=pmpp * number("%pminkvarmax") / 100,
     )
 
 

@@ -3,7 +3,6 @@
 import json
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 from ..engine import Engine
 
@@ -29,14 +28,10 @@ def read_ratings(engine: Engine, names: list[str]) -> list[Rating]:
     circuit, found = engine.circuit, []
 
     @cache
-    def stated(kind: str, name: str) -> dict[str, Any]:
-        """The properties that the model sets on an object."""
+    def states_rating(kind: str, name: str) -> bool:
         circuit.SetActiveClass(kind)
         circuit.ActiveClass.Name = name
-        return {k.lower(): v for k, v in json.loads(circuit.ActiveDSSElement.ToJSON(0)).items()}
-
-    def states_rating(kind: str, name: str) -> bool:
-        own = stated(kind, name)
+        own = {k.lower(): v for k, v in json.loads(circuit.ActiveDSSElement.ToJSON(0)).items()}
         for code in ("linecode", "xfmrcode"):
             if own.get(code):  # which copies its rating into the element, stated or not
                 return states_rating(code, own[code])
@@ -51,8 +46,7 @@ def read_ratings(engine: Engine, names: list[str]) -> list[Rating]:
         if kind == "line":
             suspect = amps == _DEFAULT_LINE_A
         else:
-            kva = engine.get(name, "kvas").strip("[] ,").split(",")[0]
-            suspect = float(kva) == _DEFAULT_TRANSFORMER_KVA
+            suspect = engine.get_floats(name, "kvas")[0] == _DEFAULT_TRANSFORMER_KVA
         if amps > 0:
             found.append(Rating(name, phases, amps, suspect and not states_rating(kind, short)))
     return found

@@ -9,8 +9,7 @@ import numpy as np
 
 from ...clock import DAY_S
 from ...feeder.elements.pv_systems import own_output
-from ...feeder.elements.shapes import Shape
-from ...feeder.elements.storage import Battery, play
+from ...feeder.elements.storage import play
 from ...feeder.model import Feeder
 from ...feeder.schedule import Schedule
 from ...notes import Notes, listed
@@ -37,11 +36,21 @@ def make_schedule(
 ) -> Schedule | None:
     """None if only the loads' multipliers and the DERs' PV change with time.
 
-    `load` is the loads' final profile, and `load_kvar` their measured vars in kvar, with a scale
-    of NaN for a load that has none.
+    Parameters
+    ----------
+    scenario, feeder
+        The study's.
+    date
+        That of study time zero, if it has one.
+    load, pv
+        The final profiles.
+    load_kvar
+        The loads' measured vars in kvar, with a scale of NaN for a load that has none.
+    notes
+        Takes what the user should know about the shapes that are followed.
     """
     shapes = ModelShapes(scenario, feeder, date)
-    found = (
+    parts = (
         _load_vars(scenario, feeder, shapes, load, notes),
         _generators(feeder, shapes),
         _pv_systems(feeder, shapes, notes),
@@ -49,13 +58,12 @@ def make_schedule(
         _sources(scenario, feeder, shapes, notes),
     )
     shapes.explain({x.name: x.shapes for x in feeder.injections.plants if x.battery is None}, notes)
-    parts = [part for part in found if part]
-    if not parts and load_kvar is None:
+    if not any(parts) and load_kvar is None:
         return None
 
     def rows(time_s: np.ndarray, lag_s: float) -> np.ndarray:
         values = np.tile(feeder.injections.schedule_columns.nominal, (len(time_s), 1))
-        for fill in parts:
+        for fill in filter(None, parts):
             fill(time_s, values)
         if load_kvar is not None:
             then_s = time_s - lag_s
@@ -129,16 +137,14 @@ def _generators(feeder: Feeder, shapes: ModelShapes) -> _Part | None:
         if one is None:
             continue
         shape = one.shape
-        terms.append(
-            (columns.plant_kw.start + index, series.add(one), 1 if shape.actual else plant.kw)
-        )
+        kw, kvar = (1, 1) if shape.actual else (plant.kw, plant.kvar)
+        terms.append((columns.plant_kw.start + index, series.add(one), kw))
         if not plant.fixed_kvar:
-            reactive = shape.reactive
-            if reactive is None:
-                reactive = shape.values * (not shape.actual)
-            column = series.add(one, reactive, "kvar")
+            reactive = (
+                shape.values * (not shape.actual) if shape.reactive is None else shape.reactive
+            )
             terms.append(
-                (columns.plant_kvar.start + index, column, 1 if shape.actual else plant.kvar)
+                (columns.plant_kvar.start + index, series.add(one, reactive, "kvar"), kvar)
             )
     return _scaled(series, terms)
 
@@ -195,10 +201,8 @@ def _pv_systems(feeder: Feeder, shapes: ModelShapes, notes: Notes) -> _Part | No
         notes.info("model", f"{listed(steady)}: it keeps its nominal output, day and night.")
     if not varying:
         return None
-    output, columns = (
-        PanelOutput([s.panel for s in varying.values()], shapes),
-        feeder.injections.schedule_columns,
-    )
+    output = PanelOutput([system.panel for system in varying.values()], shapes)
+    columns = feeder.injections.schedule_columns
 
     def fill(time_s: np.ndarray, rows: np.ndarray) -> None:
         shares, running = output(time_s)
@@ -223,15 +227,16 @@ def _storage(scenario: Scenario, feeder: Feeder, shapes: ModelShapes, notes: Not
         f"{listed(plant.name for plant in batteries.values())}: it starts the run with the model's "
         "charge, and is then dispatched as in OpenDSS.",
     )
-    units: list[tuple[Battery, Shape | None]] = []
-    column, offset_s = [], 0.0
+    followed = [shapes.followed(plant.shapes) for plant in batteries.values()]
+    # Equal batteries under one shape are played once.
     known: dict[tuple, int] = {}
-    for plant in batteries.values():
-        one = shapes.followed(plant.shapes)
-        column.append(known.setdefault((plant.battery, one and one.name), len(known)))
-        if len(known) > len(units) and plant.battery:
-            units.append((plant.battery, one.shape if one else None))
-        offset_s = max(offset_s, one.offset_s if one else 0)
+    keys = [
+        (p.battery, one and one.name) for p, one in zip(batteries.values(), followed, strict=True)
+    ]
+    column = [known.setdefault(key, len(known)) for key in keys]
+    shape_of = {one.name: one.shape for one in followed if one}
+    units = [(battery, shape_of.get(name)) for battery, name in known]
+    offset_s = max([0.0, *(one.offset_s for one in followed if one)])
     run = scenario.timeline
     span_s = run.end_s - run.start_s + 2 * scenario.design.period
     affordable_s = max(

@@ -1,21 +1,23 @@
 """Which of the model's shapes apply in a study, and their values at its times."""
 
 import datetime
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...clock import DAY_S
 from ...errors import InputError
-from ...feeder.elements.shapes import Shape, ShapeNames, read_shape, read_temperatures
+from ...feeder.elements.shapes import KINDS, Shape, ShapeNames, read_shape, read_temperatures
 from ...feeder.model import Feeder
-from ...notes import Notes, listed
+from ...notes import Note, Notes, Severity, listed
 from ...scenario import Scenario
 from ...scenario.feeder import ShapeKind
 
 
 @dataclass(frozen=True, eq=False)
-class Followed:
+class AlignedShape:
     """A shape, and the time in it at which study time is zero."""
 
     name: str
@@ -31,7 +33,7 @@ class SeriesSet:
         self._curves: list[tuple[np.ndarray, np.ndarray, float, bool]] = []
 
     def add(
-        self, followed: Followed | None, values: np.ndarray | None = None, part: str = ""
+        self, followed: AlignedShape | None, values: np.ndarray | None = None, part: str = ""
     ) -> int:
         """The column of a shape, or of other `values` at its times, named by `part`. None is 1."""
         key = (followed.name, followed.offset_s, part) if followed else ()
@@ -78,25 +80,22 @@ class ModelShapes:
         every = [load.shapes for load in feeder.injections.loads] + feeder.injections.sources.shapes
         every += [plant.shapes for plant in feeder.injections.plants]
         every += [system.panel.shapes for system in feeder.ders.adopted]
-        for kind in ("daily", "yearly", "duty") if stated == "auto" else ():
+        for kind in KINDS if stated == "auto" else ():
             if kind == feeder.loaded.script.mode and any(names.in_mode(kind) for names in every):
                 self.mode = kind
-        long = date is not None or scenario.time.duration > DAY_S or scenario.time.start > DAY_S
-        self._order: tuple[ShapeKind, ...] = (
-            ("yearly", "daily", "duty") if long else ("daily", "yearly", "duty")
+        self._long = (
+            date is not None or scenario.time.duration > DAY_S or scenario.time.start > DAY_S
         )
         self._new_year_s = (date.timetuple().tm_yday - 1) * DAY_S if date else 0.0
 
     def _choose(self, names: ShapeNames) -> tuple[str, ShapeKind]:
         if self.mode:
             return names.in_mode(self.mode), self.mode
-        if self._order[0] == "yearly" and names.in_mode("yearly"):
+        if self._long and names.in_mode("yearly"):
             return names.in_mode("yearly"), "yearly"
-        return next(
-            ((getattr(names, k), k) for k in self._order if getattr(names, k)), ("", "daily")
-        )
+        return next(((getattr(names, k), k) for k in KINDS if getattr(names, k)), ("", "daily"))
 
-    def followed(self, names: ShapeNames, temperature: bool = False) -> Followed | None:
+    def followed(self, names: ShapeNames, temperature: bool = False) -> AlignedShape | None:
         name, kind = self._choose(names)
         if not name:
             return None
@@ -107,7 +106,7 @@ class ModelShapes:
         offset_s = self._new_year_s if kind == "yearly" else 0.0
         if getattr(names, kind) and kind in names.shifted:
             offset_s += names.duty_start_s
-        return Followed(full, self._read[full], offset_s)
+        return AlignedShape(full, self._read[full], offset_s)
 
     def _checked(self, name: str, shape: Shape) -> Shape:
         problem = ""
@@ -123,7 +122,7 @@ class ModelShapes:
             raise InputError(f"{self._feeder.files[0]}: {name} {problem}")
         return shape
 
-    def of_loads(self) -> list[Followed | None]:
+    def of_loads(self) -> list[AlignedShape | None]:
         return [
             None if load.status == "fixed" else self.followed(load.shapes)
             for load in self._feeder.injections.loads
@@ -140,42 +139,28 @@ class ModelShapes:
 
         `between` says whether their values are interpolated.
         """
-        passed_over: dict[str, list[str]] = {}
-        undated, coarse, late = [], [], []
+        names_by_note: dict[Note, list[str]] = defaultdict(list)
+        why = f"in the {self.mode} mode" if self.mode else "beside its other shape"
         for element, names in elements.items():
-            if not names:
-                continue
             chosen, kind = self._choose(names)
-            for other in ("daily", "yearly", "duty"):
+            for other in KINDS:
                 if getattr(names, other) not in ("", chosen):
-                    passed_over.setdefault(other, []).append(element)
+                    text = (
+                        f"its {other} shape does not apply {why}. "
+                        f'To follow it, set feeder.shapes = "{other}".'
+                    )
+                    names_by_note[Note("model", text, Severity.CHANGE)].append(element)
             if followed := self.followed(names):
-                shape = followed.shape
-                if kind == "yearly" and self._date is None and shape.time_s[-1] > 31 * DAY_S:
-                    undated.append(followed.name)
-                if not shape.even and len(shape.values) > 1 and shape.time_s[0] > 0:
-                    late += [followed.name] * bool(shape.values[0])
-                if between and shape.even and not shape.stepped and len(shape.values) > 1:
-                    coarse += [followed.name] * bool(shape.time_s[0] > self._scenario.time.step)
-        for other, names_of_elements in passed_over.items():
-            why = f"in the {self.mode} mode" if self.mode else "beside its other shape"
-            notes.change(
-                "model",
-                f"{listed(names_of_elements)}: its {other} shape does not apply {why}. "
-                f'To follow it, set feeder.shapes = "{other}".',
-            )
-        if undated:
-            notes.info(
-                "model", f"{listed(undated)}: the study starts on 1 January. time.date picks a day."
-            )
-        if late:
-            notes.info(
-                "model",
-                f"{listed(late)}: as in OpenDSS, it starts from zero before its first hour.",
-            )
-        if coarse:
-            notes.info(
-                "model",
-                f"{listed(coarse)}: values are interpolated between its points, where OpenDSS "
-                "takes the nearest one.",
-            )
+                for text in self._caveats(followed.shape, kind, between):
+                    names_by_note[Note("model", text)].append(followed.name)
+        for note, named in names_by_note.items():
+            notes.append(note._replace(text=f"{listed(named)}: {note.text}"))
+
+    def _caveats(self, shape: Shape, kind: ShapeKind, between: bool) -> Iterator[str]:
+        first_s = shape.time_s[0] if len(shape.values) > 1 else 0
+        if kind == "yearly" and self._date is None and shape.time_s[-1] > 31 * DAY_S:
+            yield "the study starts on 1 January. time.date picks a day."
+        if not shape.even and first_s > 0 and shape.values[0]:
+            yield "as in OpenDSS, it starts from zero before its first hour."
+        if between and shape.even and not shape.stepped and first_s > self._scenario.time.step:
+            yield "values are interpolated between its points, where OpenDSS takes the nearest one."

@@ -1,7 +1,6 @@
 """Load and PV from the model's own shapes."""
 
 import datetime
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,40 +11,29 @@ from ...notes import Notes, listed
 from ...scenario import Scenario
 from ..profile import Profile, per_kw
 from .pv import PanelOutput
-from .schedule import make_schedule
 from .series import ModelShapes, SeriesSet
-
-__all__ = ["from_shapes", "make_schedule", "pv_from_shapes"]
 
 
 def from_shapes(
-    scenario: Scenario,
-    feeder: Feeder,
-    date: datetime.date | None = None,
-    notes: Notes | None = None,
+    scenario: Scenario, feeder: Feeder, date: datetime.date | None, notes: Notes
 ) -> Profile:
     """The loads' kW as their shapes give it. `date` is that of study time zero."""
-    if not any(load.shapes for load in feeder.injections.loads):
+    loads = feeder.injections.loads
+    if not any(load.shapes for load in loads):
         text = 'no load of the model has a load shape. Use "synthetic", a number or a file.'
         raise InputError(scenario.problem("profiles.load", text))
-    shapes, notes = ModelShapes(scenario, feeder, date), Notes() if notes is None else notes
+    shapes = ModelShapes(scenario, feeder, date)
     series, followed = SeriesSet(), shapes.of_loads()
     column = np.array([series.add(one) for one in followed], dtype=np.intp)
     actual = np.array([one is not None and one.shape.actual for one in followed])
-    if empty := [
-        f"load.{x.name}"
-        for x, a in zip(feeder.injections.loads, actual, strict=True)
-        if a and not x.kw
-    ]:
+    if empty := [f"load.{x.name}" for x, a in zip(loads, actual, strict=True) if a and not x.kw]:
         text = (
             f"{listed(empty)}: its shape is in kW, but its nominal kW is 0. Give it a nominal kW."
         )
         raise InputError(scenario.problem("profiles.load", text))
     scale = np.where(actual, per_kw(feeder.injections.load_kw), shapes.load_factors())
-    shapes.explain({f"load.{load.name}": load.shapes for load in feeder.injections.loads}, notes)
-    if fixed := [
-        f"load.{x.name}" for x in feeder.injections.loads if x.status == "fixed" and x.shapes
-    ]:
+    shapes.explain({f"load.{load.name}": load.shapes for load in loads}, notes)
+    if fixed := [f"load.{x.name}" for x in loads if x.status == "fixed" and x.shapes]:
         notes.change(
             "model", f"{listed(fixed)}: status=fixed keeps it at nominal power, whatever its shape."
         )
@@ -80,8 +68,8 @@ def pv_from_shapes(
     notes.info(
         "model", f"DER {listed(der.name for der in others)}: it follows the PVSystems' mean output."
     )
-    kva = feeder.ders.kva[: len(systems)]
-    weights = np.bincount(output.column, kva) / (_peaks_kw(feeder.ders[: len(systems)]).sum() or 1)
+    kva, peak_kw, count = feeder.ders.kva, np.array([d.peak_kw for d in feeder.ders]), len(systems)
+    weights = np.bincount(output.column, kva[:count]) / (peak_kw[:count].sum() or 1)
 
     def with_mean(time_s: np.ndarray) -> np.ndarray:
         series = profile.series(time_s)
@@ -91,10 +79,6 @@ def pv_from_shapes(
         profile,
         series=with_mean,
         column=np.r_[output.column, np.full(len(others), len(weights))],
-        scale=np.r_[profile.scale, _peaks_kw(others) / feeder.ders.kva[len(systems) :]],
+        scale=np.r_[profile.scale, peak_kw[count:] / kva[count:]],
         ceiling=np.r_[profile.ceiling, profile.ceiling @ weights],
     )
-
-
-def _peaks_kw(ders: Sequence) -> np.ndarray:
-    return np.array([der.peak_kw for der in ders])
