@@ -211,7 +211,7 @@ class _Fitter:
         if not resize and not retime:
             return
 
-        def tables(choice: sizing.Choice) -> dict[str, dict[str, float | str]]:
+        def tables(choice: sizing.Choice) -> dict[str, Any]:
             return ({"ders": {"penetration": choice.penetration}} if resize else {}) | (
                 {"time": {"start": hour_of(choice.start_s)}} if retime else {}
             )

@@ -124,7 +124,9 @@ def changed_curve(curve: Curve, changes: Changes) -> Curve:
         volt_watt=watt,
         power_factor=number("power_factor", None if has_curve else curve.power_factor),
         priority=changes.words.get("priority", curve.priority),
-        **{name: switch(name, getattr(curve, name)) for name in _VAR_SWITCHES},
+        fewer_vars_at_low_power=switch("fewer_vars_at_low_power", curve.fewer_vars_at_low_power),
+        of_spare_vars=switch("of_spare_vars", curve.of_spare_vars),
+        power_factor_gives_way=switch("power_factor_gives_way", curve.power_factor_gives_way),
     )
 
 
