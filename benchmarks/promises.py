@@ -15,7 +15,6 @@ from voltvar.closed_loop.response import Setting
 from voltvar.feeder.model import Feeder
 from voltvar.optimizer.hourly.designer import Optimizer
 from voltvar.optimizer.hourly.sampling import Sampler
-from voltvar.optimizer.hourly.verify import closed_loop
 from voltvar.simulation.study import open_study
 
 DRAWS = 5  # of design.samples members each, per forecast interval
@@ -42,7 +41,7 @@ def main(path: Path, overrides: list[str]) -> None:
             )
             samples = sampler.samples(fresh.load, fresh.pv)
             block = sampler.block(sampler.network(samples, "ac", with_p=True), samples)
-            v = closed_loop(sampler, block, samples, Setting(s)).v_rows
+            v = sampler.settle(block, samples, Setting(s)).v_rows
             outside = np.vstack([v > limits.v_max_pu, v < limits.v_min_pu])
             q, network = block.equilibrium(s)[0], block.network
             saturated = (q > network.q_max[:, None]) | (q < network.q_min[:, None])

@@ -12,7 +12,7 @@ import helics as h
 from ..control.config import InverterConfig
 from ..control.gains import Gains
 from ..control.inverter import Inverter
-from ..control.signals import InverterOutput, Measurement
+from ..control.signals import Floats, InverterOutput, Measurement
 from ..errors import describe_failure
 from .keys import INVERTER_OFFSET
 from .runtime.meeting import Member
@@ -86,7 +86,7 @@ class Port:
         fleet: bool = False,
     ) -> None:
         self._name = "the fleet" if fleet else configs[0].name
-        self._unit, self._tick, self._inputs, views = unit, tick, [], dict[str, memoryview]()
+        self._unit, self._tick, self._inputs, views = unit, tick, [], dict[str, Floats]()
         prefix = core.keys.inverters(None if fleet else self._name)
         for key, fields in MEASUREMENTS.items():
             source = raw.VectorPort(

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg
 from scipy.sparse.linalg import svds
 
-from .relaxation import padded, relax
+from .gauss_seidel import padded, relax
 from .response import Response, Setting
 
 _DENSE_NORM = 400  # phases, past which an iterative method finds the norm sooner
@@ -80,7 +80,7 @@ class LinearNetwork:
         return padded(self.x_der.T), padded(r_der.T)
 
     @cached_property
-    def reach(self) -> float:
+    def x_scale(self) -> float:
         """The scale of the voltage that 1 pu of vars at every phase gives."""
         return self.norm or float(np.abs(self.x_der).sum(1).max())
 
@@ -155,13 +155,14 @@ class Block:
             offset += network.moves(q, shed)
         error_pu = relax(
             response.records(setting, saturating),
-            *network.columns,
-            response.base_kva,
-            min(setting.s, network.reach),
-            np.ascontiguousarray(self.available.T),
-            offset,
-            q,
-            shed,
+            x_columns=network.columns[0],
+            r_columns=network.columns[1],
+            base_kva=response.base_kva,
+            weight=min(setting.s, network.x_scale),
+            available=np.ascontiguousarray(self.available.T),
+            offset=offset,
+            q=q,
+            shed=shed,
         )
         return DerOutput(q.T, shed.T, error_pu)
 
@@ -208,8 +209,8 @@ class Block:
             return output.q, self.voltages(output)
         if math.isinf(s) or not self.rho_der.size:
             return np.zeros_like(self.rho_der), self.rho_rows
-        pull = np.subtract(1, self.rho_der, order="F")
-        q = linalg.lu_solve(self.network.factors(s), pull, overwrite_b=True, check_finite=False)
+        error = np.subtract(1, self.rho_der, order="F")
+        q = linalg.lu_solve(self.network.factors(s), error, overwrite_b=True, check_finite=False)
         v = self.network.x_rows @ q
         v += self.rho_rows
         return q, v

@@ -1,4 +1,4 @@
-"""The DERs as the design sees them. Their laws are the inverters' own, from `control`."""
+"""The DERs on the linear model. Their laws are the inverters' own, from `control`."""
 
 import math
 from collections.abc import Sequence
@@ -35,7 +35,9 @@ class Setting:
         eta, s, base_kva = eta / scale, self.s * scale, base_kva * scale
         # Without control, alpha = 1 drives q to zero, where alpha = 0 would freeze it.
         alpha = s * eta / (1 - eta) if eta else 1.0
-        return Gains(start_s, end_s, eta, alpha, base_kva, float(self.low), float(self.high))
+        return Gains(
+            start_s, end_s, eta, alpha, base_kva, low_pu=float(self.low), high_pu=float(self.high)
+        )
 
 
 def plain_inverter(kva: float, q_limit: float = 1.0, **fields: object) -> InverterConfig:

@@ -18,7 +18,7 @@ from voltvar.optimizer.hourly.problem import FAMILIES, Problem, cvar
 from voltvar.optimizer.hourly.resolvent import Resolvent
 from voltvar.optimizer.hourly.sampling import Sampler
 from voltvar.optimizer.hourly.scalar import solve_scalar
-from voltvar.optimizer.hourly.verify import closed_loop, upper_bound
+from voltvar.optimizer.hourly.verify import upper_bound
 from voltvar.simulation.yardstick import optimum
 
 STEADY = {"profiles": {"pv": 0.85, "load": 0.4}, "protection__enabled": False}
@@ -188,7 +188,7 @@ def test_the_ac_equilibrium_is_where_the_loop_goes_even_when_saturated(scenario,
     )
     state = sampler.samples(np.array([[0.2]]), np.array([[0.99]]))
     block = sampler.block(sampler.network(state, "ac", with_p=True), state)
-    v = closed_loop(sampler, block, state, Setting(gains.s, gains.low_pu, gains.high_pu)).v_rows
+    v = sampler.settle(block, state, Setting(gains.s, gains.low_pu, gains.high_pu)).v_rows
     assert result.summary["curtailed_kwh"] > 0.005
     assert v[:, 0] == pytest.approx(result.trace("voltages").iloc[-1, 3:].to_numpy(), abs=1e-4)
 
@@ -216,7 +216,7 @@ def test_the_promise_holds_on_fresh_samples_of_the_ac_model(scenario, changes, h
         samples = sampler.samples(fresh.load, fresh.pv)
         block = sampler.block(sampler.network(samples, "ac", with_p=True), samples)
         setting = Setting(design.report.s, gains.low_pu, gains.high_pu)
-        risk = problem.voltage_risk(closed_loop(sampler, block, samples, setting).v_rows)
+        risk = problem.voltage_risk(sampler.settle(block, samples, setting).v_rows)
         count, epsilon = len(fresh.load), study.scenario.design.epsilon
         assert stats.binomtest(round(risk * count), count, epsilon, "greater").pvalue > 0.05
     assert (design.report.verified_bound or 0) <= 0.05
@@ -229,7 +229,7 @@ def test_the_ac_equilibrium_is_found_where_the_linear_model_is_far_off(scenario)
     wrong = replace(true, x_der=0.25 * true.x_der)
     setting = Setting(0.3 * true.norm)
     expected, found = (
-        closed_loop(sampler, sampler.block(network, state), state, setting).v_rows
+        sampler.settle(sampler.block(network, state), state, setting).v_rows
         for network in (true, wrong)
     )
     assert found == pytest.approx(expected, abs=1e-4)

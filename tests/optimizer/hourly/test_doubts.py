@@ -7,7 +7,7 @@ import pytest
 from support import SMALL_FEEDER, hour_problem
 
 import voltvar
-from voltvar.closed_loop import relaxation
+from voltvar.closed_loop import defect_correction, gauss_seidel
 from voltvar.closed_loop.stability import chatter
 from voltvar.errors import RunError
 from voltvar.optimizer.hourly import doubts, verify
@@ -88,9 +88,9 @@ def test_held_out_samples_without_a_power_flow_are_failures(scenario):
 @pytest.mark.parametrize("search", ["linear", "ac"])
 def test_a_search_that_gives_up_says_so(scenario, monkeypatch, search):
     if search == "linear":
-        monkeypatch.setattr(relaxation, "_MOST_SWEEPS", 1)
+        monkeypatch.setattr(gauss_seidel, "_MOST_SWEEPS", 1)
     else:
-        monkeypatch.setattr(verify, "_MOST_FLOWS", 1)
+        monkeypatch.setattr(defect_correction, "_MOST_FLOWS", 1)
     report = design_with(scenario(control__law="band", limits__v_max_pu=1.035), lambda e: e)
     assert report.unsettled_samples > 0 and doubts.UNSETTLED in report.notes
 

@@ -17,7 +17,6 @@ from voltvar.optimizer.hourly import doubts
 from voltvar.optimizer.hourly.band import GUARD, MARGIN_PU
 from voltvar.optimizer.hourly.problem import FAMILIES, Problem
 from voltvar.optimizer.hourly.sampling import Sampler
-from voltvar.optimizer.hourly.verify import closed_loop
 
 LIMIT_PU = 1.04
 KNOWN = {
@@ -69,7 +68,7 @@ def test_the_loop_ends_where_the_design_says(scenario, tmp_path, fleet, law):
     sampler = Sampler(study.feeder, gains.base_kva, 1, study.inverters)
     state = sampler.samples(np.array([[0.4]]), np.array([[0.8]]))
     block = sampler.block(sampler.network(state, "ac", with_p=True), state)
-    verified = closed_loop(sampler, block, state, Setting(gains.s, gains.low_pu, gains.high_pu))
+    verified = sampler.settle(block, state, Setting(gains.s, gains.low_pu, gains.high_pu))
     assert verified.v_rows[:, 0] == pytest.approx(reached, abs=1e-4)
 
 

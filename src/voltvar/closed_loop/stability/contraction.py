@@ -1,4 +1,9 @@
-"""Which s are allowed, and the eta that goes with a chosen s."""
+"""Which s are allowed, and the eta that goes with a chosen s.
+
+A step of the law is a contraction where ||I - eta (X + sI)|| < 1, as in the paper's analysis. The
+bound for a delay is from S. A. Levin and R. M. May, "A note on difference-delay equations",
+Theoretical Population Biology 9, 1976.
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,9 +14,9 @@ from scipy import linalg
 
 from ..linear import LinearNetwork, largest_norm
 from ..response import ETA_MAX
-from .nyquist import Loop
+from . import GAIN_MARGIN
+from .nyquist import FeedbackLoop
 
-GAIN_MARGIN = 1.5  # the loop must stay stable with eta this many times as large
 _ALMOST = 0.98
 _NEARLY_SYMMETRIC = 0.05
 _S_LEAST = 1e-3  # in units of ||X||
@@ -103,7 +108,7 @@ class Stability:
         if not (others := [der for der in response.inverters if not der.needs_gains]):
             return 0.0
         x_pu_per_kvar = network.x_der[np.ix_(~response.ours, ~response.ours)] / response.base_kva
-        return Loop(others, x_pu_per_kvar, self.delay_steps).stability().gain
+        return FeedbackLoop(others, x_pu_per_kvar, self.delay_steps).stability().gain
 
 
 def _with_ders(networks: Sequence[LinearNetwork]) -> list[LinearNetwork]:

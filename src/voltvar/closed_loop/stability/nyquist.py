@@ -3,7 +3,8 @@
 Near an equilibrium, each output follows its slope times the sensed voltage, through its lag and
 the loop's delay. With G the slopes times the feeder's sensitivities, and F the lags, the loop is
 stable if no eigenvalue of F G reaches 1 at a frequency where the loop has turned it by half a cycle
-(the generalised Nyquist criterion).
+(the generalised Nyquist criterion: A. G. J. MacFarlane and I. Postlethwaite, Int. J. Control 25,
+1977).
 """
 
 import math
@@ -22,8 +23,9 @@ from ...control.phase import lag_terms
 from ...feeder.model import Feeder
 from ...feeder.sensitivity import ac_sensitivity, too_large
 from ...scenario import Scenario
+from ..response import senses_voltage
+from . import GAIN_MARGIN
 
-ADVICE_MARGIN = 1.5  # a response time that we advise stays stable with this many times the gain
 _NUDGE_PU = 1e-7
 _WEAK_MODE = 0.01  # a mode with less gain than this cannot matter
 _MOST_MODES = 80
@@ -41,7 +43,15 @@ class _Linearised:
     by_volt_watt: np.ndarray  # whether it has the lag of Volt/Watt, and not of the vars
 
 
-class Loop:
+def settled_slopes(
+    fleet: Fleet, v_pu: np.ndarray, available_kw: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """The settled kW and kvar of each phase, and how each changes with a pu of its voltage."""
+    here, above = (fleet.settled(v, available_kw) for v in (v_pu, v_pu + _NUDGE_PU))
+    return *here, *((up - now) / _NUDGE_PU for now, up in zip(here, above, strict=True))
+
+
+class FeedbackLoop:
     """A fleet on a feeder. Keep it to judge many operating points.
 
     Parameters
@@ -115,12 +125,9 @@ class Loop:
 
     def _slopes(self, v_pu: np.ndarray, available_kw: np.ndarray) -> np.ndarray:
         """Each phase's kvar, kW by curtailment, and kW by Volt/Watt, for a pu; and |q| / kVA."""
-        p_kw, q_kvar = self._fleet.settled(v_pu, available_kw)
-        p_up, q_up = self._fleet.settled(v_pu + _NUDGE_PU, available_kw)
-        kva = self._fleet.phases["kva"][:, None]
-        dp = (p_up - p_kw) / _NUDGE_PU * (self._r is not None)
+        p_kw, q_kvar, dp, dq = settled_slopes(self._fleet, v_pu, available_kw)
+        kva, dp = self._fleet.phases["kva"][:, None], dp * (self._r is not None)
         at_rating = np.hypot(p_kw, q_kvar) > kva * (1 - 1e-9)
-        dq = (q_up - q_kvar) / _NUDGE_PU
         return np.array([dq, dp * at_rating, dp * ~at_rating, np.abs(q_kvar) / kva])
 
     def _steepest(self, available_kw: np.ndarray) -> list[np.ndarray]:
@@ -211,9 +218,9 @@ class Loop:
 
 @dataclass(frozen=True)
 class LoopStability:
-    """The verdict on a Loop. Each part is worked out when it is first read."""
+    """The verdict on a FeedbackLoop. Each part is worked out when it is first read."""
 
-    _loop: Loop
+    _loop: FeedbackLoop
     _points: list[_Linearised]
     margin: float
 
@@ -249,6 +256,19 @@ class LoopStability:
         digits = 1 - math.floor(math.log10(high))
         return round(math.ceil(high * 10**digits) / 10**digits, digits)
 
+    @property
+    def cure(self) -> str | None:
+        """A sentence with the response time that is stable with the gain margin, if any is."""
+        if advised_s := replace(self, margin=GAIN_MARGIN).response_s:
+            return f"With a response time of {advised_s:g} s or more they would not."
+        return None
+
+
+def der_sensitivities(feeder: Feeder) -> tuple[np.ndarray, np.ndarray]:
+    """X and R among the DER phases, in pu per kvar and per kW, as the feeder was last solved."""
+    found, ders = ac_sensitivity(feeder, with_p=True), slice(len(feeder.network.points), None)
+    return found.to_q[ders].copy(), np.asarray(found.to_p)[ders].copy()
+
 
 def loop_stability(
     configs: Sequence[InverterConfig],
@@ -261,21 +281,16 @@ def loop_stability(
     available_kw: np.ndarray | None = None,
     margin: float = 1.0,
 ) -> LoopStability:
-    """Make a Loop and judge it once. `Loop` and `Loop.stability` describe the arguments."""
-    loop = Loop(configs, x_pu_per_kvar, delay_steps, r_pu_per_kw=r_pu_per_kw, gains=gains)
+    """Make a `FeedbackLoop` and judge it once. It and its `stability` describe the arguments."""
+    loop = FeedbackLoop(configs, x_pu_per_kvar, delay_steps, r_pu_per_kw=r_pu_per_kw, gains=gains)
     return loop.stability(v_pu, available_kw, margin)
 
 
 def oscillation_warning(verdict: LoopStability, step_s: float, delay_s: float) -> str | None:
-    """What `check` says of an unstable loop, with a response time that has some margin."""
+    """What `check` says of an unstable loop."""
     if verdict.stable:
         return None
-    advised_s = replace(verdict, margin=ADVICE_MARGIN).response_s
-    cure = (
-        f"With a response time of {advised_s:g} s or more they would not."
-        if advised_s
-        else "No response time would mend it: use a gentler slope or a shorter step."
-    )
+    cure = verdict.cure or "No response time would mend it: use a gentler slope or a shorter step."
     return (
         f"On their slopes, the inverters' curves can oscillate on this feeder with a step of "
         f"{step_s:g} s and a delay of {delay_s:g} s: the loop's gain is {verdict.gain:.2f}, and "
@@ -287,14 +302,12 @@ def curve_warnings(
     scenario: Scenario, feeder: Feeder, configs: Sequence[InverterConfig]
 ) -> list[str]:
     """For `check`: whether fixed curves can oscillate, on the feeder as it was last solved."""
-    curves = [curve for config in configs if (curve := curve_of(config))]
-    if not any(c.volt_watt or (c.power_factor is None and any(c.slopes)) for c in curves):
+    if not any(senses_voltage(der) for der in configs if curve_of(der)):
         return []
     columns = len(feeder.ders.points)
     if too_large(feeder):
         return [f"With {columns:,} DER phases, the curves were not tested for oscillation."]
-    found, step_s = ac_sensitivity(feeder, with_p=True), scenario.time.control_step
-    x, r = (np.asarray(part)[-columns:] for part in (found.to_q, found.to_p))
+    (x, r), step_s = der_sensitivities(feeder), scenario.time.control_step
     verdict = loop_stability(configs, x, round(scenario.control.delay / step_s), r_pu_per_kw=r)
     warning = oscillation_warning(verdict, step_s, scenario.control.delay)
     return [warning] if warning else []

@@ -6,7 +6,6 @@ step, and the full test finds where in that order oscillation starts.
 """
 
 from bisect import bisect_left
-from dataclasses import replace
 
 import numpy as np
 
@@ -14,13 +13,12 @@ from ...control.fleet import Fleet
 from ...control.laws import var_lag
 from ...control.phase import lag_terms
 from ...feeder.compiled.flow import Cases
-from ...feeder.sensitivity import ac_sensitivity, too_large
+from ...feeder.sensitivity import too_large
 from ...scenario import Scenario
 from ..ac import SettledBlock, Settler
-from .nyquist import ADVICE_MARGIN, Loop, LoopStability
+from .nyquist import FeedbackLoop, LoopStability, der_sensitivities, settled_slopes
 
 _SAFE_GAIN = 0.6  # in one step, times the steps that an answer takes to act: 1 is the limit
-_NUDGE_PU = 1e-7
 _POWER_STEPS = 8
 
 
@@ -38,7 +36,7 @@ class Reachability:
         self._delay_steps = round(scenario.control.delay / scenario.time.control_step)
         self._linearised_for = -1
         self._made_for: tuple[object, object] | None = None
-        self._loop: Loop | None = None
+        self._loop: FeedbackLoop | None = None
         self._worst: LoopStability | None = None
         self.unjudged_steps = 0
 
@@ -46,7 +44,7 @@ class Reachability:
         """For each row of a block, whether the loop is unstable there."""
         feeder, found = self._feeder, np.zeros(len(block.volts), bool)
         dp, dq = self._steps_per_pu(fleet, block)
-        per_kw, per_kvar = self._settler.reach(fleet).reshape(2, -1, 1)
+        per_kw, per_kvar = self._settler.sensitivity(fleet).reshape(2, -1, 1)
         bound = (np.abs(dp) * per_kw + np.abs(dq) * per_kvar).max(0)
         doubtful = np.flatnonzero(bound * (self._delay_steps + 1) > _SAFE_GAIN)
         if too_large(feeder):
@@ -64,11 +62,9 @@ class Reachability:
         return found
 
     def cure(self) -> str:
-        """What would calm the worst instant so far."""
-        advised_s = self._worst and replace(self._worst, margin=ADVICE_MARGIN).response_s
-        if advised_s:
-            return f"With a response time of {advised_s:g} s or more they would not."
-        return "Use a gentler slope, or a shorter time.loop_step or control.delay."
+        """What would make the worst instant so far stable."""
+        otherwise = "Use a gentler slope, or a shorter time.loop_step or control.delay."
+        return (self._worst and self._worst.cure) or otherwise
 
     def _steps_per_pu(self, fleet: Fleet, block: SettledBlock) -> tuple[np.ndarray, np.ndarray]:
         """The kW and kvar that each phase moves in one step per pu of voltage, (phases, rows)."""
@@ -81,25 +77,15 @@ class Reachability:
                     lags.append(lag_terms(volt_watt.response_s, config.step_s))
                 shares.append(max(1 - lag[0] for lag in lags))
             self._shares = np.repeat(shares, fleet.ders["count"]) * self._feeder.topology.der_live
-        v_pu, available_kw = block.v_der_pu.T, block.available_kw.T
-        here, above = (fleet.settled(v, available_kw) for v in (v_pu, v_pu + _NUDGE_PU))
-        scale = self._shares[:, None] / _NUDGE_PU
-        return (above[0] - here[0]) * scale, (above[1] - here[1]) * scale
+        *_, dp, dq = settled_slopes(fleet, block.v_der_pu.T, block.available_kw.T)
+        return dp * self._shares[:, None], dq * self._shares[:, None]
 
     def _linearise(self) -> None:
         feeder, flow = self._feeder, self._settler.flow
         if self._linearised_for != feeder.topology.version:
-            self._linearised_for, none = (
-                feeder.topology.version,
-                np.zeros((1, len(feeder.ders.phase_kva))),
-            )
-            flow.by_opendss(Cases(np.ones((1, 1)), none, none))
-            found, ders = (
-                ac_sensitivity(feeder, with_p=True),
-                slice(len(feeder.network.points), None),
-            )
-            assert found.to_p is not None
-            self._x, self._r = found.to_q[ders].copy(), found.to_p[ders].copy()
+            self._linearised_for = feeder.topology.version
+            flow.by_opendss(Cases(np.ones((1, 1)), *np.zeros((2, 1, len(feeder.ders.points)))))
+            self._x, self._r = der_sensitivities(feeder)
 
     def _largest_gains(self, dp: np.ndarray, dq: np.ndarray) -> np.ndarray:
         self._linearise()
@@ -111,7 +97,7 @@ class Reachability:
         return size
 
     def _is_unstable(self, fleet: Fleet, v_pu: np.ndarray, available_kw: np.ndarray) -> bool:
-        self._loop = self._loop or Loop(
+        self._loop = self._loop or FeedbackLoop(
             fleet.configs, self._x, self._delay_steps, r_pu_per_kw=self._r, gains=fleet.gains
         )
         verdict = self._loop.stability(v_pu, available_kw)

@@ -56,7 +56,7 @@ def solve_band(
     near
         A setting for almost the same problem. Its s is kept if that is feasible.
     """
-    search = _Search(problem, max(S_USUAL * problem.norm, s_min), price)
+    search = _EdgeSearch(problem, max(S_USUAL * problem.norm, s_min), price)
     problem, best = search.problem, search.fit_edges(near or search.widest, None)
     if best.cost > 0 or best.excess > 0:
         # A larger s spreads the work, but gives way further when the forecast is wrong. So it is
@@ -84,7 +84,7 @@ def solve_band(
     return best, max(least_epsilon(h) for block in rows for h in block.values())
 
 
-class _Search:
+class _EdgeSearch:
     def __init__(self, problem: Problem, usual_s: float, price: float) -> None:
         v_min, v_max, self._price = problem.v_min, problem.v_max, price
         self.widest = Setting(usual_s, 1 - (1 - GUARD) * (1 - v_min), 1 + (1 - GUARD) * (v_max - 1))

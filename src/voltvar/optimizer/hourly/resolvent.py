@@ -2,7 +2,8 @@
 
 A Krylov space is the same for every shift s, and a feeder's X has few large eigenvalues. So a basis
 of one or two dozen vectors, built once, serves a whole search. This is the full orthogonalisation
-method, and it is exact at the latest when the basis is complete.
+method (Y. Saad, "Iterative Methods for Sparse Linear Systems", 2003, section 6.4), and it is exact
+at the latest when the basis is complete.
 """
 
 import math

@@ -6,8 +6,9 @@ from itertools import compress
 
 import numpy as np
 
+from ...closed_loop.defect_correction import Corrected, correct
 from ...closed_loop.linear import Block, DerOutput, LinearNetwork
-from ...closed_loop.response import Response, as_modelled, plain_inverter, senses_voltage
+from ...closed_loop.response import Response, Setting, as_modelled, plain_inverter, senses_voltage
 from ...control.config import InverterConfig
 from ...errors import RunError
 from ...feeder.compiled.flow import Cases, PowerFlow
@@ -110,11 +111,11 @@ class Sampler:
             everyone.totals(~self.feeder.topology.der_live * 1) == 0
         )  # one dead phase stops a DER
         senses = np.array([senses_voltage(der) for der in everyone.inverters])
-        self._response, self._deaf = (
+        self._response, self._open_loop = (
             Response(list(compress(everyone.inverters, live & kind)), self._base_kva)
             for kind in (senses, ~senses)
         )
-        self._live, self._columns, self._deaf_phases = (
+        self._live, self._columns, self._open_loop_phases = (
             everyone.each_phase(kind) for kind in (live, live & senses, live & ~senses)
         )
 
@@ -142,12 +143,14 @@ class Sampler:
         """Without `output`, the DERs that sense their voltage give all their power and no vars."""
         self._sort_ders()
         p_kw, q_kvar = samples.available_kw.copy(), np.zeros_like(samples.available_kw)
-        if self._deaf.inverters:
-            available_kw = p_kw.T[self._deaf_phases]
-            given = self._deaf.fleet.settled(
-                np.ones_like(available_kw), self._deaf.totals(available_kw)
+        if self._open_loop.inverters:
+            available_kw = p_kw.T[self._open_loop_phases]
+            given = self._open_loop.fleet.settled(
+                np.ones_like(available_kw), self._open_loop.totals(available_kw)
             )
-            p_kw[:, self._deaf_phases], q_kvar[:, self._deaf_phases] = (x.T for x in given)
+            p_kw[:, self._open_loop_phases], q_kvar[:, self._open_loop_phases] = (
+                x.T for x in given
+            )
         if output is not None:
             p_kw[:, self._columns] -= output.curtailed.T * self._base_kva
             q_kvar[:, self._columns] = output.q.T * self._base_kva
@@ -196,15 +199,8 @@ class Sampler:
 
     def _solve_one(self, sample: Samples, output: DerOutput | None) -> None:
         """Leave OpenDSS solved on one sample."""
-        feeder, case = self.feeder, self._cases(sample, output)
-        if case.positions is not None:
-            self.flow.place(case.positions[0])
-        feeder.injections.set_loads(
-            case.load[0], None if case.scheduled is None else case.scheduled[0]
-        )
-        feeder.injections.set_ders(case.p_kw[0], case.q_kvar[0])
         try:
-            feeder.solve()
+            self.flow.solve_case(replace(self._cases(sample, output), source_pu=None))
         except RunError as error:
             raise RunError(f"on a forecast sample, {error}") from None
 
@@ -236,3 +232,7 @@ class Sampler:
 
     def block(self, network: LinearNetwork, samples: Samples) -> Block:
         return Block(network, *self.flows(samples), self.available(samples))
+
+    def settle(self, block: Block, samples: Samples, setting: Setting) -> Corrected:
+        """The laws' equilibrium on the AC model, for the samples that `block` was made of."""
+        return correct(block, setting, lambda rows, out: self.try_flows(samples.take(rows), out))

@@ -16,6 +16,7 @@ from scipy import linalg
 
 from ...errors import RunError
 from .problem import Problem, cvar
+from .scalar import search_top
 
 XI = 1e-4  # the smoothing, in units of _H_UNIT: small against epsilon times the voltage margin
 PROXIMAL = 1e-2  # d, for a cost of 1 and steps in units of s
@@ -167,7 +168,7 @@ def solve_sca(problem: Problem, s_min: float, s_max: float, log: list[Iterate]) 
     """The s that Algorithm 1 reaches, inf if no control is needed, or None if infeasible."""
     if math.isinf(s_max) and max(_constraints(problem, s_max).values()) <= 0:
         return s_max
-    s_max = min(s_max, 1e4 * problem.norm)
+    s_max = search_top(problem, s_max)
     start = _feasible_start(problem, s_min, s_max)
     if start is None:
         return None
@@ -175,7 +176,14 @@ def solve_sca(problem: Problem, s_min: float, s_max: float, log: list[Iterate]) 
     x = np.array([s / (1 - eta), -s * eta / (1 - eta)])
     values, cost, gamma = _constraints(problem, s), problem.cost(s), 1.0
     rows = {max(values, key=values.__getitem__)}
-    log.append(Iterate(0, x[0], x[1], s, cost, max(values.values()), 0.0, len(rows)))
+
+    def record(iteration: int, gamma: float) -> None:
+        worst = max(values.values())
+        log.append(
+            Iterate(iteration, x[0], x[1], s, cost, constraint=worst, gamma=gamma, rows=len(rows))
+        )
+
+    record(0, 0.0)
 
     for iteration in range(1, MAX_ITERATIONS + 1):
         at, boost, step = _Expansion(problem, s), 1.0, gamma
@@ -197,7 +205,7 @@ def solve_sca(problem: Problem, s_min: float, s_max: float, log: list[Iterate]) 
             return s  # no admissible step is left
         moved = float(np.linalg.norm(trial - x)) / s
         x, s, cost = trial, s_new, new_cost
-        log.append(Iterate(iteration, x[0], x[1], s, cost, max(values.values()), step, len(rows)))
+        record(iteration, step)
         if moved < STOP:
             return s
         gamma *= 1 - 0.01 * gamma  # tends to zero, with an infinite sum

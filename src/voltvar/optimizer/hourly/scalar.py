@@ -12,7 +12,7 @@ from .resolvent import Resolvent
 _SCAN_RATIO = 10 ** (1 / 5)
 
 
-class _Watched:
+class _ActiveRows:
     """The few rows that have been seen to bind. An s that fails on them fails on all rows."""
 
     tolerance = 1e-5  # in log s
@@ -21,12 +21,12 @@ class _Watched:
         self._problem = problem
         self._rows: list[dict[str, list[int]]] = [{} for _ in problem.blocks]
         self._resolvents: dict[tuple[LinearNetwork, str, int], Resolvent] = {}
-        self._pulls = [1 - block.rho_der for block in problem.blocks]
+        self._errors = [1 - block.rho_der for block in problem.blocks]
 
     def check_all(self, s: float) -> bool:
-        """Whether every row holds at s. Those that fail worst are watched from now on."""
+        """Whether every row holds at s. Those that fail worst are active from now on."""
         problem, holds = self._problem, True
-        for block, watched in zip(problem.blocks, self._rows, strict=True):
+        for block, active in zip(problem.blocks, self._rows, strict=True):
             (q, v), network = block.equilibrium(s), block.network
             rows, excesses = {}, {}
             for family in FAMILIES:
@@ -42,11 +42,11 @@ class _Watched:
                     continue
                 holds = False
                 if family != "joint":
-                    watched.setdefault(family, []).append(int(rows[family][row]))
+                    active.setdefault(family, []).append(int(rows[family][row]))
                     continue
                 for side in FAMILIES[:2]:
                     peaks = np.unique(excesses[side].argmax(0)).tolist()
-                    watched[side] = sorted({*watched.get(side, []), *peaks})
+                    active[side] = sorted({*active.get(side, []), *peaks})
         return holds
 
     def _weights(self, network: LinearNetwork, kind: str, row: int, s: float) -> np.ndarray:
@@ -57,15 +57,15 @@ class _Watched:
         return self._resolvents[key](s)
 
     def cvar(self, log_s: float, enough: float = math.inf) -> float:
-        """The worst CVaR of the watched rows, or the first that is found above `enough`."""
+        """The worst CVaR of the active rows, or the first that is found above `enough`."""
         problem, worst = self._problem, -math.inf
         known: dict[tuple[LinearNetwork, str, int], np.ndarray] = {}
-        for block, watched, pull in zip(problem.blocks, self._rows, self._pulls, strict=True):
+        for block, active, error in zip(problem.blocks, self._rows, self._errors, strict=True):
             network, excesses = block.network, {}
-            for family, rows in watched.items():
+            for family, rows in active.items():
                 keys = [(network, family[0], row) for row in rows]
                 known |= {k: self._weights(*k, math.exp(log_s)) for k in keys if k not in known}
-                value = np.array([known[key] for key in keys]) @ pull
+                value = np.array([known[key] for key in keys]) @ error
                 if family[0] == "v":
                     value += block.rho_rows[rows]
                 excesses[family] = problem.excess(family, value, network, rows)
@@ -102,17 +102,17 @@ def search_top(problem: Problem, s_max: float) -> float:
 
 def solve_scalar(problem: Problem, s_min: float, s_max: float) -> float | None:
     """The largest feasible s in the range, which is inf if no control is needed, or None."""
-    watched = _Watched(problem) if problem.linear else _AllRows(problem)
-    if watched.check_all(s_max):
+    active = _ActiveRows(problem) if problem.linear else _AllRows(problem)
+    if active.check_all(s_max):
         return s_max
     log_s, bottom = math.log(search_top(problem, s_max)), math.log(s_min)
     failed: float | None = None
     while True:
-        value = watched.cvar(log_s, enough=0)
+        value = active.cvar(log_s, enough=0)
         if value <= 0:
             if failed is not None:
-                log_s = _edge(watched, (log_s, value), failed)
-            if watched.check_all(math.exp(log_s)):
+                log_s = _edge(active, (log_s, value), failed)
+            if active.check_all(math.exp(log_s)):
                 return math.exp(log_s)
             failed = None  # feasibility need not be monotone: go on down, with the new rows
             continue
@@ -123,15 +123,15 @@ def solve_scalar(problem: Problem, s_min: float, s_max: float) -> float | None:
         failed, log_s = log_s, max(log_s - stride, bottom)
 
 
-def _edge(watched: _Watched | _AllRows, good: tuple[float, float], bad: float) -> float:
+def _edge(active: _ActiveRows | _AllRows, good: tuple[float, float], bad: float) -> float:
     """The feasible side of the boundary between a good (log s, CVaR) and a bad log s."""
     known = dict([good])
 
     def value(log_s: float) -> float:
         if log_s not in known:
-            known[log_s] = watched.cvar(log_s)
+            known[log_s] = active.cvar(log_s)
         return known[log_s]
 
-    root = brentq(value, good[0], bad, xtol=watched.tolerance)
-    value(max(root - 2 * watched.tolerance, good[0]))
+    root = brentq(value, good[0], bad, xtol=active.tolerance)
+    value(max(root - 2 * active.tolerance, good[0]))
     return max(log_s for log_s, excess in known.items() if excess <= 0)

@@ -1,7 +1,7 @@
 """What held-out samples on the AC model say about a design's risk."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import betaincinv
@@ -12,16 +12,6 @@ from .problem import Problem
 from .sampling import Sampler, Samples
 
 CONFIDENCE = 0.95
-_SETTLED_PU, _FAR_PU = 3e-5, 1e-3
-_MOST_FLOWS = 12
-
-
-@dataclass(frozen=True)
-class ClosedLoop:
-    """Samples at the laws' equilibrium on the AC model."""
-
-    v_rows: np.ndarray  # the judged voltages, a column per sample; NaN without a power flow
-    unsettled: int  # samples whose equilibrium was not found
 
 
 @dataclass(frozen=True)
@@ -66,41 +56,6 @@ def members_needed(epsilon: float) -> int:
     return math.ceil(math.log(1 - CONFIDENCE) / math.log(1 - epsilon))
 
 
-def closed_loop(sampler: Sampler, block: Block, samples: Samples, setting: Setting) -> ClosedLoop:
-    """Take samples to the laws' true equilibrium on the AC model.
-
-    The linear model proposes an equilibrium, a power flow gives the voltages there, and the
-    difference corrects the model's offsets, until the two agree. A sample on which they never do
-    is moved away from 1 pu by what is left, so that the doubt counts against the design.
-    """
-    network, v_rows = block.network, block.rho_rows.copy()
-    left_pu, share = np.zeros(len(samples.load)), np.ones(len(samples.load))
-    open_samples = np.flatnonzero(~np.isnan(v_rows[0]))
-    block = replace(block, rho_rows=v_rows[:0]).take(open_samples)
-    output = block.settle(setting)
-    going = output.acting
-    for flows_done in range(1, _MOST_FLOWS + 1):
-        open_samples, block, output = open_samples[going], block.take(going), output.take(going)
-        if not open_samples.size:
-            break
-        if flows_done > 1:
-            output = block.settle(setting, output)
-        v_rows[:, open_samples], v_der = sampler.try_flows(samples.take(open_samples), output)
-        change = v_der - network.x_der @ output.q - block.rho_der
-        if network.r_der is not None and output.curtailed.any():
-            change += network.r_der @ output.curtailed
-        left = np.abs(change).max(0)
-        if flows_done > 1:
-            # Far from the linear range, a whole correction overshoots by more each round.
-            share[open_samples[(left > 0.7 * left_pu[open_samples]) & (left > _FAR_PU)]] /= 2
-        left_pu[open_samples] = np.maximum(left, output.error_pu)
-        block = replace(block, rho_der=block.rho_der + share[open_samples] * change)
-        going = np.flatnonzero(left >= _SETTLED_PU)
-    unsettled = np.flatnonzero(left_pu >= _SETTLED_PU)
-    v_rows[:, unsettled] += np.sign(v_rows[:, unsettled] - 1) * left_pu[unsettled]
-    return ClosedLoop(v_rows, len(unsettled))
-
-
 def judge(problem: Problem, held_out: list[HeldOut], setting: Setting) -> Verdict:
     """The promise holds if the confidence bound on the risk is within epsilon in every block.
 
@@ -109,7 +64,7 @@ def judge(problem: Problem, held_out: list[HeldOut], setting: Setting) -> Verdic
     risk, bound, misses = 0.0, 0.0, np.full(2, -np.inf)
     enough, solvable, unsolved, unsettled = True, True, 0, 0
     for held in held_out:
-        loop = closed_loop(held.sampler, held.block, held.samples, setting)
+        loop = held.sampler.settle(held.block, held.samples, setting)
         count, solved = loop.v_rows.shape[1], ~np.isnan(loop.v_rows[0])
         lost = count - int(solved.sum())
         v = loop.v_rows[:, solved] if lost else loop.v_rows
@@ -130,7 +85,16 @@ def judge(problem: Problem, held_out: list[HeldOut], setting: Setting) -> Verdic
             found = [min(found[0], h.max()) for h in sides.values()]
         misses = np.maximum(misses, found)
     under_pu, over_pu = misses.tolist()
-    return Verdict(risk, bound, under_pu, over_pu, enough, solvable, unsolved, unsettled)
+    return Verdict(
+        risk=risk,
+        bound=bound,
+        under_pu=under_pu,
+        over_pu=over_pu,
+        enough=enough,
+        solvable=solvable,
+        unsolved=unsolved,
+        unsettled=unsettled,
+    )
 
 
 def _worst_but(h: np.ndarray, allowed: int) -> float:

@@ -1,9 +1,11 @@
-"""The compiled search for where the DERs' laws and a linear network agree.
+"""The search for where the DERs' laws and a linear network agree.
 
 One DER phase at a time moves to what its law asks, and every voltage takes up the change. A
 feeder's X has a few large eigenvalues, which all phases share. Moving all phases together, or in a
 fixed order, must therefore take small steps. In a random order, each sweep removes a fixed share
-of the error however large the feeder is.
+of the error however large the feeder is. This is a nonlinear form of the randomised Gauss-Seidel
+method: D. Leventhal and A. S. Lewis, "Randomized methods for linear constraints: convergence rates
+and conditioning", Math. Oper. Res. 35, 2010.
 """
 
 import functools
@@ -11,25 +13,24 @@ import functools
 import numpy as np
 
 from ..compiling import compiled
-from ..control import step
-from ..control.phase import Phase
+from .root import Precision, own_equilibrium
 
 TOLERANCE_PU = 5e-6
-_OWN_TOLERANCE_PU, _MOST_TRIALS = TOLERANCE_PU / 10, 12
-_ENOUGH = 0.3  # of a phase's first gap: the other phases will move its voltage again anyway
+# A rough root will do, as the other phases will move its voltage again.
+_PRECISION = Precision(residual_pu=TOLERANCE_PU / 10, of_first=0.3)
 _ORDERS = 37
 _TOGETHER = 8  # samples that share a sweep, so that a column of X is read from memory once
 _ROW_MULTIPLE = 64  # rows are padded to this, so that the vector loop leaves no slow remainder
-_PATIENCE = 12  # sweeps without progress, after which a sample takes shorter steps
+_MOST_STALLED = 12  # sweeps without progress, after which a sample takes shorter steps
 _LEAST_SHARE = 1 / 40
 _WORK, _FEWEST_SWEEPS, _MOST_SWEEPS = 2e8, 200, 4000  # the limit is _WORK over phases squared
 
-settled_phase = compiled(fast=True, allocates=False, inline=True)(step.settled_phase)
 _PROGRESS = np.dtype([("residual", "f8"), ("best", "f8"), ("share", "f8"), ("stalled", "i8")])
 
 
 def relax(
     phases: np.ndarray,
+    *,
     x_columns: np.ndarray,
     r_columns: np.ndarray,
     base_kva: float,
@@ -71,19 +72,19 @@ def relax(
     progress = np.zeros(len(q), _PROGRESS)
     progress["best"], progress["share"] = np.inf, 1
     sweeps = int(np.clip(_WORK / size**2, _FEWEST_SWEEPS, _MOST_SWEEPS))
-    _sweep_until_still(
+    _sweep(
         phases,
-        x_columns,
-        r_columns,
-        _orders(size),
-        sweeps,
-        float(base_kva),
-        float(weight),
-        available,
-        padded(offset),
-        q,
-        shed,
-        progress,
+        x=x_columns,
+        r=r_columns,
+        orders=_orders(size),
+        sweeps=sweeps,
+        base_kva=float(base_kva),
+        weight=float(weight),
+        available=available,
+        offset=padded(offset),
+        q=q,
+        shed=shed,
+        progress=progress,
     )
     shed[shed * weight < TOLERANCE_PU / 10] = 0  # left over from on the way
     return np.where(progress["residual"] < TOLERANCE_PU, 0, progress["residual"])
@@ -103,7 +104,7 @@ def _orders(size: int) -> np.ndarray:
 
 
 @compiled(fast=True, allocates=False)
-def _sweep_until_still(
+def _sweep(
     phases: np.ndarray,
     x: np.ndarray,
     r: np.ndarray,
@@ -117,7 +118,7 @@ def _sweep_until_still(
     shed: np.ndarray,
     progress: np.ndarray,
 ) -> None:
-    count, size = offset.shape
+    (count, size), per_kva = offset.shape, 1 / base_kva
     for first in range(0, count, _TOGETHER):
         stop = min(first + _TOGETHER, count)
         for sweep in range(sweeps):
@@ -129,16 +130,17 @@ def _sweep_until_still(
                 for k in range(first, stop):
                     if progress[k].share == 0:
                         continue
-                    more_q, more_shed = _own_step(
+                    available_kw = available[k, i] * base_kva
+                    p_kw, q_kvar = own_equilibrium(
                         phase,
-                        own_x,
-                        own_r,
-                        base_kva,
                         1.0 + offset[k, i],
-                        available[k, i],
-                        q[k, i],
-                        shed[k, i],
+                        available_kw,
+                        output=(available_kw - shed[k, i] * base_kva, q[k, i] * base_kva),
+                        sensitivity=(own_r * per_kva, own_x * per_kva),
+                        precision=_PRECISION,
                     )
+                    more_q = q_kvar * per_kva - q[k, i]
+                    more_shed = (available_kw - p_kw) * per_kva - shed[k, i]
                     error = (weight + own_x) * abs(more_q) + own_r * abs(more_shed)
                     # What the law no longer asks for goes to exactly zero.
                     if error < TOLERANCE_PU / 3 and (more_q == 0 or more_q != -q[k, i]):
@@ -157,60 +159,18 @@ def _sweep_until_still(
                             sensed[j] += step_q * to_q[j]
             busy = False
             for k in range(first, stop):
-                busy |= _goes_on(progress[k])
+                busy |= _continues(progress[k])
             if not busy:
                 break
 
 
-@compiled(fast=True, allocates=False, inline=True)
-def _own_step(
-    phase: Phase,
-    own_x: float,
-    own_r: float,
-    base_kva: float,
-    v_pu: float,
-    available: float,
-    q: float,
-    shed: float,
-) -> tuple[float, float]:
-    """The change in a phase's q and shed that satisfies its law, with all others held.
-
-    The change moves its own voltage, steeply so where it curtails near its rating. The voltage
-    that it ends at is found by the Illinois form of regula falsi.
-    """
-    per_kva, available_kw = 1 / base_kva, available * base_kva
-    near_q = near_shed = near_gap = near_v = far_q = far_shed = far_gap = far_v = 0.0
-    tried_v, near_pull, far_pull, share, first_gap = v_pu, 1.0, 1.0, 0.0, 0.0
-    for trial in range(_MOST_TRIALS):
-        p_kw, q_kvar = settled_phase(phase, tried_v, available_kw)
-        more_q, more_shed = q_kvar * per_kva - q, (available_kw - p_kw) * per_kva - shed
-        gap = v_pu + own_x * more_q - own_r * more_shed - tried_v
-        if abs(gap) < _OWN_TOLERANCE_PU or (trial == 1 and gap * near_gap > 0):
-            return more_q, more_shed
-        if trial == 0 or gap * near_gap > 0:
-            near_q, near_shed, near_gap, near_v = more_q, more_shed, gap, tried_v
-            near_pull, far_pull = 1.0, far_pull / 2
-        else:
-            far_q, far_shed, far_gap, far_v = more_q, more_shed, gap, tried_v
-            near_pull, far_pull = near_pull / 2 if trial > 1 else 1.0, 1.0
-        if trial == 0:
-            tried_v, first_gap = tried_v + gap, abs(gap)
-            continue
-        share = near_gap / (near_gap - far_gap)
-        if abs(gap) < _ENOUGH * first_gap:
-            break
-        way = near_pull * near_gap / (near_pull * near_gap - far_pull * far_gap)
-        tried_v = near_v + way * (far_v - near_v)
-    return near_q + share * (far_q - near_q), near_shed + share * (far_shed - near_shed)
-
-
-def _goes_on(sample: np.record) -> bool:
+def _continues(sample: np.record) -> bool:
     """Judge a sample's last sweep. A share of 0 marks one that has finished or given up."""
     if sample.residual < 0.98 * sample.best:
         sample.best, sample.stalled = sample.residual, 0
     else:
         sample.stalled += 1
-    if sample.stalled > _PATIENCE:  # it cycles, on a very unsymmetric X or from curtailment
+    if sample.stalled > _MOST_STALLED:  # it cycles, on a very unsymmetric X or from curtailment
         sample.share, sample.best, sample.stalled = sample.share / 2, np.inf, 0
     if sample.residual < TOLERANCE_PU or sample.share < _LEAST_SHARE:
         sample.share = 0.0
