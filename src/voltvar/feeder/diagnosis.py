@@ -4,10 +4,8 @@ import re
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from .engine import Element, Engine
+from .engine import Element, Engine, connected_groups
 
 _SOLID_OHM = 0.01  # OpenDSS's switches have 0.0014
 
@@ -58,13 +56,9 @@ def faults_of_branches(
         elif name.startswith(("line.", "reactor.")) and len(branch.buses) == 2:
             half = len(branch.nodes) // 2
             solid = np.abs(branch.y.diagonal(half)) > 1 / _SOLID_OHM
-            if solid.any():
-                ends = zip(branch.nodes[:half][solid], branch.nodes[half:][solid], strict=True)
-                links += [(one, other, name) for one, other in ends]
-    pairs = np.array([link[:2] for link in links], dtype=int).reshape(-1, 2).T
-    size = engine.circuit.NumNodes + 1
-    graph = sparse.coo_array((np.ones(len(links)), tuple(pairs)), shape=(size, size))
-    joint = connected_components(graph, directed=False)[1]
+            ends = zip(branch.nodes[:half][solid], branch.nodes[half:][solid], strict=True)
+            links += [(one, other, name) for one, other in ends]
+    joint = connected_groups([link[:2] for link in links], engine.circuit.NumNodes + 1)
     regulated = {
         f"transformer.{engine.read('transformer').lower()}" for _ in engine.each("regcontrol")
     }

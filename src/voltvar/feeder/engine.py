@@ -7,10 +7,19 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from ..inputs.opendss.context import DSSException, ffi, lib, new_context
 
-__all__ = ["DSSException", "Element", "Engine", "PowerBatch", "assemble", "tap_step"]
+__all__ = [
+    "DSSException",
+    "Element",
+    "Engine",
+    "PowerBatch",
+    "assemble",
+    "connected_groups",
+    "tap_step",
+]
 
 _SET = 0
 _AVOID_FULL_RECALC = 2  # keeps the admittance matrix, and so its factorisation
@@ -49,9 +58,13 @@ class Engine:
     def tolerance_pu(self, value: float) -> None:
         self.circuit.Solution.Tolerance = value
 
-    def get(self, element: str, name: str) -> str:
+    def select(self, element: str) -> Any:
+        """Make the element with this full name the active one, and give OpenDSS's view of it."""
         self.circuit.SetActiveElement(element)
-        return str(self.circuit.ActiveCktElement.Properties(name).Val)
+        return self.circuit.ActiveCktElement
+
+    def get(self, element: str, name: str) -> str:
+        return str(self.select(element).Properties(name).Val)
 
     def get_floats(self, element: str, name: str) -> list[float]:
         """A property that holds a number for each winding."""
@@ -65,8 +78,7 @@ class Engine:
 
     def set(self, element: str, name: str, value: object) -> None:
         """Set one property without the command parser, so that names and values stay text."""
-        self.circuit.SetActiveElement(element)
-        self.write(name, value)
+        self.select(element).Properties(name).Val = str(value)
 
     @property
     def reported_phases(self) -> int:
@@ -244,9 +256,7 @@ class Engine:
         return sparse.csc_array((data, rows, columns), shape=(len(columns) - 1,) * 2)
 
     def element(self, name: str | None = None) -> Element:
-        if name is not None:
-            self.circuit.SetActiveElement(name)
-        active = self.circuit.ActiveCktElement
+        active = self.circuit.ActiveCktElement if name is None else self.select(name)
         nodes = np.array(active.NodeRef)
         y = np.array(active.Yprim).view(complex).reshape(len(nodes), -1).T
         buses = [bus.partition(".")[0].lower() for bus in active.BusNames]
@@ -293,6 +303,13 @@ class PowerBatch:
 def tap_step(winding: Any) -> float:
     """The change of ratio from one tap to the next, of what `Engine.winding` gives."""
     return float((winding.MaxTap - winding.MinTap) / winding.NumTaps)
+
+
+def connected_groups(links: list[tuple[int, int]], size: int) -> np.ndarray:
+    """A label for each of `size` nodes or buses, which those share that the links connect."""
+    ends = np.array(links, dtype=int).reshape(-1, 2).T
+    graph = sparse.coo_array((np.ones(len(links)), tuple(ends)), shape=(size, size))
+    return connected_components(graph, directed=False)[1]
 
 
 def assemble(elements: list[Element], size: int) -> sparse.csr_array:

@@ -257,12 +257,12 @@ def _hold_voltage_regulation(engine: Engine, notes: Notes) -> set[str]:
             engine.set(name, "pvfactor", float(engine.get(name, "pvfactor")) / 5)
     else:
         return set()
-    outputs = []
-    for name in names:
-        engine.circuit.SetActiveElement(name)
-        powers = np.reshape(engine.circuit.ActiveCktElement.Powers, (-1, 2))
-        outputs.append(-powers.sum(0) / engine.reported_phases)
-    for name, (_, kvar) in zip(names, outputs, strict=True):
+    # All are read before any generator is changed.
+    kvars = [
+        -np.reshape(engine.select(name).Powers, (-1, 2)).sum(0)[1] / engine.reported_phases
+        for name in names
+    ]
+    for name, kvar in zip(names, kvars, strict=True):
         scaled = engine.get(name, "status").lower() == "variable"
         engine.write("model", 1)
         engine.write("kvar", kvar / ((scaled and engine.circuit.Solution.GenMult) or 1))

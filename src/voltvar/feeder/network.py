@@ -74,8 +74,7 @@ class Network:
         engine, changed = self._engine, []
         for names, close in ((event.open, False), (event.close, True)):
             for name in map(self.switch_name, names):
-                engine.circuit.SetActiveElement(name)
-                element = engine.circuit.ActiveCktElement
+                element = engine.select(name)
                 for terminal in range(1, element.NumTerminals + 1):
                     (element.Close if close else element.Open)(terminal, 0)
                 changed.append(name)

@@ -10,11 +10,9 @@ from collections import defaultdict
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from ..notes import Notes, listed
-from .engine import Element, Engine
+from .engine import Element, Engine, connected_groups
 from .islands import ANCHOR
 
 LIVE_PU = 0.3  # a conductor below this is a neutral, or is de-energised
@@ -206,9 +204,7 @@ def _zones(buses: list[str], elements: list[Element]) -> dict[str, int]:
         and len(e.buses) == 2
         and all(bus in index for bus in e.buses)
     ]
-    ends = np.array(links, dtype=int).reshape(-1, 2).T
-    graph = sparse.coo_array((np.ones(len(links)), tuple(ends)), shape=(len(buses),) * 2)
-    return dict(zip(buses, connected_components(graph, directed=False)[1].tolist(), strict=True))
+    return dict(zip(buses, connected_groups(links, len(buses)).tolist(), strict=True))
 
 
 def _zone_supplies(

@@ -112,8 +112,7 @@ class Devices:
         for phase in range(1 if remote else phases):
             local = _between(element.nodes[first + phase], element.nodes[first + phases], ratio)
             if remote:
-                engine.circuit.SetActiveElement(name)
-                node = engine.circuit.ActiveCktElement.NodeRef[0]
+                node = engine.select(name).NodeRef[0]
                 probes += [_between(node, 0, float(get("remoteptratio"))), _NO_PROBE, local]
             else:
                 amps = self._current(element, first + phase, 1 / float(get("ctprim")))
@@ -145,8 +144,7 @@ class Devices:
         if kind is None or element is None or get("vbus") or get("usermodel"):
             raise UnsupportedError(f"it has no model of what {name} measures")
         delta = engine.get(device, "conn").lower() in ("delta", "ll")
-        engine.circuit.SetActiveElement(element.name)
-        phases = engine.circuit.ActiveCktElement.NumPhases
+        phases = engine.select(element.name).NumPhases
         width = len(element.nodes) // len(element.buses)
         first, probes = (int(get("terminal")) - 1) * width, []
         nodes, pt_phase = element.nodes[first : first + width], _phase_rule(get("ptphase"), phases)

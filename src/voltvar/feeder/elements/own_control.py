@@ -75,7 +75,7 @@ def read_own_controls(engine: Engine) -> dict[str, OwnControl]:
             sensed, bases = _words(engine, "monbus"), _words(engine, "monbusesvbase")
             stated = _read_invcontrol(engine, control)
         for name in [name for name in names or list(found) if name in found]:
-            engine.circuit.SetActiveElement(name)
+            engine.select(name)
             new = stated.rebased(float(bases[0]) / engine.leg_rating_v()) if bases else stated
             fields = [
                 key for keys in _SET_TOGETHER if getattr(new, keys[0]) is not None for key in keys

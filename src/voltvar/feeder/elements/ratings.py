@@ -41,8 +41,7 @@ def read_ratings(engine: Engine, names: list[str]) -> list[Rating]:
         kind, _, short = name.partition(".")
         if kind not in ("line", "transformer", "autotrans"):
             continue
-        circuit.SetActiveElement(name)
-        phases, amps = circuit.ActiveCktElement.NumPhases, circuit.ActiveCktElement.NormalAmps
+        phases, amps = engine.select(name).NumPhases, circuit.ActiveCktElement.NormalAmps
         if kind == "line":
             suspect = amps == _DEFAULT_LINE_A
         else:

@@ -13,13 +13,12 @@ class Sources:
         self._engine = engine
         self.voltage_names = engine.enabled("vsource")
         self.names = [*self.voltage_names, *engine.enabled("isource")]
-        self.shapes, levels = [], []
-        for name in self.names:
-            levels.append(float(engine.get(name, "pu" if name in self.voltage_names else "amps")))
-            self.shapes.append(ShapeNames.of_active(engine))
-        self.levels = np.array(levels)
+        self.shapes = [ShapeNames.of_active(engine) for _ in engine.each("vsource", "isource")]
+        self.levels = np.array(
+            [float(engine.get(n, "pu" if n in self.voltage_names else "amps")) for n in self.names]
+        )
         self._angles_deg = [float(engine.get(name, "angle")) for name in self.voltage_names]
-        self._set_levels, self._scale = self.levels.copy(), np.ones(len(levels))
+        self._set_levels, self._scale = self.levels.copy(), np.ones(len(self.names))
 
     @property
     def now_pu(self) -> float:

@@ -66,7 +66,7 @@ def pv_from_shapes(
     if not others:
         return profile
     notes.info(
-        "model", f"DER {listed(der.name for der in others)}: it follows the PVSystems' mean output."
+        "ders", f"DER {listed(der.name for der in others)}: it follows the PVSystems' mean output."
     )
     kva, peak_kw, count = feeder.ders.kva, np.array([d.peak_kw for d in feeder.ders]), len(systems)
     weights = np.bincount(output.column, kva[:count]) / (peak_kw[:count].sum() or 1)
