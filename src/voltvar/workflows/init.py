@@ -143,8 +143,8 @@ class _Fitter:
                 self._set("ders", except_buses=lumped)
                 self._notes.info(
                     "ders",
-                    f"No PV is placed at {listed(map(ascii, lumped), len(lumped))}, whose load is lumped at "
-                    "the substation.",
+                    f"No PV is placed at {listed(map(ascii, lumped), len(lumped))}, "
+                    "whose load is lumped at the substation.",
                 )
             if sum(der.origin == "rule" for der in feeder.ders) == _MOST_DERS:
                 self._set("ders", count=_MOST_DERS)

@@ -15,7 +15,7 @@ from voltvar.control.codes import PRESETS, TRIPS, range_problems
 from voltvar.control.curves import Curve, VoltWatt
 from voltvar.control.settings.choice import designed_law
 from voltvar.control.settings.epri import epri_rows
-from voltvar.control.settings.parameters import Changes, changed_curve
+from voltvar.control.settings.parameters import SettingChanges, changed_curve
 from voltvar.control.settings.strategies import strategy_name, strategy_overrides
 from voltvar.control.settings.table import write_settings
 from voltvar.scenario.control import CurveSettings, Protection
@@ -264,5 +264,5 @@ def test_a_key_without_effect_gets_a_note(study, keys, said):
 
 def test_new_points_over_the_models_are_shares_of_the_rating():
     model = replace(B, of_spare_vars=True)
-    assert changed_curve(model, Changes({"response_s": 2})).of_spare_vars
-    assert not changed_curve(model, Changes({"q4_share": -0.3})).of_spare_vars
+    assert changed_curve(model, SettingChanges({"response_s": 2})).of_spare_vars
+    assert not changed_curve(model, SettingChanges({"q4_share": -0.3})).of_spare_vars

@@ -15,7 +15,7 @@ from .parameters import (
     TRIP_NUMBERS,
     V_NAMES,
     WATT_NUMBERS,
-    Changes,
+    SettingChanges,
     curve_values,
     stated,
     trip_values,
@@ -149,7 +149,7 @@ class _File:
 
 def epri_changes(
     cells: Mapping[str, str], parse: Callable[[str], float | None], whole: bool
-) -> Changes:
+) -> SettingChanges:
     """One DER's parameters in our names.
 
     Parameters
@@ -196,7 +196,7 @@ def epri_changes(
     if "MC_ENABLE" in file.cells:
         numbers["cease_low_pu"] = file.number("MC_LVRT_V1", 0.5)
         numbers["cease_high_pu"] = file.number("MC_HVRT_V1", 1.1)
-    return Changes(numbers, stated(words), stated(switches))
+    return SettingChanges(numbers, stated(words), stated(switches))
 
 
 def _vars(file: _File) -> dict[str, float]:

@@ -1,6 +1,6 @@
 """A DER's settings by name: the one list of those names, and how they change a curve.
 
-The `[curve]` table, a row of a settings table and an EPRI file are each read into `Changes`.
+The `[curve]` table, a row of a settings table and an EPRI file are each read into `SettingChanges`.
 """
 
 from collections.abc import Mapping
@@ -51,7 +51,7 @@ SWITCHES = ("volt_watt", "fewer_vars_at_low_power", *RARE_SWITCHES)
 
 
 @dataclass(frozen=True)
-class Changes:
+class SettingChanges:
     """Settings by name. One that is left out stays as it is.
 
     Attributes
@@ -70,8 +70,8 @@ class Changes:
     words: dict[str, str] = field(default_factory=dict)
     switches: dict[str, bool] = field(default_factory=dict)
 
-    def __or__(self, later: "Changes") -> "Changes":
-        return Changes(
+    def __or__(self, later: "SettingChanges") -> "SettingChanges":
+        return SettingChanges(
             self.numbers | later.numbers, self.words | later.words, self.switches | later.switches
         )
 
@@ -100,7 +100,7 @@ def with_preset(curve: Curve, preset: str) -> Curve:
     )
 
 
-def changed_curve(curve: Curve, changes: Changes) -> Curve:
+def changed_curve(curve: Curve, changes: SettingChanges) -> Curve:
     """The curve with named settings changed. A point turns on the function that it belongs to."""
     if "preset" in changes.words:
         curve = with_preset(curve, changes.words["preset"])
@@ -154,7 +154,7 @@ def trip_values(trips: Trips) -> dict[str, float]:
     return dict(zip(TRIP_NUMBERS, values, strict=True))
 
 
-def changed_trips(trips: Trips, changes: Changes) -> Trips:
+def changed_trips(trips: Trips, changes: SettingChanges) -> Trips:
     """The protection with named settings changed."""
     if (ceases := changes.switches.get("momentary_cessation")) is not None:
         window = changes.numbers["cease_low_pu"], changes.numbers["cease_high_pu"]

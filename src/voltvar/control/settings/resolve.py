@@ -29,7 +29,7 @@ from .choice import (
     law_in_cell,
 )
 from .from_model import curve_from_model
-from .parameters import Changes, changed_curve, changed_trips, stated, with_preset
+from .parameters import SettingChanges, changed_curve, changed_trips, stated, with_preset
 from .table import DerSettings, read_settings
 
 _FILE_CATEGORY = "ieee1547-iii"  # fills in a file's trips, where nothing names a category
@@ -81,7 +81,7 @@ def law_problems(scenario: Scenario) -> Iterator[str]:
         yield from error.problems
 
 
-def _scenario_changes(scenario: Scenario) -> Changes:
+def _scenario_changes(scenario: Scenario) -> SettingChanges:
     keys = scenario.curve
     numbers = {
         "response_s": keys.response_time,
@@ -99,7 +99,7 @@ def _scenario_changes(scenario: Scenario) -> Changes:
         "fewer_vars_at_low_power": keys.fewer_vars_at_low_power,
         "volt_watt": keys.volt_watt,
     }
-    return Changes(stated(numbers), stated({"priority": keys.priority}), stated(switches))
+    return SettingChanges(stated(numbers), stated({"priority": keys.priority}), stated(switches))
 
 
 def _on_law(config: InverterConfig, law: str, scenario: Scenario, place: str) -> InverterConfig:
@@ -303,7 +303,7 @@ class _Resolver:
         return _with_limits(replace(config, curve=curve), changes)
 
 
-def _with_limits(config: InverterConfig, changes: Changes) -> InverterConfig:
+def _with_limits(config: InverterConfig, changes: SettingChanges) -> InverterConfig:
     """A file's nameplate can only tighten what the model says."""
     own = {"p_max": config.p_max_kw, "inject": config.kvar_inject, "absorb": config.kvar_absorb}
     p_max_kw, inject, absorb = (

@@ -17,7 +17,7 @@ from ..curves import PRIORITIES, Curve
 from . import epri
 from . import parameters as names
 from .epri_text import epri_lines
-from .parameters import Changes
+from .parameters import SettingChanges
 
 _Meaning = TypeVar("_Meaning")
 
@@ -42,7 +42,7 @@ class DerSettings(NamedTuple):
     """What a file says of one DER. `place` is where it says so, for a message."""
 
     place: str
-    changes: Changes
+    changes: SettingChanges
 
 
 def write_settings(path: Path, curves: Mapping[str, Curve]) -> None:
@@ -150,7 +150,7 @@ class _SettingsCollector:
         self.details: list[str] = []
         self.switched_off: list[str] = []
 
-    def _add(self, name: str, place: str, changes: Changes, cure: str = "") -> None:
+    def _add(self, name: str, place: str, changes: SettingChanges, cure: str = "") -> None:
         der = self._ders.get(_key(name))
         if der is None:
             few = len(self.problems) < 50  # a search through every name is slow
@@ -163,7 +163,9 @@ class _SettingsCollector:
         else:
             self.entries[der] = DerSettings(place, changes)
 
-    def _epri(self, der: str, cells: dict[str, str], marks: set[str], whole: bool) -> Changes:
+    def _epri(
+        self, der: str, cells: dict[str, str], marks: set[str], whole: bool
+    ) -> SettingChanges:
         mark = self._decimal or ("," if marks == {","} else ".")
 
         def parse(cell: str) -> float | None:
@@ -218,7 +220,7 @@ class _SettingsCollector:
                 "Settings go in columns such as v1_pu and q1_share."
             )
         ours, theirs = self._columns(table, named)
-        rows = [Changes() for _ in range(len(table))]
+        rows = [SettingChanges() for _ in range(len(table))]
         for name, column in ours.items():
             if name in _NUMBERS:
                 for row, number in self._numbers(table, column):
