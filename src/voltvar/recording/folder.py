@@ -90,14 +90,16 @@ def _is_result(folder: Path) -> bool:
         return False
 
 
-def write_summary(folder: Path, summary: Summary | Mapping[str, Any]) -> None:
+def write_summary(folder: Path, summary: Summary) -> None:
     """Write summary.json, with its format, status and cause first."""
-    keys = summary.as_json() if isinstance(summary, Summary) else summary
-    first = {"format": FORMAT, "status": "running"}
-    first |= {key: keys[key] for key in ("status", "cause") if key in keys}
-    if first["status"] != "running":
+    cause = {"cause": summary.cause} if summary.cause else {}
+    _store(folder, {"format": FORMAT, "status": summary.status, **cause, **summary.as_json()})
+
+
+def _store(folder: Path, keys: Mapping[str, Any]) -> None:
+    if keys["status"] != "running":
         release_reserve(folder)
-    write_whole(folder / SUMMARY, json.dumps({**first, **keys}, indent=2) + "\n")
+    write_whole(folder / SUMMARY, json.dumps(keys, indent=2) + "\n")
 
 
 def release_reserve(folder: Path) -> None:
@@ -142,7 +144,7 @@ def mark_failed(folder: Path, cause: str, only_if_running: bool = False) -> None
     with suppress(InputError, RunError):
         summary = read_summary(folder)
         if summary["status"] == "running" or not (only_if_running or summary["status"] == "failed"):
-            write_summary(folder, summary | {"status": "failed", "cause": cause})
+            _store(folder, summary | {"status": "failed", "cause": cause})
 
 
 def cell(value: Any) -> Any:

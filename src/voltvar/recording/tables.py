@@ -4,6 +4,8 @@ from dataclasses import fields
 from typing import NamedTuple
 
 from ..optimizer.hourly.broadcast import ScaIterate
+from .capacity import CAPACITY_TABLES
+from .tuning import TUNE_TABLES
 
 
 class EventRow(NamedTuple):
@@ -131,69 +133,7 @@ TABLES: dict[str, tuple[str, ...]] = {
     "branches": BranchRow._fields,
     "unbalance": UnbalanceRow._fields,
     "uncontrolled": UncontrolledRow._fields,
-    "strategies": (
-        "strategy",
-        "label",
-        "folder",
-        "meets_limits",
-        "worst_hour_violation_fraction",
-        "violation_fraction",
-        "trips",
-        "v_min_pu",
-        "v_max_pu",
-        "reactive_kvarh",
-        "curtailed_kwh",
-        "loss_kwh",
-        "cost_kvarh",
-    ),
-    "days": (
-        "day",
-        "date",
-        "role",
-        "v_min_pu",
-        "v_max_pu",
-        "violation_fraction",
-        "trips",
-        "reactive_kvarh",
-        "curtailed_kwh",
-    ),
-    "failures": (
-        "limit",
-        "element",
-        "month",
-        "hour",
-        "time_s",
-        "value",
-        "allowed",
-        "share",
-        "cause",
-    ),
-    "placements": ("placement", "der", "bus", "phases", "share"),
-    "capacity": (
-        "strategy",
-        "placement",
-        "capacity_kw",
-        "share_of_peak_load",
-        "limit",
-        "element",
-        "month",
-        "hour",
-        "holds_again_kw",
-    ),
-    "levels": (
-        "strategy",
-        "placement",
-        "pv_kw",
-        "share_of_peak_load",
-        "v_max_pu",
-        "v_min_pu",
-        "worst_hour_violation_fraction",
-        "loading",
-        "unbalance",
-        "curtailed_share",
-        "holds",
-        "limit",
-        "element",
-    ),
+    **TUNE_TABLES,
+    **CAPACITY_TABLES,
     "boundary": BoundaryRow._fields,
 }

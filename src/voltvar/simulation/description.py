@@ -5,7 +5,6 @@ import math
 import platform
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
@@ -88,11 +87,6 @@ def _network(study: Study) -> NetworkRecord:
             for i, (der, config) in enumerate(zip(feeder.ders, study.inverters, strict=True))
         },
     )
-
-
-def describe(folder: Path, study: Study, engine: str) -> dict[str, Any]:
-    """`begin_result`, as the keys of summary.json."""
-    return begin_result(folder, study, engine).as_json()
 
 
 def begin_result(folder: Path, study: Study, engine: str) -> Summary:
