@@ -1,6 +1,6 @@
 """Traces made small enough to draw, a chunk at a time, so that memory does not grow with a run."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -13,50 +13,35 @@ _SWING_STEPS, _SWING_PU = 40, 1e-3
 _FINEST_PU = 1e-5  # to which the distribution of voltages is kept
 
 
-class Thinner:
-    """Keeps the lowest and the highest point of each column in each of some stretches of time."""
-
-    def __init__(self, start_s: float, end_s: float, stretches: int) -> None:
-        self._start_s, self._width_s = start_s, max(end_s - start_s, 1e-9) / stretches
-        self._kept: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
-
-    def add(self, chunk: pd.DataFrame) -> None:
-        time_s = chunk.index.to_numpy(float)
-        for name in chunk:
-            parts = self._kept.setdefault(name, [])
-            parts.append(self._peaks(time_s, chunk[name].to_numpy(float)))
-            if len(parts) > 64:
-                parts[:] = [self._peaks(*map(np.concatenate, zip(*parts, strict=True)))]
-
-    def _peaks(self, time_s: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if not len(time_s):
-            return time_s, values
-        stretch = (time_s - self._start_s) // self._width_s
-        starts = np.flatnonzero(np.diff(stretch, prepend=-np.inf))
-        lengths, kept = np.diff(starts, append=len(values)), [np.array([0, len(values) - 1])]
-        for extreme in (np.fmin, np.fmax):
-            peaks = np.repeat(extreme.reduceat(values, starts), lengths)
-            # A stretch with no number keeps one NaN, which breaks the line.
-            at = np.flatnonzero((values == peaks) | np.isnan(peaks))
-            kept.append(at[np.searchsorted(at, starts)])
-        rows = np.unique(np.concatenate(kept))
-        return time_s[rows], values[rows]
-
-    def series(self) -> dict[str, pd.Series]:
-        joined = {
-            name: self._peaks(*map(np.concatenate, zip(*parts, strict=True)))
-            for name, parts in self._kept.items()
-        }
-        return {name: pd.Series(values, time_s) for name, (time_s, values) in joined.items()}
-
-
 def thin(
     chunks: Iterable[pd.DataFrame], span_s: tuple[float, float], stretches: int
 ) -> dict[str, pd.Series]:
-    thinner = Thinner(*span_s, stretches)
+    """Each column's lowest and highest point in each of so many equal stretches of `span_s`."""
+    start_s, width_s = span_s[0], max(span_s[1] - span_s[0], 1e-9) / stretches
+    kept = defaultdict[str, list[np.ndarray]](list)
     for chunk in chunks:
-        thinner.add(chunk)
-    return thinner.series()
+        for name in chunk:
+            parts = kept[name]
+            parts.append(_peaks(np.array([chunk.index, chunk[name]], float), start_s, width_s))
+            if len(parts) > 64:
+                parts[:] = [_peaks(np.hstack(parts), start_s, width_s)]
+    joined = {name: _peaks(np.hstack(parts), start_s, width_s) for name, parts in kept.items()}
+    return {name: pd.Series(values, time_s) for name, (time_s, values) in joined.items()}
+
+
+def _peaks(points: np.ndarray, start_s: float, width_s: float) -> np.ndarray:
+    """Of a row of times above a row of values: the ends, and each stretch's extremes."""
+    time_s, values = points
+    if not len(time_s):
+        return points
+    starts = np.flatnonzero(np.diff((time_s - start_s) // width_s, prepend=-np.inf))
+    lengths, kept = np.diff(starts, append=len(values)), [np.array([0, len(values) - 1])]
+    for extreme in (np.fmin, np.fmax):
+        peaks = np.repeat(extreme.reduceat(values, starts), lengths)
+        # A stretch with no number keeps one NaN, which breaks the line.
+        at = np.flatnonzero((values == peaks) | np.isnan(peaks))
+        kept.append(at[np.searchsorted(at, starts)])
+    return points[:, np.unique(np.concatenate(kept))]
 
 
 def side_by_side(
@@ -83,7 +68,7 @@ def one_per_cell(x: np.ndarray, y: np.ndarray, worst: np.ndarray, most: int) -> 
     return kept[::-1]  # the worst are drawn last, on top
 
 
-class Distribution:
+class VoltageHistogram:
     """How often each voltage occurred."""
 
     def __init__(self) -> None:
@@ -118,18 +103,14 @@ class Extremes:
         self.first_day = int(span_s[0] // DAY_S)
         days = int(span_s[1] // DAY_S) - self.first_day + 1
         self.hourly = np.full((2, 24 * days), np.nan)  # from midnight of the first day
-        self.distributions = Distribution(), Distribution()
+        self.distributions = VoltageHistogram(), VoltageHistogram()
         self.violation_steps: Counter[int] = Counter()  # how many violations lasted so many steps
         self.swinging = False
-        self._recent = np.empty((0, 2))
-        self._streak, thinner = 0, Thinner(*span_s, stretches)
-        for chunk in chunks:
-            thinner.add(chunk)
-            self._add(chunk, limits)
-            self._look_for_a_swing(chunk.to_numpy())
+        self._recent, self._streak = np.empty((0, 2)), 0
+        lines = thin((self._count(chunk, limits) for chunk in chunks), span_s, stretches)
         if self._streak:
             self.violation_steps[self._streak] += 1
-        self.lines = {name: line for name, line in thinner.series().items() if line.notna().any()}
+        self.lines = {name: line for name, line in lines.items() if line.notna().any()}
 
     def _look_for_a_swing(self, v_pu: np.ndarray) -> None:
         v_pu = np.vstack([self._recent, v_pu])
@@ -139,7 +120,9 @@ class Extremes:
             in_a_row = np.diff(np.r_[-1, np.flatnonzero(~side), len(side)]) - 1
             self.swinging |= bool(in_a_row.max() >= _SWING_STEPS)
 
-    def _add(self, chunk: pd.DataFrame, limits: tuple[float, float]) -> None:
+    def _count(self, chunk: pd.DataFrame, limits: tuple[float, float]) -> pd.DataFrame:
+        """Take in a chunk, and hand it on, so that the trace is read only once."""
+        self._look_for_a_swing(chunk.to_numpy())
         low, high = chunk.v_min_pu.to_numpy(), chunk.v_max_pu.to_numpy()
         hour = (chunk.index.to_numpy() // 3600).astype(int) - 24 * self.first_day
         starts = np.flatnonzero(np.diff(hour, prepend=-1))
@@ -153,3 +136,4 @@ class Extremes:
         streaks = np.diff(np.r_[-1 - self._streak, np.flatnonzero(good), len(good)]) - 1
         self._streak, ended = int(streaks[-1]), streaks[:-1]
         self.violation_steps.update(ended[ended > 0].tolist())
+        return chunk

@@ -24,7 +24,7 @@ from ..charts import (
     span,
     voltage_scale,
 )
-from ..reduction import Distribution, thin
+from ..reduction import VoltageHistogram, thin
 from ..result import chunks, column_names
 from ..runs import Run
 from ..wording import duration
@@ -185,8 +185,8 @@ def at_nodes(
     return Chart("node_reactive", "Reactive power at chosen buses", caption, panels, *layout)
 
 
-def _in_hour(run: Run, hour: float) -> tuple[Distribution, Distribution]:
-    found = Distribution(), Distribution()
+def _in_hour(run: Run, hour: float) -> tuple[VoltageHistogram, VoltageHistogram]:
+    found = VoltageHistogram(), VoltageHistogram()
     for chunk in chunks(run.result, "extremes"):
         inside = chunk[(chunk.index >= 3600 * hour) & (chunk.index < 3600 * (hour + 1))]
         for distribution, (name, _) in zip(found, SIDES, strict=True):

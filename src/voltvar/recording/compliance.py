@@ -124,7 +124,6 @@ class Compliance:
         )
         is_low = base_v * math.sqrt(3) <= LOW_VOLTAGE_V * 1.001
 
-
         def by_level(low: float, medium: float) -> np.ndarray:
             return np.where(is_low, low, medium)
 

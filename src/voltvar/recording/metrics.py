@@ -154,10 +154,14 @@ class Metrics:
         }
 
     def totals(self) -> RunFigures:
-        energies = {key: float(values.sum()) for key, values in self._energies().items()}
+        total = {key: float(values.sum()) for key, values in self._energies().items()}
         return RunFigures(
-            **dict(self.voltages.summary(), **energies),
+            **self.voltages.summary().as_json(),
             trips=int(self.trips.sum()),
+            reactive_kvarh=total["reactive_kvarh"],
+            q_squared_kvar2h=total["q_squared_kvar2h"],
+            available_kwh=total["available_kwh"],
+            curtailed_kwh=total["curtailed_kwh"],
             loss_kwh=self._loss_kw * self._step_s / 3600,
             loading=self._loading.summary(),
             unbalance=self._unbalance.summary(),
