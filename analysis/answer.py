@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 from ..clock import DAY_S
 from ..notes import Notes, listed
-from ..recording.summary import ClauseResult, note_lines
+from ..recording.summary import ClauseResult
 from .judgement import Judgement
 from .page import Answer
 from .runs import Run
@@ -72,7 +72,7 @@ def knew_the_day(runs: Sequence[Run]) -> list[str]:
 
 def notes(runs: Sequence[Run]) -> list[str]:
     every = Notes(note for run in runs for note in run.summary.all_notes())
-    return note_lines(every, warning="Warning: ", note="")
+    return every.lines(warning="Warning: ", note="")
 
 
 def standards(run: Run) -> dict[str, ClauseResult]:

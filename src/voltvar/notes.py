@@ -26,6 +26,12 @@ class Note(NamedTuple):
 class Notes(list[Note]):
     """Notes in the order in which they were made."""
 
+    @classmethod
+    def stored(cls, notes: Iterable[str] = (), warnings: Iterable[str] = ()) -> "Notes":
+        """Stored sentences as notes again. They keep their order, but have lost their subjects."""
+        doubts = cls(Note("run", text, Severity.WARNING) for text in warnings)
+        return doubts + (Note("run", text) for text in notes)
+
     def __add__(self, other: Iterable[Note]) -> "Notes":  # type: ignore[override]
         return Notes([*self, *other])
 
@@ -46,6 +52,12 @@ class Notes(list[Note]):
     def texts(self, *, warnings: bool = False) -> list[str]:
         """The ranked sentences of the `warnings`, or else of all others, as results store them."""
         return [n.text for n in self.ranked() if (n.severity == Severity.WARNING) == warnings]
+
+    def lines(self, *, warning: str = "warning: ", note: str = "note: ") -> list[str]:
+        """The ranked sentences, each after the label of its kind. By default the console's."""
+        return [
+            (warning if n.severity == Severity.WARNING else note) + n.text for n in self.ranked()
+        ]
 
 
 def listed(names: Iterable[object], most: int = 5, *, noun: str = "", quoted: bool = False) -> str:

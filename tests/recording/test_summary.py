@@ -11,7 +11,7 @@ import voltvar
 from voltvar.notes import Notes
 from voltvar.recording import folder as files
 from voltvar.recording.network import NetworkRecord
-from voltvar.recording.summary import RunSummary, Summary, note_lines
+from voltvar.recording.summary import RunSummary, Summary
 from voltvar.recording.tables import TABLES
 
 FIRST, SECOND = ROOT / "tests/stored/format-1", ROOT / "tests/stored/release-0.2/run"
@@ -87,4 +87,4 @@ def test_notes_keep_their_ranking_through_a_summary():
     summary = Summary()
     summary.set_notes(notes)
     lines = ["warning: It may swing.", "note: A load is left out.", "note: Read as kW."]
-    assert note_lines(notes) == note_lines(summary.all_notes()) == lines
+    assert notes.lines() == summary.all_notes().lines() == lines

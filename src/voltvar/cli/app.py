@@ -9,6 +9,7 @@ import typer
 import voltvar
 
 from ..errors import RunError
+from ..notes import Notes
 from . import devices
 from . import settings as tuning
 from .options import Engine, Jobs, Out, Overwrite, Scenario, Scheduler, Settings, option
@@ -46,7 +47,6 @@ def init(
     settings: Settings = None,
 ) -> None:
     """Write a scenario.toml and a runner.json."""
-    from ..recording.summary import note_lines, notes_from
     from ..workflows.init import remarks_in
 
     path = voltvar.init(folder, case=case, feeder=feeder, overrides=settings or [])
@@ -54,16 +54,14 @@ def init(
         f"Wrote {path} and runner.json. Look it over with `voltvar check {path}`, "
         f"and run it with `helics run --path {path.with_name('runner.json')}`."
     )
-    Terminal().say("\n".join([*note_lines(notes_from(remarks_in(path))), done]))
+    Terminal().say("\n".join([*Notes.stored(remarks_in(path)).lines(), done]))
 
 
 @app.command()
 def check(scenario: Scenario, settings: Settings = None) -> None:
     """List every problem of a study, or describe it."""
-    from ..recording.summary import note_lines, notes_from
-
     found = voltvar.check(scenario, overrides=settings or [])
-    notes = note_lines(notes_from(found.notes, found.warnings))
+    notes = Notes.stored(found.notes, found.warnings).lines()
     Terminal().say("\n".join([*found.facts, *notes, "The study is ready to run."]))
 
 
@@ -83,7 +81,6 @@ def run(
 ) -> None:
     """Run a study."""
     from ..recording.folder import outcome, read_run
-    from ..recording.summary import note_lines
 
     terminal = Terminal()
     try:
@@ -98,7 +95,7 @@ def run(
     except RunError as error:
         terminal.say("")
         raise RunError(f"{error} Results so far: {out}") from None
-    terminal.say("\n".join([*note_lines(read_run(out).all_notes()), outcome(out)]))
+    terminal.say("\n".join([*read_run(out).all_notes().lines(), outcome(out)]))
 
 
 @app.command()
@@ -106,7 +103,7 @@ def design(
     scenario: Scenario, out: Out, settings: Settings = None, overwrite: Overwrite = False
 ) -> None:
     """Design the gain schedule alone."""
-    from ..recording.summary import DesignSummary, note_lines
+    from ..recording.summary import DesignSummary
 
     terminal = Terminal()
     result = voltvar.design(
@@ -117,7 +114,7 @@ def design(
         f"complete: {summary.designs} designs, {summary.infeasible_designs} infeasible. "
         f"Gains: {out / 'gains.csv'}"
     )
-    terminal.say("\n".join([*note_lines(summary.all_notes()), done]))
+    terminal.say("\n".join([*summary.all_notes().lines(), done]))
 
 
 @app.command()

@@ -44,20 +44,19 @@ def _broker(launch: Launch) -> int | None:
     """
     from ..federates.broker import Broker
     from ..recording.folder import outcome, read_run, steps_done
-    from ..recording.summary import note_lines, notes_from
     from ..simulation.study import open_study
 
     launcher = launch.launcher() if launch.out is None else None
     terminal, said = Terminal(launcher.pid if launcher else None), set()
 
     def say_new(notes: Notes) -> None:
-        for line in note_lines(notes):
+        for line in notes.lines():
             if line not in said:
                 said.add(line)
                 terminal.say(line)
 
     def show(folder: Path) -> None:
-        say_new(notes_from(warnings=RunStatus(folder).warnings()))
+        say_new(Notes.stored(warnings=RunStatus(folder).warnings()))
         terminal.progress(steps_done(folder), study.scenario.timeline.steps)
 
     try:

@@ -7,6 +7,7 @@ import typer
 
 import voltvar
 
+from ..notes import Notes
 from .options import Jobs, Out, Overwrite, Scenario, Scheduler, Settings, option
 from .terminal import Terminal
 
@@ -14,11 +15,10 @@ from .terminal import Terminal
 def _conclude(
     terminal: Terminal, result: "voltvar.Result", verdict: list[str], *products: str
 ) -> None:
-    from ..recording.folder import remarks
-
+    notes = Notes.stored(result.summary.get("notes", ()), result.summary.get("warnings", ()))
     paths = [result.folder / name for name in (*products, "report.html")]
     found = ", ".join(str(path) for path in paths if path.exists())
-    terminal.say("\n".join([*remarks(result.summary), *verdict, f"Results: {found}"]))
+    terminal.say("\n".join([*notes.lines(), *verdict, f"Results: {found}"]))
 
 
 def tune(

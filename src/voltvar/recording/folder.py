@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 from ..disk import read_whole, write_whole, writing
 from ..errors import InputError, RunError, describe_failure
 from ..optimizer.hourly.broadcast import Broadcast
-from .summary import FORMAT, RunSummary, Summary, note_lines, notes_from
+from .summary import FORMAT, RunSummary, Summary
 from .tables import TABLES
 
 Kind = TypeVar("Kind", bound=Summary)
@@ -173,11 +173,6 @@ def append_design(folder: Path, design: Broadcast) -> None:
     append_rows(folder, "gains", [vars(report) | vars(gains) | {"time_s": gains.start_s}])
     if report.sca is not None:
         append_rows(folder, "sca", [(gains.start_s, *astuple(row)) for row in report.sca])
-
-
-def remarks(summary: Mapping[str, Any]) -> list[str]:
-    """A summary's notes and warnings, as lines for the console."""
-    return note_lines(notes_from(summary.get("notes", ()), summary.get("warnings", ())))
 
 
 def outcome(folder: Path) -> str:

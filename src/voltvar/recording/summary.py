@@ -4,27 +4,15 @@ A key is written only if it was given or assigned, so a default stands for a key
 lack. Keys that a model does not know are kept.
 """
 
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError, computed_field
 
 from ..errors import InputError
-from ..notes import Note, Notes, Severity
+from ..notes import Notes
 
 FORMAT = 1
-
-
-def notes_from(notes: Iterable[str] = (), warnings: Iterable[str] = ()) -> Notes:
-    """Stored sentences as notes again. They keep their order, but have lost their subjects."""
-    doubts = Notes(Note("run", text, Severity.WARNING) for text in warnings)
-    return doubts + (Note("run", text) for text in notes)
-
-
-def note_lines(notes: Notes, *, warning: str = "warning: ", note: str = "note: ") -> list[str]:
-    """Each note once, the gravest first, after the label of its kind. By default the console's."""
-    return [(warning if n.severity == Severity.WARNING else note) + n.text for n in notes.ranked()]
 
 
 class JsonRecord(BaseModel):
@@ -68,7 +56,7 @@ class Summary(JsonRecord):
         return self.status == "complete"
 
     def all_notes(self) -> Notes:
-        return notes_from(self.notes, self.warnings)
+        return Notes.stored(self.notes, self.warnings)
 
     def set_notes(self, notes: Notes) -> None:
         """Replace the notes and the warnings."""

@@ -134,7 +134,7 @@ def export(
         )
         summary.set_notes(notes)
         files.write_summary(target, summary)
-    for line in files.remarks(summary.as_json()):
+    for line in notes.lines():
         announce(line)
     return written
 
