@@ -1,14 +1,10 @@
 """The keys of the inverters' law, curve and protection."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from .section import Conflicts, Duration, Positive, Section, Voltage
-
-if TYPE_CHECKING:
-    from .root import Scenario
+from .section import Duration, FileName, Plugin, Positive, Section, Voltage
 
 Response = Annotated[Duration, Field(le=3600)]
 Two = Field(min_length=2, max_length=2)
@@ -18,7 +14,7 @@ Four = Field(min_length=4, max_length=4)
 class Control(Section):
     """The law that the inverters run, and the limits on its vars. See [Inverters](inverters.md)."""
 
-    law: str = "incremental"
+    law: Plugin = "incremental"
     """`"incremental"` (the paper's law), `"band"`, `"curve"` (the standard inverter, set by
     `[curve]`), `"droop"` (the paper's static curve), `"none"`, or
     [your own](inverters.md#your-own-law). The DER table's `law` column overrides it."""
@@ -43,8 +39,6 @@ class Control(Section):
     """How long gains stay in force past their end, before inverters fall back on the static
     curve."""
 
-    plugins: ClassVar[tuple[str, ...]] = ("law",)
-
 
 class CurveSettings(Section):
     """The settings of the [standard inverter](inverters.md#the-standard-inverter), which runs where
@@ -63,7 +57,7 @@ class CurveSettings(Section):
     ] = "ieee1547-b"
     """The [grid code](inverters.md#grid-codes) that gives what the other keys leave out, and whose
     ranges they should keep. `"feeder"` takes the model's own InvControls and power factors."""
-    settings: str | None = None
+    settings: FileName = None
     """A table with [a row for each DER](inverters.md#settings-for-each-der), or a folder of files
     in EPRI's common format. What it gives overrides the other keys. Unset, all DERs are alike."""
     v_pu: Annotated[list[float], Four] | None = None
@@ -93,12 +87,6 @@ class CurveSettings(Section):
     volt_watt_response_time: Response | None = None
     """The time in which that limit goes 90 % of the way after a step. Unset, it is the preset's."""
 
-    paths: ClassVar[Mapping[str, tuple[str, ...]]] = {"settings": ()}
-
-    def conflicts(self, scenario: "Scenario") -> Conflicts:
-        if self.power_factor is not None and (self.v_pu or self.q_share):
-            yield "curve.power_factor", "it replaces the curve. Remove it, or v_pu and q_share."
-
 
 class Protection(Section):
     """When inverters disconnect and return. See [Protection](inverters.md#protection)."""
@@ -117,7 +105,3 @@ class Protection(Section):
     """A DER reconnects after this long without a phase above `sustained_pu`."""
     start_delay: Duration = 2.0
     """The protection is armed this long after the run starts."""
-
-    def conflicts(self, scenario: "Scenario") -> Conflicts:
-        if self.instant_pu < self.sustained_pu:
-            yield "protection.instant_pu", "it must be at least protection.sustained_pu."

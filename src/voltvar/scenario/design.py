@@ -1,16 +1,10 @@
 """The keys of the design of the gains."""
 
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
-from ..clock import is_multiple
-from .section import Conflicts, Duration, Period, Risk, Section
-
-if TYPE_CHECKING:
-    from .root import Scenario
-
-_MOST_INTERVALS = 96  # of the forecast, in one period
+from .section import Duration, Period, Risk, Section
 
 
 class Design(Section):
@@ -59,19 +53,3 @@ class Design(Section):
     with a forecast that states the cloudless output, as `history` does."""
     curtailment_price: Annotated[float, Field(ge=0)] = 3.0
     """The kvarh that one curtailed kWh is worth, to the band law's design and to `tune`."""
-
-    def conflicts(self, scenario: "Scenario") -> Conflicts:
-        period_s, band = scenario.forecast.period, scenario.control.law == "band"
-        intervals = round(self.period / period_s)
-        if not is_multiple(self.period, period_s) or not 1 <= intervals <= _MOST_INTERVALS:
-            yield (
-                "design.period",
-                f"make it 1 to {_MOST_INTERVALS} times forecast.period ({period_s:g} s).",
-            )
-        if self.solver == "sca" and (self.joint or band):
-            yield "design.solver", '"sca" solves the paper\'s problem only. Use "scalar" here.'
-        if self.stability == "paper" and band:
-            yield (
-                "design.stability",
-                'the paper\'s bounds are for its own law. Use "norm" with "band".',
-            )

@@ -1,13 +1,10 @@
 """The keys of the federation and its peers."""
 
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field, StringConstraints
 
-from .section import Conflicts, Duration, Host, Names, Period, Port, Positive, Section, listed
-
-if TYPE_CHECKING:
-    from .root import Scenario
+from .section import Duration, Host, NameList, Period, Port, Positive, Section, as_list
 
 
 class Federation(Section):
@@ -21,9 +18,9 @@ class Federation(Section):
     (`fleet`), which is the fastest."""
     pools: Annotated[int, Field(ge=1, le=200)] = 2
     """The number of processes for `pooled` inverters."""
-    hosts: Annotated[list[Host], BeforeValidator(listed)] = []
+    hosts: Annotated[list[Host], BeforeValidator(as_list)] = []
     """The addresses of the machines that share the run."""
-    external: Names = []
+    external: NameList = []
     """The DERs or roles (`grid`, `forecast`, `optimizer`) that are left to your own federates."""
     broker: Annotated[str, Field(pattern=r"^(tcp://)?\w[\w.-]*(:[1-6]?\d{1,4})?$")] | None = None
     """`"host:port"` of a host study's broker to join. Without it, our broker is the root."""
@@ -55,26 +52,6 @@ class Federation(Section):
     @property
     def at_boundary(self) -> bool:
         return self.join == "boundary" or self.on_failure == "leave"
-
-    def conflicts(self, scenario: "Scenario") -> Conflicts:
-        if scenario.devices and not scenario.time.wall_clock:
-            yield "devices", "a device lives in real time. Set time.wall_clock = true."
-        if self.hosts and (self.placement != "pooled" or not self.port):
-            yield "federation.hosts", 'it needs placement = "pooled" and a federation.port.'
-        if "grid" in self.external and self.placement == "fleet":
-            yield "federation.placement", 'an external grid talks to each DER. Use "shared".'
-        coupled = scenario.transmission and "grid" not in self.external
-        if self.at_boundary and not (self.broker and coupled):
-            key = "federation.join" if self.join == "boundary" else "federation.on_failure"
-            yield key, "it needs a federation.broker, a [transmission] table and our own grid."
-        seen: dict[tuple[str | int, ...], str] = {}
-        for name, device in scenario.devices.items():
-            if device.read_only and device.mode == "curve":
-                yield f"devices.{name}.mode", "a curve has to be written. Take out read_only."
-            elif not device.read_only:
-                first = seen.setdefault(device.address, name)
-                if first != name:
-                    yield f"devices.{name}", f"it has the address of {first}. Give each its own."
 
 
 class Transmission(Section):
@@ -111,10 +88,6 @@ class Transmission(Section):
     """A move of the source voltage, in pu, that calls for new gains."""
     max_age: Duration | None = None
     """How long the peer may be silent, in study time. Without it, three periods."""
-
-    def conflicts(self, scenario: "Scenario") -> Conflicts:
-        if self.voltage_encoding != "doubles" and self.angle_key:
-            yield "transmission.angle_key", 'it needs voltage_encoding = "doubles".'
 
 
 class Device(Section):

@@ -1,14 +1,10 @@
 """The keys of the feeder, its DERs and its switching."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
+from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
-from .section import Clock, Conflicts, Names, Positive, Section, Voltage, listed
-
-if TYPE_CHECKING:
-    from .root import Scenario
+from .section import Clock, FileName, NameList, Positive, Section, Voltage, as_list
 
 MAX_DERS = 100_000
 MAX_NODES = 100_000
@@ -21,7 +17,7 @@ class FeederSettings(Section):
 
     case: Literal["lv42", "ieee123"] | None = None
     """A bundled feeder. Give either this or `path`."""
-    path: str | None = None
+    path: FileName = None
     """An OpenDSS master file, of at most 100,000 nodes. Give either this or `case`."""
     controls: Literal["held", "acting"] = "held"
     """Whether regulators and switched capacitors stay where they settle at nominal load, or act
@@ -32,7 +28,7 @@ class FeederSettings(Section):
     source_pu: Voltage | None = None
     """The voltage of every source, in pu of its own rating. If left out, each keeps the model's
     value or shape."""
-    nominal_v: Annotated[list[Positive], BeforeValidator(listed)] = []
+    nominal_v: Annotated[list[Positive], BeforeValidator(as_list)] = []
     """Statutory voltages from line to neutral, in V. Each becomes 1 pu at the voltage levels that
     are within 15 % of it, such as 230 behind a 250 V winding."""
     shapes: Literal["auto"] | ShapeKind = "auto"
@@ -43,12 +39,6 @@ class FeederSettings(Section):
     [compiled solver](long-studies.md#the-compiled-solver) where it agrees with OpenDSS, or always
     OpenDSS. The federation's grid always runs on OpenDSS."""
 
-    paths: ClassVar[Mapping[str, tuple[str, ...]]] = {"path": ()}
-
-    def conflicts(self, scenario: "Scenario") -> Conflicts:
-        if (self.case is None) == (self.path is None):
-            yield "feeder", 'give either case = "lv42" or "ieee123", or path = "Master.dss".'
-
 
 class Ders(Section):
     """A study has 1 to 100,000 DERs: those adopted from the model, those in the table, and those
@@ -56,18 +46,18 @@ class Ders(Section):
 
     adopt: bool = True
     """Whether the model's PVSystems become DERs under our control."""
-    table: str | None = None
+    table: FileName = None
     """A [DER table](own-feeder.md#ders), with a row per DER. It replaces a case's own DERs."""
     rule: Literal["auto", "loads", "buses", "none"] = "auto"
     """Place a DER at each bus with a load, at each bus, or nowhere. `"auto"` is `"loads"` if there
     is no other DER."""
-    buses: Names = []
+    buses: NameList = []
     """The rule places DERs only at these buses."""
-    except_buses: Names = []
+    except_buses: NameList = []
     """The rule places no DER at these buses."""
     count: Annotated[int, Field(ge=1, le=MAX_DERS)] | None = None
     """The rule uses this many of its buses, drawn at random. If left out, it uses all."""
-    sizes_kva: Annotated[list[Positive], BeforeValidator(listed)] = []
+    sizes_kva: Annotated[list[Positive], BeforeValidator(as_list)] = []
     """Three-phase ratings for the rule to draw from, in kVA. A DER gets a third per phase."""
     penetration: Annotated[float, Field(gt=0, le=50)] = 1.0
     """Without `sizes_kva`: the placed DERs' total kVA over the feeder's total nominal load in kW.
@@ -76,17 +66,15 @@ class Ders(Section):
     """Fixes the rule's draws. It is apart from the top-level seed, so that changing that one
     changes the day and not the network."""
 
-    paths: ClassVar[Mapping[str, tuple[str, ...]]] = {"table": ()}
-
 
 class Switching(Section):
     """One table per event. An open point must be in the model as `Open`, not as `enabled=no`."""
 
     time: Clock
     """When the switches operate, as a time of day."""
-    open: Names = []
+    open: NameList = []
     """What opens: names of lines, or `class.name` of other branches."""
-    close: Names = []
+    close: NameList = []
     """What closes, named in the same way."""
     planned: bool = True
     """Whether the optimizer knows of the event beforehand."""

@@ -12,20 +12,20 @@ from pydantic import BaseModel, ValidationError
 
 from .. import configs
 from ..errors import InputError, suggest
+from .conflicts import find_conflicts
 from .overrides import Overrides, merge, read_settings
+from .profiles import PROFILE_WORDS
 from .root import FORMAT, Scenario
-from .section import Section
+from .section import PathKind
 
 CASES = Path(configs.__file__).parent
-_SECTIONS = {
-    name: field.annotation
-    for name, field in Scenario.model_fields.items()
-    if isinstance(field.annotation, type) and issubclass(field.annotation, Section)
-}
-_PATH_KEYS = {
-    f"{name}.{key}": words for name, kind in _SECTIONS.items() for key, words in kind.paths.items()
-}
-_PLUGIN_KEYS = [f"{name}.{key}" for name, kind in _SECTIONS.items() for key in kind.plugins]
+_PATH_KEYS = [
+    (section, name, kind)
+    for section, table in Scenario.model_fields.items()
+    for name, field in getattr(table.annotation, "model_fields", {}).items()
+    for kind in field.metadata
+    if isinstance(kind, PathKind)
+]
 
 
 def load_scenario(path: str | Path, overrides: Overrides = ()) -> Scenario:
@@ -59,7 +59,7 @@ def validate(settings: Mapping[str, Any], path: Path) -> tuple[Scenario | None, 
         except ValidationError:
             return None, problems
     scenario._source = path
-    conflicts = [scenario.problem(key, text) for key, text in scenario.conflicts(scenario)]
+    conflicts = [scenario.problem(key, text) for key, text in find_conflicts(scenario)]
     return None if conflicts else scenario, problems + conflicts
 
 
@@ -69,14 +69,10 @@ def to_toml(scenario: Scenario, versions: Mapping[str, str]) -> str:
 
 def input_paths(scenario: Scenario) -> list[Path]:
     """The files and folders that the scenario names, control laws and forecast models included."""
-    data, found = scenario.model_dump(), []
-    for key in [*_PATH_KEYS, *_PLUGIN_KEYS]:
-        section, name = key.split(".")
-        value = str(data[section][name])
-        path = Path(value.rpartition(":")[0] if key in _PLUGIN_KEYS else value)
-        if path.is_absolute():
-            found.append(path)
-    return found
+    data = scenario.model_dump()
+    values = [(str(data[section][name]), kind) for section, name, kind in _PATH_KEYS]
+    paths = [Path(v.rpartition(":")[0] if kind is PathKind.PLUGIN else v) for v, kind in values]
+    return [path for path in paths if path.is_absolute()]
 
 
 def _case_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -97,18 +93,17 @@ def _resolve_paths(data: dict[str, Any], folder: Path) -> None:
     def absolute(text: str) -> str:
         return str((folder / Path(text.replace("\\", "/")).expanduser()).resolve())
 
-    for key in [*_PATH_KEYS, *_PLUGIN_KEYS]:
-        section, name = key.split(".")
+    for section, name, kind in _PATH_KEYS:
         value = data[section].get(name) if isinstance(data.get(section), dict) else None
         if not isinstance(value, str) or "\0" in value:
             continue
-        if key in _PLUGIN_KEYS:
+        if kind is PathKind.PLUGIN:
             file, _, attribute = value.rpartition(":")
             if file.endswith(".py"):
                 data[section][name] = f"{absolute(file)}:{attribute}"
-        elif key in ("profiles.pv", "profiles.load") and re.fullmatch(r"\d+\.?\d*", value):
+        elif kind is PathKind.PROFILE and re.fullmatch(r"\d+\.?\d*", value):
             data[section][name] = float(value)
-        elif value not in _PATH_KEYS[key]:
+        elif kind is PathKind.FILE or value not in PROFILE_WORDS:
             data[section][name] = absolute(value)
 
 

@@ -1,24 +1,20 @@
 """The keys of the forecast."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
-from .section import Conflicts, Period, Section
-
-if TYPE_CHECKING:
-    from .root import Scenario
+from .section import FileName, Period, Plugin, Section
 
 
 class ForecastSettings(Section):
     """What the hourly design is told of the coming load and PV. See [forecasts](forecasts.md)."""
 
-    model: str = "degraded"
+    model: Plugin = "degraded"
     """`history` learns from what was measured before each forecast. `degraded` spoils the real
     future, so it knows the day. `causal` uses the past hour alone, and `file` reads `path`. Your
     own is named as `file.py:Name`."""
-    path: str | None = None
+    path: FileName = None
     """The table that the `file` model reads."""
     unit: Literal["pu", "W", "kW", "MW"] | None = None
     """The unit of that table's values. By default that in its header, or else per unit."""
@@ -31,12 +27,3 @@ class ForecastSettings(Section):
     correlation: Annotated[float, Field(ge=0, le=1)] = 0.8
     """The correlation between the errors of any two loads or DERs, in `degraded`, `causal` and
     `file`."""
-
-    paths: ClassVar[Mapping[str, tuple[str, ...]]] = {"path": ()}
-    plugins: ClassVar[tuple[str, ...]] = ("model",)
-
-    def conflicts(self, scenario: "Scenario") -> Conflicts:
-        if scenario.time.duration / self.period > 200_000:
-            yield "forecast.period", "a run has at most 200,000 forecast intervals. Lengthen it."
-        if (self.model == "file") != (self.path is not None):
-            yield "forecast", 'model = "file" and path go together. Give both or neither.'

@@ -1,14 +1,10 @@
 """The keys of load and PV, the files that they come from, and the place where the sun shines."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
-from .section import Conflicts, Duration, Names, Period, Section
-
-if TYPE_CHECKING:
-    from .root import Scenario
+from .section import Duration, FileName, NameList, PathKind, Period, Section
 
 PROFILE_WORDS = ("synthetic", "feeder")
 
@@ -19,7 +15,7 @@ StampsAt = Literal["start", "middle", "end"]
 class ProfileSettings(Section):
     """What the loads draw and what the PV could give: see [load and PV data](profiles.md)."""
 
-    pv: float | str = "synthetic"
+    pv: Annotated[float | str, PathKind.PROFILE] = "synthetic"
     """A file or folder of PV power, energy or weather; `"synthetic"`; `"feeder"` for the output
     that the model gives its own PVSystems; or a constant share of rated kVA."""
     pv_unit: Literal[LoadUnit, "W/m2"] | None = None
@@ -29,10 +25,10 @@ class ProfileSettings(Section):
     """The time between the rows of a PV file that has no times."""
     pv_stamps: StampsAt | None = None
     """Where in its interval each PV reading is stamped. Left out, the file's layout decides."""
-    pv_columns: Names = []
+    pv_columns: NameList = []
     """The columns or meters of the PV file to use, or `"*"` for all. Unless they are named after
     the DERs, they go to the DERs in turn."""
-    pv_map: str | None = None
+    pv_map: FileName = None
     """A table with the columns `meter` and `der`, which says whose each PV series is."""
     pv_peak: Annotated[float, Field(gt=0, le=2)] = 0.9
     """Peak PV as a share of kVA, for DERs that do not state their own. Where PV is made from the
@@ -40,7 +36,7 @@ class ProfileSettings(Section):
     cloud_cover: Annotated[float, Field(ge=0, le=1)] = 0.15
     """The share of time in the shade of a cloud, in synthetic PV. With a site it is the mean over
     many days, which differ."""
-    load: float | str = "synthetic"
+    load: Annotated[float | str, PathKind.PROFILE] = "synthetic"
     """A file or folder of load power or meter readings; `"synthetic"`; `"feeder"` for the model's
     load shapes; or a constant multiple of nominal load."""
     load_unit: LoadUnit | None = None
@@ -50,34 +46,16 @@ class ProfileSettings(Section):
     """The time between the rows of a load file that has no times."""
     load_stamps: StampsAt | None = None
     """Where in its interval each load reading is stamped. Left out, the file's layout decides."""
-    load_columns: Names = []
+    load_columns: NameList = []
     """The columns or meters of the load file to use, or `"*"` for all. Unless they are named after
     the loads, they go to the loads in turn."""
-    load_map: str | None = None
+    load_map: FileName = None
     """A table with the columns `meter` and `load`. Meters on one load add up."""
     unmetered: Literal["refuse", "follow", "zero"] = "refuse"
     """What becomes of a load or DER that has no series of its own in a file where others do:
     `"follow"` gives it the mean per-unit shape of those others."""
     load_scale: Annotated[float, Field(ge=0, le=100)] = 1.0
     """Multiplies the load profile."""
-
-    paths: ClassVar[Mapping[str, tuple[str, ...]]] = {
-        "pv": PROFILE_WORDS,
-        "load": PROFILE_WORDS,
-        "pv_map": (),
-        "load_map": (),
-    }
-
-    def conflicts(self, scenario: "Scenario") -> Conflicts:
-        for key in ("pv", "load"):
-            value = getattr(self, key)
-            if isinstance(value, float) and not 0 <= value <= 100:
-                yield f"profiles.{key}", "a constant is a share of the rating, from 0 to 100."
-            if getattr(self, f"{key}_map") and not self.is_file(key):
-                yield (
-                    f"profiles.{key}_map",
-                    f"it needs a file of meters. Name one in profiles.{key}.",
-                )
 
     def is_file(self, kind: str) -> bool:
         """Whether the profile of "load" or of "pv" comes from a file or a folder."""
@@ -102,7 +80,7 @@ class Files(Section):
     fill_gaps: Duration | None = None
     """The longest gap that is filled with the same hours of the day before. Left out, it is a day
     for weather, and other files have no gaps filled."""
-    sheet: Names = []
+    sheet: NameList = []
     """The sheets to read from Excel workbooks: each workbook's first one in this list. Left out,
     a workbook's only sheet with a table."""
 
@@ -133,8 +111,3 @@ class Site(Section):
     """Where synthetic clouds come from, in degrees clockwise from north (the model's y axis)."""
     coordinate_unit: Literal["m", "km", "ft", "mi", "degrees"] | None = None
     """The unit of the model's bus coordinates. Left out, it is found from the lines' lengths."""
-
-    def conflicts(self, scenario: "Scenario") -> Conflicts:
-        if (self.latitude is None) != (self.longitude is None):
-            missing = "latitude" if self.latitude is None else "longitude"
-            yield f"site.{missing}", "a site needs both latitude and longitude. Add it."

@@ -12,8 +12,8 @@ from .federation import Device, Federation, Transmission
 from .feeder import Ders, FeederSettings, Switching
 from .forecast import ForecastSettings
 from .profiles import Files, ProfileSettings, Site
-from .run import Limits, Output, Time
-from .section import Conflicts, Section
+from .run import Limits, OutputSettings, Time
+from .section import Section
 from .tune import Capacity, Tune
 
 FORMAT = 1
@@ -46,7 +46,7 @@ class Scenario(Section):
     devices: dict[str, Device] = {}
     tune: Tune = Tune()
     capacity: Capacity = Capacity()
-    output: Output = Output()
+    output: OutputSettings = OutputSettings()
 
     _source: Path = PrivateAttr(default=Path("scenario.toml"))
 
@@ -54,11 +54,6 @@ class Scenario(Section):
     @classmethod
     def _in_time_order(cls, events: list[Switching]) -> list[Switching]:
         return sorted(events, key=lambda event: event.time)
-
-    def conflicts(self, scenario: "Scenario") -> Conflicts:
-        for _, value in self:
-            if isinstance(value, Section):
-                yield from value.conflicts(scenario)
 
     @property
     def source(self) -> Path:

@@ -1,15 +1,13 @@
 """The keys of a run's time, its limits and what it records."""
 
 import datetime
-from typing import TYPE_CHECKING, Annotated
+from operator import attrgetter
+from typing import Annotated
 
 from pydantic import Field
 
-from ..clock import DAY_S, is_multiple
-from .section import Clock, Conflicts, Names, Period, Section
-
-if TYPE_CHECKING:
-    from .root import Scenario
+from ..clock import DAY_S
+from .section import Clock, NameList, Period, Section
 
 
 class Time(Section):
@@ -40,49 +38,11 @@ class Time(Section):
         """The seconds between two actions of an inverter."""
         return self.loop_step if self.settled else self.step
 
-    def conflicts(self, scenario: "Scenario") -> Conflicts:
-        s = scenario
-        on_steps = {"time.duration": self.duration}
-        if self.settled:
-            yield from self._settled_conflicts(scenario)
-        else:
-            on_steps |= {
-                "time.start": self.start,
-                "time.profile_step": self.profile_step,
-                "output.trace_step": s.output.trace_step,
-                "forecast.period": s.forecast.period,
-                "design.lead": s.design.lead,
-                "design.extra_delay": s.design.extra_delay,
-                "control.delay": s.control.delay,
-                "transmission.period": s.transmission.period if s.transmission else 0,
-                **{f"switching.{i}.time": event.time for i, event in enumerate(s.switching, 1)},
-            }
-        for key, span_s in on_steps.items():
-            if not is_multiple(span_s, self.step):
-                yield (
-                    key,
-                    f"{span_s:g} s is not a multiple of time.step ({self.step:g} s). Round it.",
-                )
 
-    def _settled_conflicts(self, scenario: "Scenario") -> Conflicts:
-        if not is_multiple(scenario.control.delay, self.loop_step):
-            yield (
-                "control.delay",
-                f"{scenario.control.delay:g} s is not a multiple of time.loop_step "
-                f"({self.loop_step:g} s). Round it.",
-            )
-        for key, used in scenario_peers(scenario).items():
-            if used:
-                yield key, "a settled study has no peers and no clock. Remove it, or time.settled."
-
-
-def scenario_peers(scenario: "Scenario") -> dict[str, object]:
-    """The settings that only a federation can honour, by key."""
-    return {
-        "federation.external": scenario.federation.external,
-        "transmission": scenario.transmission,
-        "time.wall_clock": scenario.time.wall_clock,
-    }
+def scenario_peers(scenario: Section) -> dict[str, bool]:
+    """The keys that only a federation can honour, and whether a scenario uses each."""
+    keys = ("federation.external", "transmission", "time.wall_clock")
+    return {key: bool(attrgetter(key)(scenario)) for key in keys}
 
 
 class Limits(Section):
@@ -92,17 +52,17 @@ class Limits(Section):
     """The lowest voltage allowed, in pu."""
     v_max_pu: Annotated[float, Field(gt=1, le=1.5)] = 1.05
     """The highest voltage allowed, in pu."""
-    except_buses: Names = []
+    except_buses: NameList = []
     """Buses whose voltages are not judged. A source's bus never is."""
 
 
-class Output(Section):
+class OutputSettings(Section):
     """What a run records."""
 
     trace_step: Period = 1.0
     """The time between rows of the voltage, DER and feeder traces, and at least `time.step`.
     Metrics use every step."""
-    buses: Names = []
+    buses: NameList = []
     """The buses whose voltages are traced. Without any, all are."""
     report: bool = True
     """Write the report when the run ends."""

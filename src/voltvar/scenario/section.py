@@ -1,19 +1,20 @@
 """What all tables of a scenario share: their base class, and the types of their keys."""
 
-from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
+from enum import Enum
+from typing import Annotated
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer
 
 from ..clock import DAY_S, format_clock, parse_clock, parse_duration
 
-if TYPE_CHECKING:
-    from .root import Scenario
-
 MAX_DURATION_S = 366 * DAY_S
 
 
-def listed(value: object) -> object:
+# Marks a key that may hold a path: plainly, in place of a number or a word, or as file.py:Name.
+PathKind = Enum("PathKind", ["FILE", "PROFILE", "PLUGIN"])
+
+
+def as_list(value: object) -> object:
     return value if isinstance(value, list | tuple) else [value]
 
 
@@ -22,16 +23,14 @@ Period = Annotated[float, BeforeValidator(parse_duration), Field(ge=0.001, le=MA
 Clock = Annotated[
     float, BeforeValidator(parse_clock), PlainSerializer(format_clock), Field(le=MAX_DURATION_S)
 ]
-Names = Annotated[list[str], BeforeValidator(listed)]
+NameList = Annotated[list[str], BeforeValidator(as_list)]
 Positive = Annotated[float, Field(gt=0)]
 Voltage = Annotated[float, Field(ge=0.5, le=2)]
 Risk = Annotated[float, Field(ge=0.001, lt=1)]
 Port = Annotated[int, Field(ge=1, le=65535)]
 Host = Annotated[str, Field(pattern=r"^\w[\w.-]*$")]  # goes into HELICS's arguments
-Unit = Literal["peak", "pu", "W", "kW", "MW"]
-
-
-Conflicts = Iterator[tuple[str, str]]
+FileName = Annotated[str | None, PathKind.FILE]
+Plugin = Annotated[str, PathKind.PLUGIN]
 
 
 class Section(BaseModel):
@@ -44,12 +43,3 @@ class Section(BaseModel):
         coerce_numbers_to_str=True,
         use_attribute_docstrings=True,
     )
-
-    # The keys that hold a path, each with the words that it takes in place of one.
-    paths: ClassVar[Mapping[str, tuple[str, ...]]] = {}
-    # The keys that may name a user's code, as file.py:Name.
-    plugins: ClassVar[tuple[str, ...]] = ()
-
-    def conflicts(self, scenario: "Scenario") -> Conflicts:
-        """The keys that are each in range but do not fit together, with what to do about each."""
-        yield from ()

@@ -1,23 +1,14 @@
 """The keys of the design of fixed curves, and of the study of hosting capacity."""
 
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
-from ..clock import is_multiple
-from .section import Conflicts, Names, Period, Section, listed
-
-if TYPE_CHECKING:
-    from .root import Scenario
+from .section import NameList, Period, Section, as_list
 
 Share = Annotated[float, Field(ge=0, le=1)]
 Loading = Annotated[float, Field(ge=0.1, le=5)]
 Unbalance = Annotated[float, Field(ge=0.001, le=0.2)]
-
-
-def _step_conflicts(key: str, step_s: float | None) -> Conflicts:
-    if step_s is not None and (step_s < 1 or not is_multiple(3600, step_s)):
-        yield key, 'it must be at least 1 s and divide an hour, as "5min" does.'
 
 
 class Tune(Section):
@@ -26,7 +17,7 @@ class Tune(Section):
     groups: Annotated[str, Field(min_length=1, max_length=200)] = "each"
     """Which DERs share a curve: "each" for a curve per DER, "one" for a common curve, or the
     name of a column of the DER table."""
-    fixed: Names = []
+    fixed: NameList = []
     """DERs that are not ours to set, and keep the scenario's law. So do those that have a law or
     a preset of their own in the DER table."""
     max_q_share: Annotated[float, Field(gt=0, le=0.75)] = 0.75
@@ -59,19 +50,14 @@ class Tune(Section):
     default the scenario's, but at least 1 s."""
     proof_days: Annotated[int, Field(ge=0, le=31)] = 1
     """How many of the worst days are run in the time domain."""
-    compare: Annotated[list[Literal["incremental", "band"]], BeforeValidator(listed)] = []
+    compare: Annotated[list[Literal["incremental", "band"]], BeforeValidator(as_list)] = []
     """Laws with an hourly design to run beside the result: "incremental" (the paper's), "band"."""
-
-    def conflicts(self, scenario: "Scenario") -> Conflicts:
-        yield from _step_conflicts("tune.step", self.step)
-        if self.loop_step is not None and not is_multiple(60, self.loop_step):
-            yield "tune.loop_step", 'it must divide a minute, as "100ms" and "2s" do.'
 
 
 class Capacity(Section):
     """How `voltvar capacity` places and grows PV, and what stops it."""
 
-    strategies: Names = ["none", "ieee1547-b"]
+    strategies: NameList = ["none", "ieee1547-b"]
     """The controls to compare: "none", "tuned", the name of a preset, or a settings file."""
     placements: Annotated[int, Field(ge=1, le=1000)] = 20
     """How many random placements are grown."""
@@ -92,6 +78,3 @@ class Capacity(Section):
     step: Period | None = None
     """The time between the instants that are settled. By default 15 min, or `time.step` in a
     settled study."""
-
-    def conflicts(self, scenario: "Scenario") -> Conflicts:
-        yield from _step_conflicts("capacity.step", self.step)
