@@ -7,7 +7,7 @@ import pytest
 
 from voltvar.errors import InputError
 from voltvar.inputs.series import read_series
-from voltvar.inputs.tables.table import read_table
+from voltvar.inputs.tables.containers import read_table
 from voltvar.inputs.times.columns import require_times
 
 

@@ -1,4 +1,9 @@
-"""Analog ensembles: what followed the past instants that were most like the present one."""
+"""Analog ensembles: what followed the past instants that were most like the present one.
+
+The method is that of Delle Monache et al. (2013), "Probabilistic weather prediction with an analog
+ensemble", Monthly Weather Review 141, with recent measurements as the predictors. The members'
+spread is then inflated by the factor that would have been right in recent hindcasts.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,15 +15,15 @@ from ..clock import DAY_S
 from .past import KEPT_DAYS, Past, Window
 
 _CANDIDATE_S = 600  # between the past instants that are considered
-_REVIEW_S, _REVIEW_DAYS = 3600, 14  # how often and how far back its own forecasts are judged
-_REVIEW_MEMBERS = 200
+_HINDCAST_S, _HINDCAST_DAYS = 3600, 14  # how often and how far back it judges itself
+_HINDCAST_MEMBERS = 200
 _TAIL = 0.045  # the share that is to lie beyond each of the 5 % and 95 % quantiles
-_STRETCH = (0.8, 2.5)
+_INFLATION = (0.8, 2.5)
 _DAYLIGHT = 0.02  # of the day's highest clear-sky value
 
 
 @dataclass(frozen=True)
-class Likeness:
+class AnalogWeights:
     """The weight of each difference between a past instant and the present."""
 
     weather: tuple[float, float, float, float]  # for each of a window's features
@@ -30,7 +35,7 @@ class Likeness:
 
 
 @dataclass(frozen=True)
-class Draw:
+class AnalogMembers:
     """Each member's total, and the past time that lends it its pattern over the feeder."""
 
     totals: np.ndarray
@@ -38,11 +43,11 @@ class Draw:
 
 
 class Analogs:
-    def __init__(self, past: Past, likeness: Likeness, first_weekday: int | None) -> None:
+    def __init__(self, past: Past, weights: AnalogWeights, first_weekday: int | None) -> None:
         """`first_weekday` is that of the study's first day, from 0 for Monday, if it has a date."""
-        self.past, self._likeness, self._first_weekday = past, likeness, first_weekday
-        self._reviews: dict[tuple[int, int, int], np.ndarray] = {}
-        self._stretch = lru_cache(16)(self._find_stretch)
+        self.past, self._weights, self._first_weekday = past, weights, first_weekday
+        self._hindcasts: dict[tuple[int, int, int], np.ndarray] = {}
+        self._inflation = lru_cache(16)(self._find_inflation)
 
     def draw(
         self,
@@ -50,26 +55,26 @@ class Analogs:
         time_s: np.ndarray,
         span_s: tuple[float, float],
         rng: np.random.Generator,
-    ) -> Draw:
+    ) -> AnalogMembers:
         """A member for each of the times, which lie in the interval `span_s`."""
         now_s = self.past.profile.known_until(issued_s)
         raw, window = self._raw(now_s, time_s, rng)
         length_s = max(round(span_s[1] - span_s[0]), 1)
         lead_s = max(round((span_s[0] - issued_s) / length_s), 0) * length_s
-        down, up = self._stretch(math.floor(now_s / _REVIEW_S), lead_s, length_s)
+        down, up = self._inflation(math.floor(now_s / _HINDCAST_S), lead_s, length_s)
         middle = np.median(raw.totals)
         totals = middle + (raw.totals - middle) * np.where(raw.totals > middle, up, down)
-        at = self._places(window, time_s)
-        least = min(raw.totals.min(), window.usual.low[at].min())
-        most = max(raw.totals.max(), window.usual.high[at].max())
-        return Draw(np.clip(totals, least, most), raw.source_s)
+        at = self._indices(window, time_s)
+        least = min(raw.totals.min(), window.climatology.low[at].min())
+        most = max(raw.totals.max(), window.climatology.high[at].max())
+        return AnalogMembers(np.clip(totals, least, most), raw.source_s)
 
     def expected_scale(self, issued_s: float, time_s: np.ndarray) -> np.ndarray:
         """The total that an index of 1 stands for at each of some rising times."""
         window = self._window(self.past.profile.known_until(issued_s), time_s[-1])
-        return window.usual.scale[self._places(window, time_s)]
+        return window.climatology.scale[self._indices(window, time_s)]
 
-    def _places(self, window: Window, time_s: np.ndarray) -> np.ndarray:
+    def _indices(self, window: Window, time_s: np.ndarray) -> np.ndarray:
         return np.rint(time_s / self.past.step_s).astype(np.intp) - window.first
 
     def _window(self, now_s: float, last_s: float) -> Window:
@@ -78,12 +83,12 @@ class Analogs:
 
     def _raw(
         self, now_s: float, time_s: np.ndarray, rng: np.random.Generator
-    ) -> tuple[Draw, Window]:
+    ) -> tuple[AnalogMembers, Window]:
         """The members before their spread is corrected."""
         past, count = self.past, len(time_s)
         window, days = self._window(now_s, time_s.max()), past.days_known(now_s)
         now = math.floor(now_s / past.step_s) - window.first
-        usual, at = window.usual, self._places(window, time_s)
+        usual, at = window.climatology, self._indices(window, time_s)
         # Skies are more often clear or overcast than in between.
         totals = usual.low[at] + (usual.high[at] - usual.low[at]) * rng.beta(0.5, 0.5, count)
         source = np.full(count, now)
@@ -92,17 +97,17 @@ class Analogs:
             source = np.minimum(chosen + at - now, now)
             # No analog is quite like the present, and what differs lasts for a while.
             differs = window.features[:2, [now]] - window.features[:2, chosen]
-            fade = np.exp((now - at) * past.step_s / self._likeness.memory_s)
+            fade = np.exp((now - at) * past.step_s / self._weights.memory_s)
             index = window.index[source]
             found = usual.offset[at] + usual.scale[at] * past.shift(index, fade * differs.mean(0))
             # The shorter the history, the more members stay spread over all that may happen.
             trusted = (rng.permutation(count) + 0.5) / count > 0.7 / (1 + days) ** 1.4
             totals = np.where(trusted & np.isfinite(found), found, totals)
-        return Draw(totals, (source + window.first) * float(past.step_s)), window
+        return AnalogMembers(totals, (source + window.first) * float(past.step_s)), window
 
     def _nearest(self, window: Window, now: int, first: int, last: int, days: float) -> np.ndarray:
         """The past instants most like `now`, of those whose sequel is known up to `last - now`."""
-        past, like, level = self.past, self._likeness, window.usual.level
+        past, like, level = self.past, self._weights, window.climatology.level
         stride, ahead = _CANDIDATE_S // past.step_s, (first + last) // 2 - now
         oldest = now - KEPT_DAYS * past.per_day
         times = np.arange(oldest, now - max(last - now, 0) + 1, stride)
@@ -122,41 +127,41 @@ class Analogs:
             return times
         return times[np.sort(np.argpartition(distance, wanted)[:wanted])]
 
-    def _find_stretch(self, review: int, lead_s: int, length_s: int) -> tuple[float, float]:
+    def _find_inflation(self, hindcast: int, lead_s: int, length_s: int) -> tuple[float, float]:
         """The factors on the spread below and above the median that would have been right.
 
-        They come from the forecasts of the same lead whose outcome is known by review `review`.
+        They come from the forecasts of the same lead whose outcome is known by the hour `hindcast`.
         """
-        newest = review - math.ceil((lead_s + length_s + self.past.step_s) / _REVIEW_S)
-        oldest = newest - _REVIEW_DAYS * DAY_S // _REVIEW_S
-        for old in [key for key in self._reviews if key[0] < oldest - 48]:
-            del self._reviews[old]
+        newest = hindcast - math.ceil((lead_s + length_s + self.past.step_s) / _HINDCAST_S)
+        oldest = newest - _HINDCAST_DAYS * DAY_S // _HINDCAST_S
+        for old in [key for key in self._hindcasts if key[0] < oldest - 48]:
+            del self._hindcasts[old]
         keys = [(number, lead_s, length_s) for number in range(oldest + 1, newest + 1)]
-        self._reviews |= {key: self._review(*key) for key in keys if key not in self._reviews}
-        misses = np.hstack([self._reviews[key] for key in keys])
-        count = sum(bool(self._reviews[key].size) for key in keys)
+        self._hindcasts |= {key: self._hindcast(*key) for key in keys if key not in self._hindcasts}
+        misses = np.hstack([self._hindcasts[key] for key in keys])
+        count = sum(bool(self._hindcasts[key].size) for key in keys)
         # A few errors prove little, so a short history starts from a wide guess.
-        guess = 1 + 1 / (1 + self.past.days_known(review * _REVIEW_S))
+        guess = 1 + 1 / (1 + self.past.days_known(hindcast * _HINDCAST_S))
         if not count:
             return guess, guess
-        factors = np.clip(np.quantile(misses, 1 - _TAIL, axis=1), *_STRETCH)
+        factors = np.clip(np.quantile(misses, 1 - _TAIL, axis=1), *_INFLATION)
         down, up = guess + (factors - guess) * count / (count + 20)
         return float(down), float(up)
 
-    def _review(self, number: int, lead_s: int, length_s: int) -> np.ndarray:
+    def _hindcast(self, number: int, lead_s: int, length_s: int) -> np.ndarray:
         """How far a past forecast's outcomes lay below and above its median, in its own spreads."""
-        past, issued_s, nothing = self.past, float(number * _REVIEW_S), np.empty((2, 0))
+        past, issued_s, nothing = self.past, float(number * _HINDCAST_S), np.empty((2, 0))
         now_s, start_s = past.profile.known_until(issued_s), issued_s + lead_s
         if past.days_known(now_s) < 1:
             return nothing
-        time_s = start_s + length_s * np.arange(_REVIEW_MEMBERS) / _REVIEW_MEMBERS
+        time_s = start_s + length_s * np.arange(_HINDCAST_MEMBERS) / _HINDCAST_MEMBERS
         window = self._window(now_s, time_s[-1])
-        at = np.unique(self._places(window, time_s))
-        if window.usual.level[at].mean() < _DAYLIGHT:
+        at = np.unique(self._indices(window, time_s))
+        if window.climatology.level[at].mean() < _DAYLIGHT:
             return nothing
         raw = self._raw(now_s, time_s, np.random.default_rng([8, number % 2**32]))[0]
         ordered = np.sort(raw.totals)
-        low, middle, high = ordered[[round(q * (_REVIEW_MEMBERS - 1)) for q in (0.05, 0.5, 0.95)]]
+        low, middle, high = ordered[[round(q * (_HINDCAST_MEMBERS - 1)) for q in (0.05, 0.5, 0.95)]]
         outcomes = past.totals(at + window.first) - middle
         outcomes = outcomes[np.isfinite(outcomes)]
         return np.array([-outcomes / (middle - low + 1e-9), outcomes / (high - middle + 1e-9)])

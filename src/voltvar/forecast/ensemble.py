@@ -14,6 +14,8 @@ import numpy as np
 from ..clock import floor_to, spans
 from ..control.settings.choice import verifies
 from ..errors import RunError
+from ..feeder.model import Feeder
+from ..notes import Notes
 from ..profiles.profile import Profiles
 from ..scenario import Scenario
 
@@ -63,8 +65,8 @@ class Forecaster:
     def horizon(self, issued_s: float) -> list[tuple[float, float]]:
         """The intervals from now through every gain period designed before the next forecast."""
         s = self._scenario
-        reach_s = floor_to(issued_s, s.forecast.period) + s.forecast.period + s.design.lead
-        last_s = min(reach_s, s.timeline.end_s) - 1e-4
+        designed_s = floor_to(issued_s, s.forecast.period) + s.forecast.period + s.design.lead
+        last_s = min(designed_s, s.timeline.end_s) - 1e-4
         end_s = floor_to(last_s, s.design.period) + s.design.period
         return spans(issued_s, end_s, s.forecast.period)
 
@@ -100,7 +102,9 @@ def instants(start_s: float, end_s: float, count: int, rng: np.random.Generator)
 class FromProfiles:
     """A model that spreads the profiles by the errors that the scenario states."""
 
-    def __init__(self, scenario: Scenario, profiles: Profiles) -> None:
+    def __init__(
+        self, scenario: Scenario, feeder: Feeder, profiles: Profiles, notes: Notes
+    ) -> None:
         self._seed, self._correlation = scenario.seed, scenario.forecast.correlation
         self._kinds = (
             (profiles.load, scenario.forecast.load_error),
@@ -120,15 +124,14 @@ def encode(issued_s: float, ensembles: list[Ensemble]) -> str:
 def decode(text: str, loads: int, ders: int) -> list[Ensemble]:
     """Read a forecast message, refusing anything that is not usable data."""
     try:
-        return [
-            checked_ensemble(interval, loads, ders) for interval in json.loads(text)["intervals"]
-        ]
+        return [_from_json(interval, loads, ders) for interval in json.loads(text)["intervals"]]
     except (ValueError, KeyError, TypeError) as error:
         raise RunError(f"the forecast sent an unusable message ({error!r}).") from None
 
 
-def checked_ensemble(interval: dict[str, Any], loads: int, ders: int) -> Ensemble:
-    load, pv = (np.array(interval[kind], dtype=float) for kind in ("load", "pv"))
+def checked_members(load: Any, pv: Any, loads: int, ders: int) -> tuple[np.ndarray, np.ndarray]:
+    """Members that come from outside, as arrays. Raises ValueError if they cannot be used."""
+    load, pv = np.array(load, dtype=float), np.array(pv, dtype=float)
     load, pv = (a[:, None] if a.ndim == 1 else a for a in (load, pv))
     for kind, members, width in (("load", load, loads), ("pv", pv, ders)):
         if members.ndim != 2 or members.shape[1] not in (1, width):
@@ -137,6 +140,11 @@ def checked_ensemble(interval: dict[str, Any], loads: int, ders: int) -> Ensembl
             raise ValueError("load and pv need the same number of members, at least one")
         if not (np.abs(members) < 1e6).all():
             raise ValueError(f"{kind} holds NaN or an absurd value")
+    return load, pv
+
+
+def _from_json(interval: dict[str, Any], loads: int, ders: int) -> Ensemble:
+    load, pv = checked_members(interval["load"], interval["pv"], loads, ders)
     if (clear := interval.get("pv_clear")) is not None:
         clear = np.array(clear, dtype=float, ndmin=1)
         if clear.shape not in ((1,), (ders,)) or not (np.abs(clear) < 1e6).all():

@@ -6,9 +6,10 @@ import numpy as np
 
 from ..errors import InputError
 from ..feeder.model import Feeder
-from ..inputs.tables.table import read_table
+from ..inputs.tables.containers import read_table
 from ..inputs.times.columns import require_times
 from ..inputs.units import KW_PER_UNIT, split_unit
+from ..notes import Notes, listed
 from ..profiles.profile import Profiles
 from ..scenario import Scenario
 from .ensemble import correlated
@@ -19,14 +20,16 @@ _SPREADS = ("std", "sd", "sigma", "spread")
 class FileForecast:
     """Each row holds from its time until the next time in the file. Values are feeder totals."""
 
-    def __init__(self, scenario: Scenario, feeder: Feeder, profiles: Profiles) -> None:
+    def __init__(
+        self, scenario: Scenario, feeder: Feeder, profiles: Profiles, notes: Notes
+    ) -> None:
         path, options = Path(str(scenario.forecast.path)), scenario.files
         self._table = read_table(
             path, encoding=options.encoding, decimal=options.decimal, sheet=options.sheet
         )
         self._correlation = scenario.forecast.correlation
         times = require_times(self._table, timezone=options.timezone, day_first=options.day_first)
-        self.notes = self._table.notes
+        notes += self._table.notes
         time_s = times.time_s + profiles.clock.shift_s(times.first_day, times.zone)
         self._order = np.argsort(time_s, kind="stable")
         self._time_s, self._first, self._rows = np.unique(
@@ -48,7 +51,7 @@ class FileForecast:
             )
         for kind, (_, spread, _) in zip(("load", "pv"), self._kinds, strict=True):
             if self._rows.max() == 1 and not spread.any():
-                self.notes.info(
+                notes.info(
                     "forecast", f"{path.name} has no {kind}_std, so {kind} is taken as certain."
                 )
         steps = np.diff(self._time_s)
@@ -87,7 +90,8 @@ class FileForecast:
         mean = column(kind, f"{kind}_mean")
         if mean is None:
             raise InputError(
-                f"{table.path}: no column '{kind}' or '{kind}_mean' among {table.names}. Add one."
+                f"{table.path}: no column '{kind}' or '{kind}_mean' among "
+                f"{listed(table.names, 20, quoted=True) or 'its columns'}. Add one."
             )
         spread = column(*(f"{kind}_{word}" for word in _SPREADS))
         if spread is not None and spread.min() < 0:

@@ -13,23 +13,15 @@ from .history import History
 from .own import OwnModel
 
 PLUGIN_GROUP = "voltvar.forecasts"
-BUILT_IN = ("history", "degraded", "causal", "file")
+BUILT_IN = {"history": History, "degraded": DegradedTruth, "causal": Causal, "file": FileForecast}
 
 
 def make_model(
     scenario: Scenario, feeder: Feeder, profiles: Profiles
 ) -> tuple[ForecastModel, Notes]:
     """The model, and its notes for the user."""
-    match name := scenario.forecast.model:
-        case "history":
-            history = History(feeder, profiles)
-            return history, history.notes(scenario.time.start)
-        case "degraded":
-            return DegradedTruth(scenario, profiles), Notes()
-        case "causal":
-            return Causal(scenario, profiles), Notes()
-        case "file":
-            table = FileForecast(scenario, feeder, profiles)
-            return table, table.notes
-    place = scenario.problem("forecast.model", "").removesuffix(": ")
-    return OwnModel(place, load_plugin(name, PLUGIN_GROUP, BUILT_IN, place), feeder), Notes()
+    name, notes = scenario.forecast.model, Notes()
+    if name in BUILT_IN:
+        return BUILT_IN[name](scenario, feeder, profiles, notes), notes
+    place = f"{scenario.source}: forecast.model"
+    return OwnModel(place, load_plugin(name, PLUGIN_GROUP, BUILT_IN, place), feeder), notes

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..errors import InputError, RunError
 from ..feeder.model import Feeder
-from .ensemble import checked_ensemble
+from .ensemble import checked_members
 
 
 class OwnModel:
@@ -28,8 +28,6 @@ class OwnModel:
     ) -> tuple[np.ndarray, np.ndarray]:
         try:
             load, pv = self._model(issued_s, start_s, end_s, count, rng)
-            interval = {"start_s": start_s, "end_s": end_s, "load": load, "pv": pv}
-            members = checked_ensemble(interval, *self._sizes)
+            return checked_members(load, pv, *self._sizes)
         except Exception as error:
             raise RunError(f"the forecast model failed: {error!r}.") from error
-        return members.load, members.pv

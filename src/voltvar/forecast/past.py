@@ -22,7 +22,7 @@ _VALUES_AT_ONCE = 400_000
 
 
 @dataclass(frozen=True)
-class Usual:
+class Climatology:
     """What is to be expected at each time of a day, or of several in a row."""
 
     offset: np.ndarray
@@ -37,11 +37,11 @@ class Window:
     """Today, the kept days before it, and the days ahead. Entry i is grid time `first + i`.
 
     It covers all of today. So that the future stays unseen, each entry of `index` and `features`
-    rests only on the totals up to it, and `usual` only on earlier days.
+    rests only on the totals up to it, and `climatology` only on earlier days.
     """
 
     first: int
-    usual: Usual
+    climatology: Climatology
     index: np.ndarray
     features: np.ndarray  # a row each for the index's mean over 10 min, 1 h and 6 h, and its spread
 
@@ -73,7 +73,7 @@ class Past(ABC):
         """Indices moved by about `change`."""
         return index + change
 
-    def spread_out(
+    def disaggregate(
         self, totals: np.ndarray, source_s: np.ndarray, time_s: np.ndarray
     ) -> np.ndarray:
         """Each element's value for members at `time_s`, shared out as it was at `source_s`."""
@@ -109,23 +109,25 @@ class Past(ABC):
         """The totals of the days from which what is usual is learnt, a row for each."""
         return np.array([self._day(day - back) for back in range(1, USUAL_DAYS + 1)])
 
-    def _expect(self, day: int, learnt_on: int) -> Usual:
+    def _expect(self, day: int, learnt_on: int) -> Climatology:
         usual, days = self._usual(day, learnt_on), self._days_before(learnt_on)
         if np.ptp(days) == 0:  # what has never varied is a constant, and nothing else may happen
             return replace(usual, low=days[0], high=days[0])
         return usual
 
     @abstractmethod
-    def _usual(self, day: int, learnt_on: int) -> Usual:
+    def _usual(self, day: int, learnt_on: int) -> Climatology:
         """What to expect of a day, from the days before `learnt_on`."""
 
     def _window(self, today: int, days_ahead: int) -> Window:
         days = range(today - KEPT_DAYS, today + days_ahead + 1)
         # Each day is judged by the days before it, as today is. The first have too few of those.
-        settled = math.ceil(max(self.profile.first_s / DAY_S, days[0] - USUAL_DAYS)) + 5
+        first_learnt = math.ceil(max(self.profile.first_s / DAY_S, days[0] - USUAL_DAYS)) + 5
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # days of NaN
-            parts = [vars(self._usual_of(d, min(max(d, settled), today))) for d in days]
-        usual = Usual(**{key: np.concatenate([part[key] for part in parts]) for key in parts[0]})
+            parts = [vars(self._usual_of(d, min(max(d, first_learnt), today))) for d in days]
+        usual = Climatology(
+            **{key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        )
         totals = np.concatenate([self._day(day) for day in days[: KEPT_DAYS + 1]])
         scale = usual.scale[: len(totals)]
         index = (totals - usual.offset[: len(totals)]) / scale
@@ -142,7 +144,7 @@ class Past(ABC):
         features = np.array([mean(index, 600), hour, mean(index, 6 * 3600), spread])
         return Window(days[0] * self.per_day, usual, index, features)
 
-    def _evidence(self, usual: Usual) -> np.ndarray:
+    def _evidence(self, usual: Climatology) -> np.ndarray:
         """How much each time's index says of the weather."""
         return np.ones(len(usual.level))
 
@@ -155,10 +157,10 @@ class PastPv(Past):
         # Less so near darkness, and near a clear sky, neither of which can be passed.
         return np.maximum(index + change * np.clip(4 * index * (1.15 - index), 0, 1), 0)
 
-    def spread_out(
+    def disaggregate(
         self, totals: np.ndarray, source_s: np.ndarray, time_s: np.ndarray
     ) -> np.ndarray:
-        return np.clip(super().spread_out(totals, source_s, time_s), 0, 1)
+        return np.clip(super().disaggregate(totals, source_s, time_s), 0, 1)
 
     def _pattern(self, source_s: np.ndarray, time_s: np.ndarray) -> np.ndarray:
         values, profile = np.minimum(super()._pattern(source_s, time_s), 1), self.profile
@@ -171,10 +173,10 @@ class PastPv(Past):
     def _total(self, series: np.ndarray) -> np.ndarray:
         return np.minimum(self.profile.expand(series), 1) @ self.weights
 
-    def _evidence(self, usual: Usual) -> np.ndarray:
+    def _evidence(self, usual: Climatology) -> np.ndarray:
         return usual.level
 
-    def _usual(self, day: int, learnt_on: int) -> Usual:
+    def _usual(self, day: int, learnt_on: int) -> Climatology:
         if self.profile.clear_sky is not None:
             clear = self._total(self.profile.clear_sky(self._times(day)))
             high = 1.3 * clear
@@ -182,7 +184,7 @@ class PastPv(Past):
             clear, high = self._envelope(self._days_before(learnt_on))
         top = max(float(clear.max()), 1e-3)
         zero = np.zeros(self.per_day)
-        return Usual(zero, clear + self._FLOOR * top, clear / top, zero, np.minimum(high, 1))
+        return Climatology(zero, clear + self._FLOOR * top, clear / top, zero, np.minimum(high, 1))
 
     def _envelope(self, days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The smoothed highest value at each time of day, and what a brighter day might give."""
@@ -199,14 +201,14 @@ class PastPv(Past):
 class PastLoad(Past):
     step_s = 300
 
-    def _usual(self, day: int, learnt_on: int) -> Usual:
+    def _usual(self, day: int, learnt_on: int) -> Climatology:
         days, ones = self._days_before(learnt_on), np.ones(self.per_day)
         mean = np.nanmean(days, axis=0)
         if np.isnan(mean).mean() > 0.25:
-            return Usual(0 * ones, 0.5 * ones, ones, 0 * ones, 1.2 * ones)
+            return Climatology(0 * ones, 0.5 * ones, ones, 0 * ones, 1.2 * ones)
         mean = np.nan_to_num(mean, nan=float(np.nanmean(mean)))
         size = max(float(np.nanmean(np.abs(days))), 1e-6)
         smooth = ndimage.uniform_filter1d(mean, 3600 // self.step_s + 1, mode="wrap")
-        reach = 0.4 * (size + np.abs(smooth))
-        low = np.maximum(smooth - reach, min(0, 2 * float(np.nanmin(days))))
-        return Usual(smooth, size * ones, ones, low, smooth + reach)
+        margin = 0.4 * (size + np.abs(smooth))
+        low = np.maximum(smooth - margin, min(0, 2 * float(np.nanmin(days))))
+        return Climatology(smooth, size * ones, ones, low, smooth + margin)

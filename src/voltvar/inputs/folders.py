@@ -1,6 +1,7 @@
 """A folder with one series in each file."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,26 +9,25 @@ import numpy as np
 
 from ..clock import DAY_S
 from ..errors import InputError
-from ..notes import Note, Notes
-from .gaps import Span
-from .limits import MAX_CELLS, MAX_COLUMNS
-from .plain import pick
-from .readings import Request
-from .series import Series, read_file
+from ..notes import Note, Notes, listed
+from .limits import MAX_CELLS, MAX_COLUMNS, require_within
+from .readings import Request, Series, Span
+from .tables.table import pick
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".prn", ".parquet", ".pq")
 # These count only where there is nothing else, as a workbook is often the source of the rest.
 _OTHER_SUFFIXES = (".xml", ".xlsx", ".npy", ".zip", ".gz")
+_IGNORED = (".", "~$", "readme", "license")
 
 
-def read_folder(folder: Path, entries: list[Path], request: Request) -> Series:
-    files = _choose(folder, entries, request)
+def join_files(folder: Path, files: list[Path], each: Iterator[Series], request: Request) -> Series:
+    """The series of `each` of the files on their common times, named after the files."""
     parts, cells = [], 0
-    for file in files:
-        parts.append(read_file(file, replace(request, columns=None)))
-        _require_alike(file, parts[-1], files[0], parts[0], request)
-        cells += parts[-1].values.size
-        _require_room(folder, cells)
+    for file, part in zip(files, each, strict=True):
+        parts.append(part)
+        _require_alike(file, part, files[0], parts[0], request)
+        cells += part.values.size
+        require_within(folder, cells, MAX_CELLS, "values or more")
     first = min(parts, key=lambda part: _shift_s(part, parts[0]))
     shifts_s = [_shift_s(part, first) for part in parts]
     held = first.end_s is not None
@@ -37,7 +37,12 @@ def read_folder(folder: Path, entries: list[Path], request: Request) -> Series:
     ]
     edges_s = np.unique(np.concatenate(edges))
     time_s = edges_s[:-1] if held else edges_s
-    _require_room(folder, len(time_s) * sum(len(part.names) for part in parts))
+    channels = [
+        replace(channel, name=file.stem)
+        for file, part in zip(files, parts, strict=True)
+        for channel in part.channels
+    ]
+    require_within(folder, len(time_s) * len(channels), MAX_CELLS, "values on its common times")
 
     columns, gaps = [], list[list[Span]]()
     ready_s = (edges_s[1:] if held else time_s).copy()
@@ -58,9 +63,7 @@ def read_folder(folder: Path, entries: list[Path], request: Request) -> Series:
         time_s=time_s,
         values=np.column_stack(columns),
         column_gaps=gaps,
-        names=[file.stem for file, part in zip(files, parts, strict=True) for _ in part.names],
-        units=[unit for part in parts for unit in part.units],
-        quantities=[quantity for part in parts for quantity in part.quantities],
+        channels=channels,
         step_s=min(part.step_s for part in parts),
         ready_s=np.maximum.accumulate(ready_s),
         end_s=float(edges_s[-1]) if held else None,
@@ -69,40 +72,27 @@ def read_folder(folder: Path, entries: list[Path], request: Request) -> Series:
     )
 
 
-def _choose(folder: Path, entries: list[Path], request: Request) -> list[Path]:
-    entries = [
-        entry
-        for entry in entries
-        if not entry.name.lower().startswith((".", "~$", "readme", "license"))
-    ]
+def choose_files(folder: Path, request: Request) -> list[Path]:
+    try:
+        entries = [e for e in folder.iterdir() if not e.name.lower().startswith(_IGNORED)]
+    except OSError as error:
+        raise InputError(
+            f"{folder}: cannot be read ({error.strerror}). Check the path and its permissions."
+        ) from None
     files = [entry for entry in entries if entry.suffix.lower() in _SUFFIXES] or [
         entry for entry in entries if entry.suffix.lower() in _OTHER_SUFFIXES
     ]
     if not files:
-        listed = ", ".join(_SUFFIXES + _OTHER_SUFFIXES)
-        raise InputError(f"{folder}: no {listed} files here. Name a file instead.")
-    if len(files) > MAX_COLUMNS:
-        raise InputError(
-            f"{folder}: it has {len(files):,} files and the limit is {MAX_COLUMNS:,}. "
-            "Keep only those that the study needs."
-        )
+        kinds = listed(_SUFFIXES + _OTHER_SUFFIXES, 12)
+        raise InputError(f"{folder}: it has no file of the kinds {kinds}. Name a file instead.")
+    require_within(folder, len(files), MAX_COLUMNS, "files")
     files.sort(key=_natural)
-    if request.wanted:
-        stems = [file.stem for file in files]
-        return [files[i] for i in pick(request.wanted, stems, folder, request.key)]
-    return files
+    chosen = pick(request.wanted, [file.stem for file in files], folder, request.key)
+    return [files[i] for i in chosen] or files
 
 
 def _natural(path: Path) -> list[str]:
     return [part.zfill(20) for part in re.split(r"(\d+)", path.stem.casefold())] + [path.name]
-
-
-def _require_room(folder: Path, cells: int) -> None:
-    if cells > MAX_CELLS:
-        raise InputError(
-            f"{folder}: its files make more than {MAX_CELLS:,} values on their common times. "
-            "Keep only the part that the study needs."
-        )
 
 
 def _require_alike(

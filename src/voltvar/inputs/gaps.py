@@ -5,16 +5,25 @@ import numpy as np
 from ..clock import DAY_S
 from ..errors import InputError
 from .limits import MAX_CELLS
-from .readings import OPTIONAL_QUANTITIES, Readings, Request, Rows, usual_step_s
+from .readings import (
+    OPTIONAL_QUANTITIES,
+    AlignedReadings,
+    Readings,
+    Request,
+    Span,
+    merge_spans,
+    usual_step_s,
+)
 
-Span = tuple[float, float]
 
+def fill_missing(rows: AlignedReadings, readings: Readings, request: Request) -> list[list[Span]]:
+    """Put a placeholder for every missing value of `rows`, and return each column's gaps.
 
-def bridge(rows: Rows, readings: Readings, request: Request, fill_s: float) -> list[list[Span]]:
-    """Put a stand-in for every missing value of `rows`, and return each column's gaps.
-
-    Gaps of up to `fill_s` take the day before, and are no longer gaps.
+    Gaps of up to `request.fill_gaps_s` take the day before, and are no longer gaps.
     """
+    fill_s = request.fill_gaps_s
+    if fill_s is None:
+        fill_s = 0.0 if any(channel.quantity == "power" for channel in rows.channels) else DAY_S
     held = rows.end_s is not None
     longest_s = request.max_gap_s if held else max(request.max_gap_s, 1.5 * rows.step_s)
     steps_s = np.diff(rows.time_s)
@@ -23,22 +32,18 @@ def bridge(rows: Rows, readings: Readings, request: Request, fill_s: float) -> l
         _subdivide(rows, longest_s, fill_s, readings)
     unbroken = held or not (steps_s > 1.5 * rows.step_s).any()
     measured_s = rows.ready_s.copy()
-    gaps: list[list[Span]] = []
+    gaps: list[list[Span]] = [[] for _ in rows.channels]
     filled: list[tuple[str, Span]] = []
     interpolated = 0
     for col, channel in enumerate(rows.channels):
-        if channel.quantity in OPTIONAL_QUANTITIES:
-            gaps.append([])
+        complete = unbroken and not np.isnan(rows.values[:, col]).any()
+        if complete or channel.quantity in OPTIONAL_QUANTITIES:
             continue
-        if unbroken and not np.isnan(rows.values[:, col]).any():
-            gaps.append([])
-            continue
-        column = _Column(rows, col, measured_s)
-        own_step_s = column.own_step_s() if readings.metered and not held else None
-        interpolated += column.interpolate(max(longest_s, 1.5 * (own_step_s or 0)), own_step_s)
+        column = _Column(rows, col)
+        interpolated += column.interpolate(longest_s, own_times=readings.metered and not held)
         filled += [(channel.name, span) for span in column.fill(fill_s)]
-        column.record_waiting(longest_s)
-        gaps.append(column.gaps)
+        column.delay_readiness(measured_s, longest_s)
+        gaps[col] = column.gaps
     rows.ready_s = np.maximum.accumulate(rows.ready_s)
 
     path, notes = readings.path, readings.notes
@@ -65,17 +70,7 @@ def bridge(rows: Rows, readings: Readings, request: Request, fill_s: float) -> l
     return gaps
 
 
-def merge_spans(spans: list[Span]) -> list[Span]:
-    merged: list[Span] = []
-    for start_s, end_s in sorted(spans):
-        if merged and start_s < merged[-1][1]:
-            merged[-1] = (merged[-1][0], max(end_s, merged[-1][1]))
-        else:
-            merged.append((start_s, end_s))
-    return merged
-
-
-def _subdivide(rows: Rows, longest_s: float, fill_s: float, readings: Readings) -> None:
+def _subdivide(rows: AlignedReadings, longest_s: float, fill_s: float, readings: Readings) -> None:
     """Give the holes that will be filled rows at the usual step, to take the values."""
     steps_s = np.diff(rows.time_s)
     holes = (steps_s > max(longest_s, 1.5 * rows.step_s)) & (steps_s <= fill_s)
@@ -103,41 +98,37 @@ def _subdivide(rows: Rows, longest_s: float, fill_s: float, readings: Readings) 
 
 
 class _Column:
-    """The mending of one column, in place."""
+    """Fills the missing values of one column, in place."""
 
-    def __init__(self, rows: Rows, col: int, measured_s: np.ndarray) -> None:
-        self._rows, self._values, self._measured_s = rows, rows.values[:, col], measured_s
+    def __init__(self, rows: AlignedReadings, col: int) -> None:
+        self._rows, self._values = rows, rows.values[:, col]
         absent = np.isnan(self._values)
         self._known, self._missing = np.flatnonzero(~absent), np.flatnonzero(absent)
-        self._causal: list[Span] = []  # where the stand-ins use nothing later
+        self._causal: list[Span] = []  # where the placeholders use nothing later
         self.gaps: list[Span] = []
 
-    def own_step_s(self) -> float | None:
-        return usual_step_s(self._rows.time_s[self._known]) if len(self._known) > 1 else None
+    def interpolate(self, longest_s: float, *, own_times: bool) -> int:
+        """Return how many missing readings lie outside the gaps.
 
-    def interpolate(self, longest_s: float, own_step_s: float | None) -> int:
-        """Returns how many missing readings lie outside the gaps."""
-        time_s, end_s, known, values = (
-            self._rows.time_s,
-            self._rows.end_s,
-            self._known,
-            self._values,
-        )
+        A meter with its `own_times` misses only those readings that its own step would give.
+        """
+        time_s, end_s = self._rows.time_s, self._rows.end_s
+        known, missing, values = self._known, self._missing, self._values
+        own_step_s = usual_step_s(time_s[known]) if own_times and len(known) > 1 else 0.0
         if end_s is None:
             from_s, to_s = np.r_[time_s[0], time_s[known]], np.r_[time_s[known], time_s[-1]]
         else:
             from_s = np.r_[time_s[0], np.r_[time_s, end_s][known + 1]]
             to_s = np.r_[time_s[known], end_s]
-        long = to_s - from_s > longest_s
+        long = to_s - from_s > max(longest_s, 1.5 * own_step_s)
         self.gaps = list(zip(from_s[long].tolist(), to_s[long].tolist(), strict=True))
-        missing = self._missing
         if not missing.size:
             return 0
         values[missing] = np.interp(time_s[missing], time_s[known], values[known])
         following = np.searchsorted(known, missing)
         in_gap = long[following]
         if end_s is not None:
-            # A line to the far side of one meter's gap would hold up what is known of them all.
+            # A line to the far side of one meter's gap would delay what is known of them all.
             before = following[in_gap] - 1
             values[missing[in_gap]] = np.where(before < 0, 0, values[known[before]])
             self._causal = list(self.gaps)
@@ -173,12 +164,10 @@ class _Column:
         self.gaps = left
         return filled
 
-    def record_waiting(self, longest_s: float) -> None:
-        """A stand-in is not known until the next reading is, or until that is plainly late."""
+    def delay_readiness(self, measured_s: np.ndarray, longest_s: float) -> None:
+        """A placeholder is not known until the next reading is, or until that is plainly late."""
         missing, ready_s = self._missing, self._rows.ready_s
-        if not missing.size:
-            return
-        wait_s = np.r_[self._measured_s[self._known], np.inf][np.searchsorted(self._known, missing)]
+        wait_s = np.r_[measured_s[self._known], np.inf][np.searchsorted(self._known, missing)]
         for gap in self._causal:
             first, last = np.searchsorted(self._rows.time_s[missing], gap)
             wait_s[first:last] = np.minimum(

@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..clock import DAY_S
 from ..errors import InputError
+from ..notes import listed
 from .limits import MAX_CELLS
-from .readings import Channel, Readings, Request, Rows, usual_step_s
+from .readings import AlignedReadings, Channel, Readings, Request, guess_stamps, usual_step_s
+from .times.zones import STAMP_SHARE
 from .units import ENERGY_UNITS
 
 # This many equal spacings in a row are a meter's new interval, and not chance losses.
@@ -18,18 +19,22 @@ _REGISTER_RATIO = 200
 Intervals = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-def to_rows(readings: Readings, request: Request) -> Rows:
+def align(readings: Readings, request: Request) -> AlignedReadings:
     """Instants stay as they are. Intervals hold their mean power, so that energy is kept."""
     time_s, channels = readings.times.time_s, _with_stated_unit(readings, request)
     energy = any(channel.unit in ENERGY_UNITS for channel in channels)
-    stamps = request.stamps if request.stamps and readings.span_s is None else readings.stamps
-    if len(time_s) < 2 and readings.span_s is None:
+    stamps = (
+        request.stamps
+        if request.stamps and readings.times.span_s is None
+        else readings.times.stamps
+    )
+    if len(time_s) < 2 and readings.times.span_s is None:
         raise InputError(f"{readings.path}: a series needs at least two times. Add more rows.")
     if readings.smooth or not (stamps or energy):
         step_s = usual_step_s(time_s)
-        middle_s = time_s + step_s * {"start": 0.5, "end": -0.5}.get(stamps or "", 0)
+        middle_s = time_s + step_s * (0.5 - STAMP_SHARE[stamps or "middle"])
         ready_s = middle_s + (step_s / 2 if stamps else 0)
-        return Rows(middle_s, readings.values, channels, step_s, ready_s)
+        return AlignedReadings(middle_s, readings.values, channels, step_s, ready_s)
 
     channels = _mark_registers(readings, channels, request)
     if not stamps and not all(channel.cumulative for channel in channels):
@@ -38,8 +43,7 @@ def to_rows(readings: Readings, request: Request) -> Rows:
     def intervals(col: int) -> Intervals:
         return _intervals(readings, col, channels[col], stamps or "start")
 
-    edges_s, steps_s = np.empty(0), []
-    seen = np.empty(0)
+    edges_s, seen, steps_s = np.empty(0), np.empty(0), []
     for col in range(len(channels)):
         start_s, end_s, _ = intervals(col)
         if start_s.size and not np.array_equal(own := np.r_[start_s, end_s], seen):
@@ -66,22 +70,9 @@ def to_rows(readings: Readings, request: Request) -> Rows:
     channels = [
         replace(c, unit=c.unit[:-1]) if c.unit and c.unit in ENERGY_UNITS else c for c in channels
     ]
-    return Rows(grid_s, values, channels, float(np.median(steps_s)), ready_s, float(edges_s[-1]))
-
-
-def guess_stamps(readings: Readings, request: Request) -> str:
-    """Whole days that run from one step past midnight to midnight are stamped at the ends."""
-    time_s = readings.times.time_s
-    step_s = usual_step_s(time_s)
-    first_s, last_s = time_s[0] % DAY_S, readings.times.wall_s(time_s[-1]) % DAY_S
-    stamps = "end" if first_s == step_s and last_s == 0 else "start"
-    other = "start" if stamps == "end" else "end"
-    readings.notes.info(
-        "data",
-        f"{readings.path}: each time is taken as the {stamps} of an interval of energy. "
-        f'If it is the {other}, set {request.key}_stamps = "{other}".',
+    return AlignedReadings(
+        grid_s, values, channels, float(np.median(steps_s)), ready_s, end_s=float(edges_s[-1])
     )
-    return stamps
 
 
 def _with_stated_unit(readings: Readings, request: Request) -> list[Channel]:
@@ -91,14 +82,11 @@ def _with_stated_unit(readings: Readings, request: Request) -> list[Channel]:
         return readings.channels
     channels, converted = [], False
     for channel in readings.channels:
-        unit = channel.unit
-        if not channel.quantity.startswith("reactive"):
-            was_energy = unit in ENERGY_UNITS
-            converted |= was_energy and f"{stated}h" in ENERGY_UNITS
-            if was_energy and stated in ("peak", "pu"):
-                unit = unit if stated == "peak" else stated
-            else:
-                unit = f"{stated}h" if was_energy and stated not in ENERGY_UNITS else stated
+        is_energy, unit = channel.unit in ENERGY_UNITS, stated
+        if channel.quantity.startswith("reactive") or (is_energy and stated == "peak"):
+            unit = channel.unit
+        elif is_energy and f"{stated}h" in ENERGY_UNITS:
+            unit, converted = f"{stated}h", True
         channels.append(replace(channel, unit=unit))
     if converted:
         readings.notes.info(
@@ -111,7 +99,7 @@ def _with_stated_unit(readings: Readings, request: Request) -> list[Channel]:
 
 def _mark_registers(readings: Readings, channels: list[Channel], request: Request) -> list[Channel]:
     """A register shows by its header, or by its values where nothing speaks of intervals."""
-    marked, in_intervals = [], readings.stamps == "start"
+    marked, in_intervals = [], readings.times.stamps == "start"
     for col, channel in enumerate(channels):
         counts = channel.unit in ENERGY_UNITS and (channel.cumulative or not in_intervals)
         counts &= not request.stamps
@@ -127,11 +115,12 @@ def _mark_registers(readings: Readings, channels: list[Channel], request: Reques
             )
         marked.append(replace(channel, cumulative=counts))
     if names := [channel.name for channel in marked if channel.cumulative]:
+        which = f" ({listed(names, quoted=True)})" if any(names) else ""
         readings.notes.info(
             "data",
-            f"{readings.path}: {len(names):,} series, such as '{names[0]}', count(s) up as a "
-            "register does, so the energy is the rise between readings. A fall is a missing value. "
-            f"If they are energy per interval, set {request.key}_stamps.",
+            f"{readings.path}: {len(names):,} series{which} count(s) up as a register does, so the "
+            "energy is the rise between readings. A fall is a missing value. If they are energy "
+            f"per interval, set {request.key}_stamps.",
         )
     return marked
 
@@ -146,17 +135,17 @@ def _intervals(readings: Readings, col: int, channel: Channel, stamps: str) -> I
         rises = np.diff(values)
         kept = rises >= 0
         start_s, end_s = time_s[:-1][kept], time_s[1:][kept]
-        if readings.span_s is not None:  # a register is read as its interval ends
-            start_s, end_s = (t + readings.span_s[known][0] for t in (start_s, end_s))
+        if readings.times.span_s is not None:  # a register is read as its interval ends
+            start_s, end_s = (t + readings.times.span_s[known][0] for t in (start_s, end_s))
         return start_s, end_s, rises[kept] * 3600 / (end_s - start_s)
-    if readings.span_s is not None:
-        span_s = readings.span_s[known]
+    if readings.times.span_s is not None:
+        span_s = readings.times.span_s[known]
     elif len(time_s) < (2 if readings.metered else _STEADY_READINGS + 1):
         # Too few to show an interval of their own, and a blank cell of a table has a row.
         span_s = _spans_s(readings.times.time_s, stamps)[known]
     else:
         span_s = _spans_s(time_s, stamps)
-    start_s = np.round(time_s - span_s * {"start": 0, "middle": 0.5, "end": 1}[stamps], 6)
+    start_s = np.round(time_s - span_s * STAMP_SHARE[stamps], 6)
     end_s = np.round(start_s + span_s, 6)
     if (overlap := np.flatnonzero(start_s[1:] < end_s[:-1] - 1e-3)).size:
         raise InputError(

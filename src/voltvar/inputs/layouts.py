@@ -1,4 +1,4 @@
-"""Tell which layout a file of load or PV has, and hand it to that layout's adapter."""
+"""Tell which layout a file of load or PV has, and hand it to that layout's reader."""
 
 from pathlib import Path
 
@@ -8,16 +8,17 @@ from .meters.formats import green_button_table, is_nem12, is_xml, nem12_table
 from .meters.table import read_meters
 from .plain import read_plain
 from .readings import Readings, Request
-from .tables.containers import is_archive, is_array, is_parquet, unpack
+from .tables.containers import is_archive, is_array, is_parquet, read_table, unpack
+from .tables.delimited import split_table
 from .tables.pieces import open_pieces
-from .tables.table import Table, read_table, table_of_text, text_of
-from .text import read_bytes
+from .tables.table import Table
+from .text import read_bytes, table_text
 from .weather.formats import is_epw, is_json, read_epw, read_pvgis_json
 from .weather.table import has_weather, read_weather
 
 
 def read_layout(path: Path, request: Request) -> Readings:
-    if pieces := open_pieces(path, request):
+    if pieces := open_pieces(path, encoding=request.encoding, decimal=request.decimal):
         head, rest = pieces
         weather = request.for_pv and has_weather(head, request)
         if not weather and (columns := find_meter_columns(head, request, whole=False)):
@@ -27,7 +28,7 @@ def read_layout(path: Path, request: Request) -> Readings:
     if is_archive(data) or is_array(data) or is_parquet(data):
         table = read_table(path, decimal=request.decimal, sheet=request.sheet, data=data)
         return _from_table(table, request)
-    text, notes = text_of(data, path, request.encoding)
+    text, notes = table_text(data, path, request.encoding)
     del data
     if is_epw(text) or is_json(text):
         read = read_epw if is_epw(text) else read_pvgis_json
@@ -42,7 +43,7 @@ def read_layout(path: Path, request: Request) -> Readings:
     elif is_nem12(text):
         table = nem12_table(text, path)
     else:
-        table = table_of_text(text, path, request.decimal, notes)
+        table = split_table(text, path, request.decimal, notes)
     del text
     return _from_table(table, request)
 

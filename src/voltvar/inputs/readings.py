@@ -1,17 +1,26 @@
-"""What is asked of a file, and what each layout's adapter makes of it."""
+"""What is asked of a file, and the three forms that its values take on their way to a study.
+
+Each layout's reader gives `Readings`. Those are put on common times as `AlignedReadings`, which
+become a `Series` once their missing values are filled.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from datetime import date
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
+from ..clock import DAY_S
 from ..notes import Notes
-from .times.zones import Times
+from .times.zones import FileZone, Times
 
 LIGHT_QUANTITIES = frozenset({"ghi", "poa", "beam", "diffuse"})
 # Weather that only refines the irradiance. Where it is missing, a model stands in.
 OPTIONAL_QUANTITIES = frozenset({"dni", "dhi", "air_temperature", "wind_speed"})
+
+Span = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -37,6 +46,11 @@ class Request:
     @property
     def for_pv(self) -> bool:
         return self.key.endswith("pv")
+
+    @cached_property
+    def known(self) -> set[str]:
+        """The names of the `elements`, in lower case."""
+        return {name.lower() for name in self.elements}
 
     @property
     def wanted(self) -> list[str]:
@@ -75,16 +89,14 @@ class Readings:
     times: Times
     values: np.ndarray
     channels: list[Channel]
-    notes: Notes = field(default_factory=Notes)
-    stamps: str | None = None  # "start", "middle" or "end", for values that stand for intervals
-    span_s: np.ndarray | None = None  # the length of each row's interval, where the file gives it
+    notes: Notes
     smooth: bool = False  # intervals are joined by lines through their middles, not held
     metered: bool = False  # the names are meters, each with times of its own
     place: Place | None = None
 
 
 @dataclass
-class Rows:
+class AlignedReadings:
     """Readings in kW, kvar, W/m2 or no unit, on common times. NaN is still missing.
 
     With an `end_s`, each row holds until the next one. `ready_s` is when it had been measured.
@@ -96,6 +108,70 @@ class Rows:
     step_s: float
     ready_s: np.ndarray
     end_s: float | None = None
+
+
+@dataclass(kw_only=True)
+class Series(AlignedReadings):
+    """Values (rows x columns) at increasing seconds since the first local midnight.
+
+    Only optional weather has NaN. Inside a column's gaps, spans of (start_s, end_s), its values are
+    placeholders.
+    """
+
+    column_gaps: list[list[Span]]
+    first_day: date | None
+    zone: FileZone | None
+    typical: bool  # its dates have no year of their own
+    metered: bool
+    place: Place | None
+    notes: Notes
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [channel.name for channel in self.channels]
+
+    @cached_property
+    def units(self) -> list[str | None]:
+        return [channel.unit for channel in self.channels]
+
+    @cached_property
+    def quantities(self) -> list[str]:
+        return [channel.quantity for channel in self.channels]
+
+    @property
+    def gaps(self) -> list[Span]:
+        return merge_spans([gap for own in self.column_gaps for gap in own])
+
+    @property
+    def is_weather(self) -> bool:
+        return "power" not in self.quantities
+
+    def columns_of(self, quantity: str) -> list[int]:
+        return [col for col, own in enumerate(self.quantities) if own == quantity]
+
+
+def merge_spans(spans: list[Span]) -> list[Span]:
+    merged: list[Span] = []
+    for start_s, end_s in sorted(spans):
+        if merged and start_s < merged[-1][1]:
+            merged[-1] = (merged[-1][0], max(end_s, merged[-1][1]))
+        else:
+            merged.append((start_s, end_s))
+    return merged
+
+
+def guess_stamps(readings: Readings, request: Request) -> str:
+    """Whole days that run from one step past midnight to midnight are stamped at the ends."""
+    time_s = readings.times.time_s
+    first_s, last_s = time_s[0] % DAY_S, readings.times.wall_s(time_s[-1]) % DAY_S
+    at_ends = first_s == usual_step_s(time_s) and last_s == 0
+    stamps, other = ("end", "start") if at_ends else ("start", "end")
+    readings.notes.info(
+        "data",
+        f"{readings.path}: each time is taken as the {stamps} of an interval of energy. "
+        f'If it is the {other}, set {request.key}_stamps = "{other}".',
+    )
+    return stamps
 
 
 def usual_step_s(time_s: np.ndarray) -> float:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ..errors import InputError
 from ..notes import Notes
-from .limits import MAX_FILE_BYTES
+from .limits import MAX_FILE_BYTES, require_within
 
 # UTF-32 LE starts with the mark of UTF-16 LE, so it is tried first.
 _MARKS = (
@@ -16,6 +16,13 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Which of each four bytes are mostly zero, in text that is mostly ASCII.
+_BY_ZERO_BYTES: dict[tuple[bool, ...], str] = {
+    (False, True, True, True): "utf-32-le",
+    (True, True, True, False): "utf-32-be",
+    (False, True, False, True): "utf-16-le",
+    (True, False, True, False): "utf-16-be",
+}
 _NOT_TEXT = (
     (b"PK\x03\x04", "an Excel workbook or a zip archive. Save the sheet as CSV, or unpack it"),
     (b"\xd0\xcf\x11\xe0", "an old or encrypted Excel workbook. Save it as .xlsx or CSV"),
@@ -31,12 +38,27 @@ _NOT_WESTERN = re.compile(r"[^\x00-\x7f\u00a0]{4}")
 
 def read_text(path: Path) -> str:
     """Return the text of a file that has no encoding setting, with "\\n" line ends."""
-    text, assumed = decode(read_bytes(path), path)
+    return _checked_text(read_bytes(path), path, None, "Save it as UTF-8.")[0]
+
+
+def table_text(data: bytes, path: Path, encoding: str | None) -> tuple[str, Notes]:
+    """Return a table's text, and a note if its code page was assumed."""
+    cure = "Set files.encoding (such as 'cp1251', 'gbk' or 'shift_jis'), or save it as UTF-8."
+    text, notes = _checked_text(data, path, encoding, cure)
+    return text.replace("\u00a0", " "), notes
+
+
+def _checked_text(data: bytes, path: Path, encoding: str | None, cure: str) -> tuple[str, Notes]:
+    """Refuse text that is empty, or was assumed to be Windows-1252 and does not look it."""
+    text, assumed = decode(data, path, encoding)
     if not text or text.isspace():
         raise InputError(f"{path}: the file is empty. Save it again with its content.")
-    if assumed:
-        require_western(text, path, "Save it as UTF-8.")
-    return text
+    if assumed and (foreign := _NOT_WESTERN.search(text)):
+        line = text.count("\n", 0, foreign.start()) + 1
+        raise InputError(
+            f"{path}, line {line}: the text is neither UTF-8 nor Western European. {cure}"
+        )
+    return text, assumed
 
 
 def read_bytes(path: Path) -> bytes:
@@ -47,11 +69,7 @@ def read_bytes(path: Path) -> bytes:
             raise InputError(f"{path}: this is a folder. Name a file in it.")
         if not stat.S_ISREG(status.st_mode):
             raise InputError(f"{path}: this is a pipe or a device. Save the data to a file.")
-        if status.st_size > MAX_FILE_BYTES:
-            raise InputError(
-                f"{path}: the file has {status.st_size / 2**20:,.0f} MiB and the limit is "
-                f"{MAX_FILE_BYTES / 2**20:,.0f} MiB. Keep only the part that the study needs."
-            )
+        require_within(path, status.st_size / 2**20, MAX_FILE_BYTES / 2**20, "MiB")
         return path.read_bytes()
     except (FileNotFoundError, NotADirectoryError, ValueError):
         raise InputError(f"{path}: there is no such file. Check the path.") from None
@@ -84,7 +102,7 @@ def decode(data: bytes, path: Path, encoding: str | None = None) -> tuple[str, N
                     f"{path}: not UTF-8, so read as Windows-1252. "
                     "Set files.encoding if names look wrong.",
                 )
-    # Files that were joined together keep a byte-order mark at each seam.
+    # Files that were joined together keep a byte-order mark at each joint.
     text = text.rstrip("\x00").replace("\ufeff", "")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
@@ -98,30 +116,14 @@ def decode(data: bytes, path: Path, encoding: str | None = None) -> tuple[str, N
     return text, notes
 
 
-def require_western(text: str, path: Path, cure: str) -> None:
-    """Refuse text that was assumed to be Windows-1252, and does not look it."""
-    if foreign := _NOT_WESTERN.search(text):
-        line = text.count("\n", 0, foreign.start()) + 1
-        raise InputError(
-            f"{path}, line {line}: the text is neither UTF-8 nor Western European. {cure}"
-        )
-
-
 def wide_encoding(data: bytes) -> str | None:
     """Recognise UTF-16 and UTF-32 by their mark, or by where the zero bytes of ASCII fall."""
     for mark, name in _MARKS:
         if data.startswith(mark):
             return name
     sample = data[:4096].rstrip(b"\x00")
-    if b"\x00" not in sample:
-        return None
-    zero = [2 * sample[i::4].count(0) >= len(sample[i::4]) for i in range(4)]
-    return {
-        (False, True, True, True): "utf-32-le",
-        (True, True, True, False): "utf-32-be",
-        (False, True, False, True): "utf-16-le",
-        (True, False, True, False): "utf-16-be",
-    }.get((zero[0], zero[1], zero[2], zero[3]))
+    zero = tuple(2 * sample[i::4].count(0) >= len(sample[i::4]) for i in range(4))
+    return _BY_ZERO_BYTES.get(zero) if b"\x00" in sample else None
 
 
 def _decode_as(data: bytes, encoding: str, path: Path) -> str:

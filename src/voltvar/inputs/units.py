@@ -30,9 +30,7 @@ def split_unit(header: str) -> tuple[str, str | None]:
     match = _POWER.search(header)
     if not match:
         return header, None
-    return header[: match.start()] or header, _POWER_UNITS[
-        match[1].lower().replace(".", "").replace(" ", "")
-    ]
+    return header[: match.start()] or header, _POWER_UNITS[re.sub("[. ]", "", match[1].lower())]
 
 
 def split_meter_unit(text: str) -> tuple[str, str | None]:

@@ -7,14 +7,14 @@ import numpy as np
 
 from ..errors import InputError
 from ..feeder.model import Feeder
-from ..inputs.readings import Place
-from ..inputs.series import Series, read_series
-from ..inputs.times.zones import IN_UTC
+from ..inputs.readings import Place, Series
+from ..inputs.series import read_series
+from ..inputs.times.zones import UtcNote
 from ..notes import Notes
 from ..scenario import Scenario
 from ..scenario.profiles import Site
 from .calendar import StudyClock, study_clock
-from .clouds import moving_sky
+from .clouds import pv_under_clouds
 from .from_model.schedule import make_schedule
 from .from_model.shapes import from_shapes, pv_from_shapes
 from .irradiance import from_weather
@@ -39,16 +39,18 @@ def make_profiles(scenario: Scenario, feeder: Feeder, notes: Notes) -> Profiles:
     clock = study_clock(scenario, list(files.values()), place, notes)
     sources = {}
     for kind, series in files.items():
-        notes += [n for n in series.notes if not (clock.utc_offset_s and n.text.endswith(IN_UTC))]
+        notes += [n for n in series.notes if not (clock.utc_offset_s and isinstance(n, UtcNote))]
         sources[kind] = Source(scenario, kind, series, clock, notes).placed()
     sun = Sun(place, clock.midnight_s) if place and clock.date else None
 
     try:
-        load, load_kvar = _load(scenario, feeder, sources.pop("load", None), clock, sun, notes)
+        load, load_kvar = _load(
+            scenario, feeder, sources.pop("load", None), clock=clock, sun=sun, notes=notes
+        )
     except InputError as error:
         problems += error.problems
     try:
-        pv = _pv(scenario, feeder, sources.get("pv"), clock, sun, notes)
+        pv = _pv(scenario, feeder, sources.get("pv"), clock=clock, sun=sun, notes=notes)
     except InputError as error:
         problems += error.problems
     if problems:
@@ -56,7 +58,9 @@ def make_profiles(scenario: Scenario, feeder: Feeder, notes: Notes) -> Profiles:
     factor = scenario.profiles.load_scale
     load = replace(load, scale=load.scale * factor)
     load_kvar = load_kvar and replace(load_kvar, scale=load_kvar.scale * factor)
-    schedule = make_schedule(scenario, feeder, clock.date, load, pv, load_kvar, notes)
+    schedule = make_schedule(
+        scenario, feeder, clock.date, load=load, pv=pv, load_kvar=load_kvar, notes=notes
+    )
     return Profiles(load, pv, clock, schedule)
 
 
@@ -87,6 +91,9 @@ def _read(scenario: Scenario, feeder: Feeder, kind: str) -> Series:
 def _place(scenario: Scenario, pv: Series | None, notes: Notes) -> Place | None:
     """The scenario's site, or else the weather file's."""
     site, stated = scenario.site, pv.place if pv and pv.is_weather else None
+    altitude_m = (
+        (stated.altitude_m if stated else 0.0) if site.altitude_m is None else site.altitude_m
+    )
     if site.latitude is None or site.longitude is None:
         if stated:
             notes.info(
@@ -94,21 +101,17 @@ def _place(scenario: Scenario, pv: Series | None, notes: Notes) -> Place | None:
                 f"The site is the weather file's: latitude {stated.latitude:g}, "
                 f"longitude {stated.longitude:g}.",
             )
-        place = stated
-    else:
-        place = Place(site.latitude, site.longitude, stated.altitude_m if stated else 0.0)
-        apart = (
-            (place.latitude - stated.latitude, place.longitude - stated.longitude) if stated else ()
+        return stated and replace(stated, altitude_m=altitude_m)
+    if stated and (
+        abs(site.latitude - stated.latitude) > _SAME_PLACE_DEG
+        or abs(site.longitude - stated.longitude) > _SAME_PLACE_DEG
+    ):
+        notes.info(
+            "data",
+            f"The weather file is from latitude {stated.latitude:g}, longitude "
+            f"{stated.longitude:g}, but the sun is taken at the scenario's site.",
         )
-        if stated and max(map(abs, apart)) > _SAME_PLACE_DEG:
-            notes.info(
-                "data",
-                f"The weather file is from latitude {stated.latitude:g}, longitude "
-                f"{stated.longitude:g}, but the sun is taken at the scenario's site.",
-            )
-    if place and site.altitude_m is not None:
-        return replace(place, altitude_m=site.altitude_m)
-    return place
+    return Place(site.latitude, site.longitude, altitude_m)
 
 
 def _constant(value: float, count: int) -> Profile:
@@ -120,6 +123,7 @@ def _load(
     scenario: Scenario,
     feeder: Feeder,
     source: Source | None,
+    *,
     clock: StudyClock,
     sun: Sun | None,
     notes: Notes,
@@ -142,6 +146,7 @@ def _pv(
     scenario: Scenario,
     feeder: Feeder,
     source: Source | None,
+    *,
     clock: StudyClock,
     sun: Sun | None,
     notes: Notes,
@@ -152,15 +157,14 @@ def _pv(
         return from_weather(source, feeder, sun, peaks)
     if source:
         profile = from_power(source, [der.name for der in feeder.ders], feeder.ders.kva, peaks)[0]
-        if sun and source.series.first_day:
-            return _with_clear_sky(profile, scenario, feeder, sun)
-        return profile
+        dated = source.series.first_day
+        return _with_clear_sky(profile, scenario, feeder, sun) if sun and dated else profile
     if setting == "feeder":
         return pv_from_shapes(scenario, feeder, clock.date, notes)
     if not isinstance(setting, str):
         return _constant(setting, len(peaks))
     if sun:
-        return moving_sky(scenario, feeder, sun, notes)
+        return pv_under_clouds(scenario, feeder, sun, notes)
     if scenario.site != Site() or any(map(feeder.ders.columns.has, ("tilt", "azimuth"))):
         notes.info(
             "data", "Arrays and clouds are not modelled without site.latitude and site.longitude."

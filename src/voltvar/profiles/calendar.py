@@ -8,11 +8,10 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from ..clock import DAY_S
-from ..inputs.readings import Place
-from ..inputs.series import Series
-from ..inputs.times.stamps import EPOCH, offset_of
+from ..inputs.readings import Place, Series
+from ..inputs.times.stamps import midnight_s
 from ..inputs.times.typical import PLAIN_YEAR
-from ..inputs.times.zones import FileZone, find_zone
+from ..inputs.times.zones import FileZone, find_zone, midnight, offset_of
 from ..notes import Notes
 from ..scenario import Scenario
 
@@ -34,7 +33,7 @@ class StudyClock:
     def midnight_s(self) -> float:
         """Study time zero, as Unix time. A study with a site has one."""
         assert self.date is not None and self.utc_offset_s is not None
-        return (self.date - EPOCH.date()).days * DAY_S - self.utc_offset_s
+        return midnight_s(self.date) - self.utc_offset_s
 
     def shift_s(
         self, first_day: datetime.date | None, zone: FileZone | None, typical: bool = False
@@ -52,7 +51,7 @@ class StudyClock:
         """A time, for a message."""
         if self.date is None or abs(time_s) > 200 * 365 * DAY_S:
             return f"{time_s / 3600:.2f} h"
-        moment = _midnight(self.date) + datetime.timedelta(seconds=float(time_s))
+        moment = midnight(self.date) + datetime.timedelta(seconds=float(time_s))
         return f"{moment:%Y-%m-%d %H:%M}"
 
 
@@ -65,8 +64,7 @@ def study_clock(
         notes.info("data", f"Nothing gives a date, so the sun is that of {date}. Set time.date.")
     if date is None:
         return StudyClock()
-    zone = find_zone(scenario.files.timezone, scenario.problem("files", "").removesuffix(": "))
-    if zone:
+    if zone := find_zone(scenario.files.timezone, f"{scenario.source}: files"):
         return _in_zone(date, zone)
     offset_s = _files_offset_s(files, date)
     zoneless = [series for series in files if series.zone is None]
@@ -93,22 +91,17 @@ def name_offset(offset_s: float) -> str:
     return f"UTC{offset_s / _HOUR_S:+g}" if offset_s else "UTC"
 
 
-def _midnight(date: datetime.date) -> datetime.datetime:
-    return datetime.datetime(date.year, date.month, date.day)
-
-
 def _in_zone(date: datetime.date, zone: ZoneInfo) -> StudyClock:
     # Ireland counts its winter as the shifted time, so `zone.dst` will not do.
     seasons = [datetime.datetime(date.year, month, 1) for month in (1, 7)]
-    offset_s = offset_of(_midnight(date), zone)
+    offset_s = offset_of(midnight(date), zone)
     return StudyClock(date, offset_s, offset_s - min(offset_of(day, zone) for day in seasons))
 
 
 def _files_offset_s(files: list[Series], date: datetime.date) -> float | None:
     """The local offset on a date, from the first file that has one. UTC alone is not local."""
     for series in files:
-        zone = series.zone
-        if zone and series.first_day:
+        if (zone := series.zone) and series.first_day:
             if zone.local_offset_s is not None:
                 return zone.local_offset_s
             if zone.offset_s or zone.changes:
@@ -128,7 +121,9 @@ def _common_day(files: list[Series], notes: Notes) -> datetime.date | None:
         return day
     if fixed[-1].is_weather:
         return fixed[0].first_day
-    notes.info("data", "The load and PV files share no date, so each starts on its own first day.")
+    notes.change(
+        "data", "The load and PV files share no date, so each starts on its own first day."
+    )
     return None
 
 
@@ -150,7 +145,6 @@ def from_other_years(
     assert first_day is not None
     shift_s = clock.shift_s(first_day, series.zone, series.typical)
     days = np.unique(series.time_s // DAY_S).astype(int).tolist()
-    known = set(days)
     dates = {day: first_day + datetime.timedelta(day) for day in days}
     # A lone row at midnight only closes the day before.
     last = days[-1] - (len(days) > 1 and series.time_s[-1] % DAY_S == 0)
@@ -160,7 +154,7 @@ def from_other_years(
 
     def source(day: int) -> int | None:
         date = first_day + datetime.timedelta(day)
-        return day if day in known and day <= last else by_name.get((date.month, date.day))
+        return day if day in dates and day <= last else by_name.get((date.month, date.day))
 
     first, final = int((start_s - shift_s) // DAY_S), int((end_s - shift_s) // DAY_S) + 1
     if (begin := source(first)) is None:
@@ -182,10 +176,10 @@ def _joined(series: Series, pieces: list[tuple[float, float, float]], longest_s:
     """Spans of a series (from, to, and how far it is moved) one after another."""
     parts = [(slice(*np.searchsorted(series.time_s, (a, b))), moved_s) for a, b, moved_s in pieces]
     times = [series.time_s[rows] + moved_s for rows, moved_s in parts]
-    seams = [(float(a[-1]), float(b[0])) for a, b in pairwise(times)]
+    joints = [(float(a[-1]), float(b[0])) for a, b in pairwise(times)]
     gaps = [
         sorted(
-            [(a_s, b_s) for a_s, b_s in seams if b_s - a_s > longest_s]
+            [(a_s, b_s) for a_s, b_s in joints if b_s - a_s > longest_s]
             + [
                 (max(start_s, from_s) + moved_s, min(end_s, to_s) + moved_s)
                 for from_s, to_s, moved_s in pieces

@@ -1,7 +1,8 @@
 """Synthetic PV at a site: the sun of its date and place, under clouds that cross the feeder.
 
-The clouds are a fixed random field that the wind carries along. Like all synthetic profiles it is
-a pure function of time, here counted from 1970, so that a date has its weather in any run.
+The clouds are a fixed random field that the wind carries along, as in Taylor's frozen-flow
+hypothesis. Like all synthetic profiles it is a pure function of time, here counted from 1970, so
+that a date has its weather in any run.
 """
 
 import numpy as np
@@ -94,7 +95,7 @@ class Clouds:
         return depth
 
 
-def moving_sky(scenario: Scenario, feeder: Feeder, sun: Sun, notes: Notes) -> Profile:
+def pv_under_clouds(scenario: Scenario, feeder: Feeder, sun: Sun, notes: Notes) -> Profile:
     site, cover = scenario.site, scenario.profiles.cloud_cover
     arrays = find_arrays(scenario, feeder, sun.place)
     clear = ClearSky(sun, arrays)

@@ -47,12 +47,12 @@ def from_weather(source: Source, feeder: Feeder, sun: Sun | None, peaks: np.ndar
     _check_daylight(source, sun)
     weather = {q: series.values[:, series.columns_of(q)] for q in set(series.quantities)}
 
-    def work_out(rows: np.ndarray) -> np.ndarray:
+    def ac_at_rows(rows: np.ndarray) -> np.ndarray:
         rows = np.minimum(rows, len(series.time_s) - 1)
         then = {quantity: values[rows] for quantity, values in weather.items()}
         return ac_power(dc_power(sun, arrays, series.time_s[rows], then))
 
-    at = partial(interpolate, series.time_s, RowCache(work_out, len(arrays.tilt)))
+    at = partial(interpolate, series.time_s, RowCache(ac_at_rows, len(arrays.tilt)))
     return source.profile(
         at, arrays.of_der, np.ones(len(names)), light, ceiling=1.0, clear_sky=ClearSky(sun, arrays)
     )

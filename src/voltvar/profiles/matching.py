@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError, suggest
-from ..inputs.tables.table import read_table
+from ..inputs.tables.containers import read_table
+from ..notes import listed
 from .source import Source
 
 _MOST_LISTED = 20
@@ -57,7 +58,7 @@ def match_series(source: Source, columns: list[int], names: list[str]) -> Match:
     elif not any(named):
         raise InputError(
             f"{path}: none of its {'meters' if series.metered else 'columns'} "
-            f"({', '.join(labels[:6])}{', ...' * (len(labels) > 6)}) is named '{kind}' or after a "
+            f"({listed(labels, 6)}) is named '{kind}' or after a "
             f"{what}, such as '{names[0]}'. Say whose each is in a table named by "
             f'profiles.{kind}_map, or deal them out in turn with profiles.{kind}_columns = "*".'
         )
@@ -92,14 +93,13 @@ def _account_for(source: Source, missing: list[str], spare: list[str], what: str
         fate = "are at zero" if treatment == "zero" else "follow the mean shape of the others"
         source.notes.change(
             "data",
-            f"{len(missing):,} {what}(s), such as '{missing[0]}', have no series in {path.name} "
-            f"and {fate}.",
+            f"{listed(missing, noun=what, quoted=True)} have no series in {path.name} and {fate}.",
         )
     if spare:
         source.notes.change(
             "data",
-            f"{len(spare):,} series of {path.name}, such as '{spare[0]}', belong to no {what} and "
-            "are left out.",
+            f"{len(spare):,} series of {path.name} ({listed(spare, quoted=True)}) belong to no "
+            f"{what} and are left out.",
         )
 
 
@@ -121,7 +121,8 @@ def _from_map(
         meter_col = 1 - owner_col
     if meter_col is None or owner_col is None:
         raise InputError(
-            f"{path}: the header needs the columns 'meter' and '{owner}', and has {table.names}."
+            f"{path}: the header needs the columns 'meter' and '{owner}', and has "
+            f"{listed(table.names, 20, quoted=True) or 'none'}."
         )
     # A spreadsheet drops the zeros at the front of a number.
     unpadded: dict[str, list[int]] = {}

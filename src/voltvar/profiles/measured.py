@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..inputs.units import KVAR_PER_UNIT, KW_PER_UNIT
 from .matching import Match, match_series
 from .profile import Profile, per_kw
-from .source import Rows, Source, hold, interpolate
+from .source import RowLookup, Source, hold, interpolate
 
 # The most that a whole feeder's file may reach, in multiples of its nominal power.
 _PLAUSIBLE = {"pv": 3, "load": 50}
@@ -90,7 +90,7 @@ def _sums(
     return values
 
 
-def _at(source: Source, values: np.ndarray) -> Rows:
+def _at(source: Source, values: np.ndarray) -> RowLookup:
     between = interpolate if source.series.end_s is None else hold
     return partial(between, source.series.time_s, values.__getitem__)
 

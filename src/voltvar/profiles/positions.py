@@ -23,16 +23,24 @@ def der_positions_m(scenario: Scenario, feeder: Feeder, place: Place, notes: Not
     lengths_m = {name: length * to_m for name, length in lengths.items()}
     drawn = {name: np.array(bus.xy) for name, bus in feeder.network.buses.items() if bus.xy}
     if len({tuple(xy) for xy in drawn.values()}) > 1:
-        placed = _in_metres(scenario, feeder, place, drawn, lengths_m, bool(unit), notes)
+        placed = _in_metres(
+            scenario,
+            feeder,
+            place,
+            drawn,
+            lengths_m=lengths_m,
+            lengths_known=bool(unit),
+            notes=notes,
+        )
     else:
         placed = {}
         guess = "" if unit else f", a usual one being {_UNSTATED_LINE_M:g} m"
         notes.info(
-            "data",
+            "model",
             "The model has no bus coordinates, so for the clouds its lines are laid out in "
             f"random directions at their lengths{guess}.",
         )
-    _walk(feeder, placed, lengths_m, np.random.default_rng([scenario.seed, 9]))
+    _place_along_lines(feeder, placed, lengths_m, np.random.default_rng([scenario.seed, 9]))
     middle = np.mean(list(placed.values()), axis=0)
     return np.array([placed.get(der.bus, middle) for der in feeder.ders])
 
@@ -42,6 +50,7 @@ def _in_metres(
     feeder: Feeder,
     place: Place,
     drawn: dict[str, np.ndarray],
+    *,
     lengths_m: dict[str, float],
     lengths_known: bool,
     notes: Notes,
@@ -65,14 +74,14 @@ def _in_metres(
     metres = float(np.median(ratios)) if ratios else 1.0
     why = "to fit the lines' lengths" if lengths_known and ratios else "which is a guess"
     notes.info(
-        "data",
+        "model",
         f"For the clouds, one unit of the bus coordinates is {metres:.3g} m, {why}. "
         "Set site.coordinate_unit if not.",
     )
     return {name: xy * metres for name, xy in drawn.items()}
 
 
-def _walk(
+def _place_along_lines(
     feeder: Feeder,
     placed: dict[str, np.ndarray],
     lengths_m: dict[str, float],

@@ -18,7 +18,7 @@ class Profile:
 
     Elements are in per unit: of nominal kW for a load, of rated kVA for a DER. Times are seconds
     of study time, and may be negative. Before `first_s`, after `last_s` and inside `gaps` the
-    values are stand-ins.
+    values are placeholders.
     """
 
     series: Callable[[np.ndarray], np.ndarray]

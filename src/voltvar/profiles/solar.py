@@ -3,10 +3,9 @@
 The chain is that of PVWatts (Dobos 2014), with Hay and Davies's sky and Faiman's cell temperature.
 """
 
-from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -62,14 +61,17 @@ def find_arrays(
     (tilt, azimuth, ratio, seen), of_der = np.unique(
         np.array(described), axis=1, return_inverse=True
     )
-    return Arrays(tilt, azimuth, ratio, seen.astype(np.intp), of_der.ravel(), site.losses)
+    return Arrays(
+        tilt, azimuth, ratio, sensor=seen.astype(np.intp), of_der=of_der.ravel(), losses=site.losses
+    )
 
 
+@dataclass
 class Sun:
-    """The sun at a place. `midnight_s` is study time zero, as Unix time."""
+    """The sun at a place."""
 
-    def __init__(self, place: Place, midnight_s: float) -> None:
-        self.place, self.midnight_s = place, midnight_s
+    place: Place
+    midnight_s: float  # study time zero, as Unix time
 
     def position(self, time_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The apparent zenith angle and the azimuth, in degrees."""
@@ -165,9 +167,9 @@ def _on_planes(
         arrays.azimuth,
         zenith,
         azimuth,
-        dni,
-        ghi,
-        dhi,
+        dni=dni,
+        ghi=ghi,
+        dhi=dhi,
         dni_extra=irradiance.get_extra_radiation(day),
         albedo=ALBEDO,
         model="haydavies",
@@ -184,34 +186,26 @@ def ac_power(dc: np.ndarray) -> np.ndarray:
 
 
 class RowCache:
-    """The rows of a costly table, worked out in blocks as they are asked for. Few are kept."""
+    """The rows of a costly table, computed in blocks as they are asked for. Few are kept."""
 
     _BLOCK_ROWS = 4096
     _KEPT_VALUES = 2**23
     _WIDEST = 32  # above this, the rows that nobody asked for cost more than a block saves
 
-    def __init__(self, work_out: Callable[[np.ndarray], np.ndarray], width: int) -> None:
-        self._work_out, self._width = work_out, width
-        self._blocks: OrderedDict[int, np.ndarray] = OrderedDict()
+    def __init__(self, compute: Callable[[np.ndarray], np.ndarray], width: int) -> None:
+        self._compute, self._width, rows = compute, width, np.arange(self._BLOCK_ROWS)
+        kept = self._KEPT_VALUES // (len(rows) * width)
+        self._block = lru_cache(kept)(lambda block: compute(rows + block * len(rows)))
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         if self._width > self._WIDEST and len(rows):
             distinct, place = np.unique(rows, return_inverse=True)
-            return self._work_out(distinct)[place]
+            return self._compute(distinct)[place]
         values = np.empty((len(rows), self._width))
         blocks, within = np.divmod(rows, self._BLOCK_ROWS)
         for block in np.unique(blocks).tolist():
             here = blocks == block
             values[here] = self._block(block)[within[here]]
-        return values
-
-    def _block(self, block: int) -> np.ndarray:
-        values = self._blocks.pop(block, None)
-        if values is None:
-            values = self._work_out(np.arange(self._BLOCK_ROWS) + block * self._BLOCK_ROWS)
-        self._blocks[block] = values
-        if len(self._blocks) * values.size > self._KEPT_VALUES:
-            self._blocks.popitem(last=False)
         return values
 
 
@@ -220,7 +214,7 @@ class ClearSky:
 
     def __init__(self, sun: Sun, arrays: Arrays) -> None:
         self._sun, self._arrays = sun, arrays
-        self._rows = RowCache(self._work_out, len(arrays.tilt))
+        self._rows = RowCache(self._compute, len(arrays.tilt))
 
     def __call__(self, time_s: np.ndarray) -> np.ndarray:
         return np.minimum(self.unclipped(time_s), 1)
@@ -232,6 +226,6 @@ class ClearSky:
         low, high = both[: len(row)], both[len(row) :]
         return low + (high - low) * weight[:, None]
 
-    def _work_out(self, rows: np.ndarray) -> np.ndarray:
+    def _compute(self, rows: np.ndarray) -> np.ndarray:
         dc = dc_power(self._sun, self._arrays, rows * _CLEAR_SKY_STEP_S)
         return np.where(dc * INVERTER_EFFICIENCY < 1, ac_power(dc), dc * INVERTER_EFFICIENCY)

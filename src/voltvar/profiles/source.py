@@ -9,8 +9,7 @@ import numpy as np
 
 from ..clock import DAY_S, format_clock
 from ..errors import InputError
-from ..inputs.gaps import Span, merge_spans
-from ..inputs.series import Series
+from ..inputs.readings import Series, Span, merge_spans
 from ..notes import Notes
 from ..scenario import Scenario
 from .calendar import StudyClock, from_other_years, in_study_time
@@ -20,7 +19,7 @@ _DARK_SHARE = 0.02  # of a series' peak
 _DARK_W_M2 = 5.0
 _LONGEST_NIGHT_S = 18 * 3600
 
-Rows = Callable[[np.ndarray], np.ndarray]
+RowLookup = Callable[[np.ndarray], np.ndarray]  # from row numbers or times to rows of values
 
 
 @dataclass(frozen=True)
@@ -65,12 +64,12 @@ class Source:
 
     def profile(
         self,
-        at: Rows,
+        at: RowLookup,
         column: np.ndarray,
         scale: np.ndarray,
         used: list[int],
         ceiling: np.ndarray | float = math.inf,
-        clear_sky: Rows | None = None,
+        clear_sky: RowLookup | None = None,
     ) -> Profile:
         """A profile that rests on the `used` columns of the series, which must cover the run."""
         series = self.series
@@ -86,14 +85,14 @@ class Source:
             at,
             column,
             scale,
-            self.path.name,
-            ceiling,
-            first_s,
-            last_s,
-            merge_spans([gap for gap, _ in gaps]),
-            series.step_s + min(lag_s, series.step_s),
-            clear_sky,
-            (known_s, series.ready_s),
+            origin=self.path.name,
+            ceiling=ceiling,
+            first_s=first_s,
+            last_s=last_s,
+            gaps=merge_spans([gap for gap, _ in gaps]),
+            step_s=series.step_s + min(lag_s, series.step_s),
+            clear_sky=clear_sky,
+            availability=(known_s, series.ready_s),
         )
 
     def _cover(self, used: list[int]) -> Span:
@@ -102,7 +101,7 @@ class Source:
         first_s, last_s = time_s[0] - series.step_s, time_s[-1] + series.step_s
         if series.end_s is not None:
             first_s, last_s = time_s[0], series.end_s
-        if self.kind == "pv":  # loggers sleep through the night
+        if self.kind == "pv":  # many loggers write nothing at night
             dark = _DARK_W_M2 if series.is_weather else 0
             if not (series.values[0, used] > dark).any():
                 first_s = min(first_s, time_s[0] // DAY_S * DAY_S)
@@ -150,7 +149,7 @@ class Source:
         )
 
 
-def interpolate(known_s: np.ndarray, rows: Rows, time_s: np.ndarray) -> np.ndarray:
+def interpolate(known_s: np.ndarray, rows: RowLookup, time_s: np.ndarray) -> np.ndarray:
     """Straight lines between the `rows` at `known_s`, and the nearest row beyond them."""
     if len(known_s) == 1:
         return rows(np.zeros(len(time_s), np.intp))
@@ -161,7 +160,7 @@ def interpolate(known_s: np.ndarray, rows: Rows, time_s: np.ndarray) -> np.ndarr
     return low + (high - low) * weight[:, None]
 
 
-def hold(known_s: np.ndarray, rows: Rows, time_s: np.ndarray) -> np.ndarray:
+def hold(known_s: np.ndarray, rows: RowLookup, time_s: np.ndarray) -> np.ndarray:
     """The latest of the `rows` that begin at `known_s`."""
     latest = np.searchsorted(known_s, time_s + 1e-7, side="right") - 1
     return rows(np.maximum(latest, 0)).astype(float, copy=False)

@@ -9,7 +9,7 @@ import datetime
 import numpy as np
 
 from ..clock import DAY_S
-from ..inputs.times.stamps import EPOCH
+from ..inputs.times.stamps import midnight_s
 
 LATITUDE_DEG = 43.0
 DECLINATION_DEG = 17.0
@@ -40,18 +40,15 @@ class Noise:
         return self._table.take(index) + self._rises.take(index) * (position - node)
 
 
-def cos_zenith(time_s: np.ndarray) -> np.ndarray:
-    latitude, declination = np.radians([LATITUDE_DEG, DECLINATION_DEG])
-    hour_angle = 2 * np.pi * (time_s / 3600 - SOLAR_NOON_H) / 24
-    swing = np.cos(latitude) * np.cos(declination)
-    return np.sin(latitude) * np.sin(declination) + swing * np.cos(hour_angle)
-
-
 def clear_sky(time_s: np.ndarray) -> np.ndarray:
     """Haurwitz's (1945) clear-sky irradiance on a summer day, as a share of its noon value."""
+    latitude, declination = np.radians([LATITUDE_DEG, DECLINATION_DEG])
+    swing = np.cos(latitude) * np.cos(declination)
 
     def irradiance(at_s: np.ndarray) -> np.ndarray:
-        height = np.maximum(cos_zenith(at_s), 1e-5)
+        hour_angle = 2 * np.pi * (at_s / 3600 - SOLAR_NOON_H) / 24
+        cos_zenith = np.sin(latitude) * np.sin(declination) + swing * np.cos(hour_angle)
+        height = np.maximum(cos_zenith, 1e-5)
         return height * np.exp(-0.059 / height)
 
     return irradiance(time_s) / irradiance(np.array(SOLAR_NOON_H * 3600))
@@ -93,7 +90,7 @@ class Seasons:
     _COLDEST_DAY, _YEAR_DAYS = 20, 365.2422
 
     def __init__(self, seed: int, date: datetime.date, latitude: float) -> None:
-        self.midnight_s = (date - EPOCH.date()).days * DAY_S
+        self.midnight_s = midnight_s(date)
         self._spells = Noise(np.random.default_rng([seed, 10]), 1)
         self._hemisphere = 1 if latitude >= 0 else -1
         self._heated = float(np.interp(abs(latitude), (20, 45), (0, 1)))

@@ -12,7 +12,7 @@ import pytest
 from voltvar.errors import InputError
 from voltvar.inputs import text
 from voltvar.inputs.tables import delimited
-from voltvar.inputs.tables.table import read_table
+from voltvar.inputs.tables.containers import read_table
 from voltvar.inputs.text import read_text
 
 
@@ -157,7 +157,7 @@ def test_zoned_parquet_is_read_after_helics_was_loaded(tmp_path):
     table = pa.table({zone: pa.array(seconds, pa.timestamp("s", zone)) for zone in zones})
     pq.write_table(table, tmp_path / "t.parquet")
     code = (
-        "import helics, json, pathlib, sys; from voltvar.inputs.tables.table import read_table;"
+        "import helics, json, pathlib, sys; from voltvar.inputs.tables.containers import read_table;"
         "print(json.dumps(list(map(read_table(pathlib.Path(sys.argv[1])).texts, range(3)))))"
     )
     found = json.loads(

@@ -10,7 +10,8 @@ from typing import NamedTuple, TypeVar
 
 from ...errors import InputError, suggest
 from ...inputs.tables.cells import decimal_marks, parse_number
-from ...inputs.tables.table import Table, fold, read_table
+from ...inputs.tables.containers import read_table
+from ...inputs.tables.table import Table, fold
 from ...notes import Notes, listed
 from ..codes import PRESETS
 from ..curves import PRIORITIES, Curve

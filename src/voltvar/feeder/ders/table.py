@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError, suggest
-from ...inputs.tables.table import Table, fold, read_table
+from ...inputs.tables.containers import read_table
+from ...inputs.tables.table import Table, fold
 from ...notes import Notes, listed
 from ...scenario import Scenario
 from ...scenario.feeder import MAX_DERS

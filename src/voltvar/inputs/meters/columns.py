@@ -2,15 +2,14 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...errors import InputError
-from ..plain import Names, holds_no_series
 from ..readings import Request, usual_step_s
 from ..tables.cells import is_value
-from ..tables.table import Table, fold
+from ..tables.table import Table, fold, match_headers
 from ..times.columns import find_times
 from ..units import ENERGY_UNITS, is_reactive, split_meter_unit
 from .netting import flow_of
@@ -59,7 +58,7 @@ class MeterColumns:
     values: list[ValueColumn]
     wanted_meters: list[str]
     stated_unit: str | None  # in the text above the header
-    unused: list[str] = field(default_factory=list)
+    unused: list[str]
 
     @property
     def keys(self) -> list[int]:
@@ -74,8 +73,7 @@ def find_meter_columns(table: Table, request: Request, whole: bool = True) -> Me
     times = find_time_columns(table, request)
     if times is None:
         return None
-    names = table.names or [""] * table.width
-    taken = {*times.columns, *times.slots}
+    names, taken = table.headers, {*times.columns, *times.slots}
     free = [col for col in range(table.width) if col not in taken]
 
     def labelled(header: re.Pattern[str]) -> int | None:
@@ -87,21 +85,22 @@ def find_meter_columns(table: Table, request: Request, whole: bool = True) -> Me
     meter = _meter_column(table, times, free, category, request)
     ids = set(table.texts(meter, _SAMPLE_ROWS * 50)) if meter is not None else set()
     free = [col for col in free if col != meter]
-    known = {name.lower() for name in request.elements}
-    if len(ids) == 1 and not times.slots and _names_several(names, free, known):
+    if len(ids) == 1 and not times.slots and _names_several(names, free, request.known):
         meter, ids = None, set()  # one label, such as the site's, on a column per series
-    stated = _unit_above(table)
-    wanted = request.wanted
+    stated, wanted = _unit_above(table), request.wanted
     if times.slots:
         values = [ValueColumn(col, "", "", split_meter_unit(names[col])[1]) for col in times.slots]
     else:
         values, wanted = _value_columns(table, free, request, meter is not None, unit is not None)
     flows = {flow_of(value.measure, None) for value in values} - {"power", "other"}
     categories = set(table.texts(category, _SAMPLE_ROWS)) if category is not None else set()
-    signs = (
+    evidence = (
         times.slots,
         len(ids) > 1,
-        ids and (not whole or request.mapped or min(ids).lower() in known or min(ids).isdecimal()),
+        ids
+        and (
+            not whole or request.mapped or min(ids).lower() in request.known or min(ids).isdecimal()
+        ),
         any(v.unit in ENERGY_UNITS or is_reactive(v.unit) for v in values),
         any(split_meter_unit(names[col])[1] in ENERGY_UNITS for col in free) and not request.wanted,
         unit is not None and any(split_meter_unit(c)[1] for c in table.texts(unit, 200)),
@@ -109,11 +108,19 @@ def find_meter_columns(table: Table, request: Request, whole: bool = True) -> Me
         any(split_meter_unit(cell)[1] for cell in categories),
         flows and not any(v.unit for v in values) and (stated or times.end or times.duration),
     )
-    if not values or not any(signs):
+    if not values or not any(evidence):
         return None
     used = {value.col for value in values}
-    unused = [names[col] for col in free if col not in used and names[col]]
-    return MeterColumns(times, meter, category, unit, values, wanted, stated, unused)
+    return MeterColumns(
+        times=times,
+        meter=meter,
+        category=category,
+        unit=unit,
+        values=values,
+        wanted_meters=wanted,
+        stated_unit=stated,
+        unused=[names[col] for col in free if col not in used and names[col]],
+    )
 
 
 def _names_several(names: list[str], free: list[int], known: set[str]) -> bool:
@@ -146,7 +153,7 @@ def _meter_column(
     """The column that says whose a row is: by its header, or as it tells rows of one time apart."""
     if len(free) < 2 - bool(times.slots):
         return None
-    folded = {col: fold(table.names[col]) for col in free} if table.names else {}
+    folded = {col: fold(table.headers[col]) for col in free}
     named = [c for words in _METER_HEADERS for c in folded if re.fullmatch(words, folded[c])]
     single = None
     measured = named and any(split_meter_unit(table.names[col])[1] for col in free)
@@ -172,10 +179,9 @@ def _meter_column(
 def _separating_column(
     table: Table, times: TimeColumns, free: list[int], category: int | None, request: Request
 ) -> int | None:
-    fixed = times.columns + [category] * (category is not None)
+    fixed = [col for col in (*times.columns, category) if col is not None]
     count = min(len(table), _SAMPLE_ROWS * 10)
-    stamps = list(zip(*(table.texts(c, count) for c in fixed if c is not None), strict=True))
-    stamps = stamps or [()] * count
+    stamps = list(zip(*(table.texts(c, count) for c in fixed), strict=True)) or [()] * count
     repeats = count - len(set(stamps))
     best, fewest = None, count
     for col in free:
@@ -198,11 +204,7 @@ def _interleaved(table: Table, times: TimeColumns, labels: list[str], request: R
     """Tell meters that are read in turn: each is regular, and sparser than all together."""
     if times.slots:
         return False
-    sample = table.like(
-        [table.names[col] for col in times.start] if table.names else [],
-        [table.texts(col, len(labels)) for col in times.start],
-        [],
-    )
+    sample = table.sample(times.start, len(labels))
     try:
         found = find_times(sample, timezone=None, day_first=request.day_first)
     except InputError:
@@ -221,18 +223,19 @@ def _value_columns(
     table: Table, free: list[int], request: Request, keyed: bool, has_unit_column: bool
 ) -> tuple[list[ValueColumn], list[str]]:
     """The columns of readings, and those names of `request.wanted` that are not theirs."""
-    names = table.names or [""] * table.width
-    known = {"pv", "load", *(name.lower() for name in request.elements)}
+    names = table.headers
+    known = {"pv", "load", *request.known}
     described = {col: _describe(col, names[col], known, keyed) for col in free}
     columns_of = Counter(value.owner for value in described.values())
     for col, value in described.items():
         # In a name such as "solar farm", a word of measure is part of the name.
         if value.owner and columns_of[value.owner] == 1 and value.owner.lower() not in known:
             described[col] = replace(value, owner=split_meter_unit(names[col])[0])
-    headers = Names([names[col] or str(col + 1) for col in free]) if request.wanted else None
-    picked = {name: headers.find(name) for name in request.wanted} if headers else {}
-    others = [name for name, found in picked.items() if not found]
-    if chosen := [described[free[index]] for found in picked.values() for index in found]:
+    headers = [names[col] or str(col + 1) for col in free if request.wanted]
+    wanted = list(dict.fromkeys(request.wanted))
+    picked = match_headers(wanted, headers)
+    others = [name for name, found in zip(wanted, picked, strict=True) if not found]
+    if chosen := [described[free[index]] for found in picked for index in found]:
         # A column that the user chose is the series, whichever way its header says it flows.
         if len(chosen) == 1 or not keyed:
             chosen = [_as_chosen(value, names[value.col], keyed) for value in chosen]
@@ -240,7 +243,7 @@ def _value_columns(
 
     def may_be_read(value: ValueColumn) -> bool:
         priced = flow_of(names[value.col], None) == "other" and value.owner.lower() not in known
-        return not priced and bool(value.unit or not holds_no_series(table, value.col))
+        return not priced and bool(value.unit or table.holds_series(value.col))
 
     values = list(filter(may_be_read, described.values()))
     if any(value.unit for value in values):
@@ -250,7 +253,7 @@ def _value_columns(
     values = _energy_or_power(values, known, request.for_pv)
     active = [value for value in values if not is_reactive(value.unit)]
     if len(active) == 1 and len({value.owner for value in values}) == 2:
-        values = [ValueColumn(v.col, active[0].owner, v.measure, v.unit) for v in values]
+        values = [replace(value, owner=active[0].owner) for value in values]
     return values, others
 
 

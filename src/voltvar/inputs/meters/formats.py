@@ -1,14 +1,14 @@
 """Meter data that are no table: Green Button XML (NAESB ESPI) and Australia's NEM12.
 
-Each becomes a table with a row per reading, for `meters` to read.
+Each becomes a table with a row per reading, which is then read as any table of meters is.
 """
 
 import calendar
 import csv
 import io
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta, timezone
 from functools import cache
 from pathlib import Path
@@ -17,9 +17,8 @@ from typing import Any
 from ...clock import DAY_S
 from ...errors import InputError
 from ...notes import Notes
-from ..limits import MAX_MARKUP_CHARACTERS, MAX_NEM12_READINGS
+from ..limits import MAX_MARKUP_MIB, MAX_NEM12_READINGS, require_within
 from ..readings import Request
-from ..tables.delimited import Layout
 from ..tables.table import Table
 from ..times.stamps import EPOCH
 
@@ -27,6 +26,7 @@ _NAMES = ["meter", "category", "unit", "start", "duration (s)", "value"]
 _ESPI_UNITS = {"72": "Wh", "38": "W", "73": "varh", "63": "var"}
 _ESPI_FLOWS = {"19": "received", "4": "net"}
 _ESPI_KINDS = ("UsagePoint", "MeterReading", "ReadingType", "LocalTimeParameters")
+_SPLIT_IT = "Split it into a folder with a file per meter, or export it as a table."
 
 Row = tuple[str, str, str, str, str, str]
 
@@ -39,22 +39,12 @@ def is_nem12(text: str) -> bool:
     return bool(re.match(r'\s*"?100"?[,;\t]"?NEM12|\s*200[,;\t].*\n300[,;\t]\d{8}', text))
 
 
-def _as_table(path: Path, rows: list[Row], lines: list[int]) -> Table:
-    return Table(
-        path, Layout(_NAMES, list(map(list, zip(*rows, strict=True))), lines, ",", Notes()), "."
-    )
-
-
-def _require_room(text: str, path: Path) -> None:
-    if len(text) > MAX_MARKUP_CHARACTERS:
-        raise InputError(
-            f"{path}: such a file is read up to {MAX_MARKUP_CHARACTERS // 2**20} MiB. Split it "
-            "into a folder with a file per meter, or export it as a table."
-        )
+def _as_table(path: Path, rows: list[Row], lines: Sequence[int]) -> Table:
+    return Table(path, _NAMES, list(map(list, zip(*rows, strict=True))), lines, decimal=".")
 
 
 @dataclass
-class _Entry:
+class _EspiEntry:
     """One resource of a feed. Entries are tied together by their links."""
 
     kind: str = ""
@@ -66,15 +56,15 @@ class _Entry:
     readings: list[dict[str, str]] = field(default_factory=list)
 
 
-class _Links:
+class _EspiLinks:
     """The entries of one kind, by what may tie another entry to them."""
 
-    def __init__(self, entries: list[_Entry]) -> None:
-        self.entries, self.latest = entries, next(iter(entries), _Entry())
+    def __init__(self, entries: list[_EspiEntry]) -> None:
+        self.entries, self.latest = entries, next(iter(entries), _EspiEntry())
         self._by_address = {entry.own: entry for entry in entries if entry.own}
         self._by_related = {link: entry for entry in entries for link in entry.related}
 
-    def of(self, entry: _Entry) -> _Entry:
+    def of(self, entry: _EspiEntry) -> _EspiEntry:
         """By a link in either direction or by the address, or else by the order of the file."""
         parts = (entry.own or entry.up).split("/")
         above = ["/".join(parts[:-count]) for count in range(1, 5)]
@@ -86,9 +76,9 @@ class _Links:
 
 
 def green_button_table(text: str, path: Path, request: Request) -> Table:
-    _require_room(text, path)
+    require_within(path, len(text) / 2**20, MAX_MARKUP_MIB, "MiB", _SPLIT_IT)
     entries = list(_entries(text, path))
-    links = {kind: _Links([e for e in entries if e.kind == kind]) for kind in _ESPI_KINDS}
+    links = {kind: _EspiLinks([e for e in entries if e.kind == kind]) for kind in _ESPI_KINDS}
     names, notes = _point_names(links["UsagePoint"].entries, request), Notes()
     series: dict[tuple[str, str, str], dict[int, list[Row]]] = {}
     for entry in entries:
@@ -129,12 +119,10 @@ def green_button_table(text: str, path: Path, request: Request) -> Table:
                 notes.change("data", f"{path}: daily or longer totals of '{name}' are left out.")
             else:
                 rows += version
-    table = _as_table(path, rows, [])
-    table.notes += notes
-    return table
+    return replace(_as_table(path, rows, range(1, len(rows) + 1)), line_word="row", notes=notes)
 
 
-def _entries(text: str, path: Path) -> Iterator[_Entry]:
+def _entries(text: str, path: Path) -> Iterator[_EspiEntry]:
     from defusedxml import DefusedXmlException, ElementTree
 
     def tag(element: Any) -> str:
@@ -143,7 +131,7 @@ def _entries(text: str, path: Path) -> Iterator[_Entry]:
     def leaves(element: Any) -> dict[str, str]:
         return {tag(e): (e.text or "").strip() for e in element.iter() if not len(e)}
 
-    entry, block = _Entry(), list[dict[str, str]]()
+    entry, block = _EspiEntry(), list[dict[str, str]]()
     body = re.sub(r"^\s*<\?xml .*?\?>", "", text)  # its encoding has been dealt with
     try:
         for _, element in ElementTree.iterparse(io.StringIO(body.lstrip())):
@@ -169,7 +157,7 @@ def _entries(text: str, path: Path) -> Iterator[_Entry]:
                     entry.up += link * (relation == "up")
                     entry.related += [link] * (relation == "related" and bool(link))
                 yield entry
-                entry = _Entry()
+                entry = _EspiEntry()
             else:
                 continue
             element.clear()
@@ -182,9 +170,9 @@ def _entries(text: str, path: Path) -> Iterator[_Entry]:
     yield entry
 
 
-def _point_names(points: list[_Entry], request: Request) -> dict[int, str]:
+def _point_names(points: list[_EspiEntry], request: Request) -> dict[int, str]:
     """Each usage point's title, or the end of its address if that tells them apart better."""
-    known = {name.lower() for name in (*request.elements, *request.wanted)}
+    known = request.known | {name.lower() for name in request.wanted}
     titles, ids = [p.title for p in points], [p.own.rpartition("/")[2] for p in points]
     usable = [names for names in (titles, ids) if all(names) and len(set(names)) == len(names)]
     usable.sort(key=lambda names: not known & {name.lower() for name in names})
@@ -192,7 +180,9 @@ def _point_names(points: list[_Entry], request: Request) -> dict[int, str]:
     return dict(zip(map(id, points), (*usable, numbered)[0], strict=True))
 
 
-def _interval_cells(block: _Entry, kind: _Entry, clock: _Entry) -> Iterator[tuple[str, str, str]]:
+def _interval_cells(
+    block: _EspiEntry, kind: _EspiEntry, clock: _EspiEntry
+) -> Iterator[tuple[str, str, str]]:
     factor = 10.0 ** int(kind.fields.get("powerOfTenMultiplier") or 0)
     rules = [clock.fields.get(name) or "0" for name in ("dstStartRule", "dstEndRule")]
     standard_s, saving_s = (int(clock.fields.get(name) or 0) for name in ("tzOffset", "dstOffset"))
@@ -229,7 +219,7 @@ def _rule_time(rule: str, year: int) -> datetime | None:
 
 def nem12_table(text: str, path: Path) -> Table:
     """200 records name a meter's channel, and 300 records hold a day of it, in market time."""
-    _require_room(text, path)
+    require_within(path, len(text) / 2**20, MAX_MARKUP_MIB, "MiB", _SPLIT_IT)
     delimiter = re.findall(r"[,;\t]", text[:200])[0]
     rows, lines = list[Row](), list[int]()
     key, minutes = ("", "", ""), 0
@@ -247,11 +237,7 @@ def nem12_table(text: str, path: Path) -> Table:
                         (*key, start, str(60 * minutes), value.replace(",", ".") * (not null))
                     )
                 lines += [number] * (len(rows) - len(lines))
-                if len(rows) > MAX_NEM12_READINGS:
-                    raise InputError(
-                        f"{path}: NEM12 is read up to {MAX_NEM12_READINGS:,} readings. Split it "
-                        "into a folder with a file per meter."
-                    )
+                require_within(path, len(rows), MAX_NEM12_READINGS, "readings or more", _SPLIT_IT)
         except (IndexError, ValueError, ZeroDivisionError, csv.Error):
             raise InputError(
                 f"{path}, line {number}: this NEM12 record is cut short, or has no 200 record "

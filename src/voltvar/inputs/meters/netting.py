@@ -1,11 +1,13 @@
 """From the flows that a meter records to one active and one reactive series for it."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
 from ...errors import InputError
-from ..readings import LIGHT_QUANTITIES, Channel, Readings, Request, Rows
+from ...notes import Note, Severity, listed
+from ..readings import LIGHT_QUANTITIES, AlignedReadings, Channel, Readings, Request
 from ..units import KVAR_PER_UNIT, KW_PER_UNIT, is_reactive
 
 # The first that fits counts. E, B, Q and K with a digit are the suffixes of Australian meters,
@@ -31,7 +33,7 @@ def flow_of(label: str, unit: str | None) -> str:
     return flow
 
 
-def net_flows(rows: Rows, readings: Readings, request: Request) -> Rows:
+def net_flows(rows: AlignedReadings, readings: Readings, request: Request) -> AlignedReadings:
     """A load is what its meter takes, less what it gives back. PV is what it generates."""
     quantities = {channel.quantity for channel in rows.channels}
     plain = quantities == {"power"} and not readings.metered
@@ -43,7 +45,7 @@ def net_flows(rows: Rows, readings: Readings, request: Request) -> Rows:
             meters.setdefault(channel.name, {}).setdefault(channel.quantity, []).append(col)
     channels: list[Channel] = []
     sums: list[list[tuple[list[int], float]]] = []
-    remarks: dict[str, list[str]] = {}
+    remarks: dict[Note, list[str]] = {}
     for name, flows in meters.items():
         signs = _active_signs(flows, request.for_pv)
         if remark := _remark(signs, flows, request.for_pv):
@@ -64,18 +66,18 @@ def net_flows(rows: Rows, readings: Readings, request: Request) -> Rows:
             f"{readings.path}: it has no readings of {what}. Name another file in {request.key}, "
             f"or choose a column with {request.key}_columns."
         )
-    for name in dict.fromkeys(c.name for c in rows.channels if c.name not in meters):
-        remarks.setdefault("have no values and are left out", []).append(name)
+    if empty := [channel.name for channel in rows.channels if channel.name not in meters]:
+        remarks[Note("data", "have no values and are left out", Severity.CHANGE)] = empty
     for remark, names in remarks.items():
-        such_as = f", such as '{names[0]}'," if names[0] else ""
-        readings.notes.info("data", f"{readings.path}: {len(names):,} meter(s){such_as} {remark}.")
+        which = listed(names, noun="meter", quoted=True) if any(names) else "1 meter(s)"
+        readings.notes.append(remark._replace(text=f"{readings.path}: {which} {remark.text}."))
 
     values = np.empty((len(rows.time_s), len(sums)), rows.values.dtype, order="F")
     for place, ((columns, sign), *others) in enumerate(sums):
         values[:, place] = sign * _joined(rows, columns, readings, request)
         for columns, sign in others:  # exports and controlled loads often have no row when idle
             values[:, place] += sign * np.nan_to_num(_joined(rows, columns, readings, request))
-    return Rows(rows.time_s, values, channels, rows.step_s, rows.ready_s, rows.end_s)
+    return replace(rows, values=values, channels=channels)
 
 
 def _active_signs(flows: dict[str, list[int]], for_pv: bool) -> dict[str, float]:
@@ -89,18 +91,26 @@ def _active_signs(flows: dict[str, list[int]], for_pv: bool) -> dict[str, float]
     return {flow: sign for flow, sign in signs.items() if flow in flows}
 
 
-def _remark(signs: dict[str, float], flows: dict[str, list[int]], for_pv: bool) -> str | None:
+def _remark(signs: dict[str, float], flows: dict[str, list[int]], for_pv: bool) -> Note | None:
+    """What to say of a meter, as the end of a sentence that names all such meters."""
     if not signs:
-        return f"record no {'generation' if for_pv else 'consumption'} and are left out"
-    if for_pv:
-        surplus = "export" in signs
-        return "record only export, which is less than the PV's output" if surplus else None
+        what = "generation" if for_pv else "consumption"
+        return Note("data", f"record no {what} and are left out", Severity.CHANGE)
+    if for_pv and "export" in signs:
+        return Note("data", "record only export, which is less than the PV's output")
     if "export" in signs or "net" in signs:
-        return "give import less export, so PV behind them is in the load and should not be a DER"
-    return "also record generation, which is no part of the load" if "generation" in flows else None
+        return Note(
+            "data",
+            "give import less export, so PV behind them is in the load and should not be a DER",
+        )
+    if "generation" in flows and not for_pv:
+        return Note("data", "also record generation, which is no part of the load", Severity.CHANGE)
+    return None
 
 
-def _joined(rows: Rows, columns: list[int], readings: Readings, request: Request) -> np.ndarray:
+def _joined(
+    rows: AlignedReadings, columns: list[int], readings: Readings, request: Request
+) -> np.ndarray:
     """One flow in kW or kvar. Its channels, such as actual and estimated, may take turns."""
     total = np.full(len(rows.time_s), np.nan)
     for col in columns:

@@ -7,9 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import InputError
-from ...notes import Notes
-from ..limits import MAX_METER_READINGS, MAX_METER_TIMES
-from ..plain import LOGGER_BLANKS
+from ..limits import MAX_METER_READINGS, MAX_METER_TIMES, require_within
+from ..tables.cells import LOGGER_BLANKS
 from ..tables.table import Cells, Table
 
 # Above this many values they are kept in single precision, which is still finer than any meter.
@@ -34,7 +33,7 @@ class _Distinct:
         cells, first, own = table.distinct(self.columns)
         codes, before = self.codes, len(self.codes)
         known = np.array([codes.setdefault(row, len(codes)) for row in cells], np.int32)
-        self.numbers += table.row_numbers(first[known >= before])
+        self.numbers += [table.lines[row] for row in first[known >= before].tolist()]
         return known[own]
 
 
@@ -42,29 +41,22 @@ class Stack:
     """Keeps of each row only its values and two small numbers, for its stamp and for its key."""
 
     def __init__(self, head: Table, stamp: list[int], key: list[int], values: list[int]) -> None:
-        self.head, self.notes = head, Notes()
+        self.head = head
         self.stamps, self.keys, self._values = _Distinct(stamp), _Distinct(key), values
         self._pieces: list[_Piece] = []
         self._size = 0
 
     def add(self, table: Table) -> None:
         self._size += len(table) * len(self._values)
-        self.require(self._size, MAX_METER_READINGS, "readings")
+        require_within(table.path, self._size, MAX_METER_READINGS, "readings or more")
         values = table.block(self._values, np.float32 if self._size > _DOUBLE_VALUES else float)
         for blank in (*LOGGER_BLANKS, np.inf, -np.inf):
             values[values == blank] = np.nan
-        numbers = table.lines or range(table.layout.start + 1, table.layout.start + 1 + len(table))
-        self._pieces.append(_Piece(self.stamps.add(table), self.keys.add(table), values, numbers))
-        self.require(len(self.stamps.codes), MAX_METER_TIMES, "different times")
-        self.require(len(self.keys.codes), MAX_METER_TIMES // 10, "meters and channels")
-        self.notes += table.notes
-
-    def require(self, count: int, limit: int, what: str) -> None:
-        if count > limit:
-            raise InputError(
-                f"{self.head.path}: it has more than the limit of {limit:,} {what}. "
-                "Keep only the part that the study needs."
-            )
+        self._pieces.append(
+            _Piece(self.stamps.add(table), self.keys.add(table), values, table.lines)
+        )
+        require_within(table.path, len(self.stamps.codes), MAX_METER_TIMES, "times or more")
+        require_within(table.path, len(self.keys.codes), MAX_METER_TIMES // 10, "channels or more")
 
     def in_use(self) -> tuple[np.ndarray, np.ndarray]:
         """Whether each stamp, and each key, is on a row with a value."""
@@ -77,7 +69,7 @@ class Stack:
     def stamps_of(self, key: int) -> np.ndarray:
         return np.concatenate([piece.stamp[piece.key == key] for piece in self._pieces])
 
-    def part_repeats(self, time_s: np.ndarray, repeat_s: np.ndarray, descending: bool) -> None:
+    def separate_repeats(self, time_s: np.ndarray, repeat_s: np.ndarray, descending: bool) -> None:
         """Where the clocks went back, a key's second row at a time gets a stamp of its own.
 
         That stamp's code is the first one's plus the number of stamps.
@@ -93,7 +85,12 @@ class Stack:
     def gather(self, row_of_stamp: np.ndarray, column_of_key: np.ndarray) -> np.ndarray:
         """Values by column, value and row. Stamps and keys with a negative place are left out."""
         shape = (int(column_of_key.max()) + 1, len(self._values), int(row_of_stamp.max()) + 1)
-        self.require(shape[0] * shape[1] * shape[2], MAX_METER_READINGS, "meters times instants")
+        require_within(
+            self.head.path,
+            shape[0] * shape[1] * shape[2],
+            MAX_METER_READINGS,
+            "meters times instants",
+        )
         array = np.full(shape, np.nan, self._pieces[-1].values.dtype)
         given = 0
         while self._pieces:
@@ -109,7 +106,7 @@ class Stack:
                 self._refuse_twice(piece, int(kept[clash.any(axis=1).argmax()]))
             given += int(known.sum())
         if twice := given - sum(int((~np.isnan(part)).sum()) for part in array):
-            self.notes.change(
+            self.head.notes.change(
                 "data", f"{self.head.path}: {twice:,} reading(s) are there twice, and count once."
             )
         return array
@@ -117,7 +114,7 @@ class Stack:
     def _refuse_twice(self, piece: _Piece, row: int) -> None:
         key = " ".join(list(self.keys.codes)[piece.key[row]])
         stamp = " ".join(list(self.stamps.codes)[piece.stamp[row] % len(self.stamps.codes)])
-        where = self.head.like([], [[""]], [piece.numbers[row]]).where(0)
+        where = self.head.at_line(piece.numbers[row])
         raise InputError(
             f"{where}: another row has a different reading{f' of {key!r}' * bool(key)} at {stamp}. "
             "Set files.timezone if the clocks went back here, or else remove one of the rows. If "

@@ -8,17 +8,17 @@ from unicodedata import normalize
 import numpy as np
 
 from ...errors import InputError
-from ...notes import Notes
+from ...notes import Notes, listed
 from ..limits import MAX_METER_READINGS
-from ..plain import pick
 from ..readings import Channel, Readings, Request, usual_step_s
 from ..tables.cells import is_value
-from ..tables.table import Cells, Table
+from ..tables.table import Cells, Table, pick
+from ..times.zones import Times
 from ..units import is_reactive, split_meter_unit
 from .columns import MeterColumns, ValueColumn, counts_up
 from .netting import flow_of
 from .stacking import Stack
-from .timing import Timing, read_timing
+from .timing import read_timing
 
 _CAPTION = re.compile(r"[^\W\d]+ [^\W\d]+ ")
 
@@ -35,30 +35,21 @@ def read_meters(
         raise InputError(f"{head.where(0)}: there are no readings. Add them, or name another file.")
     notes = Notes()
     if columns.unused:
-        listed = ", ".join(map(repr, columns.unused[:12])) + ", ..." * (len(columns.unused) > 12)
-        notes.change("data", f"{head.path}: the column(s) {listed} are not used.")
+        unused = listed(columns.unused, 12, quoted=True)
+        notes.change("data", f"{head.path}: the column(s) {unused} are not used.")
     channels, column_of_key = _channels(stack, keys_used, columns, request, notes)
-    timing, kept = _timing(stack, stamps_used, columns, request)
+    times, kept = _timing(stack, stamps_used, columns, request)
     if columns.times.slots:
-        timing, values = _by_slot(stack, timing, kept, column_of_key)
+        times, values = _by_slot(stack, times, kept, column_of_key)
     else:
-        timing, values = _by_stamp(stack, timing, kept, column_of_key, notes)
-    notes[:0] = head.notes + stack.notes + timing.times.notes
-    return Readings(
-        head.path,
-        timing.times,
-        values,
-        channels,
-        notes,
-        timing.stamps,
-        timing.span_s,
-        metered=columns.meter is not None,
-    )
+        times, values = _by_stamp(stack, times, kept, column_of_key, notes)
+    notes = head.notes + times.notes + notes
+    return Readings(head.path, times, values, channels, notes, metered=columns.meter is not None)
 
 
 def _timing(
     stack: Stack, used: np.ndarray, columns: MeterColumns, request: Request
-) -> tuple[Timing, np.ndarray]:
+) -> tuple[Times, np.ndarray]:
     """The times of the stamps, and which stamps those are. Captions between rows have none."""
     head, cells = stack.head, list(stack.stamps.codes)
     kept = np.array(
@@ -68,41 +59,40 @@ def _timing(
             if used[code] or (all(map(is_value, row)) and not _CAPTION.match(" ".join(row)))
         ]
     )
-    table = head.like(
-        [head.names[col] for col in stack.stamps.columns] if head.names else [],
-        [[cells[code][index] for code in kept] for index in range(len(cells[0]))] or [[""]],
-        [stack.stamps.numbers[code] for code in kept],
+    table = replace(
+        head,
+        names=[head.names[col] for col in stack.stamps.columns if head.names],
+        columns=[[cells[code][index] for code in kept] for index in range(len(cells[0]))] or [[""]],
+        lines=[stack.stamps.numbers[code] for code in kept],
     )
     return read_timing(table, columns.times, head, request), kept
 
 
 def _by_stamp(
-    stack: Stack, timing: Timing, kept: np.ndarray, column_of_key: np.ndarray, notes: Notes
-) -> tuple[Timing, np.ndarray]:
-    count, times = len(stack.stamps.codes), timing.times
-    # The second half is for each stamp's second coming, when the clocks go back.
+    stack: Stack, times: Times, kept: np.ndarray, column_of_key: np.ndarray, notes: Notes
+) -> tuple[Times, np.ndarray]:
+    count = len(stack.stamps.codes)
+    # The second half is for the repeat of each stamp, when the clocks go back.
     time_s, span_s, repeat_s = np.full(2 * count, np.nan), np.zeros(2 * count), np.zeros(count)
     time_s[kept] = times.time_s
-    span_s[kept] = span_s[kept + count] = 0 if timing.span_s is None else timing.span_s
+    span_s[kept] = span_s[kept + count] = 0 if times.span_s is None else times.span_s
     if times.repeat_s is not None and times.repeat_s.any():
         repeat_s[kept] = times.repeat_s
         time_s[count:] = np.where(repeat_s > 0, time_s[:count] + repeat_s, np.nan)
-        stack.part_repeats(time_s[:count], repeat_s, times.time_s[0] > times.time_s[-1])
+        stack.separate_repeats(time_s[:count], repeat_s, times.time_s[0] > times.time_s[-1])
     real = ~np.isnan(time_s)
     meters = int(column_of_key.max()) + 1
     if meters > 1 and real.sum() * meters > MAX_METER_READINGS // 10:
-        _align(time_s, stack, int(column_of_key.argmax()), notes)
+        _snap_to_grid(time_s, stack, int(column_of_key.argmax()), notes)
     pairs, place = np.unique(time_s[real] + 1j * span_s[real], return_inverse=True)
     row_of_stamp = np.full(2 * count, -1, np.int32)
     row_of_stamp[real] = place
     values = stack.gather(row_of_stamp, column_of_key).reshape(-1, len(pairs)).T
-    times = replace(times, time_s=pairs.real.copy())
-    return Timing(
-        times, timing.stamps, None if timing.span_s is None else pairs.imag.copy()
-    ), values
+    spans_s = None if times.span_s is None else pairs.imag.copy()
+    return replace(times, time_s=pairs.real.copy(), span_s=spans_s), values
 
 
-def _align(time_s: np.ndarray, stack: Stack, key: int, notes: Notes) -> None:
+def _snap_to_grid(time_s: np.ndarray, stack: Stack, key: int, notes: Notes) -> None:
     """Many meters that each have their own times are put on one grid, to fit in memory."""
     own_s = np.unique(time_s[stack.stamps_of(key)])
     if len(own_s) < 2 or np.isfinite(time_s).sum() < 5 * len(own_s):
@@ -119,9 +109,9 @@ def _align(time_s: np.ndarray, stack: Stack, key: int, notes: Notes) -> None:
 
 
 def _by_slot(
-    stack: Stack, timing: Timing, kept: np.ndarray, column_of_key: np.ndarray
-) -> tuple[Timing, np.ndarray]:
-    by_day_s = timing.times.time_s.reshape(len(kept), -1)
+    stack: Stack, times: Times, kept: np.ndarray, column_of_key: np.ndarray
+) -> tuple[Times, np.ndarray]:
+    by_day_s = times.time_s.reshape(len(kept), -1)
     # One day may be spelled in several ways.
     _, first, day = np.unique(np.nanmin(by_day_s, axis=1), return_index=True, return_inverse=True)
     row_of_stamp = np.full(len(stack.stamps.codes), -1, np.int32)
@@ -129,9 +119,9 @@ def _by_slot(
     array = stack.gather(row_of_stamp, column_of_key)
     time_s = by_day_s[first].T.ravel()
     order = np.argsort(time_s)[: np.isfinite(time_s).sum()]
-    assert timing.span_s is not None
-    timing = Timing(replace(timing.times, time_s=time_s[order]), "start", timing.span_s[order])
-    return timing, array.reshape(len(array), -1)[:, order].T
+    assert times.span_s is not None
+    times = replace(times, time_s=time_s[order], span_s=times.span_s[order])
+    return times, array.reshape(len(array), -1)[:, order].T
 
 
 def _channels(
@@ -143,7 +133,7 @@ def _channels(
     keys = [_key_parts(cells, columns) for cells in stack.keys.codes]
     for code, (meter, _, _) in enumerate(keys):
         if used[code] and columns.meter is not None and not meter:
-            where = head.like([], [[""]], [stack.keys.numbers[code]]).where(0)
+            where = head.at_line(stack.keys.numbers[code])
             raise InputError(f"{where}: the reading has no meter. Name it, or remove the row.")
     order = np.flatnonzero(used).tolist()
     if columns.wanted_meters:
@@ -175,15 +165,15 @@ def _channels(
                 channel = _in_kwh(channel, category, columns, stack, request)
             channels.append(channel)
     if left_out:
-        kinds = ", ".join(map(repr, list(dict.fromkeys(left_out))[:5]))
         notes.change(
             "data",
-            f"{path}: the rows of {kinds} are not electric power or energy, and are left out.",
+            f"{path}: the rows of {listed(left_out, quoted=True)} are not electric power or "
+            "energy, and are left out.",
         )
     if not channels:
         raise InputError(
             f"{path}: it has no readings of electric power or energy"
-            f"{f', only {left_out[0]!r}' if left_out else ''}. Check the file and "
+            f"{f', only {listed(left_out, quoted=True)}' if left_out else ''}. Check the file and "
             f"{request.key}_columns."
         )
     if assumed:

@@ -7,12 +7,11 @@ import numpy as np
 
 from ...clock import DAY_S
 from ...errors import InputError
-from ...notes import Notes
 from ..readings import Request, usual_step_s
-from ..tables.table import Table, fold
+from ..tables.table import Table, fold, positions
 from ..times.columns import find_times, time_columns
-from ..times.stamps import EPOCH, Stamps, has_date, is_clock, parse_stamps, zone_offsets
-from ..times.zones import Times, find_zone, since_midnight
+from ..times.stamps import Stamps, has_date, is_clock, midnight_s, parse_stamps
+from ..times.zones import STAMP_SHARE, Times, find_zone, since_midnight, zone_offsets
 from ..units import split_meter_unit
 
 _START_WORDS = {"start", "starting", "begin", "beginning", "from", "von", "beginn", "hb"}
@@ -48,25 +47,17 @@ class TimeColumns:
         return list(dict.fromkeys(self.start + self.end + self.duration + self.number))
 
 
-@dataclass(frozen=True)
-class Timing:
-    times: Times
-    stamps: str | None
-    span_s: np.ndarray | None
-
-
 def words_of(header: str) -> list[str]:
     return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header).lower())
 
 
 def find_time_columns(table: Table, request: Request) -> TimeColumns | None:
     """None for a table without times."""
-    names = table.names or [""] * table.width
+    names = table.headers
     slots = [col for col, name in enumerate(names) if name[:1].isdigit() and _slot_text(name)]
     slots = slots if len(slots) > 1 else []
-    in_slots = set(slots)
     # In a wide table, times stand at one side or the other.
-    others = [col for col in range(table.width) if col not in in_slots]
+    others = sorted(set(range(table.width)) - set(slots))
     others = others if len(others) < 60 else others[:50] + others[-10:]
     dated = [col for col in others if not _BOOKKEEPING.search(names[col])]
     others = dated if len(dated) > 1 else others
@@ -95,8 +86,7 @@ def find_time_columns(table: Table, request: Request) -> TimeColumns | None:
         c for c in starts if firsts[c].isdecimal() or (has_date(firsts[c]) and ":" in firsts[c])
     ]
     rest = starts + [col for col in rest if col not in starts]
-    sample = table.like([names[c] for c in rest], [table.texts(c, 50) for c in rest], [])
-    start = whole[:1] or [rest[index] for index in time_columns(sample)] if rest else []
+    start = whole[:1] or [rest[index] for index in time_columns(table.sample(rest, 50))]
     if slots:
         return TimeColumns([] if has_date(names[slots[0]]) else start, slots=slots)
     if not start:
@@ -134,31 +124,31 @@ def _slot_text(header: str) -> str | None:
 
 def _numbered_slots(names: list[str], request: Request) -> list[int]:
     """Columns such as HE1 to HE24, or 1 to 48, which make a day."""
-    by_prefix: dict[str, list[int]] = {}
-    for col, name in enumerate(names[:400]):
-        if match := re.fullmatch(r"(\D*)\d+(\D*)", name):
-            by_prefix.setdefault(f"{match[1]}#{match[2]}", []).append(col)
-    known = {name.lower() for name in request.elements}
-    for columns in by_prefix.values():
+    # Columns of one family differ only in their one number.
+    matches = (re.fullmatch(r"(\D*)\d+(\D*)", name) for name in names[:400])
+    families = positions(f"{match[1]}#{match[2]}" if match else "" for match in matches)
+    families.pop("", None)
+    for columns in families.values():
         numbers = [int(re.sub(r"\D", "", names[col])[:9]) for col in columns]
-        loads = all(split_meter_unit(names[col])[0].lower() in known for col in columns)
+        loads = all(split_meter_unit(names[col])[0].lower() in request.known for col in columns)
         if len(columns) in _PER_DAY and numbers == sorted(set(numbers)) and not loads:
             return columns
     return []
 
 
-def read_timing(stamps: Table, columns: TimeColumns, head: Table, request: Request) -> Timing:
+def read_timing(stamps: Table, columns: TimeColumns, head: Table, request: Request) -> Times:
     """The times of a table of different stamps, which has the `columns.columns` of `head`.
 
     With slots there is a time for each stamp and slot, NaN where the clocks skip it.
     """
     cells = {col: stamps.texts(index) for index, col in enumerate(columns.columns)}
     names = dict(zip(columns.columns, stamps.names, strict=False))
-    numbers = stamps.row_numbers(np.arange(len(stamps)))
 
     def parse(which: list[int], half: int, timezone: str | None) -> Times:
         texts = [
-            [_halves(cell)[half] for cell in cells[col]] if col in ranged else cells[col]
+            [_halves(cell)[half] for cell in cells[col]]
+            if col in columns.start and col in columns.end
+            else cells[col]
             for col in which
         ]
         headers = [
@@ -168,7 +158,7 @@ def read_timing(stamps: Table, columns: TimeColumns, head: Table, request: Reque
             for c in which
             if names
         ]
-        table = stamps.like(headers, texts, numbers)
+        table = replace(stamps, names=headers, columns=texts)
         times = find_times(
             table,
             timezone=timezone,
@@ -180,7 +170,6 @@ def read_timing(stamps: Table, columns: TimeColumns, head: Table, request: Reque
             raise InputError(f"{table.where(0, 0)}: '{texts[0][0]}' is not a time. Correct it.")
         return times
 
-    ranged = set(columns.start) & set(columns.end)
     if columns.slots:
         days = parse(columns.start, 0, None) if columns.start else Times(np.zeros(1), [])
         return _slot_timing(days, columns, head, request)
@@ -189,11 +178,11 @@ def read_timing(stamps: Table, columns: TimeColumns, head: Table, request: Reque
     times = parse(columns.start, 0, request.timezone)
     if columns.end:
         span_s = _span_s(parse(columns.start, 0, None), parse(columns.end, 1, None), stamps)
-        return Timing(times, "start", span_s)
+        return replace(times, stamps="start", span_s=span_s)
     if columns.duration:
         span_s = _duration_s(stamps, columns.columns.index(columns.duration[0]))
-        return Timing(times, request.stamps or columns.stamps or "start", span_s)
-    return Timing(times, columns.stamps, None)
+        return replace(times, stamps=request.stamps or columns.stamps or "start", span_s=span_s)
+    return replace(times, stamps=columns.stamps)
 
 
 def _span_s(starts: Times, ends: Times, table: Table) -> np.ndarray:
@@ -236,7 +225,7 @@ def _duration_s(table: Table, col: int) -> np.ndarray:
     return span_s
 
 
-def _numbered_timing(days: Times, table: Table, request: Request) -> Timing:
+def _numbered_timing(days: Times, table: Table, request: Request) -> Times:
     """Intervals that are counted through the day, from 0 or from 1."""
     number, header = table.numbers(table.width - 1), fold(table.names[-1])
     ending = "ending" in header or header == "he"
@@ -244,11 +233,10 @@ def _numbered_timing(days: Times, table: Table, request: Request) -> Timing:
         ending or (request.stamps == "end") or (number.min() > 0 and number.max() in _PER_DAY)
     )
     hourly = header.startswith(("hour", "hr", "h", "stunde")) and header != "halfhour"
-    notes = Notes()
     if hourly:
         step_s = _HOUR_S
         if not from_one and not request.stamps and number.min() > 0 and "beg" not in header:
-            notes.info(
+            table.notes.info(
                 "data",
                 f"{table.path}: hour 1 is taken to start at 01:00. If it ends then, set "
                 f'{request.key}_stamps = "end".',
@@ -262,19 +250,19 @@ def _numbered_timing(days: Times, table: Table, request: Request) -> Timing:
                 f"counted to {number.max():g}. Set {request.key}_step to their length."
             )
         step_s = request.step_s or DAY_S / count
-    times = _on_the_clock(days, days.time_s + (number - from_one) * step_s, table, request)
-    return Timing(replace(times, notes=times.notes + notes), "start", np.full(len(number), step_s))
+    start_s = days.time_s + (number - from_one) * step_s
+    return _on_the_clock(days, start_s, step_s, table, request)
 
 
-def _slot_timing(days: Times, columns: TimeColumns, head: Table, request: Request) -> Timing:
+def _slot_timing(days: Times, columns: TimeColumns, head: Table, request: Request) -> Times:
     headers = [head.names[col] for col in columns.slots]
-    texts, notes = [_slot_text(header) or "" for header in headers], Notes()
+    texts = [_slot_text(header) or "" for header in headers]
     if not all(texts):
         step_s = DAY_S / len(headers)
         start_s = np.arange(len(headers)) * step_s
     else:
-        stamped = head.like(
-            ["time"], [texts], [head.row_numbers(np.zeros(1, int))[0] - 1] * len(texts)
+        stamped = replace(
+            head, names=["time"], columns=[texts], lines=[head.lines[0] - 1] * len(texts)
         )
         found = find_times(stamped, timezone=None, day_first=request.day_first)
         assert found is not None
@@ -287,23 +275,24 @@ def _slot_timing(days: Times, columns: TimeColumns, head: Table, request: Reques
         ranges = _RANGE.fullmatch(split_meter_unit(headers[0])[0])
         stamps = "start" if ranges else request.stamps or ("end" if closes_day else "start")
         if not (ranges or request.stamps or closes_day or start_s[0] == 0):
-            notes.info(
+            head.notes.info(
                 "data",
                 f"{head.path}: each column's time is taken as the start of its interval. "
                 f'If it is the end, set {request.key}_stamps = "end".',
             )
-        start_s = start_s - step_s * {"start": 0, "middle": 0.5, "end": 1}[stamps]
-    times = _on_the_clock(days, (days.time_s[:, None] + start_s).ravel(), head, request)
-    span_s = np.full(len(times.time_s), step_s)
-    return Timing(replace(times, notes=times.notes + notes), "start", span_s)
+        start_s = start_s - step_s * STAMP_SHARE[stamps]
+    return _on_the_clock(days, (days.time_s[:, None] + start_s).ravel(), step_s, head, request)
 
 
-def _on_the_clock(days: Times, wall_s: np.ndarray, table: Table, request: Request) -> Times:
-    """Times counted on the wall clock. A day has all of them, even if the clocks skip some."""
+def _on_the_clock(
+    days: Times, wall_s: np.ndarray, step_s: float, table: Table, request: Request
+) -> Times:
+    """Intervals that start at wall-clock times. A day has all, even if the clocks skip some."""
+    span_s = np.full(len(wall_s), step_s)
     zone = find_zone(request.timezone, table.path)
     if not (zone and days.first_day) or days.zone or days.typical:
-        return replace(days, time_s=wall_s, repeat_s=None)
-    wall_s = wall_s + (days.first_day - EPOCH.date()).days * DAY_S
+        return replace(days, time_s=wall_s, repeat_s=None, stamps="start", span_s=span_s)
+    wall_s = wall_s + midnight_s(days.first_day)
     real = ~np.less(*zone_offsets(wall_s, zone))
     if not real.any():
         raise InputError(f"{table.path}: clocks in {zone.key} skip all of its times. Check them.")
@@ -315,4 +304,4 @@ def _on_the_clock(days: Times, wall_s: np.ndarray, table: Table, request: Reques
         times.notes.change(
             "data", f"{table.path}: readings in the hour that the clocks skip are left out."
         )
-    return replace(times, time_s=time_s, repeat_s=repeat_s)
+    return replace(times, time_s=time_s, repeat_s=repeat_s, stamps="start", span_s=span_s)

@@ -27,6 +27,15 @@ def new_context(owner: object) -> Any:
     return dss
 
 
+def calculate(expression: str) -> float:
+    """The number that the engine makes of a value such as "(2 3 *)"."""
+    owner: set[None] = set()  # any object that can be weakly referred to
+    parser = new_context(owner).Parser
+    parser.CmdString = f"x={expression}"
+    _ = parser.NextParam
+    return float(parser.DblValue)
+
+
 def _free(direct: Any, dss: Any) -> None:
     """Each binding lists its contexts under weak keys that the values keep alive for ever."""
     util = dss._api_util

@@ -1,9 +1,11 @@
 """Limits on the counts by which OpenDSS sizes its arrays. It crashes when it cannot have one."""
 
 import re
+from contextlib import suppress
 
 from ...errors import InputError
 from ...notes import Notes
+from .context import DSSException, calculate
 from .syntax import Param, write_value
 
 MAX_SHAPE_POINTS = 40_000_000  # a year at one second fits
@@ -78,22 +80,12 @@ class Counts:
 
 
 def _number(param: Param, where: str) -> float:
+    """The value of a count, or 0 if the engine is going to refuse it."""
     value = param.value.strip().lower()
     unit = _SECONDS.get(value[-1:], 0) if param.name.endswith("windowlen") else 0
-    try:
+    with suppress(ValueError):
         return float(value[:-1]) * unit if unit else float(value)
-    except ValueError:
-        pass
-    if not param.quote or not re.search(r"\d", value):
-        return 0  # the engine refuses it
-    from .context import DSSException, new_context
-
-    # A value in brackets may be a calculation.
-    owner = Counts(Notes())
-    parser = new_context(owner).Parser
-    try:
-        parser.CmdString = "x=" + write_value(param.value, param.quote, where)
-        _ = parser.NextParam
-        return float(parser.DblValue)
-    except DSSException:
-        return 0
+    if param.quote and re.search(r"\d", value):  # a value in brackets may be a calculation
+        with suppress(DSSException):
+            return calculate(write_value(param.value, param.quote, where))
+    return 0

@@ -6,6 +6,7 @@ import tempfile
 import unicodedata
 from array import array
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 from ...errors import InputError, suggest
@@ -25,9 +26,9 @@ class ModelFiles:
         self.root = master.parent
         self.read: dict[Path, None] = {}
         self._scratch, self._encoding, self._notes = scratch, encoding, notes
-        self._listings: dict[Path, dict[str, list[str]]] = {}
-        self._copies: dict[tuple[Path, bool], str] = {}
-        self._doubles: dict[Path, str | None] = {}
+        # A model names the same folders and data files many times over.
+        self._listing = cache(_listing)
+        self.for_engine, self.as_doubles = cache(self._for_engine), cache(self._as_doubles)
 
     def find(
         self, name: str, folders: list[Path], where: str, *, folder: bool = False
@@ -71,35 +72,31 @@ class ModelFiles:
         text, notes = decode(_without_stray_nuls(read_bytes(path)), path, self._encoding)
         # Accents in comments are common, and not worth a note.
         if notes and not re.sub(r"(!|//).*", "", text).isascii():
-            self._notes.extend(notes)
+            self._notes.info("model", notes[0].text)
         return text
 
-    def for_engine(self, path: Path, *, binary: bool) -> str:
+    def _for_engine(self, path: Path, *, binary: bool) -> str:
         """Return an absolute path at which the engine can read a data file, copied if need be."""
-        if (path, binary) not in self._copies:
-            self.read[path] = None
-            clean = data = read_bytes(path)
-            if not binary:
-                clean = decode(_without_stray_nuls(data), path, self._encoding)[0].encode()
-                data = data.replace(b"\r\n", b"\n")
-            if clean == data and _PLAIN_PATH.fullmatch(str(path)):
-                self._copies[path, binary] = str(path)
-            else:
-                self._copies[path, binary] = self._copy(clean, path)
-        return self._copies[path, binary]
+        self.read[path] = None
+        clean = data = read_bytes(path)
+        if not binary:
+            clean = decode(_without_stray_nuls(data), path, self._encoding)[0].encode()
+            data = data.replace(b"\r\n", b"\n")
+        usable = clean == data and _PLAIN_PATH.fullmatch(str(path))
+        return str(path) if usable else self._copy(clean, path)
 
-    def as_doubles(self, path: Path) -> str | None:
+    def _as_doubles(self, path: Path) -> str | None:
         """Return a binary copy of a long column of plain numbers, or None for any other file.
 
         The engine reads it many times faster, and a feeder may have thousands of yearly shapes.
         """
-        if path not in self._doubles:
-            data, self._doubles[path] = read_bytes(path).replace(b"\r\n", b"\n"), None
-            if data.count(b"\n") >= _LONG_ROWS and not data.translate(None, b"0123456789+-.eE\n"):
-                with suppress(ValueError):  # a blank line, for one, is left to the engine
-                    values = array("d", map(float, data.removesuffix(b"\n").split(b"\n")))
-                    self.read[path], self._doubles[path] = None, self._copy(values.tobytes(), path)
-        return self._doubles[path]
+        data = read_bytes(path).replace(b"\r\n", b"\n")
+        if data.count(b"\n") >= _LONG_ROWS and not data.translate(None, b"0123456789+-.eE\n"):
+            with suppress(ValueError):  # a blank line, for one, is left to the engine
+                values = array("d", map(float, data.removesuffix(b"\n").split(b"\n")))
+                self.read[path] = None
+                return self._copy(values.tobytes(), path)
+        return None
 
     def _copy(self, data: bytes, source: Path) -> str:
         try:
@@ -123,12 +120,11 @@ class ModelFiles:
             if fits(path / part):
                 path /= part
                 continue
-            listing = self._listing(path)
             spellings = (part, part + ".dss") if is_file else (part,)
             found = [
                 name
                 for word in spellings
-                for name in listing.get(_fold(word), [])
+                for name in self._listing(path).get(_fold(word), [])
                 if fits(path / name)
             ]
             if not found:
@@ -141,23 +137,19 @@ class ModelFiles:
             path /= found[0]
         return path if os.path.isdir(path) == folder else None
 
-    def _listing(self, folder: Path) -> dict[str, list[str]]:
-        if folder not in self._listings:
-            listing = self._listings[folder] = {}
-            try:
-                names = sorted(os.listdir(folder))
-            except OSError:
-                names = []
-            for name in names:
-                listing.setdefault(_fold(name), []).append(name)
-        return self._listings[folder]
+
+def _listing(folder: Path) -> dict[str, list[str]]:
+    """A folder's entries, by their names as Windows compares them."""
+    listing: dict[str, list[str]] = {}
+    with suppress(OSError):
+        for name in sorted(os.listdir(folder)):
+            listing.setdefault(_fold(name), []).append(name)
+    return listing
 
 
 def _without_stray_nuls(data: bytes) -> bytes:
     """Some exporters leave a NUL at a line's end. Where they are many, the file is UTF-16."""
-    if b"\x00" not in data:
-        return data
-    clean = _NULS_AT_AN_END.sub(b"", data)
+    clean = _NULS_AT_AN_END.sub(b"", data) if b"\x00" in data else data
     return clean if b"\x00" not in clean else data
 
 

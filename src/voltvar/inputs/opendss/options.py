@@ -1,4 +1,4 @@
-"""What becomes of each of OpenDSS's `Set` options."""
+"""What becomes of OpenDSS's commands, and of each of its `Set` options."""
 
 import re
 
@@ -7,7 +7,12 @@ def _words(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-# Given to the engine. Those of the iteration hold only while the script itself runs.
+# Commands that name no file, and are given to the engine as they are.
+PLAIN_COMMANDS = _words("""
+    calcvoltagebases setkvbase buildy makebuslist reprocessbuses allocateloads makeposseq reduce
+    reconductor remove setbusxy setloadandgenkv enable disable open close
+""")
+# Options that are given to the engine. Those of the iteration hold only while the script runs.
 PASSED = _words("""
     tolerance maxiterations miniterations algorithm maxcontroliter loadmodel loadmult genmult year
     %growth normvminpu normvmaxpu emergvminpu emergvmaxpu %normal voltagebases controlmode

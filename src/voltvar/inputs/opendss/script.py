@@ -12,25 +12,31 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ...errors import InputError, suggest
-from ...notes import Notes
+from ...notes import Notes, listed
 from .counts import Counts
 from .files import ModelFiles
-from .options import NAMED, PASSED, READ, shape_mode
-from .syntax import RENAMED, Names, Param, expand, split_params, statements, vocabulary, write_value
+from .options import NAMED, PASSED, PLAIN_COMMANDS, READ, shape_mode
+from .syntax import (
+    RENAMED,
+    Keywords,
+    Param,
+    expand,
+    split_params,
+    statements,
+    vocabulary,
+    write_value,
+)
 
 MAX_STATEMENTS = 5_000_000
 MAX_DEPTH = 50
 
-_PLAIN_COMMANDS = {"calcvoltagebases", "setkvbase", "buildy", "makebuslist", "reprocessbuses"}
-_PLAIN_COMMANDS |= {"allocateloads", "makeposseq", "reduce", "reconductor", "remove", "setbusxy"}
-_PLAIN_COMMANDS |= {"setloadandgenkv", "enable", "disable", "open", "close"}
 _FILE_PROPERTIES = {"csvfile", "pqcsvfile", "sngfile", "dblfile"}
-_LIBRARY_PROPERTIES = {"usermodel", "userdata", "shaftmodel", "shaftdata", "dynadll", "dynadata"}
 # The value of `model` at which a library computes the power flow of the element.
 _LIBRARY_MODELS = {"generator": "6", "pvsystem": "3", "storage": "3"}
 # Initials of the actions that build the model. The others save, dump or sample.
 _ACTIONS = {"loadshape": "n", "energymeter": "ar", "tshape": "", "priceshape": "", "monitor": ""}
-_SCREENED = _FILE_PROPERTIES | _LIBRARY_PROPERTIES
+# Properties that may load a library or write a file.
+_SCREENED = {"usermodel", "userdata", "shaftmodel", "shaftdata", "dynadll", "dynadata"}
 _SCREENED |= {"model", "action", "debugtrace", "memorymapping"}
 
 
@@ -61,24 +67,23 @@ class Script:
 def read_script(master: Path, scratch: Path, *, encoding: str | None = None) -> Script:
     """Read a model and all that it includes. The commands may name data files in `scratch`."""
     master = Path(os.path.abspath(master))
-    reader = _Reader(master, scratch, encoding)
+    reader = _ScriptInterpreter(master, scratch, encoding)
     reader.include(master)
     if not reader.has_circuit:
         raise InputError(
             f"{master}: no circuit is defined. Name the master file, which has 'New Circuit'."
         )
-    if reader.dropped:
-        listed = ", ".join(
-            name if count == 1 else f"{name} ({count})" for name, count in reader.dropped.items()
+    if dropped := [name if n == 1 else f"{name} ({n})" for name, n in reader.dropped.items()]:
+        reader.notes.change(
+            "model",
+            f"{master}: left out, as they do not build the circuit: "
+            f"{listed(dropped, len(dropped))}.",
         )
-        reader.notes.info(
-            "model", f"{master}: left out, as they do not build the circuit: {listed}."
-        )
-    notes, files = Notes(dict.fromkeys(reader.notes)), list(reader.files.read)
-    return Script(reader.commands, notes, files, reader.mode, reader.based)
+    notes = Notes(dict.fromkeys(reader.notes))
+    return Script(reader.commands, notes, list(reader.files.read), reader.mode, reader.based)
 
 
-class _Reader:
+class _ScriptInterpreter:
     """Follows a script as the engine would, keeping the state that later lines depend on."""
 
     def __init__(self, master: Path, scratch: Path, encoding: str | None) -> None:
@@ -120,8 +125,12 @@ class _Reader:
         params, rest = split_params(line)
         if not params:
             return
-        if params[0].name or self._words.commands.resolve(params[0].value) != "var":
-            params = self._expanded(params) if "@" in line else params
+        if "@" in line and (
+            params[0].name or self._words.commands.resolve(params[0].value) != "var"
+        ):
+            params = [
+                p._replace(value=expand(p.value, self._variables, self._where)) for p in params
+            ]
         first, args = params[0], params[1:]
         kept = len(self.commands)
         if first.name:
@@ -139,9 +148,6 @@ class _Reader:
                 "model",
                 f"{self._where}: OpenDSS stops at an empty value and ignores '{rest[:60]}'.",
             )
-
-    def _expanded(self, params: list[Param]) -> list[Param]:
-        return [p._replace(value=expand(p.value, self._variables, self._where)) for p in params]
 
     def _command(self, verb: str, args: list[Param]) -> None:
         if verb in ("new", "edit", "batchedit", "select"):
@@ -178,7 +184,7 @@ class _Reader:
         elif verb == "estimate":
             # The other half of this command exports a report.
             self._emit("allocateloads")
-        elif verb in _PLAIN_COMMANDS:
+        elif verb in PLAIN_COMMANDS:
             if verb in ("enable", "disable", "open", "close") and args and "." in args[0].value:
                 self._select(args[0].value)
             elif verb == "setkvbase" and args and self.based is not None:
@@ -217,7 +223,7 @@ class _Reader:
             if verb in ("new", "more"):
                 self._newest = (self._class, self._name)
 
-    def _named(self, args: list[Param], names: Names, kind: str) -> Iterator[Param]:
+    def _named(self, args: list[Param], names: Keywords, kind: str) -> Iterator[Param]:
         """Name each parameter in full. One without a name is the one after its predecessor."""
         position = -1
         for name, value, quote in args:
@@ -227,18 +233,15 @@ class _Reader:
             yield Param(names.names[position], value, quote)
 
     def _is_allowed(self, name: str, value: str) -> bool:
-        element = f"{self._class}.{self._name}"
         if (name == "model" and value.strip() == _LIBRARY_MODELS.get(self._class)) or (
             name == "usermodel" and self._class == "capcontrol" and value.lower() != "none"
         ):
             raise self._error(
-                f"{element} needs a user-written library ({name}={value}), and a feeder file may "
-                "not load one. Use a built-in model."
+                f"{self._class}.{self._name} needs a user-written library ({name}={value}), and a "
+                "feeder file may not load one. Use a built-in model."
             )
-        if name == "action" and self._class in _ACTIONS:
-            if value[:1].lower() in _ACTIONS[self._class]:
-                return True
-        elif name in ("action", "model"):
+        builds = self._class not in _ACTIONS or value[:1].lower() in _ACTIONS[self._class]
+        if name == "model" or (name == "action" and builds):
             return True
         self.dropped[f"{self._class} {name}"] += 1
         return False
@@ -279,26 +282,19 @@ class _Reader:
     def _redirect(self, verb: str, args: list[Param]) -> None:
         if not args:
             raise self._error(f"'{verb}' names no file. Add its name.")
-        folder = self._folder
-        path = self._find(args) or self.files.require(args[0].value, self._folders(), self._where)
+        folder, path = self._folder, self._find(args)
         self.include(path)
         self._folder = path.parent if verb == "compile" else folder
 
-    def _find(self, args: list[Param]) -> Path | None:
+    def _find(self, args: list[Param]) -> Path:
         """Find a command's file, also where a name with spaces has no quotes around it."""
-        for name in dict.fromkeys([" ".join(arg.value for arg in args), args[0].value]):
-            if found := self.files.find(name, self._folders(), self._where):
-                return found
-        return None
+        found = self.files.find(" ".join(arg.value for arg in args), self._folders(), self._where)
+        return found or self.files.require(args[0].value, self._folders(), self._where)
 
     def _coordinates(self, verb: str, args: list[Param]) -> None:
         try:
-            path = self._find(args) or self.files.require(
-                args[0].value, self._folders(), self._where
-            )
-            self._emit(
-                verb, write_value(self.files.for_engine(path, binary=False), '"', self._where)
-            )
+            readable = self.files.for_engine(self._find(args), binary=False)
+            self._emit(verb, write_value(readable, '"', self._where))
         except InputError as error:
             self.notes.change("model", f"{error} The buses go without these coordinates.")
 

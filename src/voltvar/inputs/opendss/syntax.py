@@ -7,6 +7,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 from ...errors import InputError
+from .context import DSSException, new_context
 
 _CLOSERS = {'"': '"', "'": "'", "[": "]", "(": ")", "{": "}"}
 _QUOTED = r""""[^"]*"?|'[^']*'?|\[[^\]]*\]?|\([^)]*\)?|\{[^}]*\}?"""
@@ -94,16 +95,15 @@ def statements(text: str) -> Iterator[tuple[int, str]]:
             yield number, line
 
 
-class Names:
+class Keywords:
     """Names in the engine's order. An abbreviation means the first name that starts with it."""
 
     def __init__(self, names: Iterable[str]) -> None:
         self.names = [name.lower() for name in names]
-        self.index: dict[str, int] = {}
-        for position, name in reversed(list(enumerate(self.names))):
-            self.index.update((name[:end], position) for end in range(1, len(name)))
-        for position, name in reversed(list(enumerate(self.names))):
-            self.index[name] = position
+        # Later entries win: so the earliest name does, and a whole name over an abbreviation.
+        backward = list(enumerate(self.names))[::-1]
+        self.index = {name[:end]: at for at, name in backward for end in range(1, len(name))}
+        self.index |= {name: at for at, name in backward}
 
     def resolve(self, word: str) -> str | None:
         position = self.index.get(word.lower())
@@ -113,33 +113,29 @@ class Names:
 class Vocabulary(NamedTuple):
     """The engine's commands, `Set` options, and properties by lower-case class name."""
 
-    commands: Names
-    options: Names
-    classes: dict[str, Names]
+    commands: Keywords
+    options: Keywords
+    classes: dict[str, Keywords]
 
 
 @cache
 def vocabulary() -> Vocabulary:
     """Ask the engine, so that abbreviations and positions mean here what they do there."""
-    from .context import new_context
-
-    owner = Names([])
+    owner = Keywords([])
     engine = new_context(owner)
     executive = engine.Executive
     engine.Text.Command = "New Circuit.x"
     return Vocabulary(
-        Names(executive.Command(i + 1) for i in range(executive.NumCommands)),
-        Names(executive.Option(i + 1) for i in range(executive.NumOptions)),
+        Keywords(executive.Command(i + 1) for i in range(executive.NumCommands)),
+        Keywords(executive.Option(i + 1) for i in range(executive.NumOptions)),
         {name.lower(): _properties(engine, name) for name in engine.Classes},
     )
 
 
-def _properties(engine: Any, class_name: str) -> Names:
-    from .context import DSSException
-
+def _properties(engine: Any, class_name: str) -> Keywords:
     # Properties can only be listed on an object. It exists even if it protests at being empty.
     with contextlib.suppress(DSSException):
         engine.Text.Command = f"New {class_name}.x"
     engine.SetActiveClass(class_name)
     engine.ActiveClass.Name = "x"
-    return Names(engine.ActiveCircuit.ActiveDSSElement.AllPropertyNames)
+    return Keywords(engine.ActiveCircuit.ActiveDSSElement.AllPropertyNames)

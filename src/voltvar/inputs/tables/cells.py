@@ -9,6 +9,7 @@ MISSING = frozenset(
     | {"nan", "-nan", "nat", "<na>", "null", "none", "missing"}
     | {"inf", "+inf", "-inf", "infinity", "-infinity"}
 )
+LOGGER_BLANKS = (-9999.0, -99999.0)  # what data loggers write for a missing value
 _PLAIN = str.maketrans("−–‑\u00a0\u202f\u2009'’", "---     ")
 _NUMBER = {
     mark: re.compile(
@@ -47,18 +48,12 @@ def parse_number(cell: str, decimal: str) -> float | None:
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
     """Return the decimal marks that some cell proves: 0,5 proves a comma and 1,234 nothing."""
-    marks = set()
-    for cell in cells:
-        if "." in cell or "," in cell:
-            fits = [mark for mark in ".," if parse_number(cell, mark) is not None]
-            if len(fits) == 1:
-                marks.add(fits[0])
-    return marks
+    marked = (cell for cell in cells if "." in cell or "," in cell)
+    fits = ([mark for mark in ".," if parse_number(cell, mark) is not None] for cell in marked)
+    return {marks[0] for marks in fits if len(marks) == 1}
 
 
 def is_ambiguous(cell: str) -> bool:
     """Tell whether the cell is a different number under each decimal mark."""
-    if "." not in cell and "," not in cell:
-        return False
     point, comma = parse_number(cell, "."), parse_number(cell, ",")
     return point is not None and comma is not None and abs(point - comma) > 0

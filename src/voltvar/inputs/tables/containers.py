@@ -1,7 +1,8 @@
-"""Files that are not text: archives, Excel workbooks, NumPy arrays and Parquet."""
+"""A table from any container: text, an archive, an Excel workbook, a NumPy array or Parquet."""
 
 import csv
 import datetime
+import gzip
 import io
 import math
 import re
@@ -9,13 +10,14 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...errors import InputError, suggest
-from ...notes import Notes
+from ...notes import Notes, listed
 from ..limits import (
     MAX_FILE_BYTES,
     MAX_SHEET_CELLS,
@@ -24,9 +26,42 @@ from ..limits import (
     MAX_WORKBOOK_BYTES,
     require_size,
 )
-from .delimited import Layout
+from ..text import read_bytes, table_text
+from .delimited import split_table
+from .table import Table
 
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError)
+
+
+def read_table(
+    path: Path,
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: Sequence[str] = (),
+    data: bytes | None = None,
+) -> Table:
+    """Read a table, telling its container by the content.
+
+    Parameters
+    ----------
+    path
+        The file.
+    encoding, decimal, sheet
+        The scenario's keys of these names, under [files].
+    data
+        The file's content, if it has been read already.
+    """
+    data = unpack(read_bytes(path) if data is None else data, path)
+    if is_parquet(data):
+        return next(parquet_tables(data, path, decimal))
+    if is_array(data):
+        return _array_table(data, path, decimal)
+    if is_archive(data):
+        return _workbook_table(data, path, sheet, decimal)
+    text, notes = table_text(data, path, encoding)
+    del data
+    return split_table(text, path, decimal, notes)
 
 
 def is_parquet(data: bytes) -> bool:
@@ -47,8 +82,6 @@ def unpack(data: bytes, path: Path) -> bytes:
         return data
     try:
         if data.startswith(b"\x1f\x8b"):
-            import gzip
-
             content = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_UNPACKED_BYTES + 1)
             _require_room(path, len(content), MAX_UNPACKED_BYTES)
             return content
@@ -85,24 +118,21 @@ def _require_room(path: Path, size: int, limit: int) -> None:
         )
 
 
-def workbook_text(
-    data: bytes, path: Path, sheet: Sequence[str], decimal: str | None, notes: Notes
-) -> str:
-    """A workbook's sheet as comma-separated text, with a line for each row."""
+def _workbook_table(data: bytes, path: Path, sheet: Sequence[str], decimal: str | None) -> Table:
+    """A workbook's sheet, read as comma-separated text with a line for each row."""
     import openpyxl
 
+    text, notes = io.StringIO(), Notes()
     try:
         _require_plain_parts(data)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
+        with warnings.catch_warnings(action="ignore"):  # about styles, which hold no data
             book = openpyxl.load_workbook(
                 io.BytesIO(data), read_only=True, data_only=True, keep_links=False
             )
-            chosen = _choose_sheet(book.worksheets, path, sheet, notes)
-            text = io.StringIO()
-            writer = csv.writer(text, lineterminator="\n")
-            for row in _sheet_rows(chosen, path):
-                writer.writerow([_cell_text(cell, decimal) for cell in row])
+            rows = _sheet_rows(_choose_sheet(book.worksheets, path, sheet, notes), path)
+            csv.writer(text, lineterminator="\n").writerows(
+                [_cell_text(cell, decimal) for cell in row] for row in rows
+            )
     except InputError:
         raise
     except Exception as error:  # openpyxl lets through whatever its parsers raise
@@ -110,7 +140,7 @@ def workbook_text(
             f"{path}: cannot be read as an Excel workbook ({str(error)[:150]}). "
             "Save it again as .xlsx, or as CSV."
         ) from None
-    return text.getvalue()
+    return replace(split_table(text.getvalue(), path, decimal, notes, ","), line_word="row")
 
 
 def _require_plain_parts(data: bytes) -> None:
@@ -155,7 +185,7 @@ def _choose_sheet(sheets: list[Any], path: Path, wanted: Sequence[str], notes: N
     if len(tables) > 1:
         hint = suggest(wanted[0], titles) if wanted else ""
         raise InputError(
-            f"{path}: the sheets {', '.join(map(repr, titles[:8]))} each hold a table. "
+            f"{path}: the sheets {listed(titles, 8, quoted=True)} each hold a table. "
             f"Name the one to read in files.sheet.{hint}"
         )
     if len(sheets) > 1:
@@ -183,7 +213,7 @@ def _clock_text(span_s: float) -> str:
     return f"{span_s // 3600:.0f}:{span_s % 3600 // 60:02.0f}:{span_s % 60:09.6f}"
 
 
-def array_layout(data: bytes, path: Path) -> Layout:
+def _array_table(data: bytes, path: Path, decimal: str | None) -> Table:
     """A .npy file: one series, rows by series, or records with named fields."""
     import pyarrow as pa
 
@@ -215,10 +245,13 @@ def array_layout(data: bytes, path: Path) -> Layout:
             f"{path}: cannot be read as a NumPy array ({str(error)[:150]}). Save numbers with "
             "numpy.save, with a row per time and a column per series."
         ) from None
-    return Layout(list(dtype.names or ()), columns, [], ",", Notes())
+    rows = range(1, shape[0] + 1)
+    return Table(path, list(dtype.names or ()), columns, rows, decimal, line_word="row")
 
 
-def parquet_layouts(source: bytes | Path, path: Path, rows: int | None = None) -> Iterator[Layout]:
+def parquet_tables(
+    source: bytes | Path, path: Path, decimal: str | None, rows: int | None = None
+) -> Iterator[Table]:
     """A Parquet file whole, or some `rows` at a time."""
     import pyarrow as pa
     import pyarrow.parquet as pq
@@ -235,14 +268,13 @@ def parquet_layouts(source: bytes | Path, path: Path, rows: int | None = None) -
             parts = file.iter_batches(max(rows * 4 // about.num_columns, 2), use_threads=False)
         else:
             parts = [file.read(use_threads=False)]
-        start = 0
+        numbers = range(1, 1)
         for part in parts:
             # pandas stores an index that has no name under a made-up one.
             names = [re.sub(r"^__index_level_\d+__$", "", n.strip()) for n in part.column_names]
-            yield Layout(
-                names, list(map(_plain_column, part.columns)), [], ",", Notes(), start=start
-            )
-            start += len(part)
+            numbers = range(numbers.stop, numbers.stop + len(part))
+            columns = list(map(_plain_column, part.columns))
+            yield Table(path, names, columns, numbers, decimal, line_word="row")
     except (pa.ArrowException, OSError, ValueError) as error:
         raise InputError(
             f"{path}: cannot be read as Parquet ({error}). "

@@ -2,8 +2,8 @@
 
 import csv
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from ...notes import Notes
 from ..limits import MAX_COLUMNS, require_size
 from .cells import MISSING, is_value, parse_number
 from .headers import Row, commonest_width, find_header
+from .table import Table
 
 SAMPLE_ROWS = 300
 _SAMPLE_CHARACTERS = 2_000_000
@@ -29,24 +30,10 @@ _WORDS_AND_STAMPS = re.compile(_WORD.format(*[r"(?:\d+[-/.]\w+[-/.]\d+ (?=\d+:))
 _TOTAL = re.compile(r"(?:grand |sub)?(?:totals?|sum|summe|gesamt|totale|totaal|somme)\W*", re.I)
 
 
-@dataclass
-class Layout:
-    """A table's cells by column (lists of str, or Arrow arrays), with each row's line number."""
-
-    names: list[str]
-    columns: list[Any]
-    lines: Sequence[int]
-    delimiter: str
-    notes: Notes
-    preamble: list[list[str]] = field(default_factory=list)  # the rows above the header
-    header_line: str | None = None
-    row_width: int = 0  # cells in a row, with the empty ones at its end
-    start: int = 0  # the rows before these, in a file without lines
-    counts_lines: bool = True
-
-
-def split_table(text: str, path: Path, decimal: str | None, delimiter: str | None = None) -> Layout:
-    """Split text into columns, leaving out what surrounds the data."""
+def split_table(
+    text: str, path: Path, decimal: str | None, notes: Notes, delimiter: str | None = None
+) -> Table:
+    """Split text into columns, leaving out what surrounds the data. It adds to `notes`."""
     require_size(path, text.count("\n"), 1)
     lines = text.split("\n")
     if len(text) > 2 * MAX_COLUMNS:
@@ -64,12 +51,10 @@ def split_table(text: str, path: Path, decimal: str | None, delimiter: str | Non
     splitter = _Splitter(lines, delimiter, path)
     head = list(islice(splitter.rows(kept), sampled))
     if delimiter == " ":
-        splitter.words = _WORDS_AND_STAMPS
-        joined = list(splitter.rows(kept[:sampled]))
+        with_stamps = replace(splitter, words=_WORDS_AND_STAMPS)
+        joined = list(with_stamps.rows(kept[:sampled]))
         if commonest_width(joined)[1] > commonest_width(head)[1]:
-            head = joined
-        else:
-            splitter.words = _WORDS
+            splitter, head = with_stamps, joined
     names, first = find_header(head)
     if first == len(head):
         raise InputError(
@@ -79,54 +64,39 @@ def split_table(text: str, path: Path, decimal: str | None, delimiter: str | Non
     names = names or _commented_header(splitter, head[first])
     width = len(names) or commonest_width(head[first:])[0]
     start = kept.index(head[first][0])
-    notes = Notes()
     if not names and start:
-        notes.info("data", f"{path}: the text above line {kept[start] + 1} is taken as a title.")
+        notes.change("data", f"{path}: the text above line {kept[start] + 1} is taken as a title.")
     header_line = lines[kept[start - 1]] if names and start else None
     body = [i for i in kept[start:] if lines[i] != header_line]
     require_size(path, len(body), width)
-    _drop_footers(splitter, body, head[first][1], width, notes, keep=1)
-    body, columns = _columns(splitter, body, width)
+    splitter.drop_footers(body, head[first][1], width, notes, keep=1)
+    numbers, columns = splitter.columns(body, width)
     for col in reversed(range(1, width)):
         if (names and names[col]) or any(map(str, columns[col])):
             break
         del columns[col], names[col:]
-    preamble = [cells for _, cells in head[: first - bool(names)]] if first else []
-    numbers = [i + 1 for i in body]
-    return Layout(names, columns, numbers, delimiter, notes, preamble, header_line, width)
+    return Table(
+        path,
+        names,
+        columns,
+        numbers,
+        decimal=decimal,
+        delimiter=delimiter,
+        notes=notes,
+        preamble=[cells for _, cells in head[: first - bool(names)]] if first else [],
+        header_line=header_line,
+        row_width=width,
+    )
 
 
-def split_more(text: str, first_line: int, path: Path, head: Layout) -> Layout:
+def split_more(text: str, first_line: int, head: Table) -> Table:
     """Split later lines of the file that `head` begins, the first of which is `first_line`."""
-    lines, notes = text.split("\n"), Notes()
-    splitter = _Splitter(lines, head.delimiter, path, first_line)
-    body = [i for i in _filled(lines) if lines[i] != head.header_line]
+    splitter = _Splitter(text.split("\n"), head.delimiter, head.path, first_line)
+    body = [i for i in _filled(splitter.lines) if splitter.lines[i] != head.header_line]
     first = [str(column[0]) for column in head.columns]
-    _drop_footers(splitter, body, first, head.row_width, notes, keep=0)
-    body, columns = _columns(splitter, body, head.row_width)
-    numbers = [i + first_line for i in body]
-    return Layout(head.names, columns[: len(head.columns)], numbers, head.delimiter, notes)
-
-
-def _drop_footers(
-    splitter: "_Splitter",
-    body: list[int],
-    first: list[str],
-    width: int,
-    notes: Notes,
-    keep: int,
-) -> None:
-    while len(body) > keep and _is_footer(splitter, body[-1], first, width):
-        notes.change("data", f"{splitter.where(body.pop())}: left out as a total or a footer.")
-
-
-def _columns(splitter: "_Splitter", body: list[int], width: int) -> tuple[list[int], list[Any]]:
-    """The lines on which the rows start, and their cells by column."""
-    if len(body) * width > ARROW_CELLS and splitter.delimiter.strip(" "):
-        data = "\n".join([splitter.lines[i] for i in body]).encode()
-        if columns := arrow_columns(data, len(body), splitter.delimiter, width):
-            return body, columns
-    return splitter.columns(body, width)
+    splitter.drop_footers(body, first, head.row_width, head.notes, keep=0)
+    numbers, columns = splitter.columns(body, head.row_width)
+    return head.continued(columns, numbers)
 
 
 def _most_cells(line: str) -> int:
@@ -135,22 +105,25 @@ def _most_cells(line: str) -> int:
 
 
 def _filled(lines: list[str]) -> list[int]:
-    return [i for i, line in enumerate(lines) if line[:1].isalnum() or not _is_filler(line)]
+    return [
+        i
+        for i, line in enumerate(lines)
+        if line[:1].isalnum() or not (_BLANK.match(line) or _COMMENT.match(line))
+    ]
 
 
-def _is_filler(line: str) -> bool:
-    return bool(_BLANK.match(line) or _COMMENT.match(line))
-
-
+@dataclass
 class _Splitter:
     """Splits chosen lines into trimmed cells. The delimiter "" stands for a single column."""
 
-    def __init__(self, lines: list[str], delimiter: str, path: Path, first_line: int = 1) -> None:
-        self.lines, self.delimiter, self.path = lines, delimiter, path
-        self.words, self._first_line = _WORDS, first_line
+    lines: list[str]
+    delimiter: str
+    path: Path
+    first_line: int = 1
+    words: re.Pattern[str] = _WORDS  # what a cell is, where spaces are the delimiter
 
     def where(self, index: int) -> str:
-        return f"{self.path}, line {index + self._first_line}"
+        return f"{self.path}, line {index + self.first_line}"
 
     def split(self, line: str) -> list[str]:
         if self.delimiter == " ":
@@ -180,14 +153,25 @@ class _Splitter:
         # A quotation mark added at the end vanishes only if it closes a cell.
         return line.count('"') % 2 == 1 and self.split(line + '\x01"')[-1].endswith("\x01")
 
-    def columns(self, indices: list[int], width: int) -> tuple[list[int], list[list[str]]]:
-        lines = [self.lines[i] for i in indices]
+    def drop_footers(
+        self, body: list[int], first: list[str], width: int, notes: Notes, *, keep: int
+    ) -> None:
+        while len(body) > keep and _is_footer(self, body[-1], first, width):
+            notes.change("data", f"{self.where(body.pop())}: left out as a total or a footer.")
+
+    def columns(self, indices: list[int], width: int) -> tuple[list[int], list[Any]]:
+        """The numbers of the lines on which the rows start, and their cells by column."""
+        lines, numbers = [self.lines[i] for i in indices], [i + self.first_line for i in indices]
+        if len(lines) * width > ARROW_CELLS and self.delimiter.strip(" "):
+            data = "\n".join(lines).encode()
+            if columns := arrow_columns(data, len(lines), self.delimiter, width):
+                return numbers, columns
         mark = self.delimiter or "\x00"
         joined = mark.join(lines)
         regular = mark != " " and all(line.count(mark) == width - 1 for line in lines)
         if regular and '"' not in joined:
             cells = list(map(str.strip, joined.split(mark)))
-            return indices, [cells[col::width] for col in range(width)]
+            return numbers, [cells[col::width] for col in range(width)]
         starts, cells = [], []
         for index, row in self.rows(indices):
             # Without a delimiter, nothing shows which cell of a short row is the missing one.
@@ -197,7 +181,7 @@ class _Splitter:
                     "columns. Give each row one cell per column, and put quotation marks around "
                     "a cell that holds the delimiter, such as a decimal comma."
                 )
-            starts.append(index)
+            starts.append(index + self.first_line)
             cells += (row + [""] * width)[:width]
         return starts, [cells[col::width] for col in range(width)]
 
@@ -212,9 +196,9 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _find_delimiter(sample: list[str], decimal: str | None) -> str:
-    ruled = [mark for mark in "\t;|," if _rules_a_block(sample, mark)]
-    if len(ruled) == 1:
-        return ruled[0]
+    proven = [mark for mark in "\t;|," if _delimits_a_block(sample, mark)]
+    if len(proven) == 1:
+        return proven[0]
     counts, firsts = {}, {}
     for mark in "\t;|,":
         split = [i for i, line in enumerate(sample) if len(_split(line.strip(" "), mark)) > 1]
@@ -238,7 +222,7 @@ def _find_delimiter(sample: list[str], decimal: str | None) -> str:
     return " " if 2 * sum(len(_WORDS.findall(row)) > 1 for row in rows) > len(rows) else ""
 
 
-def _rules_a_block(sample: list[str], mark: str) -> bool:
+def _delimits_a_block(sample: list[str], mark: str) -> bool:
     """Tell whether a header and its first rows have this mark alike, under text that has not.
 
     In a short file, the text above and below the data outnumbers it.

@@ -3,17 +3,15 @@
 import io
 import re
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 
 from ...errors import InputError
-from ...notes import Notes
 from ..limits import MAX_METER_FILE_BYTES
-from ..readings import Request
-from ..text import wide_encoding
-from .containers import is_archive, is_array, is_parquet, parquet_layouts
-from .delimited import Layout, arrow_columns, split_more
-from .table import Table, table_of_text, text_of
+from ..text import table_text, wide_encoding
+from .containers import is_archive, is_array, is_parquet, parquet_tables
+from .delimited import arrow_columns, split_more, split_table
+from .table import Table
 
 PIECE_BYTES = 2**25
 PIECE_ROWS = 2**20
@@ -21,7 +19,9 @@ _HEAD_LINES = 12
 _LONGEST_LINE_BYTES = 2**26
 
 
-def open_pieces(path: Path, request: Request) -> tuple[Table, Iterator[Table]] | None:
+def open_pieces(
+    path: Path, *, encoding: str | None, decimal: str | None
+) -> tuple[Table, Iterator[Table]] | None:
     """The start of a large delimited or Parquet file, and the rest. None for any other file."""
     try:
         size = path.stat().st_size if path.is_file() else 0
@@ -37,20 +37,20 @@ def open_pieces(path: Path, request: Request) -> tuple[Table, Iterator[Table]] |
             f"{MAX_METER_FILE_BYTES // 2**30} GiB. Keep only the part that the study needs."
         )
     if is_parquet(start):
-        layouts = parquet_layouts(path, path, PIECE_ROWS)
-        head = Table(path, next(layouts), request.decimal)
-        second = next(layouts, None)
-        return (head, map(head.continued, chain([second], layouts))) if second else None
+        parts = parquet_tables(path, path, decimal, PIECE_ROWS)
+        head, second = next(parts), list(islice(parts, 1))
+        rest = (head.continued(part.columns, part.lines) for part in chain(second, parts))
+        return (head, rest) if second else None
     if size <= PIECE_BYTES // 4 or is_archive(start) or is_array(start):
         return None
     pieces = _whole_lines(path, wide_encoding(start))
-    text, notes = text_of(next(pieces), path, request.encoding)
+    text, notes = table_text(next(pieces), path, encoding)
     if re.match(r'\s*([<{]|"?LOCATION|"?100"?.{1,2}NEM12)', text):
         return None
-    head = table_of_text(text, path, request.decimal, notes)
-    if not head.layout.delimiter.strip(" "):
+    head = split_table(text, path, decimal, notes)
+    if not head.delimiter.strip(" "):
         return None
-    return head, _later_tables(head, pieces, text.count("\n") + 1, request)
+    return head, _later_tables(head, pieces, text.count("\n") + 1, encoding)
 
 
 def _whole_lines(path: Path, encoding: str | None) -> Iterator[bytes]:
@@ -84,41 +84,32 @@ def _whole_lines(path: Path, encoding: str | None) -> Iterator[bytes]:
 
 
 def _later_tables(
-    head: Table, pieces: Iterator[bytes], line: int, request: Request
+    head: Table, pieces: Iterator[bytes], line: int, encoding: str | None
 ) -> Iterator[Table]:
-    path, like = head.path, head.layout
     for piece in pieces:
-        notes = Notes()
-        if not piece.strip(b"\x00\x1a \r\n"):
-            line += piece.count(b"\n")
-            continue
-        if len(piece) < PIECE_BYTES // 32 or not piece.isascii() or b"\n" not in piece:
-            text, notes = text_of(piece, path, request.encoding)
-            piece = text.encode()
-        count = piece.count(b"\n")
-        columns = _plain_rows(piece, count, like) if len(piece) > PIECE_BYTES // 32 else None
-        if columns:
-            layout = Layout(like.names, columns, range(line, line + count), like.delimiter, Notes())
-        else:
-            layout = split_more(text_of(piece, path, None)[0], line, path, like)
-        layout.notes += notes
-        line += count
-        if layout.lines:
-            yield head.continued(layout)
-        else:
-            head.notes += layout.notes
+        if piece.strip(b"\x00\x1a \r\n"):
+            if len(piece) < PIECE_BYTES // 32 or not piece.isascii() or b"\n" not in piece:
+                text, notes = table_text(piece, head.path, encoding)
+                piece = text.encode()
+                head.notes += notes
+            table = _plain_rows(piece, line, head) if len(piece) > PIECE_BYTES // 32 else None
+            table = table or split_more(table_text(piece, head.path, None)[0], line, head)
+            if table.lines:
+                yield table
+        line += piece.count(b"\n")
 
 
-def _plain_rows(piece: bytes, count: int, like: Layout) -> list[object] | None:
-    """The cells of a piece that has only rows of data, split in compiled code."""
+def _plain_rows(piece: bytes, line: int, head: Table) -> Table | None:
+    """A piece that has only rows of data, split in compiled code."""
     import pyarrow.compute as pc
 
-    columns = arrow_columns(piece, count, like.delimiter, like.row_width)
+    lines = range(line, line + piece.count(b"\n"))
+    columns = arrow_columns(piece, len(lines), head.delimiter, head.row_width)
     if not columns:
         return None
     # Blank rows, comments, totals and repeated headers show in the first cell.
-    header = like.names[0] if like.header_line else None
+    header = head.names[0] if head.header_line else None
     for cell in pc.unique(columns[0]).to_pylist():
         if cell[:1] in '#/!%="' or cell == header or cell[:3].lower() in ("tot", "sum"):
             return None
-    return columns[: len(like.columns)]
+    return head.continued(columns, lines)

@@ -1,29 +1,20 @@
-"""The one reader for every table: delimited text, Parquet, Excel workbooks and NumPy arrays."""
+"""A table's cells, their reading as numbers, and the finding of its columns by name."""
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ...errors import InputError
-from ...notes import Notes
+from ...errors import InputError, suggest
+from ...notes import Notes, listed
 from ..limits import MAX_COLUMNS
-from ..text import decode, read_bytes, require_western
-from .cells import decimal_marks, is_ambiguous, parse_number
-from .containers import (
-    array_layout,
-    is_archive,
-    is_array,
-    is_parquet,
-    parquet_layouts,
-    unpack,
-    workbook_text,
-)
-from .delimited import Layout, split_table
+from ..units import split_meter_unit
+from .cells import MISSING, decimal_marks, is_ambiguous, parse_number
 
 _BRACKETS = re.compile(r"\([^)]*\)|\[[^\]]*\]")
 # "1.2" under these headers is a name or a pair of phases, and says nothing of decimal marks.
@@ -39,30 +30,50 @@ def fold(name: str) -> str:
     return re.sub(r"[\s_\u200b-]", "", _BRACKETS.sub("", name) or name)
 
 
+def positions(names: Iterable[str]) -> dict[str, list[int]]:
+    """Where each name stands in a sequence of them."""
+    found: dict[str, list[int]] = {}
+    for index, name in enumerate(names):
+        found.setdefault(name, []).append(index)
+    return found
+
+
+@dataclass(eq=False)
 class Table:
     """Cells kept as written, and read as numbers only on request."""
 
-    def __init__(self, path: Path, layout: Layout, decimal: str | None) -> None:
-        self.path = path
-        self.names = layout.names
-        self.notes = layout.notes
-        self.width = len(layout.columns)
-        self.lines = layout.lines
-        self.preamble = layout.preamble
-        self.layout = layout
-        self._decimal = decimal
+    path: Path
+    names: list[str]  # empty if there is no header
+    columns: list[Any]  # lists of str, or Arrow arrays
+    lines: Sequence[int]  # each row's number in the file
+    decimal: str | None = None
+    line_word: str = "line"  # "row" in a file that is not text
+    delimiter: str = ","
+    notes: Notes = field(default_factory=Notes)
+    preamble: list[list[str]] = field(default_factory=list)  # the rows above the header
+    header_line: str | None = None
+    row_width: int = 0  # cells in a row, with the empty ones at its end
 
     def __len__(self) -> int:
-        return len(self.layout.columns[0])
+        return len(self.columns[0])
+
+    @property
+    def width(self) -> int:
+        return len(self.columns)
+
+    @cached_property
+    def headers(self) -> list[str]:
+        """A name for each column, which is "" if there is no header."""
+        return self.names or [""] * self.width
 
     def find(self, *aliases: str) -> int | None:
         """Return the column named by the first alias that names one, or None."""
         for alias in aliases:
             found = self._by_name.get(fold(alias), [])
             if len(found) > 1:
-                listed = " and ".join(f"{col + 1} ('{self.names[col]}')" for col in found)
+                columns = listed((f"{col + 1} ('{self.names[col]}')" for col in found), len(found))
                 raise InputError(
-                    f"{self.path}: columns {listed} all stand for '{alias}'. Keep one of them."
+                    f"{self.path}: columns {columns} all stand for '{alias}'. Keep one of them."
                 )
             if found:
                 return found[0]
@@ -70,23 +81,36 @@ class Table:
 
     def texts(self, col: int, limit: int | None = None) -> list[str]:
         """Return a column's cells as written, without padding; the first `limit` if given."""
-        column = self.layout.columns[col][:limit]
+        column = self.columns[col][:limit]
         return column if isinstance(column, list) else _arrow_texts(column)
 
     def numbers(self, col: int, blank: float | None = None) -> np.ndarray:
         """Return a column as floats. Blank, NaN and infinite cells are errors, or `blank`."""
-        values = self._arrow_numbers(self.layout.columns[col])
+        values = self._arrow_numbers(self.columns[col])
         if values is None:
             values = self._text_numbers(col)
         absent = ~np.isfinite(values)
+        if blank is not None:
+            return np.where(absent, blank, values)
         if absent.any():
-            if blank is None:
-                row = int(absent.argmax())
-                cell = self.texts(col, row + 1)[row]
-                found = f"'{cell}' is not a finite number" if cell else "the cell is blank"
-                raise InputError(f"{self.where(row, col)}: {found}. Enter a number.")
-            values = np.where(absent, blank, values)
+            row = int(absent.argmax())
+            cell = self.texts(col, row + 1)[row]
+            found = f"'{cell}' is not a finite number" if cell else "the cell is blank"
+            raise InputError(f"{self.where(row, col)}: {found}. Enter a number.")
         return values
+
+    def holds_series(self, col: int) -> bool:
+        """False for a column of labels or row numbers. One with any other number is a series."""
+        index = self.names and fold(self.names[col]) in ("", "#", "index", "row", "no", "unnamed:0")
+        if index and all(map(str.isdecimal, self.texts(col))):
+            return not is_counter(self.numbers(col))
+        return any(
+            parse_number(cell, mark) is not None
+            for limit in (20, None)  # the first few cells nearly always settle it
+            for cell in dict.fromkeys(self.texts(col, limit))
+            if cell.lower() not in MISSING
+            for mark in ".,"
+        )
 
     def block(self, columns: Sequence[int], dtype: type = float) -> np.ndarray:
         """Return some columns as rows by columns, with NaN for what is missing."""
@@ -109,7 +133,7 @@ class Table:
             whole = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
             return pc.dictionary_encode(whole, null_encoding="encode").indices.to_numpy()
 
-        arrays = [self.layout.columns[col] for col in columns]
+        arrays = [self.columns[col] for col in columns]
         arrays = [pa.array(a, pa.string()) if isinstance(a, list) else a for a in arrays]
         codes = numbered(arrays[0]) if arrays else np.zeros(len(self), np.int32)
         for array in arrays[1:]:
@@ -119,51 +143,43 @@ class Table:
         cells = [_arrow_texts(array.take(first)) for array in arrays]
         return list(zip(*cells, strict=True)) or [()], first, codes
 
-    def row_numbers(self, rows: np.ndarray) -> list[int]:
-        """Return the lines of some rows, or their numbers in a file without lines."""
-        if self.lines:
-            return [self.lines[row] for row in rows.tolist()]
-        return (rows + self.layout.start + 1).tolist()
+    def sample(self, columns: Sequence[int], rows: int) -> "Table":
+        """Return the first `rows` of some columns, as text."""
+        names = [self.names[col] for col in columns if self.names]
+        return replace(self, names=names, columns=[self.texts(col, rows) for col in columns])
 
-    def like(self, names: list[str], columns: list[list[str]], numbers: list[int]) -> "Table":
-        """Return a table of other cells, which come from these `row_numbers` of the same file."""
-        layout = Layout(names, columns, numbers, self.layout.delimiter, Notes())
-        layout.counts_lines = bool(self.lines) and self.layout.counts_lines
-        return Table(self.path, layout, self._decimal)
-
-    def continued(self, layout: Layout) -> "Table":
-        """Return a later part of the same file, which keeps to the decimal mark seen here."""
-        marks = self._table_marks
-        return Table(self.path, layout, self._decimal or (min(marks) if len(marks) == 1 else None))
+    def continued(self, columns: list[Any], lines: Sequence[int]) -> "Table":
+        """Return a later part of the same file, with the same notes and the same decimal mark."""
+        decimal = self.decimal or (min(self._table_marks) if len(self._table_marks) == 1 else None)
+        return replace(self, columns=columns[: self.width], lines=lines, decimal=decimal)
 
     def where(self, row: int, col: int | None = None) -> str:
         """Name the place of a row (counted from 0) or a cell, for a message."""
-        word = "line" if self.lines and self.layout.counts_lines else "row"
-        place = f"{self.path}, {word} {self.row_numbers(np.array([row]))[0]}"
-        if col is None:
-            return place
-        named = self.names and self.names[col]
-        return f"{place}, column '{named}'" if named else f"{place}, column {col + 1}"
+        place = self.at_line(self.lines[row]) if self.lines else f"{self.path}, row {row + 1}"
+        return place if col is None else f"{place}, column {self.label(col)}"
+
+    def at_line(self, number: int) -> str:
+        return f"{self.path}, {self.line_word} {number}"
+
+    def label(self, col: int) -> str:
+        return f"'{self.names[col]}'" if self.headers[col] else str(col + 1)
 
     @cached_property
     def _by_name(self) -> dict[str, list[int]]:
-        columns: dict[str, list[int]] = {}
-        for col, name in enumerate(self.names):
-            columns.setdefault(fold(name), []).append(col)
-        return columns
+        return positions(map(fold, self.names))
 
     @cached_property
     def _table_marks(self) -> set[str]:
         return decimal_marks(
             cell
             for col in range(self.width)
-            if not (self.names and _LABELS.search(fold(self.names[col])))
+            if not _LABELS.search(fold(self.headers[col]))
             for cell in self.texts(col, 1 + 50_000 // self.width)
         )
 
     def _joined_numbers(self, columns: Sequence[int]) -> np.ndarray | None:
         """Very many short columns of text are read as one, which is much quicker."""
-        arrays = [self.layout.columns[col] for col in columns]
+        arrays = [self.columns[col] for col in columns]
         if len(columns) < max(len(self), 100) or not all(hasattr(a, "chunks") for a in arrays):
             return None
         import pyarrow as pa
@@ -180,10 +196,10 @@ class Table:
 
         try:
             if pa.types.is_string(column.type):
-                marks = {self._decimal} if self._decimal else self._table_marks
+                marks = {self.decimal} if self.decimal else self._table_marks
                 if marks == {","} and not pc.any(pc.match_substring(column, ".")).as_py():
                     column = pc.replace_substring(column, ",", ".")
-                elif marks != {"."} and (marks or self.layout.delimiter != ","):
+                elif marks != {"."} and (marks or self.delimiter != ","):
                     return None
                 column = pc.if_else(pc.equal(column, ""), None, column)
             return np.array(column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
@@ -193,7 +209,7 @@ class Table:
     def _text_numbers(self, col: int) -> np.ndarray:
         cells = self.texts(col)
         joined = "".join(cells)
-        mark = self._decimal or self._decimal_mark(col, cells, joined)
+        mark = self.decimal or self._decimal_mark(col, cells, joined)
         # float() would also take "1_0", and a point that is a thousands separator.
         if "_" not in joined and (mark == "." or "." not in joined):
             plain = cells if mark == "." else [cell.replace(",", ".") for cell in cells]
@@ -213,7 +229,7 @@ class Table:
         return np.array([parsed[cell] for cell in cells], dtype=float)
 
     def _decimal_mark(self, col: int, cells: Sequence[str], joined: str) -> str:
-        if "," not in joined and ("." not in joined or self.layout.delimiter not in (";", "\t")):
+        if "," not in joined and ("." not in joined or self.delimiter not in (";", "\t")):
             return "."
         for cell in cells:
             if marks := decimal_marks([cell]):
@@ -229,50 +245,37 @@ class Table:
         return "."
 
 
-def read_table(
-    path: Path,
-    *,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    sheet: Sequence[str] = (),
-    data: bytes | None = None,
-) -> Table:
-    """Read a table in any container, told apart by content. `data` is the file, if at hand."""
-    if decimal not in (None, ".", ","):
-        raise InputError(f'{path}: files.decimal is "{decimal}". Set it to "." or ",".')
-    data = unpack(read_bytes(path) if data is None else data, path)
-    if is_parquet(data):
-        return Table(path, next(parquet_layouts(data, path)), decimal)
-    if is_array(data):
-        return Table(path, array_layout(data, path), decimal)
-    if is_archive(data):
-        notes = Notes()
-        text = workbook_text(data, path, sheet, decimal, notes)
-        table = table_of_text(text, path, decimal, notes, ",")
-        table.layout.counts_lines = False
-        return table
-    text, notes = text_of(data, path, encoding)
-    del data
-    return table_of_text(text, path, decimal, notes)
+def is_counter(values: np.ndarray) -> bool:
+    """Tell whether values rise in equal steps, as times and row numbers do."""
+    steps = np.diff(values)
+    return bool(steps.size and steps[0] > 0 and np.allclose(steps, steps[0], rtol=0.02, atol=0))
 
 
-def text_of(data: bytes, path: Path, encoding: str | None) -> tuple[str, Notes]:
-    """Return a table's text, and a note if its code page was assumed."""
-    text, notes = decode(data, path, encoding)
-    if not text or text.isspace():
-        raise InputError(f"{path}: the file is empty. Save it again with its content.")
-    if notes:
-        cure = "Set files.encoding (such as 'cp1251', 'gbk' or 'shift_jis'), or save it as UTF-8."
-        require_western(text, path, cure)
-    return text.replace("\u00a0", " "), notes
+def match_headers(wanted: list[str], headers: list[str]) -> list[list[int]]:
+    """The positions of the headers or meters that each name means, by its strictest match."""
+    stems = [split_meter_unit(header)[0] or header for header in headers]
+    spellings = list(map(positions, (headers, stems, map(fold, headers), map(fold, stems))))
+
+    def find(name: str) -> list[int]:
+        found = ({*known.get(name, ()), *known.get(fold(name), ())} for known in spellings)
+        return sorted(next(filter(None, found), ()))
+
+    return list(map(find, wanted))
 
 
-def table_of_text(
-    text: str, path: Path, decimal: str | None, notes: Notes, delimiter: str | None = None
-) -> Table:
-    layout = split_table(text, path, decimal, delimiter)
-    layout.notes[:0] = notes
-    return Table(path, layout, decimal)
+def pick(wanted: list[str], headers: list[str], path: Path, key: str) -> list[int]:
+    """Return the position of the one header that each name in `{key}_columns` means."""
+    matches = match_headers(wanted, headers)
+    for name, found in zip(wanted, matches, strict=True):
+        if len(found) > 1:
+            raise InputError(f"{path}: '{name}' in {key}_columns fits several. Rename one of them.")
+        if not found:
+            raise InputError(
+                f"{path}: {key}_columns names '{name}', which is not among "
+                f"{listed(headers, 8, quoted=True)}."
+                f"{suggest(name, headers) or ' Correct the name.'}"
+            )
+    return [found[0] for found in matches]
 
 
 def _arrow_texts(column: Any) -> list[str]:

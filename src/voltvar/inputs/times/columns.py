@@ -3,6 +3,7 @@
 import re
 from contextlib import suppress
 from datetime import timedelta
+from functools import cache, partial
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from ...clock import DAY_S
 from ...errors import InputError
 from ...notes import Note, Notes
-from ..tables.table import Table, fold
+from ..tables.table import Table, fold, is_counter
 from .stamps import EPOCH, Stamps, Where, has_date, is_clock, parse_stamps
 from .typical import LEAP_YEAR, mixes_years
 from .zones import Times, as_typical, find_zone, since_midnight
@@ -62,7 +63,7 @@ def _stamp_columns(table: Table) -> tuple[list[int], list[int], list[int]]:
     ]
     clocks = [col for col in order if any(map(is_clock, heads[col]))]
     if clocks and not dates:
-        headed = [col for col in order if table.names and fold(table.names[col]).endswith("date")]
+        headed = [col for col in order if fold(table.headers[col]).endswith("date")]
         dates = [col for col in headed if heads[col] and all(map(_is_day_number, heads[col]))]
     if dates and any(":" in cell for cell in heads[dates[0]]):
         # Spreadsheets export a date column with a midnight on every row.
@@ -90,15 +91,10 @@ def find_times(
     named, columns, calendar = _stamp_columns(table)
     if not columns and not calendar:
         return _numeric_times(table, named, zone, step_s)
-
-    def where(row: int) -> str:
-        return table.where(row, (columns or calendar)[0])
-
     cells = [table.texts(col) for col in columns]
     if len(cells) == 2:
         if _is_day_number(cells[0][0]):
-            spelled = {cell: _spell_day_number(cell) for cell in set(cells[0])}
-            cells[0] = [spelled[cell] for cell in cells[0]]
+            cells[0] = list(map(cache(_spell_day_number), cells[0]))
         cells[0] = [re.sub(r"[ T]00?:00(:00)?$", "", cell) for cell in cells[0]]
         if "" in cells[1]:
             row = cells[1].index("")
@@ -108,8 +104,9 @@ def find_times(
         form = "{:g}-{:g}-{:g}" if len(calendar) == 3 else f"{LEAP_YEAR}-{{:g}}-{{:g}}"
         cells.insert(0, [form.format(*day) for day in days])
     joined = cells[0] if len(cells) == 1 else list(map(" ".join, zip(*cells, strict=True)))
+    where = partial(table.where, col=(columns or calendar)[0])
     stamps = _parse_as_headed(
-        joined, table.names[columns[0]] if columns and table.names else "", where, day_first
+        joined, table.headers[columns[0]] if columns else "", where, day_first
     )
     if not stamps.dated:
         return Times(_unwrap(stamps.wall_s), columns)
@@ -119,10 +116,11 @@ def find_times(
         wall_s = stamps.wall_s + sum(table.numbers(col) * unit for col, unit in counted.items())
         stamps, columns = Stamps(wall_s, stamps.offset_s, True), columns + list(counted)
     columns = calendar + columns
+    where = partial(table.where, col=columns[0])
     if len(calendar) == 2 or mixes_years(stamps.wall_s):
         # Such data keep standard time all year.
         return as_typical(since_midnight(stamps, columns, None, where, table))
-    return since_midnight(stamps, columns, zone, where, table, in_order)
+    return since_midnight(stamps, columns, zone, where, table, in_order=in_order)
 
 
 def _parse_as_headed(cells: list[str], header: str, where: Where, day_first: bool | None) -> Stamps:
@@ -132,12 +130,6 @@ def _parse_as_headed(cells: list[str], header: str, where: Where, day_first: boo
         with suppress(InputError):
             return parse_stamps(cells, where, stated[1] == "dd")
     return parse_stamps(cells, where, day_first)
-
-
-def is_counter(values: np.ndarray) -> bool:
-    """Tell whether values rise in equal steps, as times and row numbers do."""
-    steps = np.diff(values)
-    return bool(steps.size and steps[0] > 0 and np.allclose(steps, steps[0], rtol=0.02, atol=0))
 
 
 def _is_number(cell: str) -> bool:
@@ -195,10 +187,7 @@ def _numeric_times(
             return None
     else:
         return None
-
-    def where(row: int) -> str:
-        return table.where(row, col)
-
+    where = partial(table.where, col=col)
     low, high = values.min(), values.max()
     for per_second in (1, 1e3, 1e6, 1e9):
         if 3e8 <= low / per_second <= high / per_second < 5e9:
@@ -221,7 +210,7 @@ def _numeric_times(
     if step_s:
         note = f"{where(0)}: the times have no unit, so their spacing is taken as {step_s:g} s."
         return Times(
-            np.round(values * step_s / spacing, 6), [col], None, Notes([Note("data", note)])
+            np.round(values * step_s / spacing, 6), [col], notes=Notes([Note("data", note)])
         )
     # Exactly a day or a year in another unit is too likely to be one.
     for whole, unit in ((1, "days"), (24, "hours"), (1440, "minutes"), (8760, "hours")):
@@ -231,7 +220,7 @@ def _numeric_times(
                 "Name the column 'time_s', 'time_min' or 'time_h'."
             )
     note = f"{where(0)}: times without a unit are taken as seconds."
-    return Times(values, [col], None, Notes([Note("data", note)]))
+    return Times(values, [col], notes=Notes([Note("data", note)]))
 
 
 def _unwrap(clock_s: np.ndarray) -> np.ndarray:

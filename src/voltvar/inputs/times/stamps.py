@@ -3,8 +3,8 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import date, datetime, timedelta
-from zoneinfo import ZoneInfo
+from datetime import date, datetime
+from functools import cache
 
 import numpy as np
 
@@ -43,6 +43,11 @@ class Stamps:
     dated: bool
 
 
+def midnight_s(day: date) -> int:
+    """The start of a day, in wall-clock seconds since 1970."""
+    return (day - EPOCH.date()).days * DAY_S
+
+
 def has_date(cell: str) -> bool:
     """Tell whether a cell is a date, with or without a time of day."""
     match = _DATE.match(cell)
@@ -62,28 +67,22 @@ def parse_stamps(cells: list[str], where: Where, day_first: bool | None) -> Stam
         return stamps
     dated = has_date(cells[0]) or not is_clock(cells[0])
     # Days and times of day repeat, so each spelling is parsed once.
-    dates: dict[str, int] = {}
-    found: list[tuple[int, re.Match[str]]] = []
-    clocks: dict[str, tuple[float, float] | None] = {}
-    indices, times = [], []
+    dates: dict[str, tuple[int, re.Match[str]]] = {}
+    parse_clock, spellings, times = cache(_clock), [], []
     for row, cell in enumerate(cells):
         match = _DATE.match(cell) if dated else None
-        rest = cell[match.end() :] if match else cell
-        if rest not in clocks:
-            clocks[rest] = _clock(rest, dated)
-        if clocks[rest] is None or (dated and not match):
+        times.append(parse_clock(cell[match.end() :] if match else cell, dated))
+        if times[-1] is None or (dated and not match):
             example = "2024-06-21 13:05:00" if dated else "13:05:00"
             problem = f"'{cell[:60]}' is not a time" if cell else "the time is blank"
             raise InputError(f"{where(row)}: {problem}. Write it like {example}.")
-        times.append(clocks[rest])
         if match:
-            if match[0] not in dates:
-                dates[match[0]] = len(found)
-                found.append((row, match))
-            indices.append(dates[match[0]])
+            dates.setdefault(match[0], (row, match))
+            spellings.append(match[0])
     wall_s, offset_s = np.array(times, dtype=float).T
     if dated:
-        wall_s = wall_s + DAY_S * np.array(_days(found, where, day_first), dtype=float)[indices]
+        days = dict(zip(dates, _days(list(dates.values()), where, day_first), strict=True))
+        wall_s = wall_s + DAY_S * np.array([days[text] for text in spellings], dtype=float)
     return Stamps(wall_s, offset_s, dated)
 
 
@@ -176,51 +175,3 @@ def _days(
                 "Set files.day_first to true or false."
             )
     return valid[0]
-
-
-def zone_offsets(wall_s: np.ndarray, zone: ZoneInfo) -> tuple[np.ndarray, np.ndarray]:
-    """The offsets from UTC before and after any change of the clocks that a time lies in."""
-    # Clocks change on a quarter hour.
-    quarters, index = np.unique(wall_s // 900, return_inverse=True)
-    moments = [EPOCH + timedelta(seconds=900 * quarter) for quarter in quarters.tolist()]
-    before_s, after_s = (
-        np.array([offset_of(moment.replace(fold=fold), zone) for moment in moments])[index]
-        for fold in (0, 1)
-    )
-    return before_s, after_s
-
-
-def local_to_utc(
-    wall_s: np.ndarray, zone: ZoneInfo, where: Where, in_order: bool = True
-) -> tuple[np.ndarray, np.ndarray]:
-    """Place wall-clock times in a zone, and say how much later each comes again, if it does.
-
-    File order tells the two runs of a repeated hour apart. If not `in_order`, all are the first.
-    """
-    before_s, after_s = zone_offsets(wall_s, zone)
-    skipped = np.flatnonzero(before_s < after_s)
-    # The moment at which the clocks jump may close an interval.
-    skipped = skipped[np.less(*zone_offsets(wall_s[skipped] - 1, zone))]
-    if skipped.size:
-        raise InputError(
-            f"{where(int(skipped[0]))}: clocks in {zone.key} skip this time. If the logger "
-            "ignores daylight saving, remove files.timezone or give a fixed zone ('Etc/GMT+5')."
-        )
-    utc_s = wall_s - before_s
-    twice = np.flatnonzero((before_s > after_s) & in_order)
-    for run in np.split(twice, np.flatnonzero(np.diff(twice) > 1) + 1):
-        rows = run[::-1] if wall_s[0] > wall_s[-1] else run
-        steps_s = np.diff(wall_s[rows])
-        if (back := np.flatnonzero(steps_s < 0)).size == 1:
-            second = rows[back[0] + 1 :]
-        elif rows.size % 2 == 0 and not steps_s.any():
-            second = rows[rows.size // 2 :]
-        else:
-            continue
-        utc_s[second] = wall_s[second] - after_s[second]
-    return utc_s, np.maximum(before_s - after_s, 0)
-
-
-def offset_of(wall: datetime, zone: ZoneInfo) -> float:
-    """Return the zone's offset from UTC at a wall-clock time, in seconds."""
-    return (zone.utcoffset(wall) or timedelta()).total_seconds()

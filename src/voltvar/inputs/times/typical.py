@@ -1,7 +1,5 @@
 """Typical years, whose months come from different years, or from none."""
 
-import datetime
-
 import numpy as np
 
 from ...clock import DAY_S
@@ -22,9 +20,9 @@ def mixes_years(wall_s: np.ndarray) -> bool:
     order = np.argsort(in_year_s)
     years = dates.astype("datetime64[Y]").astype(int)[order]
     adjacent = np.diff(in_year_s[order]) <= DAY_S
-    seams = int((adjacent & (np.diff(years) != 0)).sum())
-    # A measured year from July to June also has one such seam, but it has no hole.
-    return bool(seams > 1 or (seams and np.diff(days).max() > 300))
+    joints = int((adjacent & (np.diff(years) != 0)).sum())
+    # A measured year from July to June also has one such joint, but it has no hole.
+    return bool(joints > 1 or (joints and np.diff(days).max() > 300))
 
 
 def into_one_year(wall_s: np.ndarray) -> np.ndarray:
@@ -48,5 +46,5 @@ def _months(wall_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _in_year_s(wall_s: np.ndarray, year: int) -> np.ndarray:
     month, into_month_s = _months(wall_s)
-    starts = np.datetime64(datetime.date(year, 1, 1), "M") + month
+    starts = np.datetime64(f"{year}-01") + month
     return starts.astype("datetime64[s]").astype(float) + into_month_s

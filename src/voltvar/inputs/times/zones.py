@@ -9,12 +9,17 @@ import numpy as np
 
 from ...clock import DAY_S
 from ...errors import InputError, suggest
-from ...notes import Notes
+from ...notes import Note, Notes
 from ..tables.table import Table
-from .stamps import EPOCH, Stamps, Where, local_to_utc, offset_of
+from .stamps import EPOCH, Stamps, Where, midnight_s
 from .typical import into_one_year
 
-IN_UTC = "the times are in UTC, and so is the time of day. Set files.timezone for local time."
+# How far into its interval a stamp lies, by the value of a key such as `profiles.load_stamps`.
+STAMP_SHARE = {"start": 0.0, "middle": 0.5, "end": 1.0}
+
+
+class UtcNote(Note):
+    """Says that the time of day is in UTC, which is untrue if the study finds a local clock."""
 
 
 @dataclass(frozen=True)
@@ -29,7 +34,7 @@ class FileZone:
         return next((o for at_s, o in reversed(self.changes) if at_s <= time_s), self.offset_s)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Times:
     """Seconds per row in file order, the columns they come from, and what was assumed."""
 
@@ -40,6 +45,8 @@ class Times:
     zone: FileZone | None = None
     typical: bool = False  # the year of `first_day` means nothing
     repeat_s: np.ndarray | None = None  # how much later the clocks show each row's time again
+    stamps: str | None = None  # "start", "middle" or "end", for values that stand for intervals
+    span_s: np.ndarray | None = None  # the length of each row's interval, where the file gives it
 
     def wall_s(self, time_s: float) -> float:
         """What the file's clock shows at a time."""
@@ -49,9 +56,12 @@ class Times:
         """A time, for a message."""
         if self.first_day is None:
             return f"{time_s / 3600:g} h"
-        midnight = datetime.combine(self.first_day, datetime.min.time())
-        moment = midnight + timedelta(seconds=float(self.wall_s(time_s)))
+        moment = midnight(self.first_day) + timedelta(seconds=float(self.wall_s(time_s)))
         return f"{moment:%d %B %H:%M}" if self.typical else f"{moment:%Y-%m-%d %H:%M}"
+
+
+def midnight(day: date) -> datetime:
+    return datetime(day.year, day.month, day.day)
 
 
 def find_zone(name: str | None, place: Path | str) -> ZoneInfo | None:
@@ -70,6 +80,7 @@ def since_midnight(
     zone: ZoneInfo | None,
     where: Where,
     table: Table,
+    *,
     in_order: bool = True,
 ) -> Times:
     offset_s, notes = stamps.offset_s, Notes()
@@ -93,28 +104,33 @@ def since_midnight(
     first = int(utc_s.argmin())
     if zone:
         day = datetime.fromtimestamp(utc_s[first], zone).date()
-        start_offset_s = offset_of(datetime(day.year, day.month, day.day), zone)
+        start_offset_s = offset_of(midnight(day), zone)
     else:
         day = (EPOCH + timedelta(seconds=stamps.wall_s[first])).date()
         start_offset_s = float(np.nan_to_num(offset_s[first]))
         if not naive.any() and not offset_s.any():
-            notes.info("data", f"{table.path}: {IN_UTC}")
-    midnight_s = (day - EPOCH.date()).days * DAY_S - start_offset_s
-    time_s, file_zone = np.round(utc_s - midnight_s, 6), None
+            notes.append(
+                UtcNote(
+                    "data",
+                    f"{table.path}: the times are in UTC, and so is the time of day. "
+                    "Set files.timezone for local time.",
+                )
+            )
+    time_s, file_zone = np.round(utc_s - (midnight_s(day) - start_offset_s), 6), None
     if zone or not naive.any():
         order = np.argsort(time_s, kind="stable")
         offsets_s = np.round(stamps.wall_s - utc_s)[order]
         changed = np.flatnonzero(np.diff(offsets_s, prepend=start_offset_s))
         changes = zip(time_s[order[changed]].tolist(), offsets_s[changed].tolist(), strict=True)
         file_zone = FileZone(start_offset_s, tuple(changes) if naive.all() or not zone else ())
-    return Times(time_s, columns, day, notes, file_zone, repeat_s=repeat_s)
+    return Times(time_s, columns, first_day=day, notes=notes, zone=file_zone, repeat_s=repeat_s)
 
 
 def as_typical(times: Times) -> Times:
     """The same times in one year, in calendar order whatever years they were from."""
     if times.first_day is None or times.typical:
         return times
-    wall_s = into_one_year(times.time_s + (times.first_day - EPOCH.date()).days * DAY_S)
+    wall_s = into_one_year(times.time_s + midnight_s(times.first_day))
     days = int(wall_s.min() // DAY_S)
     return replace(
         times,
@@ -123,3 +139,51 @@ def as_typical(times: Times) -> Times:
         zone=times.zone and replace(times.zone, changes=()),
         typical=True,
     )
+
+
+def zone_offsets(wall_s: np.ndarray, zone: ZoneInfo) -> tuple[np.ndarray, np.ndarray]:
+    """The offsets from UTC before and after any change of the clocks that a time lies in."""
+    # Clocks change on a quarter hour.
+    quarters, index = np.unique(wall_s // 900, return_inverse=True)
+    moments = [EPOCH + timedelta(seconds=900 * quarter) for quarter in quarters.tolist()]
+    before_s, after_s = (
+        np.array([offset_of(moment.replace(fold=fold), zone) for moment in moments])[index]
+        for fold in (0, 1)
+    )
+    return before_s, after_s
+
+
+def local_to_utc(
+    wall_s: np.ndarray, zone: ZoneInfo, where: Where, in_order: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
+    """Place wall-clock times in a zone, and say how much later each comes again, if it does.
+
+    File order tells the two runs of a repeated hour apart. If not `in_order`, all are the first.
+    """
+    before_s, after_s = zone_offsets(wall_s, zone)
+    skipped = np.flatnonzero(before_s < after_s)
+    # The moment at which the clocks jump may close an interval.
+    skipped = skipped[np.less(*zone_offsets(wall_s[skipped] - 1, zone))]
+    if skipped.size:
+        raise InputError(
+            f"{where(int(skipped[0]))}: clocks in {zone.key} skip this time. If the logger "
+            "ignores daylight saving, remove files.timezone or give a fixed zone ('Etc/GMT+5')."
+        )
+    utc_s = wall_s - before_s
+    twice = np.flatnonzero((before_s > after_s) & in_order)
+    for run in np.split(twice, np.flatnonzero(np.diff(twice) > 1) + 1):
+        rows = run[::-1] if wall_s[0] > wall_s[-1] else run
+        steps_s = np.diff(wall_s[rows])
+        if (back := np.flatnonzero(steps_s < 0)).size == 1:
+            second = rows[back[0] + 1 :]
+        elif rows.size % 2 == 0 and not steps_s.any():
+            second = rows[rows.size // 2 :]
+        else:
+            continue
+        utc_s[second] = wall_s[second] - after_s[second]
+    return utc_s, np.maximum(before_s - after_s, 0)
+
+
+def offset_of(wall: datetime, zone: ZoneInfo) -> float:
+    """Return the zone's offset from UTC at a wall-clock time, in seconds."""
+    return (zone.utcoffset(wall) or timedelta()).total_seconds()

@@ -9,10 +9,8 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ...notes import Notes
-from ..limits import MAX_MARKUP_CHARACTERS, require_size
+from ..limits import MAX_MARKUP_MIB, require_size, require_within
 from ..readings import Readings, Request
-from ..tables.delimited import Layout
 from ..tables.table import Table
 from .table import Station, make_place, read_weather
 
@@ -27,7 +25,6 @@ def is_epw(text: str) -> bool:
 
 
 def read_epw(text: str, path: Path, request: Request) -> Readings | None:
-    from pandas.errors import ParserError
     from pvlib import iotools
 
     require_size(path, text.count("\n"), 35)
@@ -41,7 +38,7 @@ def read_epw(text: str, path: Path, request: Request) -> Readings | None:
     try:
         # 2024 has every day that a row can name.
         frame, header = iotools.read_epw(io.StringIO("\n".join(lines)), coerce_year=2024)
-    except (ValueError, KeyError, OverflowError, ParserError) as error:
+    except (ValueError, KeyError, OverflowError) as error:
         raise InputError(
             f"{path}: cannot be read as EPW ({str(error).splitlines()[0][:150]}). Check its "
             "LOCATION line and its dates, or download it again."
@@ -92,10 +89,7 @@ def is_json(text: str) -> bool:
 def read_pvgis_json(text: str, path: Path, request: Request) -> Readings | None:
     from pvlib import iotools
 
-    if len(text) > MAX_MARKUP_CHARACTERS:
-        raise InputError(
-            f"{path}: JSON is read up to {MAX_MARKUP_CHARACTERS // 2**20} MiB. Download it as CSV."
-        )
+    require_within(path, len(text) / 2**20, MAX_MARKUP_MIB, "MiB of JSON", "Download it as CSV.")
     typical = '"tmy_hourly"' in text
     read = iotools.read_pvgis_tmy if typical else iotools.read_pvgis_hourly
     try:
@@ -123,4 +117,5 @@ def _as_table(path: Path, stamps: np.ndarray, frame: Any, lines: list[int]) -> T
     columns = [np.datetime_as_string(stamps, "s").tolist()]
     columns += [list(map(str, frame[name].tolist())) for name in frame]
     names = [f"{name} (W/m2)" if name in _EPW_COLUMNS[:3] else str(name) for name in frame]
-    return Table(path, Layout(["time", *names], columns, lines, ",", Notes()), ".")
+    numbers, word = (lines, "line") if lines else (range(1, len(stamps) + 1), "row")
+    return Table(path, ["time", *names], columns, numbers, decimal=".", line_word=word)

@@ -8,9 +8,16 @@ import numpy as np
 
 from ...errors import InputError
 from ...notes import Notes
-from ..intervals import guess_stamps
 from ..plain import in_order, table_times, value_columns
-from ..readings import OPTIONAL_QUANTITIES, Channel, Place, Readings, Request, usual_step_s
+from ..readings import (
+    OPTIONAL_QUANTITIES,
+    Channel,
+    Place,
+    Readings,
+    Request,
+    guess_stamps,
+    usual_step_s,
+)
 from ..tables.cells import parse_number
 from ..tables.table import Table, fold
 from ..times.columns import time_columns
@@ -58,39 +65,36 @@ def has_weather(table: Table, request: Request) -> bool:
 
 def read_weather(table: Table, request: Request, station: Station | None = None) -> Readings | None:
     """A table's weather, or a PV model's output in it. None for a table of something else."""
-    if request.unit not in (None, "W/m2") and not _system_column(table):
-        return None
     system, has_light = _system_column(table), has_weather(table, request)
-    if not (has_light or system):
+    if not (system or (has_light and request.unit in (None, "W/m2"))):
         return None
-    found = [_quantity(name) for name in table.names] or [None] * table.width
     station = station or read_station(table)
     notes = Notes(table.notes)
-    chosen = value_columns(table, time_columns(table), request, Notes())
+    chosen = value_columns(table, time_columns(table), request)
     if system and system[0] in chosen and _is_feeders_pv(table, request, station, has_light, notes):
         name, unit = split_meter_unit(table.names[system[0]])
         columns, channels = system, [Channel(name, unit or "W")]
     else:
-        quantities = _weather_columns(table, request, found, chosen, system)
+        quantities = _weather_columns(table, request, chosen, system)
         if not quantities:
             return None
         columns = list(quantities)
-        names = [re.sub(r"\s*[(\[][^)\]]{3,}.*", "", name) for name in table.names]
-        channels = [Channel(names[c] if names else "", None, q) for c, q in quantities.items()]
+        names = [re.sub(r"\s*[(\[][^)\]]{3,}.*", "", name) for name in table.headers]
+        channels = [Channel(names[col], None, quantity) for col, quantity in quantities.items()]
 
     fixed = station.utc_offset_s is not None or station.typical
     times = table_times(table, replace(request, timezone=None) if fixed else request)
     if station.utc_offset_s is not None:
-        times = replace(times, zone=FileZone(station.utc_offset_s), notes=Notes())
+        times.zone, times.notes = FileZone(station.utc_offset_s), Notes()
     if times.zone and station.local_offset_s is not None:
-        times = replace(times, zone=replace(times.zone, local_offset_s=station.local_offset_s))
+        times.zone = replace(times.zone, local_offset_s=station.local_offset_s)
     times = as_typical(times) if station.typical else times
-    times = replace(times, time_s=times.time_s + station.delay_s)
+    times = replace(times, time_s=times.time_s + station.delay_s, stamps=station.stamps)
     readings = in_order(table, times, columns, channels, notes + times.notes)
-    readings.stamps, readings.smooth, readings.place = station.stamps, True, station.place
+    readings.smooth, readings.place = True, station.place
     if channels[0].quantity != "power":
         _to_standard_units(readings, table, columns, request)
-        _keep_the_best(readings, station, request)
+        _select_irradiance(readings, station, request)
     return readings
 
 
@@ -113,9 +117,8 @@ def _is_feeders_pv(
 ) -> bool:
     if request.unit == "W/m2":
         return False
-    if request.unit or request.wanted or not has_light or not station.system_kw:
-        return True
-    if station.system_kw >= _SAMPLE_SHARE * request.rated_kw:
+    sample = station.system_kw and station.system_kw < _SAMPLE_SHARE * request.rated_kw
+    if request.unit or request.wanted or not (has_light and sample):
         return True
     notes.info(
         "data",
@@ -126,14 +129,14 @@ def _is_feeders_pv(
 
 
 def _weather_columns(
-    table: Table, request: Request, found: list[str | None], chosen: list[int], system: list[int]
+    table: Table, request: Request, chosen: list[int], system: list[int]
 ) -> dict[int, str]:
     """The quantity of each column to read, or nothing if the table has PV power to go by."""
-    names = table.names or [""] * table.width
-    stems = {col: split_meter_unit(names[col]) for col in chosen}
-    elements = {"pv", *(name.lower() for name in request.elements)}
+    names, found = table.headers, list(map(_quantity, table.headers))
+    elements = {"pv", *request.known}
     if request.unit != "W/m2" and not system:
-        for col, (stem, unit) in stems.items():
+        for col in chosen:
+            stem, unit = split_meter_unit(names[col])
             named = stem.lower().removeprefix("pv.") in elements and not per_area(names[col])
             if named or (unit and unit.removesuffix("h") in KW_PER_UNIT):
                 return {}
@@ -154,7 +157,7 @@ def _to_standard_units(
 ) -> None:
     step_s = usual_step_s(readings.times.time_s)
     for values, col, channel in zip(readings.values.T, columns, readings.channels, strict=True):
-        header = table.names[col] if table.names else ""
+        header = table.headers[col]
         if channel.quantity == "air_temperature":
             if re.search(r"[(\[°_ ](deg ?)?f\b", header, re.I):
                 values[:] = (values - 32) / 1.8
@@ -166,8 +169,8 @@ def _to_standard_units(
         else:
             values[(values <= -99) | (values == 9999)] = np.nan  # what the formats write for none
             unit = per_area(header)
-            if unit and unit[1] and not (readings.stamps or request.stamps):
-                readings.stamps = guess_stamps(readings, request)
+            if unit and unit[1] and not (readings.times.stamps or request.stamps):
+                readings.times.stamps = guess_stamps(readings, request)
             if unit:
                 values *= unit[0] * (3600 / step_s if unit[1] else 1)
             highest = np.nan_to_num(values).max()
@@ -195,7 +198,7 @@ def _drop_spikes(readings: Readings, values: np.ndarray, where: str, request: Re
         )
 
 
-def _keep_the_best(readings: Readings, station: Station, request: Request) -> None:
+def _select_irradiance(readings: Readings, station: Station, request: Request) -> None:
     """Keep the irradiance that says most of any plane, first, and what refines it."""
     by_quantity: dict[str, list[tuple[Channel, np.ndarray]]] = {}
     for channel, values in zip(readings.channels, readings.values.T, strict=True):
@@ -298,6 +301,6 @@ def make_place(
 
 
 def _number(cell: str) -> float | None:
-    word = cell.split()[0] if cell.split() else ""
+    word = next(iter(cell.split()), "")
     value = parse_number(word.replace(",", "."), ".")
     return None if value is None or np.isnan(value) else value
