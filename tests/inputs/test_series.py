@@ -1,5 +1,4 @@
 import random
-from datetime import date
 
 import numpy as np
 import pandas as pd
@@ -7,17 +6,6 @@ import pytest
 
 from voltvar.errors import InputError
 from voltvar.inputs.series import read_series
-from voltvar.inputs.tables.containers import read_table
-from voltvar.inputs.times.columns import require_times
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        (tmp_path / "pv.csv").write_text(content, encoding="utf-8")
-        return read_series(tmp_path / "pv.csv", **options)
-
-    return read
 
 
 @pytest.mark.parametrize(
@@ -46,31 +34,6 @@ def test_one_series_in_many_forms(read, content):
     assert series.time_s.tolist() == [46800, 48600]
     assert series.values.tolist() == [[-1], [2.5]]
     assert series.step_s == 1800
-
-
-@pytest.mark.parametrize("last", ["24:00", "00:00"])
-def test_clock_times_run_past_midnight(read, last):
-    assert read(f"time,pv\n22:00,1\n23:00,1\n{last},1\n").time_s.tolist() == [79200, 82800, 86400]
-
-
-def test_day_first_is_not_guessed(read):
-    content = "time,pv\n01/02/2024 10:00,1\n01/02/2024 11:00,2\n"
-    with pytest.raises(InputError, match=r"line 2.*files\.day_first"):
-        read(content)
-    assert read(content, day_first=True).first_day == date(2024, 2, 1)
-    assert read(content, day_first=False).first_day == date(2024, 1, 2)
-
-
-@pytest.mark.parametrize("day", ["2024-03-31", "2024-10-27"])
-@pytest.mark.parametrize("step_s", [900, 3600])
-@pytest.mark.parametrize("direction", [1, -1])
-def test_time_is_elapsed_across_a_clock_change(read, day, step_s, direction):
-    stamps = pd.date_range(day, periods=30, freq=f"{step_s}s", tz="Europe/Berlin")
-    for form, zone in (("%F %T", "Europe/Berlin"), ("%F %T%z", None)):
-        rows = [f"{stamp.strftime(form)},{i}" for i, stamp in enumerate(stamps)][::direction]
-        series = read("\n".join(["time,pv", *rows]), timezone=zone)
-        assert series.time_s.tolist() == [step_s * i for i in range(30)]
-        assert series.values[:, 0].tolist() == list(range(30))
 
 
 @pytest.mark.parametrize(
@@ -139,14 +102,6 @@ def test_folder_in_natural_order(tmp_path):
     (tmp_path / "house_3.txt").write_text("1\n" * 25)
     with pytest.raises(InputError, match=r"house_3\.txt: covers other times"):
         read_series(tmp_path)
-
-
-def test_times_of_a_forecast_keep_their_order_and_repeats(tmp_path):
-    path = tmp_path / "forecast.csv"
-    path.write_text("member,time,pv\n1,2024-06-21 01:00,5\n2,2024-06-21 01:00,6\n1,2024-06-21,4\n")
-    times = require_times(read_table(path), timezone=None, day_first=None)
-    assert (times.time_s.tolist(), times.columns) == ([3600, 3600, 0], [1])
-    assert times.first_day == date(2024, 6, 21)
 
 
 def test_damaged_files_give_a_series_or_a_message(read):

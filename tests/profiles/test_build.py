@@ -83,6 +83,15 @@ def test_dated_files_are_aligned_by_the_calendar(scenario, tmp_path):
         assert (profiles.load(NOON)[0, 0], profiles.pv(NOON)[0, 0]) == pytest.approx((value, value))
 
 
+@pytest.mark.parametrize(("longitude", "in_utc"), [(0, True), (-105, False)])
+def test_times_are_said_to_be_in_utc_unless_the_site_gives_a_clock(
+    scenario, tmp_path, longitude, in_utc
+):
+    (tmp_path / "load.csv").write_text("time,load\n2024-06-21T00:00Z,1\n2024-06-23T00:00Z,1\n")
+    path = scenario(profiles__load="load.csv", site={"latitude": 40, "longitude": longitude})
+    assert ("the times are in UTC" in " ".join(study_of(path).notes.texts())) == in_utc
+
+
 def test_attached_load_shapes(scenario):
     shapes = (
         "New LoadShape.day npts=2 interval=13 mult=[0.5 0.1]\nLoad.a.daily=day\n"

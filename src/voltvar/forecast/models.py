@@ -1,5 +1,7 @@
 """Choosing the scenario's forecast model."""
 
+from collections.abc import Callable
+
 from ..feeder.model import Feeder
 from ..notes import Notes
 from ..plugins import load_plugin
@@ -13,7 +15,12 @@ from .history import History
 from .own import OwnModel
 
 PLUGIN_GROUP = "voltvar.forecasts"
-BUILT_IN = {"history": History, "degraded": DegradedTruth, "causal": Causal, "file": FileForecast}
+BUILT_IN: dict[str, Callable[[Scenario, Feeder, Profiles, Notes], ForecastModel]] = {
+    "history": History,
+    "degraded": DegradedTruth,
+    "causal": Causal,
+    "file": FileForecast,
+}
 
 
 def make_model(

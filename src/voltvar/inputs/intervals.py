@@ -82,7 +82,7 @@ def _with_stated_unit(readings: Readings, request: Request) -> list[Channel]:
         return readings.channels
     channels, converted = [], False
     for channel in readings.channels:
-        is_energy, unit = channel.unit in ENERGY_UNITS, stated
+        is_energy, unit = channel.unit in ENERGY_UNITS, request.unit
         if channel.quantity.startswith("reactive") or (is_energy and stated == "peak"):
             unit = channel.unit
         elif is_energy and f"{stated}h" in ENERGY_UNITS:

@@ -13,6 +13,7 @@ import pytest
 from voltvar.errors import InputError
 from voltvar.inputs.series import read_series
 from voltvar.inputs.tables import containers, pieces
+from voltvar.notes import Severity
 
 
 @pytest.fixture
@@ -175,6 +176,12 @@ def test_each_meter_keeps_its_own_interval_and_its_reactive_power(read):
         "mill",
     ]
     assert (wide.names, wide.values[0].tolist()) == (["a", "a", "b"], [2, -1, 7])
+
+
+def test_meters_that_are_left_out_are_named_in_a_note_of_change(read):
+    series = read("start,a (kWh),b (kWh),c (kWh)\n" + rows("{a},{v},,"))
+    (note,) = [note for note in series.notes if note.severity == Severity.CHANGE]
+    assert note.text.endswith("2 meter(s) ('b' and 'c') have no values and are left out.")
 
 
 def test_a_meter_that_changes_its_interval(read):

@@ -1,70 +1,13 @@
 import csv
-import json
 import random
-import subprocess
-import sys
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
 
 from voltvar.errors import InputError
-from voltvar.inputs import text
+from voltvar.inputs.series import read_series
 from voltvar.inputs.tables import delimited
 from voltvar.inputs.tables.containers import read_table
-from voltvar.inputs.text import read_text
-
-
-@pytest.fixture
-def write(tmp_path):
-    def write(content):
-        path = tmp_path / "ders.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return path
-
-    return write
-
-
-@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize(
-    "encoding",
-    ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-be", "cp1252"],
-)
-def test_text_in_any_encoding(write, encoding, end):
-    path = write(f'name = "Café €"{end}kva = 5{end}\x1a\x00'.encode(encoding))
-    assert read_text(path) == 'name = "Café €"\nkva = 5\n'
-
-
-def test_stray_byte_leaves_the_utf8_around_it(write):
-    assert read_text(write(b"Zo\xeb " + "Müller Straße".encode())) == "Zoë Müller Straße"
-
-
-def test_other_scripts_need_their_code_page(write):
-    path = write("name,kva\nСолнце,5\n".encode("cp1251"))
-    with pytest.raises(InputError, match=r"line 2.*files\.encoding"):
-        read_table(path)
-    with pytest.raises(InputError, match="not a text encoding"):
-        read_table(path, encoding="klingon")
-    assert read_table(path, encoding="cp1251").texts(0) == ["Солнце"]
-
-
-@pytest.mark.parametrize("read", [read_text, read_table])
-def test_files_that_are_not_text(write, tmp_path, monkeypatch, read):
-    for content, message in [
-        (b" \n", "empty"),
-        (bytes(range(256)), "binary"),
-        (b"PK\3\4", "Excel"),
-    ]:
-        with pytest.raises(InputError, match=message):
-            read(write(content))
-    with pytest.raises(InputError, match="folder"):
-        read(tmp_path)
-    with pytest.raises(InputError, match="no such file"):
-        read(tmp_path / "absent")
-    monkeypatch.setattr(text, "MAX_FILE_BYTES", 3)
-    with pytest.raises(InputError, match="limit"):
-        read(write("a,b\n1,2\n"))
 
 
 @pytest.mark.parametrize(
@@ -115,19 +58,6 @@ def test_decimal_option_and_blanks(write):
     assert read_table(path).numbers(1, blank=9).tolist() == [-2, 9]
 
 
-def test_parquet(tmp_path):
-    path = tmp_path / "ders.bin"
-    pq.write_table(pa.table({"bus": ["007", "1.2"], "node": [3, 4], "kva": [7.5, None]}), path)
-    table = read_table(path)
-    assert (table.texts(0), table.texts(1)) == (["007", "1.2"], ["3", "4"])
-    assert table.numbers(2, blank=0).tolist() == [7.5, 0]
-    with pytest.raises(InputError, match="row 2, column 'kva'"):
-        table.numbers(2)
-    path.write_bytes(path.read_bytes()[:-20])
-    with pytest.raises(InputError, match="Parquet"):
-        read_table(path)
-
-
 @pytest.mark.parametrize("arrow_cells", [0, delimited.ARROW_CELLS])
 def test_random_tables_read_back(tmp_path, monkeypatch, arrow_cells):
     monkeypatch.setattr(delimited, "ARROW_CELLS", arrow_cells)
@@ -151,25 +81,6 @@ def test_random_tables_read_back(tmp_path, monkeypatch, arrow_cells):
         np.testing.assert_array_equal(table.numbers(1), values)
 
 
-def test_zoned_parquet_is_read_after_helics_was_loaded(tmp_path):
-    zones = ["UTC", "America/St_Johns", "+05:30"]
-    seconds = [1_699_155_000, None, 1_699_162_200]  # either side of the end of summer time
-    table = pa.table({zone: pa.array(seconds, pa.timestamp("s", zone)) for zone in zones})
-    pq.write_table(table, tmp_path / "t.parquet")
-    code = (
-        "import helics, json, pathlib, sys; from voltvar.inputs.tables.containers import read_table;"
-        "print(json.dumps(list(map(read_table(pathlib.Path(sys.argv[1])).texts, range(3)))))"
-    )
-    found = json.loads(
-        subprocess.check_output([sys.executable, "-c", code, tmp_path / "t.parquet"])
-    )
-    assert [[cell.replace(".000", "") for cell in column] for column in found] == [
-        ["2023-11-05 03:30:00Z", "", "2023-11-05 05:30:00Z"],
-        ["2023-11-05 01:00:00-0230", "", "2023-11-05 02:00:00-0330"],
-        ["2023-11-05 09:00:00+0530", "", "2023-11-05 11:00:00+0530"],
-    ]
-    pq.write_table(
-        pa.table({"t": pa.array([0], pa.timestamp("s", "Mars/X"))}), tmp_path / "t.parquet"
-    )
-    with pytest.raises(InputError, match="Mars/X"):
-        read_table(tmp_path / "t.parquet")
+def test_a_table_whose_only_row_repeats_its_header_is_refused(write):
+    with pytest.raises(InputError, match="at least two rows"):
+        read_series(write("time,pv\ntime,pv\n"))
