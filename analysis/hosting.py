@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from ..recording.capacity import CapacitySummary, Distribution
+from ..recording.capacity import CapacityDistribution, CapacitySummary
 from ..recording.folder import read_as
 from ..recording.summary import Summary
 from .charts import (
@@ -39,7 +39,7 @@ _COLUMNS = {
 }
 
 
-def _spread(found: dict[str, Distribution]) -> TextTable:
+def _spread(found: dict[str, CapacityDistribution]) -> TextTable:
     rows = [
         [
             name,
@@ -155,7 +155,7 @@ def _assumed(summary: CapacitySummary) -> Iterator[str]:
     yield "Each step is an equilibrium, so what happens between steps does not show."
 
 
-def _advice(found: dict[str, Distribution], capacities: pd.DataFrame) -> Iterator[str]:
+def _advice(found: dict[str, CapacityDistribution], capacities: pd.DataFrame) -> Iterator[str]:
     roomiest = max(found, key=lambda name: found[name].median_kw)
     limit = capacities.limit[capacities.strategy == roomiest].mode()[0]
     if limit == "none":

@@ -19,7 +19,7 @@ CAPACITY_TABLES = {
 }
 
 
-class Distribution(JsonRecord):
+class CapacityDistribution(JsonRecord):
     """A strategy's capacities over all placements. `limits` counts those that each kind binds."""
 
     min_kw: float
@@ -87,7 +87,7 @@ class CapacitySummary(Summary):
     epsilon: float
     v_min_pu: float
     v_max_pu: float
-    strategies: dict[str, Distribution]
+    strategies: dict[str, CapacityDistribution]
 
     @computed_field  # type: ignore[prop-decorator]
     @property

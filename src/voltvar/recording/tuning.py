@@ -100,7 +100,7 @@ class TuneSummary(Summary):
     stability: StabilityFigures
     verification: Verification
     proof: list[SteppedDay]
-    verdict: list[str] = []
+    verdict: list[str] = Field(default_factory=list)
 
     def model_post_init(self, context: object) -> None:
         self.verification.epsilon = self.epsilon

@@ -25,7 +25,7 @@ from ..optimizer.fixed.period import Period
 from ..optimizer.fixed.rows import GrownPlacement
 from ..optimizer.fixed.space import legal_space
 from ..recording import folder as files
-from ..recording.capacity import CAPACITY_TABLES, CapacitySummary, Distribution
+from ..recording.capacity import CAPACITY_TABLES, CapacityDistribution, CapacitySummary
 from ..recording.summary import Summary
 from ..scenario import Scenario
 from ..scenario.file import load_scenario, to_toml
@@ -300,7 +300,7 @@ class _Plan:
                     ("levels", part.levels),
                 ):
                     files.append_rows(folder, table, [key | row.model_dump() for row in rows])
-            figures[strategy.name] = Distribution.of(own, self.peak_kw)
+            figures[strategy.name] = CapacityDistribution.of(own, self.peak_kw)
             if oscillating := sum(part.oscillates for part in own):
                 notes.warn(
                     "design",

@@ -22,7 +22,7 @@ COMMON = {
 DERS = {"pva": ("a", 45), "pvb": ("b", 64), "pvc": ("c.2", 16)}
 
 
-class SourceVoltage(blocks.Block):
+class SourceVoltage(blocks.VariableBlock):
     """The voltage of the source, in steps of 0.01 pu."""
 
     bounds = np.array([1.0]), np.array([1.03])

@@ -49,7 +49,7 @@ class Channels:
 
     def settled_power(self, variables: Variables) -> SettledPower:
         """What the inverters' own laws settle at, with these settings."""
-        curves, others = variables.curves, Variables(variables[1:])
+        curves, others = variables.curves, variables.without_curves
         key = curves.space, *(block.values.tobytes() for block in others)
         if key != self._fleet_key:
             templates = [curves.space.template] * len(curves.values)

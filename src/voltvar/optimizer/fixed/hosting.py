@@ -63,7 +63,7 @@ class Growth:
         limits = period.limits(configs if keys.trips else [], keys.max_loading, keys.max_unbalance)
         uncontrolled = self._fleet(0.0, Strategy("none", Curve(), {}))
         self._before = period.evaluate(uncontrolled, limits, period.time_s)
-        # What the strategy mends without added PV stays a limit, and what it breaks binds at once.
+        # Only an excess that is there both with and without the strategy is accepted.
         start = self._fleet(0.0, strategy)
         same = start == uncontrolled or self._added.all()
         own = self._before if same else period.evaluate(start, limits, period.time_s)

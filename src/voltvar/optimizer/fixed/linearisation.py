@@ -125,7 +125,7 @@ class Lineariser:
                 both[:, here] = source.slopes(limit.quantity, part.rows[here], *at(column))
             slopes.append(both * limit.sign * limit.weight)
         to_q, to_p = np.concatenate(slopes, axis=1).transpose(0, 2, 1)
-        # An upper limit and a trip threshold at one place are mended in the same way.
+        # An upper limit and a trip threshold at one place are relieved by the same settings.
         cluster = [
             4 * part.cluster
             + {"loading": 2, "unbalance": 3}.get(found.limit.quantity, found.limit.sign > 0)

@@ -49,7 +49,7 @@ class Constraints:
     excess: np.ndarray
     to_q: np.ndarray  # a column per constraint
     to_p: np.ndarray
-    cluster: np.ndarray  # the same number for constraints that the same settings would mend
+    cluster: np.ndarray  # the same number for constraints that the same settings would relieve
 
 
 @dataclass(frozen=True)
@@ -161,31 +161,33 @@ class LinearModel:
 
         It is found to `slack_pu`, if that is looser than usual.
         """
-        a, c, prices = self.base, self.constraints, self.prices
+        base, limits, prices = self.base, self.constraints, self.prices
         power = self.channels.settled_power(variables)
-        gain, every = self._largest_gain(power), np.arange(len(a.hours))
+        gain, every = self._largest_gain(power), np.arange(len(base.hours))
 
         def residual(v_pu: np.ndarray, instants: np.ndarray) -> np.ndarray:
-            p_kw, q_kvar = power(v_pu, a.available_kw.take(instants, 1))
-            p_kw -= a.p_kw.take(instants, 1)
-            left = a.v_pu.take(instants, 1) - v_pu
-            left += self._apply(lambda k: k.x, q_kvar - a.q_kvar.take(instants, 1), instants)
+            p_kw, q_kvar = power(v_pu, base.available_kw.take(instants, 1))
+            p_kw -= base.p_kw.take(instants, 1)
+            left = base.v_pu.take(instants, 1) - v_pu
+            left += self._apply(lambda k: k.x, q_kvar - base.q_kvar.take(instants, 1), instants)
             if p_kw.any():
                 left += self._apply(lambda k: k.r, p_kw, instants)
             return left
 
-        start = a.v_pu if near is None else near.v_pu
+        start = base.v_pu if near is None else near.v_pu
         v_pu = _relax(residual, start, gain, np.full(len(every), max(_TOLERANCE_PU, slack_pu)))
-        p_kw, q_kvar = power(v_pu, a.available_kw)
-        dp, dq = p_kw - a.p_kw, q_kvar - a.q_kvar
-        cost = (np.abs(q_kvar) + prices.curtailment * (a.available_kw - p_kw)).sum(0)
-        if a.loss_slope is not None:
+        p_kw, q_kvar = power(v_pu, base.available_kw)
+        dp, dq = p_kw - base.p_kw, q_kvar - base.q_kvar
+        cost = (np.abs(q_kvar) + prices.curtailment * (base.available_kw - p_kw)).sum(0)
+        if base.loss_slope is not None:
             change = np.vstack([dq, dp])
             cost += prices.losses * (
-                (a.loss_slope + self._times_loss_curvature(change)) * change
+                (base.loss_slope + self._times_loss_curvature(change)) * change
             ).sum(0)
-        excess = c.excess + (c.to_q * dq[:, c.instant] + c.to_p * dp[:, c.instant]).sum(0)
-        lost_kwh = np.bincount(self._cap_of_channel, -dp @ a.hours)
+        excess = limits.excess + (
+            limits.to_q * dq[:, limits.instant] + limits.to_p * dp[:, limits.instant]
+        ).sum(0)
+        lost_kwh = np.bincount(self._cap_of_channel, -dp @ base.hours)
         over_cap = lost_kwh / np.maximum(prices.available_kwh, 1e-9) - prices.spare_share
         return State(
             variables=variables,
@@ -194,7 +196,7 @@ class LinearModel:
             v_pu=v_pu,
             p_kw=p_kw,
             q_kvar=q_kvar,
-            cost_kvarh=float(cost @ a.hours),
+            cost_kvarh=float(cost @ base.hours),
             excess=excess,
             curtailment_excess=over_cap * CURTAILMENT_PU,
         )
@@ -218,8 +220,8 @@ class LinearModel:
         The objective is the cost, plus each constraint's excess times its entry in `penalties`.
         Slopes are differences over `delta_pu` each way, so that a corner is felt before it is met.
         """
-        a, c, prices = self.base, self.constraints, self.prices
-        curves, available = state.variables.curves, a.available_kw
+        base, limits, prices = self.base, self.constraints, self.prices
+        curves, available = state.variables.curves, base.available_kw
         p_up, q_up = state.power(state.v_pu + delta_pu, available)
         p_down, q_down = state.power(state.v_pu - delta_pu, available)
         p_slope, q_slope = (p_up - p_down) / (2 * delta_pu), (q_up - q_down) / (2 * delta_pu)
@@ -231,17 +233,19 @@ class LinearModel:
         # Where a curve asks for no vars at all, any that it came to ask for would cost.
         asked = q_up + q_down
         edge = np.append(curves.values[:, V3], 1.0)[curves.groups[self.channels.der], None]
-        by_q = np.sign(np.where(asked == 0, edge - delta_pu - state.v_pu, asked)) * a.hours
-        by_p = np.full(by_q.shape, -prices.curtailment) * a.hours
-        if a.loss_slope is not None:
-            change = np.vstack([state.q_kvar - a.q_kvar, state.p_kw - a.p_kw])
+        by_q = np.sign(np.where(asked == 0, edge - delta_pu - state.v_pu, asked)) * base.hours
+        by_p = np.full(by_q.shape, -prices.curtailment) * base.hours
+        if base.loss_slope is not None:
+            change = np.vstack([state.q_kvar - base.q_kvar, state.p_kw - base.p_kw])
             by_loss = (
-                prices.losses * a.hours * (a.loss_slope + 2 * self._times_loss_curvature(change))
+                prices.losses
+                * base.hours
+                * (base.loss_slope + 2 * self._times_loss_curvature(change))
             )
             by_q, by_p = by_q + by_loss[: len(by_q)], by_p + by_loss[len(by_q) :]
         failing = np.flatnonzero(penalties)
-        np.add.at(by_q.T, c.instant[failing], (c.to_q[:, failing] * penalties[failing]).T)
-        np.add.at(by_p.T, c.instant[failing], (c.to_p[:, failing] * penalties[failing]).T)
+        np.add.at(by_q.T, limits.instant[failing], (limits.to_q[:, failing] * penalties[failing]).T)
+        np.add.at(by_p.T, limits.instant[failing], (limits.to_p[:, failing] * penalties[failing]).T)
 
         def gradient(
             instants: np.ndarray, by_q: np.ndarray, by_p: np.ndarray, summed: bool
@@ -263,8 +267,10 @@ class LinearModel:
                 found += list(by_group.reshape(len(by_group), *each.shape[1:]))
             return np.hstack(found)
 
-        objective = gradient(np.arange(len(a.hours)), by_q, by_p, summed=True)[0]
-        rows = gradient(c.instant[chosen], c.to_q[:, chosen], c.to_p[:, chosen], summed=False)
+        objective = gradient(np.arange(len(base.hours)), by_q, by_p, summed=True)[0]
+        rows = gradient(
+            limits.instant[chosen], limits.to_q[:, chosen], limits.to_p[:, chosen], summed=False
+        )
         excess = state.excess[chosen]
 
         over = state.curtailment_excess
@@ -273,7 +279,7 @@ class LinearModel:
             # One constraint stands for all DERs that are about as far over as the worst.
             weights = np.exp((over - over.max()) / (0.001 * CURTAILMENT_PU))
             weights *= CURTAILMENT_PU / weights.sum() / np.maximum(prices.available_kwh, 1e-9)
-            by_p = -weights[self._cap_of_channel, None] * a.hours[curtailing]
+            by_p = -weights[self._cap_of_channel, None] * base.hours[curtailing]
             row = gradient(curtailing, np.zeros_like(by_p), by_p, summed=True)
             rows, excess = np.concatenate([rows, row]), np.append(excess, over.max())
         return objective, rows, excess

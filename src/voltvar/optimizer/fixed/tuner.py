@@ -123,7 +123,7 @@ class Tuner:
     def fleet(self, trial: Trial, groups: np.ndarray, curves: list[Curve]) -> list[InverterConfig]:
         """The DERs with a curve for each group, and the trial's other settings."""
         return with_curves(
-            Variables(trial.variables[1:]).on_inverters(self.configs), groups, curves
+            trial.variables.without_curves.on_inverters(self.configs), groups, curves
         )
 
     def _stable(self, trial: Trial, groups: np.ndarray) -> Callable[[list[Curve]], bool]:
@@ -211,11 +211,11 @@ class Tuner:
                 found = descent.run(radius_pu, steps // 2, active)
             high_penalty = descent.high_penalty
             saves = found.cost_kvarh < first.cost_kvarh - 0.01 * abs(first.cost_kvarh)
-            mends = self._short_pu(now) > 0 and found.failure_pu < 0.9 * first.failure_pu
+            corrects = self._short_pu(now) > 0 and found.failure_pu < 0.9 * first.failure_pu
             variables = Variables(block.rounded() for block in found.variables)
             pairs = zip(variables, now.variables, strict=True)
             same = all(np.array_equal(new.values, old.values) for new, old in pairs)
-            if same or (number and not mends and not (saves and number < 3)):
+            if same or (number and not corrects and not (saves and number < 3)):
                 break
             now = self.assess(variables, now.lineariser)
             best = min(best, now, key=self.rank)

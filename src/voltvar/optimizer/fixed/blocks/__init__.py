@@ -1,18 +1,19 @@
 """What `tune` chooses, in blocks. A further block is a module here, and an entry in BLOCKS."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import cast
 
 import numpy as np
 
 from ....control.config import InverterConfig
-from .base import Block, ContinuousBlock
+from .base import ContinuousBlock, VariableBlock
 from .curves import Curves
 
-BLOCKS: list[type[Block]] = [Curves]
+BLOCKS: list[type[VariableBlock]] = [Curves]
 
 
-class Variables(tuple[Block, ...]):
+class Variables(tuple[VariableBlock, ...]):
     """The blocks of one design with their values, in the order of BLOCKS."""
 
     @property
@@ -20,7 +21,7 @@ class Variables(tuple[Block, ...]):
         """The first block, which every design has."""
         return cast(Curves, self[0])
 
-    @property
+    @cached_property
     def continuous(self) -> list[ContinuousBlock]:
         return [block for block in self if isinstance(block, ContinuousBlock) and block.free]
 
@@ -44,7 +45,7 @@ class Variables(tuple[Block, ...]):
             blocks.append(block.clipped(values))
         return self.replacing(*blocks)
 
-    def replacing(self, *blocks: Block) -> "Variables":
+    def replacing(self, *blocks: VariableBlock) -> "Variables":
         new = {type(block): block for block in blocks}
         return Variables(new.get(type(block), block) for block in self)
 
@@ -54,6 +55,10 @@ class Variables(tuple[Block, ...]):
             for values in block.candidates():
                 if (np.clip(values, *block.bounds) == values).all():
                     yield self.replacing(block.at(values))
+
+    @property
+    def without_curves(self) -> "Variables":
+        return Variables(self[1:])
 
     def on_inverters(self, configs: Sequence[InverterConfig]) -> Sequence[InverterConfig]:
         for block in self:

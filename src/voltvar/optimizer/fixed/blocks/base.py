@@ -15,7 +15,7 @@ from ..period import Period
 
 
 @dataclass(frozen=True, eq=False)
-class Block(ABC):
+class VariableBlock(ABC):
     """Settings of one kind, at some `values`. Define the methods that apply to them."""
 
     values: np.ndarray
@@ -60,7 +60,7 @@ class Block(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class ContinuousBlock(Block):
+class ContinuousBlock(VariableBlock):
     """Settings of inverters that follow their gradient, in the same steps as the curves.
 
     The linear model takes the gradient from the inverters' own response to `perturbed` values.
