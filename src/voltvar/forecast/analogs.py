@@ -36,7 +36,7 @@ class AnalogWeights:
 
 @dataclass(frozen=True)
 class AnalogMembers:
-    """Each member's total, and the past time that lends it its pattern over the feeder."""
+    """Each member's total, and the past time whose pattern over the feeder it takes."""
 
     totals: np.ndarray
     source_s: np.ndarray
@@ -106,7 +106,7 @@ class Analogs:
         return AnalogMembers(totals, (source + window.first) * float(past.step_s)), window
 
     def _nearest(self, window: Window, now: int, first: int, last: int, days: float) -> np.ndarray:
-        """The past instants most like `now`, of those whose sequel is known up to `last - now`."""
+        """The past instants most like `now`, of those with `last - now` known steps after them."""
         past, like, level = self.past, self._weights, window.climatology.level
         stride, ahead = _CANDIDATE_S // past.step_s, (first + last) // 2 - now
         oldest = now - KEPT_DAYS * past.per_day

@@ -6,7 +6,7 @@ from .ensemble import FromProfiles, correlated, instants
 
 
 class DegradedTruth(FromProfiles):
-    """For studies: instants of the realised interval, spoilt by a forecast error.
+    """For studies: instants of the realised interval, with a forecast error added.
 
     The interval's error is drawn once and is hidden. Every member then adds an error of the same
     size, which makes the ensemble calibrated: the truth is as likely as any member.

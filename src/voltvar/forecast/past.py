@@ -78,7 +78,7 @@ class Past(ABC):
     ) -> np.ndarray:
         """Each element's value for members at `time_s`, shared out as it was at `source_s`."""
         values = self._pattern(source_s, time_s)
-        # Where all were at rest, each takes a part by its size.
+        # Where all were at zero, each takes a part by its size.
         sizes = np.abs(values) + 1e-9 * self._sizes
         short = (totals - values @ self.weights) / np.maximum(sizes @ np.abs(self.weights), 1e-30)
         return values + short[:, None] * sizes * np.where(self.weights < 0, -1, 1)

@@ -1,4 +1,4 @@
-"""What becomes of OpenDSS's commands, and of each of its `Set` options."""
+"""What becomes of OpenDSS's commands, properties and `Set` options."""
 
 import re
 
@@ -12,6 +12,16 @@ PLAIN_COMMANDS = _words("""
     calcvoltagebases setkvbase buildy makebuslist reprocessbuses allocateloads makeposseq reduce
     reconductor remove setbusxy setloadandgenkv enable disable open close
 """)
+FILE_PROPERTIES = {"csvfile", "pqcsvfile", "sngfile", "dblfile"}
+# The value of `model` at which a library computes the power flow of the element.
+LIBRARY_MODELS = {"generator": "6", "pvsystem": "3", "storage": "3"}
+# Initials of the actions that build the model. The others save, dump or sample.
+ACTIONS = {"loadshape": "n", "energymeter": "ar", "tshape": "", "priceshape": "", "monitor": ""}
+# Properties that may load a library or write a file.
+SCREENED = _words("""
+    usermodel userdata shaftmodel shaftdata dynadll dynadata model action debugtrace memorymapping
+""")
+
 # Options that are given to the engine. Those of the iteration hold only while the script runs.
 PASSED = _words("""
     tolerance maxiterations miniterations algorithm maxcontroliter loadmodel loadmult genmult year

@@ -15,7 +15,17 @@ from ...errors import InputError, suggest
 from ...notes import Notes, listed
 from .counts import Counts
 from .files import ModelFiles
-from .options import NAMED, PASSED, PLAIN_COMMANDS, READ, shape_mode
+from .options import (
+    ACTIONS,
+    FILE_PROPERTIES,
+    LIBRARY_MODELS,
+    NAMED,
+    PASSED,
+    PLAIN_COMMANDS,
+    READ,
+    SCREENED,
+    shape_mode,
+)
 from .syntax import (
     RENAMED,
     Keywords,
@@ -29,15 +39,6 @@ from .syntax import (
 
 MAX_STATEMENTS = 5_000_000
 MAX_DEPTH = 50
-
-_FILE_PROPERTIES = {"csvfile", "pqcsvfile", "sngfile", "dblfile"}
-# The value of `model` at which a library computes the power flow of the element.
-_LIBRARY_MODELS = {"generator": "6", "pvsystem": "3", "storage": "3"}
-# Initials of the actions that build the model. The others save, dump or sample.
-_ACTIONS = {"loadshape": "n", "energymeter": "ar", "tshape": "", "priceshape": "", "monitor": ""}
-# Properties that may load a library or write a file.
-_SCREENED = {"usermodel", "userdata", "shaftmodel", "shaftdata", "dynadll", "dynadata"}
-_SCREENED |= {"model", "action", "debugtrace", "memorymapping"}
 
 
 @dataclass(frozen=True)
@@ -214,9 +215,9 @@ class _ScriptInterpreter:
             self._counts.define(self._class, self._name)
         for param in self._named(args, properties, f"a property of {self._class}"):
             self._counts.check(self._class, self._name, param, self._where, verb == "batchedit")
-            if param.name in _FILE_PROPERTIES:
+            if param.name in FILE_PROPERTIES:
                 words.append(f"{param.name}={self._data_file(param.name, param.value)}")
-            elif param.name not in _SCREENED or self._is_allowed(param.name, param.value):
+            elif param.name not in SCREENED or self._is_allowed(param.name, param.value):
                 words.append(self._write(param))
         if words or verb == "new":
             self._emit(verb, *([] if verb == "more" else [target]), *words)
@@ -233,14 +234,14 @@ class _ScriptInterpreter:
             yield Param(names.names[position], value, quote)
 
     def _is_allowed(self, name: str, value: str) -> bool:
-        if (name == "model" and value.strip() == _LIBRARY_MODELS.get(self._class)) or (
+        if (name == "model" and value.strip() == LIBRARY_MODELS.get(self._class)) or (
             name == "usermodel" and self._class == "capcontrol" and value.lower() != "none"
         ):
             raise self._error(
                 f"{self._class}.{self._name} needs a user-written library ({name}={value}), and a "
                 "feeder file may not load one. Use a built-in model."
             )
-        builds = self._class not in _ACTIONS or value[:1].lower() in _ACTIONS[self._class]
+        builds = self._class not in ACTIONS or value[:1].lower() in ACTIONS[self._class]
         if name == "model" or (name == "action" and builds):
             return True
         self.dropped[f"{self._class} {name}"] += 1

@@ -124,7 +124,7 @@ def find_times(
 
 
 def _parse_as_headed(cells: list[str], header: str, where: Where, day_first: bool | None) -> Stamps:
-    """A header such as "Date (MM/DD/YYYY)" settles the order, unless the dates belie it."""
+    """A header such as "Date (MM/DD/YYYY)" settles the order, unless the dates contradict it."""
     stated = re.search(r"(mm|dd)([/.-])(?:dd|mm)\2yy", header.lower())
     if stated and stated[2] in cells[0]:
         with suppress(InputError):

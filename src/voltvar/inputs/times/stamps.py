@@ -13,7 +13,7 @@ from ...errors import InputError
 
 EPOCH = datetime(1970, 1, 1)
 
-_MANY = 20_000  # stamps, above which importing Arrow pays
+_MANY = 20_000  # stamps, above which Arrow saves more time than its import takes
 
 Where = Callable[[int], str]
 
