@@ -98,7 +98,7 @@ def _account_for(source: Source, missing: list[str], spare: list[str], what: str
     if spare:
         source.notes.change(
             "data",
-            f"{len(spare):,} series of {path.name} ({listed(spare, quoted=True)}) belong to no "
+            f"{len(spare):,} series of {path.name}, {listed(spare, quoted=True)}, belong to no "
             f"{what} and are left out.",
         )
 
