@@ -49,6 +49,7 @@ nav:
       - Run a federation: federation.md
       - Join a transmission study: transmission.md
       - Connect a device: devices.md
+      - Extend voltvar: extending.md
   - Reference:
       - Commands: commands.md
       - Scenario keys: scenario.md

@@ -48,8 +48,8 @@ def noon_design_s(path: Path) -> tuple[float, str]:
     study = open_study(path, [])
     optimizer = Optimizer(study.scenario, study.feeder, study.profiles)
     forecast, began = study.forecaster.issue(43200.0), time.process_time()
-    status = optimizer.design(43200.0, forecast).report["status"]
-    return time.process_time() - began, status
+    status = optimizer.design(43200.0, forecast).report.status
+    return time.process_time() - began, str(status)
 
 
 def band_design(bench: Bench) -> Rows:

@@ -7,6 +7,7 @@ import pandas as pd
 from harness import Bench, Rows
 
 from voltvar.recording.scores import score
+from voltvar.recording.tables import ForecastRow
 from voltvar.simulation.study import open_study
 
 SEASONS = {"summer": "2016-06-10", "winter": "2016-11-02"}  # the model was not fitted on these
@@ -17,7 +18,7 @@ def daylight_scores(path: Path, model: str) -> pd.DataFrame:
     """The rows of forecasts.csv for PV by day, with each one's lead in seconds."""
     study = open_study(path, {"forecast.model": model})
     scenario, feeder, profiles = study.scenario, study.feeder, study.profiles
-    rows: list[dict[str, Any]] = []
+    rows: list[ForecastRow] = []
     for issued_s in scenario.timeline.updates(scenario.forecast.period):
         for start_s, end_s in study.forecaster.horizon(issued_s):
             if (

@@ -17,7 +17,7 @@ from voltvar.simulation.study import open_study
 began = time.process_time()
 study = open_study(Path(sys.argv[1]), [])
 took_s = time.process_time() - began
-load_kw = study.profiles.load(np.array([200 * 86400.0]))[0] @ study.feeder.load_kw
+load_kw = study.profiles.load(np.array([200 * 86400.0]))[0] @ study.feeder.injections.load_kw
 print(took_s, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, load_kw)
 """
 

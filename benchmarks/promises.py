@@ -30,7 +30,7 @@ def main(path: Path, overrides: list[str]) -> None:
     for start_s in scenario.timeline.updates(scenario.design.period):
         forecast = study.forecaster.issue(start_s)
         design, other = scalar.design(start_s, forecast), sca.design(start_s, forecast).report
-        s, v_risk, q_risk = design.report["s"] or np.inf, 0.0, 0.0
+        s, v_risk, q_risk = design.report.s or np.inf, 0.0, 0.0
         for interval in (e for e in forecast if e.start_s < design.gains.end_s):
             span = start_s, interval.start_s, interval.end_s
             draws = [study.forecaster.ensemble(*span, draw=i + 1) for i in range(DRAWS)]
@@ -49,13 +49,13 @@ def main(path: Path, overrides: list[str]) -> None:
                 max(v_risk, outside.mean(1).max()),
                 max(q_risk, saturated.mean(1).max()),
             )
-        log = other["sca"]
-        monotone = all(row["constraint"] <= 0 for row in log)
-        monotone &= bool((np.diff([row["cost"] for row in log]) <= 0).all())
-        gap = other["s"] / s - 1 if other["s"] else 0.0
+        log = other.sca or []
+        monotone = all(row.constraint <= 0 for row in log)
+        monotone &= bool((np.diff([row.cost for row in log]) <= 0).all())
+        gap = other.s / s - 1 if other.s else 0.0
         print(
-            f"{format_clock(start_s)}  {design.report['status']:<12}{v_risk:>12.1%}{q_risk:>8.1%}"
-            f"{gap:>16.3%}{other['solve_s']:>8.1f} s  {monotone}"
+            f"{format_clock(start_s)}  {design.report.status:<12}{v_risk:>12.1%}{q_risk:>8.1%}"
+            f"{gap:>16.3%}{other.solve_s:>8.1f} s  {monotone}"
         )
 
 

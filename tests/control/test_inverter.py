@@ -14,7 +14,7 @@ from support import ROOT
 import voltvar
 from control.stepping import Stepped
 from voltvar.control.codes import PRESETS, TRIPS
-from voltvar.control.config import BUILT_IN_LAWS, InverterConfig
+from voltvar.control.config import InverterConfig
 from voltvar.control.curves import Curve, VoltWatt
 from voltvar.control.fleet import Fleet, PythonFleet, make_fleet
 from voltvar.control.gains import Gains
@@ -357,7 +357,6 @@ def law_tests(source):
 
 def test_no_laws_name_is_tested_outside_control_and_the_choice_of_solver():
     assert list(law_tests('a = rule == "none"\nb = x.law in ("none",)\nc = y != "droop"')) == [2, 3]
-    assert tuple(BUILT_IN) == BUILT_IN_LAWS
     allowed = ("src/voltvar/control/", "src/voltvar/optimizer/", "src/voltvar/scenario/design.py")
     found = [
         f"{name}:{line}"

@@ -7,6 +7,7 @@
 
 Both take the laws from `control`, and solve each DER's own equation with `root`. Where nothing
 saturates, `linear.Block.equilibrium` is the paper's closed form. `defect_correction` repeats the
-linear search on offsets that power flows have corrected, to verify a design. `stability` says
-whether an equilibrium would be reached.
+linear search on offsets that power flows have corrected, to verify a design. `nesterov` serves
+the tuner, which needs an adjoint beside each equilibrium. `stability` says whether an equilibrium
+would be reached.
 """

@@ -216,8 +216,13 @@ class Settler:
                 outcome=np.full(count, UNSOLVED),
                 tripping=np.zeros((count, len(fleet.ders)), bool),
             )
-            scheduled = profiles.schedule(now_s) if profiles.schedule else None
-            cases = Cases(profiles.load(now_s), p_kw, q_kvar, scheduled, positions=block.positions)
+            cases = Cases(
+                profiles.load(now_s),
+                p_kw,
+                q_kvar,
+                profiles.scheduled(now_s),
+                positions=block.positions,
+            )
             if not self._by_compiled(search, cases, block):
                 block.outcome[:], block.positions[:] = UNSOLVED, positions
             self._by_opendss(search, cases, block, now_s)

@@ -15,7 +15,6 @@ STATES = (TRIPPED, RUNNING, FALLBACK, HOLDING, DEAD)
 
 DEAD_PU = 0.3  # a phase below this has no supply
 PLAUSIBLE_PU = 5.0  # a reading past this is in the wrong unit
-BUILT_IN_LAWS = ("incremental", "band", "curve", "droop", "none")
 
 
 @dataclass(frozen=True)
@@ -66,11 +65,6 @@ class InverterConfig:
             q_max if self.kvar_inject is None else min(q_max, self.kvar_inject),
             q_max if self.kvar_absorb is None else min(q_max, self.kvar_absorb),
         )
-
-    @property
-    def is_built_in(self) -> bool:
-        """Whether its law is one of ours, which can be compiled and has a known equilibrium."""
-        return self.law in BUILT_IN_LAWS
 
     @property
     def is_standard(self) -> bool:

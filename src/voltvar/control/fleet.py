@@ -11,10 +11,10 @@ from . import config as c
 from .gains import Gains, GainSchedule
 from .inverter import Inverter
 from .kernels import settle_fleet, step_fleet
-from .laws import BUILT_IN, PhaseRecord, adopt, is_built_in, make_law
+from .laws import BUILT_IN, AnyPhase, adopt, is_built_in, make_law
 from .protection import MEAN_PARTS
 from .signals import InverterOutput, Measurement
-from .sources import DerRecord, make_der
+from .sources import AnyDerState, make_der
 
 _TYPES: dict[Any, Any] = {float: "f8", int: "i8", bool: "?", list[float]: ("f8", MEAN_PARTS)}
 
@@ -23,15 +23,6 @@ def as_array(record: Any, objects: Sequence[object]) -> np.ndarray:
     """Objects of the dataclass `record`, as an array of records with the same fields."""
     layout = np.dtype([(field.name, _TYPES[field.type]) for field in fields(record)], align=True)
     return np.array(list(map(attrgetter(*layout.names or ()), objects)), layout)
-
-
-def curtail(q: np.ndarray, available: np.ndarray, rating_squared: np.ndarray) -> np.ndarray:
-    """Active power under reactive priority: min(available, sqrt(S^2 - q^2))."""
-    q_squared = q * q
-    short = q_squared > rating_squared - available * available
-    if not short.any():
-        return available
-    return np.where(short, np.sqrt(np.maximum(rating_squared - q_squared, 0.0)), available)
 
 
 def _places(configs: Sequence[c.InverterConfig]) -> list[tuple[c.InverterConfig, int, int]]:
@@ -45,8 +36,8 @@ class Fleet:
 
     def __init__(self, configs: Sequence[c.InverterConfig]) -> None:
         self.configs = list(configs)
-        self.ders = as_array(DerRecord, [make_der(*place) for place in _places(configs)])
-        self.phases = as_array(PhaseRecord, [x for config in configs for x in make_law(config)[1]])
+        self.ders = as_array(AnyDerState, [make_der(*place) for place in _places(configs)])
+        self.phases = as_array(AnyPhase, [x for config in configs for x in make_law(config)[1]])
         self._windows = np.array([config.trip_window() for config in configs]).T
         laws = np.array([config.law for config in configs])
         self._designed = {law: laws == law for law in set(laws) if BUILT_IN[law].needs_gains}

@@ -35,4 +35,4 @@ def within_rating(phase: Phase, p_kw: float, q_kvar: float) -> tuple[float, floa
         return p_kw, q_kvar
     if phase.priority == WATT_PRIORITY:
         return p_kw, math.copysign(spare(kva, p_kw), q_kvar)
-    return spare(kva, q_kvar), q_kvar
+    return math.copysign(spare(kva, q_kvar), p_kw), q_kvar

@@ -93,14 +93,15 @@ class Network:
         self._engine.rebuild()
         self.volts = self._engine.voltages()
         self.branches.update({name: self._engine.element(name) for name in changed})
-        self.__dict__.pop("_conductance", None)
+        self.__dict__.pop("conductance", None)
         self.revision += 1
 
     @cached_property
-    def _conductance(self) -> sparse.csr_array:
+    def conductance(self) -> sparse.csr_array:
+        """G, the real part of the branches' admittance matrix, in siemens."""
         return assemble(list(self.branches.values()), len(self.volts)).real
 
     def losses_kw(self, volts: np.ndarray) -> np.ndarray:
         """Network losses for each row of node voltages, V^H G V, as Y is symmetric."""
         parts = np.ascontiguousarray(volts.T).view(float)
-        return np.einsum("ij,ij->j", parts, self._conductance @ parts).reshape(-1, 2).sum(1) / 1000
+        return np.einsum("ij,ij->j", parts, self.conductance @ parts).reshape(-1, 2).sum(1) / 1000

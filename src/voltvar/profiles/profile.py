@@ -63,6 +63,10 @@ class Profiles:
         """The date of study time zero, if anything gives one."""
         return self.clock.date
 
+    def scheduled(self, time_s: np.ndarray) -> np.ndarray | None:
+        """The schedule's row for each study time in seconds, or None in a study without one."""
+        return self.schedule(time_s) if self.schedule else None
+
     def dates(self, time_s: np.ndarray) -> np.ndarray | None:
         """The calendar date of each instant, or None in a study without a date."""
         if self.date is None:

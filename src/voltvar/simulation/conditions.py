@@ -36,9 +36,8 @@ class ProfileWindow:
         first_row = (self._steps_before + step) // per_row
         count = max(_VALUES_AT_ONCE // (len(feeder.injections.loads) + len(feeder.ders)), 10)
         time_s = np.arange(first_row, first_row + count) * study.scenario.time.profile_step
-        schedule = study.profiles.schedule
         self.load = np.ascontiguousarray(study.profiles.load(time_s))
-        self.scheduled = schedule(time_s) if schedule else None
+        self.scheduled = study.profiles.scheduled(time_s)
         self.available_kw = np.ascontiguousarray(
             feeder.ders.available_kw(study.profiles.pv(time_s))
         )

@@ -15,6 +15,7 @@ from ..feeder.elements.ratings import read_lengths
 from ..feeder.model import Feeder
 from ..recording.network import BranchRecord, BusRecord, DerRecord, NetworkRecord
 from ..recording.summary import Summary
+from ..scenario import Scenario
 from ..scenario.file import to_toml
 from .study import Study
 
@@ -89,13 +90,18 @@ def _network(study: Study) -> NetworkRecord:
     )
 
 
+def write_scenario(folder: Path, scenario: Scenario) -> None:
+    """Write scenario.toml, with the versions of the packages that made the result."""
+    versions = {name: version(name) for name in _PACKAGES} | {"python": platform.python_version()}
+    write_whole(folder / "scenario.toml", to_toml(scenario, versions))
+
+
 def begin_result(folder: Path, study: Study, engine: str) -> Summary:
     """Write scenario.toml and network.json, and return what every summary says of its study.
 
     A fuller summary starts from it, as in `DesignSummary(**begun.as_json(), designs=3, ...)`.
     """
-    versions = {name: version(name) for name in _PACKAGES} | {"python": platform.python_version()}
-    write_whole(folder / "scenario.toml", to_toml(study.scenario, versions))
+    write_scenario(folder, study.scenario)
     write_whole(folder / "network.json", json.dumps(_network(study).as_json()))
     external = "forecast" in study.scenario.federation.external
     uses_forecast = study.needs_gains and engine != "yardstick" and not external

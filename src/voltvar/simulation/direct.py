@@ -7,7 +7,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from ..control.fleet import Fleet, make_fleet
+from ..control.fleet import Fleet, PythonFleet, make_fleet
 from ..errors import InputError, describe_failure
 from ..feeder.model import Feeder
 from ..forecast.ensemble import Ensemble
@@ -61,15 +61,12 @@ def run_direct(study: Study, folder: Path, progress: Progress) -> None:
     from .stepping import Stepper
 
     scenario, run = study.scenario, study.scenario.timeline
-    fleet = make_fleet(study.inverters)
+    fleet: Fleet | PythonFleet
     engine: SettledRun | Stepper
-    if not scenario.time.settled:
-        engine = Stepper(study, folder, fleet)
-    elif isinstance(fleet, Fleet):
-        engine = SettledRun(study, folder, fleet)
+    if scenario.time.settled:  # which the study allows for built-in laws only
+        engine = SettledRun(study, folder, fleet := Fleet(study.inverters))
     else:
-        text = "the equilibrium of a law of your own is not known. Remove this, or that law."
-        raise InputError(scenario.problem("time.settled", text))
+        engine = Stepper(study, folder, fleet := make_fleet(study.inverters))
     recorder = engine.recorder
     schedule = designs(study, recorder.forecast) if study.needs_gains else iter(())
     starts_s = deque(run.updates(scenario.design.period) if study.needs_gains else ())

@@ -104,7 +104,7 @@ class Grid:
 
     def step(self, step: int, output: InverterOutput) -> None:
         """Solve and record a step with the inverters' answers to the step before."""
-        feeder, (state, p_kw, q_kvar) = self.feeder, output
+        feeder = self.feeder
         try:
             if step >= self._change_step:
                 self._take_profiles(step)
@@ -112,14 +112,15 @@ class Grid:
                 self.switchboard.operate(step, self.recorder)
                 self._all_live, self.audit_step = bool(feeder.topology.der_live.all()), step
             if not self._all_live:  # whatever a DER says, it cannot feed a dead section
-                p_kw, q_kvar = p_kw * feeder.topology.der_live, q_kvar * feeder.topology.der_live
-            feeder.injections.set_ders(p_kw, q_kvar)
+                live = feeder.topology.der_live
+                output = output._replace(p_kw=output.p_kw * live, q_kvar=output.q_kvar * live)
+            feeder.injections.set_ders(output.p_kw, output.q_kvar)
             feeder.solve()
             if step >= self.audit_step:
                 self._audit(step)
         except RunError as error:
             raise RunError(f"at {format_clock(self._run.time_s(step))}, {error}") from None
-        self.recorder.add(step, p_kw, q_kvar, state, self._available_kw)
+        self.recorder.add(step, output, self._available_kw)
 
         v_pu = self.sensors.read(step, feeder.ders.meter(feeder.network.volts))
         if step + 1 == self._change_step:

@@ -9,12 +9,15 @@ import time
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ..control import config as c
+from ..control.signals import InverterOutput
 from ..errors import RunError
 from ..feeder.gauges import Moving
+from ..feeder.model import Feeder
 from ..feeder.nodes import Meter
 from ..forecast.ensemble import Ensemble
 from ..notes import Note, Notes, Severity, Subject
@@ -39,6 +42,32 @@ _EVENTS = {
     c.DEAD: "de-energised",
     c.RUNNING: "resume",
 }
+
+
+class SolvedSteps(NamedTuple):
+    """A row for each step: node voltages, the sources' power, and what the DERs gave and had."""
+
+    volts: np.ndarray
+    source_kva: np.ndarray
+    p_kw: np.ndarray
+    q_kvar: np.ndarray
+    state: np.ndarray
+    available_kw: np.ndarray
+
+    @classmethod
+    def empty(cls, feeder: Feeder) -> "SolvedSteps":
+        """Room for a block of steps."""
+        nodes = len(feeder.network.volts)
+        rows = min(max(_BLOCK_VALUES // nodes, 20), 600)
+        return cls(
+            np.empty((rows, nodes), complex),
+            np.empty(rows, complex),
+            *np.empty((2, rows, len(feeder.ders.points))),
+            *np.empty((2, rows, len(feeder.ders))),
+        )
+
+    def first(self, count: int) -> "SolvedSteps":
+        return SolvedSteps(*(values[:count] for values in self))
 
 
 class Recorder:
@@ -70,11 +99,8 @@ class Recorder:
         for table in ("gains", "events", "intervals", "forecasts"):
             files.append_rows(folder, table, [])
 
-        self.block_rows = rows = min(max(_BLOCK_VALUES // len(feeder.network.volts), 20), 600)
-        self._volts = np.empty((rows, len(feeder.network.volts)), dtype=complex)
-        self._p, self._q = np.empty((2, rows, len(feeder.ders.phase_kva)))
-        self._available = np.empty((rows, len(feeder.ders)))
-        self._source_kva = np.empty(rows, dtype=complex)
+        self._steps = SolvedSteps.empty(feeder)
+        rows = len(self._steps.volts)
         self._trace_every = max(self._run.count(scenario.output.trace_step), 1)
         self._row = 0
         self._limit = min(rows, max(self._run.count(5), 1)) if scenario.time.wall_clock else rows
@@ -112,48 +138,30 @@ class Recorder:
             moments = []
         self._moments_s = np.array([*sorted(moments), np.inf])
 
-    def add(
-        self,
-        step: int,
-        p_kw: np.ndarray,
-        q_kvar: np.ndarray,
-        state: np.ndarray,
-        available_kw: np.ndarray,
-    ) -> None:
+    def add(self, step: int, output: InverterOutput, available_kw: np.ndarray) -> None:
         """Take the step that the feeder has just solved."""
-        row = self._row
-        self._volts[row] = self._feeder.network.volts
-        self._p[row] = p_kw
-        self._q[row] = q_kvar
-        self._available[row] = available_kw
-        self._source_kva[row] = self._feeder.network.source_power_kva()
-        if state.tobytes() != self._state_bytes:
-            self._note_states(self._run.time_s(step), state)
+        steps, row = self._steps, self._row
+        steps.volts[row] = self._feeder.network.volts
+        steps.source_kva[row] = self._feeder.network.source_power_kva()
+        steps.state[row], steps.p_kw[row], steps.q_kvar[row] = output
+        steps.available_kw[row] = available_kw
+        if output.state.tobytes() != self._state_bytes:
+            self._note_states(self._run.time_s(step), output.state)
         self._row = row + 1
         if self._row == self._limit:
             self.drain()
 
-    def add_block(
-        self,
-        volts: np.ndarray,
-        p_kw: np.ndarray,
-        q_kvar: np.ndarray,
-        state: np.ndarray,
-        available_kw: np.ndarray,
-        source_kva: np.ndarray,
-        moving: Moving | None = None,
-    ) -> None:
-        """Take the run's next steps, a row for each.
+    def add_block(self, steps: SolvedSteps, moving: Moving | None = None) -> None:
+        """Take the run's next steps.
 
         The feeder's present branches hold for all of them, but for those that are `moving`.
         """
         self.drain()
-        if (state != self._state).any():
-            before = np.vstack([self._state, state[:-1]])
-            for row in np.flatnonzero((state != before).any(1)).tolist():
-                self._note_states(self._run.time_s(self._metrics.steps + row), state[row])
-        if len(volts):
-            self._take(volts, p_kw, q_kvar, available_kw, source_kva, moving=moving)
+        if (steps.state != self._state).any():
+            before = np.vstack([self._state, steps.state[:-1]])
+            for row in np.flatnonzero((steps.state != before).any(1)).tolist():
+                self._note_states(self._run.time_s(self._metrics.steps + row), steps.state[row])
+        self._take(steps, moving)
 
     def _note_states(self, time_s: float, state: np.ndarray) -> None:
         for i in np.flatnonzero(state != self._state):
@@ -209,24 +217,10 @@ class Recorder:
         """Work out the steps that `add` has gathered."""
         count, self._row = self._row, 0
         if count:
-            self._take(
-                self._volts[:count],
-                self._p[:count],
-                self._q[:count],
-                self._available[:count],
-                self._source_kva[:count],
-            )
+            self._take(self._steps.first(count), None)
 
-    def _take(
-        self,
-        volts: np.ndarray,
-        p_kw: np.ndarray,
-        q_kvar: np.ndarray,
-        available_kw: np.ndarray,
-        source_kva: np.ndarray,
-        *,
-        moving: Moving | None = None,
-    ) -> None:
+    def _take(self, steps: SolvedSteps, moving: Moving | None) -> None:
+        volts, source_kva, p_kw, q_kvar, _, available_kw = steps
         run, first, traces = self._run, self._metrics.steps, self._traces
         time_s = np.round(run.start_s + np.arange(first, first + len(volts)) * run.step_s, 6)
         extremes, losses_kw = self._metrics.add_network(time_s, volts, source_kva, moving)

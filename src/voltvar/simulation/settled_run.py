@@ -7,12 +7,13 @@ import numpy as np
 
 from ..clock import DAY_S, format_clock
 from ..closed_loop.ac import SettledBlock, Settler
-from ..closed_loop.stability.screen import Reachability
+from ..closed_loop.stability.screen import OscillationScreen
 from ..control.config import DEAD
 from ..control.fleet import Fleet
 from ..errors import RunError
+from ..feeder.compiled.cases import Cases
 from .grid import Switchboard, record_moves
-from .recorder import Recorder
+from .recorder import Recorder, SolvedSteps
 from .study import Study
 
 _TRIP_NOTE = (
@@ -39,7 +40,7 @@ class SettledRun:
         self.recorder = Recorder(study, folder, "direct")
         self._settler = Settler(study.feeder, study.profiles, study.scenario.feeder)
         self.flow = self._settler.flow
-        self._reachability = Reachability(study.scenario, self._settler)
+        self._screen = OscillationScreen(study.scenario, self._settler)
         self._positions: np.ndarray | None = None
         self._tripping = np.zeros(len(fleet.ders), bool)
         self._tripped = False
@@ -68,10 +69,10 @@ class SettledRun:
         """Put the doubts into words."""
         for kind, (count, first_s) in self._doubts.items():
             if count:
-                cure = self._reachability.cure() if kind == "oscillating" else ""
+                cure = self._screen.cure() if kind == "oscillating" else ""
                 text = _DOUBTS[kind].format(count=count, cure=cure, **self._words(first_s))
                 self.recorder.warn("run", text)
-        if count := self._reachability.unjudged_steps:
+        if count := self._screen.unjudged_steps:
             self.recorder.warn(
                 "run",
                 f"In {count:,} step(s) the inverters might oscillate, and there are too many DERs "
@@ -94,18 +95,18 @@ class SettledRun:
             raise RunError(self._why_unsolved(time_s[np.argmin(block.solved)], block))
         live = np.logical_and.reduceat(feeder.topology.der_live, feeder.ders.first_phase[:-1])
         state = np.where(live, self._fleet.ders["mode"], DEAD).astype(float)
-        recorder.add_block(
+        steps = SolvedSteps(
             volts=block.volts,
+            source_kva=block.source_kva,
             p_kw=block.p_kw,
             q_kvar=block.q_kvar,
             state=np.broadcast_to(state, block.available_kw.shape),
             available_kw=block.available_kw,
-            source_kva=block.source_kva,
-            moving=self._settler.moving(block),
         )
+        recorder.add_block(steps, self._settler.moving(block))
         self._record_moves(time_s, block.positions)
         self._record_trips(time_s, block.tripping)
-        oscillating = self._reachability.oscillates(self._fleet, block)
+        oscillating = self._screen.oscillates(self._fleet, block)
         for kind, rows in zip(_DOUBTS, (~block.settled, block.hunting, oscillating), strict=True):
             count, first_s = self._doubts[kind]
             if rows.any() and not count:
@@ -116,13 +117,13 @@ class SettledRun:
 
     def _why_unsolved(self, time_s: float, block: SettledBlock) -> str:
         """Why OpenDSS finds no power flow at the first instant that has none."""
-        feeder, profiles, row = self._study.feeder, self._study.profiles, np.argmin(block.solved)
-        now_s, cause = np.array([time_s]), "the power flow has no solution."
-        scheduled = profiles.schedule(now_s)[0] if profiles.schedule else None
-        feeder.injections.set_loads(profiles.load(now_s)[0], scheduled)
-        feeder.injections.set_ders(block.p_kw[row], block.q_kvar[row])
+        profiles, now_s = self._study.profiles, np.array([time_s])
+        cause, row = "the power flow has no solution.", [np.argmin(block.solved)]
+        case = Cases(
+            profiles.load(now_s), block.p_kw[row], block.q_kvar[row], profiles.scheduled(now_s)
+        )
         try:
-            feeder.solve()
+            self.flow.solve_case(case)
         except RunError as error:
             cause = str(error)
         return f"at {self._words(time_s)['when']}, {cause}"

@@ -14,21 +14,22 @@ import numpy as np
 from ..compiling import compiled
 from ..control.fleet import Fleet, PythonFleet, as_array
 from ..control.kernels import step_fleet
-from ..control.laws import PhaseRecord
+from ..control.laws import AnyPhase
 from ..control.signals import InverterOutput, Measurement
-from ..control.sources import DerRecord
+from ..control.sources import AnyDerState
 from ..feeder.compiled.batches import take_columns
 from ..feeder.compiled.flow import PowerFlow
 from ..feeder.compiled.kernels import iterate, read_ders, read_volts, restart, set_demand, set_ders
 from ..feeder.compiled.layout import Circuit, Demand, Work, plain_int
 from ..feeder.compiled.regulation import requested_steps
 from .grid import Grid
+from .recorder import SolvedSteps
 from .study import Study
 
 _TOLERANCE_PU = 1e-6
 _NEAR = 1e-5  # a control this near a threshold, as a share of its reading, may be on either side
 _UNKNOWN = 9
-_NO_DERS = as_array(DerRecord, []), as_array(PhaseRecord, [])
+_NO_DERS = as_array(AnyDerState, []), as_array(AnyPhase, [])
 
 
 class _LoopState(NamedTuple):
@@ -46,17 +47,6 @@ class _LoopState(NamedTuple):
     ders: np.ndarray
     phases: np.ndarray
     output: InverterOutput
-
-
-class _Steps(NamedTuple):
-    """Solved steps, as the recorder takes them."""
-
-    volts: np.ndarray
-    p_kw: np.ndarray
-    q_kvar: np.ndarray
-    state: np.ndarray
-    available_kw: np.ndarray
-    source_kva: np.ndarray
 
 
 def _request(steps: float) -> int:
@@ -82,7 +72,7 @@ def _run_steps(
     work: Work,
     demand: Demand,
     loop: _LoopState,
-    rows: _Steps,
+    rows: SolvedSteps,
     row: int,
     first: int,
     stop: int,
@@ -132,12 +122,9 @@ class Stepper:
         self._output = grid.first_output()
         self.flow = PowerFlow(study.feeder, study.scenario.feeder)
         self._circuit: Circuit | None = None
-        size, feeder = grid.recorder.block_rows, study.feeder
-        phases, ders = (np.empty((2, size, len(a))) for a in (feeder.ders.phase_kva, feeder.ders))
-        volts = np.empty((size, len(feeder.network.volts)), complex)
-        self._rows = _Steps(volts, phases[0], phases[1], ders[0], ders[1], np.empty(size, complex))
+        self._rows = SolvedSteps.empty(study.feeder)
         self._row = 0
-        self._sensed = np.zeros(len(feeder.ders.phase_kva))
+        self._sensed = np.zeros(len(study.feeder.ders.points))
         self._queued_s: list[float] = []
         self._opendss_step, self._control_step = -1, 0
         grid.forget_loads()
@@ -245,6 +232,5 @@ class Stepper:
     def _flush(self) -> None:
         count, self._row = self._row, 0
         if count:
-            rows = _Steps(*(values[:count] for values in self._rows))
-            self.recorder.add_block(*rows)
+            self.recorder.add_block(self._rows.first(count))
             self._grid.forget_loads()

@@ -15,7 +15,6 @@ from threadpoolctl import threadpool_limits
 
 from ..closed_loop.linear import DerOutput, LinearNetwork
 from ..closed_loop.response import plain_inverter
-from ..control.fleet import curtail
 from ..errors import RunError
 from ..optimizer.hourly.sampling import Sampler, Samples
 from ..recording import folder as files
@@ -78,8 +77,8 @@ def optimum(
     q, going = np.zeros_like(block.rho_der), np.arange(count)
 
     def output() -> DerOutput:
-        p = curtail(q, block.available, network.rating[:, None] ** 2)
-        return DerOutput(q, block.available - p, np.zeros(count))
+        room = np.sqrt(np.maximum(network.rating[:, None] ** 2 - q * q, 0))  # vars have priority
+        return DerOutput(q, np.maximum(block.available - room, 0), np.zeros(count))
 
     for _ in range(_MOST_FLOWS):
         for i in going:

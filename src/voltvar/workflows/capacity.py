@@ -28,9 +28,9 @@ from ..recording import folder as files
 from ..recording.capacity import CAPACITY_TABLES, CapacityDistribution, CapacitySummary
 from ..recording.summary import Summary
 from ..scenario import Scenario
-from ..scenario.file import load_scenario, to_toml
+from ..scenario.file import load_scenario
 from ..scenario.overrides import Overrides, as_assignments
-from ..simulation.description import begin_result
+from ..simulation.description import begin_result, write_scenario
 from ..simulation.direct import Progress
 from ..simulation.study import Study
 from .jobs import open_pool
@@ -316,13 +316,9 @@ class _Plan:
             )
         begun = begin_result(folder, self._study, "capacity")
         begun.fingerprint = self.fingerprint
-        begun.notes, begun.warnings = (
-            (self._study.notes + notes).texts(),
-            notes.texts(warnings=True),
-        )
-        write_whole(
-            folder / "scenario.toml", to_toml(self.given, Result(folder).scenario["versions"])
-        )
+        begun.notes = (self._study.notes + notes).texts()
+        begun.warnings = notes.texts(warnings=True)
+        write_scenario(folder, self.given)
         summary = CapacitySummary(
             **begun.as_json(),
             status="complete",

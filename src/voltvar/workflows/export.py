@@ -18,7 +18,7 @@ from ..control.settings.table import settings_row
 from ..disk import writing
 from ..errors import InputError, suggest
 from ..feeder.model import Feeder
-from ..notes import Note, Notes, Severity, listed
+from ..notes import Notes, listed
 from ..optimizer.fixed.space import code_of
 from ..recording import folder as files
 from ..recording.summary import Summary
@@ -32,7 +32,7 @@ from .runs import quiet
 FORMATS = ("epri", "opendss", "sunspec")
 MAX_FILES = 200_000
 _EQUIVALENTS = "equivalent_curves"
-Writer = Callable[[Feeder, Configs, list[str]], Files]
+Writer = Callable[[Feeder, Configs, Notes], Files]
 
 
 class ExportSummary(Summary):
@@ -112,13 +112,12 @@ def export(
         equivalents = _EquivalentCurves(scenario, target)
         for done, gains in enumerate(schedule, 1):
             now = [_standard(config, gains) for config in configs]
-            place, said = target / _period_name(gains), list[str]()
+            place = target / _period_name(gains)
             with writing(place):
                 place.mkdir(exist_ok=True)
-                for name, text in writer(feeder, now, said):
+                for name, text in writer(feeder, now, notes):
                     written.append(place / name)
                     written[-1].write_text(text, encoding="utf-8")
-            notes += (Note("ders", text, Severity.CHANGE) for text in said)
             if gains:
                 equivalents.add(
                     gains, [n for n, c in zip(now, configs, strict=True) if n and c.needs_gains]

@@ -22,7 +22,7 @@ _SAFE_GAIN = 0.6  # in one step, times the steps that an answer takes to act: 1 
 _POWER_STEPS = 8
 
 
-class Reachability:
+class OscillationScreen:
     """Judges the blocks of one run.
 
     Attributes

@@ -25,7 +25,7 @@ LAWS: tuple[type[BuiltInLaw], ...] = (
 )
 FALLBACK = droop.Droop  # for a law that needs gains and has none
 BUILT_IN = {law.name: law for law in LAWS}
-PhaseRecord = merged(Phase, (law.record for law in LAWS))
+AnyPhase = merged(Phase, (law.record for law in LAWS))
 settled_kvar = by_kind([law.target_kvar for law in LAWS])
 _loaded: dict[tuple[str, object], Any] = {}
 
@@ -75,7 +75,7 @@ def make_law(config: InverterConfig) -> tuple[Law, list[Phase]]:
     share = 1 / config.phases
     kva = config.kva * share
     p_max_kw, inject, absorb = (total * share for total in config.limits())
-    phases = [PhaseRecord(index, kva, p_max_kw, -absorb, inject) for index in range(config.phases)]
+    phases = [AnyPhase(index, kva, p_max_kw, -absorb, inject) for index in range(config.phases)]
     law: Law
     if config.law in BUILT_IN:
         law = BUILT_IN[config.law](config)

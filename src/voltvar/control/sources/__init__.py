@@ -8,12 +8,12 @@ from .base import DerState, EnergySource
 
 # A DER has the first of these that takes it.
 SOURCES: tuple[type[EnergySource], ...] = (pv.Pv,)
-DerRecord = merged(DerState, (source.record for source in SOURCES))
+AnyDerState = merged(DerState, (source.record for source in SOURCES))
 
 
 def make_der(config: InverterConfig, index: int = 0, first: int = 0) -> DerState:
     """The record of the DER at `index` of a measurement, whose phases begin at `first`."""
-    der: DerState = DerRecord(
+    der: DerState = AnyDerState(
         index=index,
         first=first,
         count=config.phases,

@@ -11,11 +11,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from ...closed_loop.nesterov import accelerate
 from .blocks import ContinuousBlock, Variables
 from .channels import Channels, SettledPower
 from .space import V3
 
-_TOLERANCE_PU, _ADJOINT_TOLERANCE, _MAX_ITERATIONS = 2e-6, 2e-3, 400
+_TOLERANCE_PU, _ADJOINT_TOLERANCE = 2e-6, 2e-3
 CURTAILMENT_PU = 0.05  # the voltage excess that weighs as much as all of a DER's energy
 
 
@@ -82,36 +83,6 @@ class State:
         return float(np.maximum(self.excess, 0).sum() + max(self.curtailment_excess.max(), 0))
 
 
-def _relax(
-    residual: Callable[[np.ndarray, np.ndarray], np.ndarray],
-    start: np.ndarray,
-    gain: float,
-    tolerance: np.ndarray,
-) -> np.ndarray:
-    """Drive `residual(values, columns)` to zero in each column, given the loop's largest gain.
-
-    This is Nesterov's iteration. A column loses its momentum when it overshoots, and is left
-    alone once it is done.
-    """
-    step, root = 1 / (1 + gain), (1 + gain) ** -0.5
-    found, columns = start.copy(), np.arange(start.shape[1])
-    now = ahead = start
-    for _ in range(_MAX_ITERATIONS):
-        left = residual(ahead, columns)
-        new = ahead + step * left
-        going = np.abs(left).max(0, initial=0) > tolerance[columns]
-        if 4 * np.count_nonzero(going) <= 3 * len(going):
-            found[:, columns] = new
-            columns, new, now, left = columns[going], new[:, going], now[:, going], left[:, going]
-            if not columns.size:
-                return found
-        moved = new - now
-        moved *= (np.einsum("ij,ij->j", moved, left) > 0) * ((1 - root) / (1 + root))
-        now, ahead = new, new + moved
-    found[:, columns] = now
-    return found
-
-
 @dataclass(frozen=True)
 class LinearModel:
     """The model around the equilibria of `variables`, with a coupling for each topology."""
@@ -175,7 +146,7 @@ class LinearModel:
             return left
 
         start = base.v_pu if near is None else near.v_pu
-        v_pu = _relax(residual, start, gain, np.full(len(every), max(_TOLERANCE_PU, slack_pu)))
+        v_pu = accelerate(residual, start, gain, np.full(len(every), max(_TOLERANCE_PU, slack_pu)))
         p_kw, q_kvar = power(v_pu, base.available_kw)
         dp, dq = p_kw - base.p_kw, q_kvar - base.q_kvar
         cost = (np.abs(q_kvar) + prices.curtailment * (base.available_kw - p_kw)).sum(0)
@@ -326,7 +297,7 @@ class LinearModel:
             return left
 
         tolerance = _ADJOINT_TOLERANCE * np.abs(direct).max(0, initial=0)
-        w = _relax(residual, direct / (1 + gain), gain, tolerance)
+        w = accelerate(residual, direct / (1 + gain), gain, tolerance)
         return (
             by_q + self._apply(lambda k: k.x.T, w, instants),
             by_p + self._apply(lambda k: k.r.T, w, instants),

@@ -116,12 +116,8 @@ class Period:
         profiles: Profiles,
         edits: Sequence[Callable[[Feeder], None]] = (),
     ) -> None:
-        self.scenario, self.feeder, self.profiles, run = (
-            scenario,
-            feeder,
-            profiles,
-            scenario.timeline,
-        )
+        self.scenario, self.feeder, self.profiles = scenario, feeder, profiles
+        run = scenario.timeline
         self.time_s = run.start_s + run.step_s * np.arange(run.steps)
         self.sizes = np.ones(len(feeder.ders))
         events = [e for e in scenario.switching if e.planned and e.time <= self.time_s[-1]]

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ...feeder.engine import assemble
+from ...feeder.compiled.cases import Cases
 from ...feeder.sensitivity import ac_sensitivity
 from ...feeder.solving import NoSolutionError
 from .channels import Channels
@@ -50,21 +50,17 @@ class Sensitivities:
 
     def _flow(self, time_s: float, p_kw: np.ndarray, q_kvar: np.ndarray) -> np.ndarray:
         """The node voltages: at a part of the power, if held regulators leave no solution."""
-        feeder, profiles, at = self._feeder, self._period.profiles, np.array([time_s])
-        scheduled = None if profiles.schedule is None else profiles.schedule(at)[0]
-        spread = self._channels.mean.T
+        profiles, at, spread = self._period.profiles, np.array([time_s]), self._channels.mean.T
         for share in (1.0, 0.5, 0.0):
-            feeder.injections.set_loads(profiles.load(at)[0] * share, scheduled)
-            feeder.injections.set_ders(
-                *(share * feeder.topology.der_live * (spread @ power) for power in (p_kw, q_kvar))
-            )
+            p, q = (share * (spread @ power)[None] for power in (p_kw, q_kvar))
+            case = Cases(profiles.load(at) * share, p, q, profiles.scheduled(at))
             try:
-                feeder.solve()
+                self._topology.settler.flow.solve_case(case)
                 break
             except NoSolutionError:
                 if not share:
                     raise
-        return feeder.network.volts.copy()
+        return self._feeder.network.volts.copy()
 
     def by_phase(self) -> tuple[np.ndarray, np.ndarray]:
         """X and R between the DER phases, for the test of stability."""
@@ -115,8 +111,9 @@ class Sensitivities:
     def _loss_weights(self) -> np.ndarray:
         """G dV for each probe, in kW per volt and per kvar or kW, as the losses are V^H G V."""
         sizes, changes = self._probes
-        conductance = assemble(list(self._feeder.network.branches.values()), changes.shape[1]).real
-        return np.asarray((conductance @ changes.T).T / (1000 * sizes[:, None]))
+        return np.asarray(
+            (self._feeder.network.conductance @ changes.T).T / (1000 * sizes[:, None])
+        )
 
     def loss_slope(self, time_s: float, p_kw: np.ndarray, q_kvar: np.ndarray) -> np.ndarray:
         """The losses per kvar of each channel, and then per kW."""

@@ -47,9 +47,6 @@ class DesignReport:
     notes: list[str] | None
     solve_s: float | None
 
-    def __getitem__(self, name: str) -> Any:
-        return getattr(self, name)
-
     @property
     def doubtful(self) -> bool:
         """Whether it could not be confirmed, or one of its tests gave up."""

@@ -209,8 +209,7 @@ class Optimizer:
         design = self._scenario.design
         if self._band and (design.solver == "sca" or design.stability == "paper"):
             notes.append(doubts.BAND_HAS_ITS_OWN)
-        if reason := self._draws.why_opendss:
-            notes.append(f"The design's power flows are solved by OpenDSS: {reason}")
+        notes += self._draws.notes.texts(warnings=True) + self._draws.notes.texts()
         needed = math.ceil(1 / problem.voltage_epsilon - 1e-9)
         if status == "unconfirmed":
             notes.append(doubts.too_few_to_confirm(members_needed(problem.voltage_epsilon)))

@@ -12,6 +12,7 @@ from ...errors import RunError
 from ...feeder.model import Feeder
 from ...feeder.schedule import Schedule
 from ...forecast.ensemble import Ensemble, check_samples
+from ...notes import Notes
 from ...scenario import Scenario
 from .clearing import BRIGHTENING
 from .sampling import Sampler, Samples
@@ -75,10 +76,9 @@ class Draws:
         self._networks: dict[int, LinearNetwork] = {}
 
     @property
-    def why_opendss(self) -> str | None:
-        """Why OpenDSS solves the samples, where the compiled solver was allowed."""
-        reasons = (sampler.flow.why_opendss for sampler in self._samplers.values())
-        return next(filter(None, reasons), None) if self._scenario.feeder.solver == "auto" else None
+    def notes(self) -> Notes:
+        """What the samplers say of their solver."""
+        return Notes(note for sampler in self._samplers.values() for note in sampler.flow.notes)
 
     def _topologies(self, start_s: float, end_s: float) -> list[int]:
         times = [event.time for event in self._planned]

@@ -8,13 +8,13 @@ neither an upper bound nor small enough to allow a step.
 
 import math
 import warnings
-from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
 from scipy import linalg
 
 from ...errors import RunError
+from .broadcast import ScaIterate
 from .problem import Problem, cvar
 from .scalar import search_top
 
@@ -26,18 +26,6 @@ _H_UNIT = 0.01
 _TRUST = 0.5  # one step changes s by at most this share
 
 Row = tuple[int, str, int]  # block, family, row
-
-
-@dataclass(frozen=True)
-class Iterate:
-    iteration: int
-    x1: float
-    x2: float
-    s: float
-    cost: float
-    constraint: float  # the highest smoothed constraint over all rows; at most 0 where feasible
-    gamma: float
-    rows: int
 
 
 def smoothed(h: np.ndarray, epsilon: float) -> np.ndarray:
@@ -164,7 +152,7 @@ def _solve_convex(
     return x if move.value is None else x + s * move.value
 
 
-def solve_sca(problem: Problem, s_min: float, s_max: float, log: list[Iterate]) -> float | None:
+def solve_sca(problem: Problem, s_min: float, s_max: float, log: list[ScaIterate]) -> float | None:
     """The s that Algorithm 1 reaches, inf if no control is needed, or None if infeasible."""
     if math.isinf(s_max) and max(_constraints(problem, s_max).values()) <= 0:
         return s_max
@@ -180,7 +168,9 @@ def solve_sca(problem: Problem, s_min: float, s_max: float, log: list[Iterate]) 
     def record(iteration: int, gamma: float) -> None:
         worst = max(values.values())
         log.append(
-            Iterate(iteration, x[0], x[1], s, cost, constraint=worst, gamma=gamma, rows=len(rows))
+            ScaIterate(
+                iteration, x[0], x[1], s, cost, constraint=worst, gamma=gamma, rows=len(rows)
+            )
         )
 
     record(0, 0.0)

@@ -1,7 +1,7 @@
 """The search for one period's setting of the law, from its sampled problem."""
 
 import math
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 
 from ...closed_loop.linear import DerOutput
 from ...closed_loop.response import Setting
@@ -101,11 +101,9 @@ class SettingSearch:
             )
         log, met, notes = None, None, []
         if design.solver == "sca" and problem.linear:
-            from .sca import Iterate, solve_sca
+            from .sca import solve_sca  # cvxpy is slow to load
 
-            iterates: list[Iterate] = []
-            s = solve_sca(problem, s_min, s_max, iterates)
-            log = [ScaIterate(**asdict(iterate)) for iterate in iterates]
+            s = solve_sca(problem, s_min, s_max, log := list[ScaIterate]())
         else:
             s = solve_scalar(problem, s_min, s_max)
             notes = [doubts.NOT_THE_PAPERS] if design.solver == "sca" else []

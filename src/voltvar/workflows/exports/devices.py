@@ -9,7 +9,7 @@ from ...control.config import InverterConfig
 from ...control.settings.epri import epri_rows
 from ...devices.sunspec.curve_points import VOLT_VAR, VOLT_WATT, volt_var_points, volt_watt_points
 from ...feeder.model import Feeder
-from ...notes import listed
+from ...notes import Notes, listed
 from ...recording.folder import cell
 from .names import safe_names
 
@@ -31,34 +31,37 @@ def _nominal_v(feeder: Feeder, der: int) -> float:
     return round(bus.point(*pairs[0]).base_v * math.sqrt(3 if in_wye else 1), 3)
 
 
-def _caveats(configs: Configs) -> Iterator[str]:
+def _note_caveats(configs: Configs, notes: Notes) -> None:
     acting = [c for c in configs if c and (any(c.curve.q_share) or c.curve.volt_watt)]
     if names := [config.name for config in acting if config.phases > 1 and not config.balanced]:
-        yield (
+        notes.change(
+            "ders",
             f"In the study, each phase of {listed(names, noun='DER')} acted on its own voltage. A "
-            "device acts on their mean: set control.balanced = true to study that."
+            "device acts on their mean: set control.balanced = true to study that.",
         )
     spare = [c.name for c in acting if c.curve.of_spare_vars]
     spare += [c.name for c in acting if c.curve.volt_watt and c.curve.volt_watt.of_available]
     if spare:
-        yield (
+        notes.change(
+            "ders",
             f"The curves of {listed(spare)} are shares of what is available. "
-            "They are written as shares of the rating."
+            "They are written as shares of the rating.",
         )
 
 
-def epri_files(feeder: Feeder, configs: Configs, notes: list[str]) -> Files:
-    notes += _caveats(configs)
+def epri_files(feeder: Feeder, configs: Configs, notes: Notes) -> Files:
+    _note_caveats(configs, notes)
     for der, config, name in _exported(feeder, configs):
         yield name, _table(("PARAMETER", "VALUE"), epri_rows(config, _nominal_v(feeder, der)))
 
 
-def sunspec_files(feeder: Feeder, configs: Configs, notes: list[str]) -> Files:
-    notes += _caveats(configs)
+def sunspec_files(feeder: Feeder, configs: Configs, notes: Notes) -> Files:
+    _note_caveats(configs, notes)
     if names := [c.name for c in configs if c and c.curve.power_factor is not None]:
-        notes.append(
+        notes.change(
+            "ders",
             f"{listed(names, noun='DER')}: a constant power factor is set in model 704, which is "
-            "not written. Their Volt/Var is off."
+            "not written. Their Volt/Var is off.",
         )
     for _, config, name in _exported(feeder, configs):
         curve, models = config.curve, {VOLT_VAR: dict[str, float](), VOLT_WATT: {}}

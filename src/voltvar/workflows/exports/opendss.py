@@ -12,7 +12,7 @@ from ...feeder.ders.der import Der
 from ...feeder.model import Feeder
 from ...feeder.sensitivity import ac_sensitivity, too_large
 from ...inputs.opendss.syntax import write_value
-from ...notes import listed
+from ...notes import Notes, listed
 from ...scenario import Scenario
 from .devices import Configs, Files
 from .names import safe_names
@@ -48,18 +48,19 @@ class SettingsScript:
     def __init__(self, scenario: Scenario, feeder: Feeder) -> None:
         self._scenario, self._feeder = scenario, feeder
 
-    def __call__(self, feeder: Feeder, configs: Configs, notes: list[str]) -> Files:
+    def __call__(self, feeder: Feeder, configs: Configs, notes: Notes) -> Files:
         lines, step = [_HEAD, "", *self._model_lines()], self._control_step(configs)
         names = safe_names([der.name for der in feeder.ders])
         for der, config, name in zip(feeder.ders, configs, names, strict=True):
             if config:
                 lines += ["", *self._der_lines(der, config, name, step)]
         if low := [c.name for c in configs if c and c.curve.fewer_vars_at_low_power]:
-            notes.append(
-                f"OpenDSS cuts the vars of {listed(low, noun='DER')} at low power in its own way."
+            notes.change(
+                "ders",
+                f"OpenDSS cuts the vars of {listed(low, noun='DER')} at low power in its own way.",
             )
         if self._scenario.switching:
-            notes.append("The scenario's switching events are not in the script.")
+            notes.change("ders", "The scenario's switching events are not in the script.")
         lines += ["", f"Set ControlMode=static MaxControlIter={max(round(40 / step), 200)}"]
         lines += [f"Set MaxIterations=200 Tolerance={feeder.engine.tolerance_pu:g}", ""]
         yield FILE, "\n".join(lines)

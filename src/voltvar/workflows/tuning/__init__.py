@@ -1,1 +1,1 @@
-"""What `tune` and `capacity` are made of: settling a period, and designing curves for it."""
+"""What `tune` and `capacity` are made of: their set-up, stages, runs and wording."""

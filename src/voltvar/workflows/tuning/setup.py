@@ -8,7 +8,7 @@ import numpy as np
 
 from ...control.config import InverterConfig
 from ...control.curves import Curve
-from ...control.laws import curve_of
+from ...control.laws import curve_of, is_built_in
 from ...control.settings.choice import STANDARD
 from ...control.settings.resolve import inverter_configs
 from ...errors import InputError, suggest
@@ -87,7 +87,7 @@ def kept_curves(
     for now, later in zip(inverter_configs(scenario, feeder), configs, strict=True):
         if (now.trips, now.limits()) != (later.trips, later.limits()):
             altered.append(now.name)
-        if not later.is_built_in:
+        if not is_built_in(later):
             text = f"'{now.name}' has a law of your own, whose equilibrium is not known. Clear it."
             problems.append(scenario.problem("ders.table", text))
         elif later.is_standard and (later.fixed or now.name.lower() in fixed):

@@ -8,10 +8,9 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ...analysis.result import Result
 from ...clock import DAY_S
 from ...control.curves import Curve
-from ...disk import write_whole, writing
+from ...disk import writing
 from ...errors import InputError
 from ...feeder.sensitivity import too_large
 from ...notes import Notes
@@ -26,8 +25,7 @@ from ...recording import folder as files
 from ...recording.summary import RunSummary
 from ...recording.tuning import StabilityFigures, SteppedDay, StrategyRow, TuneSummary, Verification
 from ...scenario import Scenario
-from ...scenario.file import to_toml
-from ...simulation.description import begin_result
+from ...simulation.description import begin_result, write_scenario
 from ...simulation.study import Study
 from ..jobs import Pool
 from . import runs, setup
@@ -333,4 +331,4 @@ class Tuning:
         ready = ready.model_copy(
             update={"curve": ready.curve.model_copy(update={"settings": SETTINGS})}
         )
-        write_whole(folder / "scenario.toml", to_toml(ready, Result(folder).scenario["versions"]))
+        write_scenario(folder, ready)
