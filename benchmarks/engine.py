@@ -3,7 +3,8 @@
 import numpy as np
 from harness import CASES, Bench, Rows
 
-from voltvar.feeder.compiled.flow import Cases, PowerFlow
+from voltvar.feeder.compiled.cases import Cases
+from voltvar.feeder.compiled.flow import PowerFlow
 from voltvar.simulation.study import open_study
 
 CURVE = {"law": "droop", "response_time": 5}

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..compiling import compiled
 from ..control.fleet import Fleet
-from ..feeder.compiled.flow import Cases, PowerFlow
+from ..feeder.compiled.cases import Cases
+from ..feeder.compiled.flow import PowerFlow
 from ..feeder.compiled.kernels import (
     iterate,
     new_work,

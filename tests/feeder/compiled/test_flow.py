@@ -5,7 +5,8 @@ import pytest
 from support import PUBLIC_FEEDERS, SMALL_FEEDER, largest_gap, study_of
 
 import voltvar
-from voltvar.feeder.compiled.flow import Cases, PowerFlow
+from voltvar.feeder.compiled.cases import Cases
+from voltvar.feeder.compiled.flow import PowerFlow
 from voltvar.scenario.feeder import Switching
 
 CONNECTIONS = {

@@ -12,7 +12,7 @@ import numpy as np
 from ...control.fleet import Fleet
 from ...control.laws import var_lag
 from ...control.phase import lag_terms
-from ...feeder.compiled.flow import Cases
+from ...feeder.compiled.cases import Cases
 from ...feeder.sensitivity import too_large
 from ...scenario import Scenario
 from ..ac import SettledBlock, Settler

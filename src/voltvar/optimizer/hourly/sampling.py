@@ -11,7 +11,8 @@ from ...closed_loop.linear import Block, DerOutput, LinearNetwork
 from ...closed_loop.response import Response, Setting, as_modelled, plain_inverter, senses_voltage
 from ...control.config import InverterConfig
 from ...errors import RunError
-from ...feeder.compiled.flow import Cases, PowerFlow
+from ...feeder.compiled.cases import Cases
+from ...feeder.compiled.flow import PowerFlow
 from ...feeder.model import Feeder
 from ...feeder.sensitivity import ac_sensitivity, branch_flow_sensitivity
 from ...scenario.feeder import FeederSettings
