@@ -61,13 +61,15 @@ def warnings(runs: Sequence[Run]) -> list[str]:
     return found
 
 
-def knew_the_day(runs: Sequence[Run]) -> list[str]:
+def hindsight(runs: Sequence[Run]) -> list[str]:
+    """A caution, if some run's forecast was made from what then happened."""
     knowing = [run.label for run in runs if forecast_model(run) == "degraded"]
     whose = f"The figures of {listed(knowing)}" if runs[1:] else "These figures"
-    words = "The forecast knew the day: the `degraded` model adds noise to what then happened. "
-    return [f"{words}{whose} are likely to be better than a real forecast would give."] * bool(
-        knowing
+    caution = (
+        "The forecast knew the day: the `degraded` model adds noise to what then happened. "
+        f"{whose} are likely to be better than a real forecast would give."
     )
+    return [caution] if knowing else []
 
 
 def notes(runs: Sequence[Run]) -> list[str]:
@@ -120,13 +122,14 @@ def worst(run: Run) -> Iterator[str]:
 
 
 def _without_control(run: Run) -> Iterator[str]:
-    bare, (low, high) = run.table("uncontrolled").dropna(), run.limits
-    if len(bare) and run.summary.controlled:
-        share = ((bare.v_min_pu < low) | (bare.v_max_pu > high)).mean()
+    samples, (low, high) = run.table("uncontrolled").dropna(), run.limits
+    if len(samples) and run.summary.controlled:
+        share = ((samples.v_min_pu < low) | (samples.v_max_pu > high)).mean()
         yield (
             "At unity power factor, and with no trips, voltages would have run from "
-            f"{bare.v_min_pu.min():.4f} to {bare.v_max_pu.max():.4f} pu, and been outside the "
-            f"limits at {percent(share) if share else 'none'} of {len(bare):,} sampled instants."
+            f"{samples.v_min_pu.min():.4f} to {samples.v_max_pu.max():.4f} pu, and been outside "
+            f"the limits at {percent(share) if share else 'none'} of {len(samples):,} sampled "
+            "instants."
         )
 
 
@@ -220,7 +223,7 @@ def _verdict(one: Judgement) -> str:
     run, allowed = one.run, percent(one.allowed)
     period = "forecast interval" if run.summary.worst_hour_violation_fraction is None else "hour"
     share = f"the worst node was outside them for {percent(run.summary.risk)} of its worst {period}"
-    spoilers = listed(filter(None, [*one.faults, one.overload]), most=6)
+    problems = listed(filter(None, [*one.faults, one.overload]), most=6)
     if not one.judged:
         return "No voltage was judged, so this run does not say whether the limits held."
     if not run.summary.complete:
@@ -228,30 +231,25 @@ def _verdict(one: Judgement) -> str:
         return f"The run did not finish. Up to then, the voltage limits {outside}."
     if not one.within_risk:
         words = f"The voltage limits did not hold: {share}, where {allowed} is accepted."
-        return f"{words} {_sentence(spoilers)}" if spoilers else words
+        return f"{words} {_sentence(problems)}" if problems else words
     if one.unstable:
-        return f"This control cannot be relied on: {spoilers}."
-    but = f", but {spoilers}" if spoilers else ""
+        return f"This control cannot be relied on: {problems}."
+    but = f", but {problems}" if problems else ""
     if not run.summary.violation_fraction:
         return f"The voltage limits held at every step{but}."
     return f"The voltage limits held to the accepted risk of {allowed}{but}. {_sentence(share)}"
 
 
-def _outcome(one: Judgement) -> str:
-    """Why a run passes or fails, in a few words."""
-    if not one.run.summary.complete:
-        return "the run did not finish"
-    missed = (
-        []
-        if one.within_risk
-        else [
-            f"a node was outside the limits for {percent(one.run.summary.risk)} of its worst hour"
-        ]
-    )
-    return listed(missed + one.faults, most=6) if one.judged else "no voltage was judged"
+def _why_failed(one: Judgement) -> str:
+    run = one.run
+    if not run.summary.complete:
+        return f"With {run.label}, the run did not finish."
+    risk = f"a node was outside the limits for {percent(run.summary.risk)} of its worst hour"
+    why = listed(one.faults if one.within_risk else [risk, *one.faults], most=6)
+    return f"With {run.label}, {why if one.judged else 'no voltage was judged'}."
 
 
-def _priced(run: Run) -> str:
+def _label_and_cost(run: Run) -> str:
     lost = f", and {amount(run.summary.curtailed_kwh)} kWh curtailed" if _curtails(run) else ""
     return f"{run.label} ({amount(run.summary.reactive_kvarh)} kvarh{lost})"
 
@@ -259,9 +257,9 @@ def _priced(run: Run) -> str:
 def _alternatives(chosen: Judgement, judgements: Sequence[Judgement]) -> Iterator[str]:
     others = sorted((j for j in judgements if j is not chosen), key=lambda j: j.cost_kvarh)
     if passing := [j for j in others if j.passes]:
-        yield f"The limits also held with {listed([_priced(j.run) for j in passing])}."
+        yield f"The limits also held with {listed([_label_and_cost(j.run) for j in passing])}."
     failing = [j for j in others if not j.passes]
-    yield from (f"With {j.run.label}, {_outcome(j)}." for j in failing[:4])
+    yield from map(_why_failed, failing[:4])
     if failing[4:]:
         yield f"The rest that fell short are {listed([j.run.label for j in failing[4:]])}."
 
@@ -276,7 +274,7 @@ def single(one: Judgement) -> Answer:
         "Assumed": [f"Control: {run.label}.", *assumed([run])],
         "Try next": list(_advice(one, [run]))[:_MOST_ADVICE],
     }
-    return Answer(_verdict(one), one.tone, points, knew_the_day([run]) + warnings([run]))
+    return Answer(_verdict(one), one.tone, points, hindsight([run]) + warnings([run]))
 
 
 def comparison(chosen: Judgement, judgements: Sequence[Judgement], ranked: bool) -> Answer:
@@ -290,24 +288,18 @@ def comparison(chosen: Judgement, judgements: Sequence[Judgement], ranked: bool)
     of_two = ("Neither run", "One of the two runs", "Both runs")
     who = of_two[len(passing)] if len(runs) == 2 else f"{how_many} of the {len(runs)} runs"
     verdict = f"{who} {test}."
-    warned = knew_the_day(runs) + warnings(runs)
+    cautions = hindsight(runs) + warnings(runs)
     if not ranked:
-        warned.append(
+        cautions.append(
             "These runs differ in feeder, period, data or limits, so their costs are not ranked."
         )
         failing = [j for j in judgements if not j.passes]
         points = {
-            "Did not hold": [f"With {j.run.label}, {_outcome(j)}." for j in failing[:5]],
+            "Did not hold": [_why_failed(j) for j in failing[:5]],
             "Worst": [f"The worst run was {run.label}.", *worst(run)],
         }
     else:
-        which = (
-            "The cheapest of them was"
-            if passing[1:]
-            else "It was"
-            if passing
-            else "The closest was"
-        )
+        which = ("The closest was", "It was", "The cheapest of them was")[min(len(passing), 2)]
         verdict += f" {which} {run.label}{f', but {chosen.overload}' * bool(chosen.overload)}."
         points = {
             f"With {run.label}": [*worst(run), *map(_sentence, chosen.faults)],
@@ -320,4 +312,4 @@ def comparison(chosen: Judgement, judgements: Sequence[Judgement], ranked: bool)
         "Try next": list(_advice(chosen, runs))[:_MOST_ADVICE],
     }
     tone = chosen.tone if ranked or not passing or len(passing) == len(runs) else "mixed"
-    return Answer(verdict, tone, points, warned)
+    return Answer(verdict, tone, points, cautions)

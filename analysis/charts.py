@@ -1,11 +1,13 @@
 """A figure as plain data. It is described once, then drawn on the page and into files."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+
+from .reduction import one_per_cell
 
 # Okabe and Ito's colour-blind safe palette.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9", "#000000")
@@ -29,19 +31,11 @@ class Axis:
 
 @dataclass(frozen=True)
 class Scale:
-    """Colours for values: `stops` pairs a rising value with its colour."""
+    """Colours for values between two `ends`: `shares` pairs a place, 0 to 1, with its colour."""
 
     label: str
-    stops: Sequence[tuple[float, str]]
-
-    @property
-    def ends(self) -> tuple[float, float]:
-        return self.stops[0][0], self.stops[-1][0]
-
-    @property
-    def shares(self) -> list[tuple[float, str]]:
-        low, high = self.ends
-        return [((value - low) / (high - low), colour) for value, colour in self.stops]
+    ends: tuple[float, float]
+    shares: Sequence[tuple[float, str]]
 
 
 @dataclass(frozen=True)
@@ -49,8 +43,8 @@ class Marks:
     """Points, of which a NaN breaks a line.
 
     A "band" lies between `y` and `values`. "dots" with `values` take the panel's scale, and so do
-    "cells", whose `values` have a row for each y. A series without a `name` is a backdrop: it has
-    no hover and no rows in the CSV file. `label` is its entry in the legend.
+    "cells", whose `values` have a row for each y. A series without a `name` is only a background,
+    with no hover and no rows in the CSV file. `label` is its entry in the legend.
     """
 
     name: str
@@ -65,6 +59,18 @@ class Marks:
     values: Any = None
     texts: Sequence[str] = ()  # what each point is
     run: str = ""
+
+    def thinned(self, worst: Any, most: int) -> "Marks":
+        """At most `most` of the dots: of those that lie close, the one with the highest `worst`."""
+        x, y = np.asarray(self.x, float), np.asarray(self.y, float)
+        kept = one_per_cell(x, y, np.broadcast_to(worst, x.shape), most)
+        return replace(
+            self,
+            x=x[kept],
+            y=y[kept],
+            values=None if self.values is None else np.asarray(self.values)[kept],
+            texts=np.asarray(self.texts)[kept].tolist() if len(self.texts) else (),
+        )
 
 
 @dataclass(frozen=True)
@@ -140,11 +146,26 @@ def span(*values: Any, margin: float = 0.05) -> tuple[float, float]:
     return low - room, high + room
 
 
+def joined(paths: Iterable[Sequence[Any]]) -> tuple[np.ndarray, np.ndarray]:
+    """Many paths of (x, y) as one broken line."""
+    corners = [corner for path in paths if path for corner in (*path, (np.nan, np.nan))]
+    x, y = np.array(corners, float).reshape(-1, 2).T
+    return x, y
+
+
 def voltage_scale(limits: tuple[float, float], shown_pu: Any) -> Scale:
     """Pale in the middle and stronger toward each limit, with a jump to a dark colour past it."""
     low, high = limits
     past, edge = 0.2 * (high - low), 1e-6
     lowest, highest = span([low - past, high + past], shown_pu, margin=0)
-    stops = [(lowest, "#1b0f4d"), (low - edge, "#5b4fd6"), (low, "#3f9bd4")]
-    stops += [((low + high) / 2, "#e4e6dc"), (high, "#f0a22e"), (high + edge, "#e5383b")]
-    return Scale("Voltage (pu)", [*stops, (highest, "#5c001c")])
+    stops = [
+        (lowest, "#1b0f4d"),
+        (low - edge, "#5b4fd6"),
+        (low, "#3f9bd4"),
+        ((low + high) / 2, "#e4e6dc"),
+        (high, "#f0a22e"),
+        (high + edge, "#e5383b"),
+        (highest, "#5c001c"),
+    ]
+    shares = [((v_pu - lowest) / (highest - lowest), colour) for v_pu, colour in stops]
+    return Scale("Voltage (pu)", (lowest, highest), shares)

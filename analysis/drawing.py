@@ -13,7 +13,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, MultipleLocator, NullLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, MultipleLocator, NullLocator
 
 from ..clock import DAY_S
 from ..recording.folder import cell
@@ -205,16 +205,9 @@ def _scale(axes: Axes, side: str, axis: Axis, calendar: Calendar, length_in: flo
     elif axis.kind == "hour":
         ticks.set_ticks([hour - 0.5 for hour in range(0, 25, 6)], ["0", "6", "12", "18", "24"])
     elif axis.kind == "day":
-        ticks.set_major_formatter(FuncFormatter(lambda day, _: calendar.day(round(day), False)))
+        ticks.set_major_formatter(lambda day, _: calendar.day(round(day), year=False))
     elif axis.kind == "time":
         wanted_s = float(np.ptp(axes.get_xlim())) / (1.3 * length_in + 1)
         stride_s = next((s for s in _STRIDES_S if s >= wanted_s), 0)
         ticks.set_major_locator(MultipleLocator(stride_s or DAY_S * math.ceil(wanted_s / DAY_S)))
-
-        def words(time_s: float, _: int) -> str:
-            at_midnight = calendar.several_days and time_s % DAY_S == 0
-            return (
-                calendar.day(int(time_s // DAY_S), False) if at_midnight else calendar.clock(time_s)
-            )
-
-        ticks.set_major_formatter(FuncFormatter(words))
+        ticks.set_major_formatter(lambda time_s, _: calendar.tick(time_s))

@@ -5,10 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError
+from ..notes import listed
 from ..recording.capacity import CapacityDistribution, CapacitySummary
-from ..recording.folder import read_as
-from ..recording.summary import Summary
+from ..recording.folder import read_finished
 from .charts import (
     BLUE,
     COLOURS,
@@ -21,12 +20,12 @@ from .charts import (
     Marks,
     Rule,
     Subplot,
+    joined,
     span,
 )
 from .page import Answer, Page, TextTable
-from .reduction import one_per_cell
 from .result import Result
-from .wording import Calendar, amount, count, duration, listing, percent
+from .wording import Calendar, amount, count, duration, percent
 
 _MOST_DOTS, _MOST_LINES = 1500, 40
 _PENETRATION = "Added PV (% of peak load)"
@@ -49,8 +48,10 @@ def _spread(found: dict[str, CapacityDistribution]) -> TextTable:
         for name, own in found.items()
     ]
     header = ["Strategy", *_COLUMNS.values(), "Median, of peak load"]
-    caption = "The PV that can be added, over the placements. The least is safe in all that were "
-    caption += "tried; the most needs the right sites. This table is also in headline.csv."
+    caption = (
+        "The PV that can be added, over the placements. The least is safe in all that were "
+        "tried; the most needs the right sites. This table is also in headline.csv."
+    )
     return TextTable("headline", "", header, rows, caption, numbers=True, faults=())
 
 
@@ -59,7 +60,7 @@ def _binding(capacities: pd.DataFrame) -> TextTable:
     for strategy, own in capacities.groupby("strategy", sort=False):
         for limit, times in own.limit.value_counts().items():
             elements = own.element[(own.limit == limit) & (own.element != "")].value_counts()
-            where = listing([f"{name} ({n})" for name, n in elements.items()], 4)
+            where = listed([f"{name} ({n})" for name, n in elements.items()], 4)
             words = "none, up to the largest size tried" if limit == "none" else limit
             rows.append((strategy, words, f"{times} of {len(own)}", where))
     return TextTable(
@@ -74,8 +75,8 @@ def _distribution(capacities: pd.DataFrame) -> Chart | None:
     for i, (strategy, own) in enumerate(capacities.groupby("strategy", sort=False)):
         sizes_kw = np.r_[0, np.sort(own.capacity_kw)]
         hosting = np.linspace(100, 0, len(sizes_kw))
-        pen = strategy, COLOURS[i % len(COLOURS)], DASHES[i % len(DASHES)], 2
-        series.append(Marks("hosting_percent", sizes_kw, hosting, "steps", *pen, run=strategy))
+        style = strategy, COLOURS[i % len(COLOURS)], DASHES[i % len(DASHES)], 2
+        series.append(Marks("hosting_percent", sizes_kw, hosting, "steps", *style, run=strategy))
     panel = Subplot("", Axis("Added PV (kW)", "pv_kw"), Axis("Placements that host it (%)"), series)
     caption = (
         "For each amount of PV, the share of the random placements in which no limit has bound."
@@ -92,30 +93,26 @@ def _against_size(
         :MOST_RUNS
     ]:
         own = own.sort_values("pv_kw").assign(x=100 * own.share_of_peak_load, y=factor * own[name])
-        paths = [rows[["x", "y"]].to_numpy() for _, rows in own.groupby("placement")][:_MOST_LINES]
-        line = np.vstack([np.vstack([path, [np.nan, np.nan]]) for path in paths])
-        series = [Marks("", line[:, 0], line[:, 1], colour=PALE, width=0.7)]
+        paths = [rows[["x", "y"]].to_numpy().tolist() for _, rows in own.groupby("placement")]
+        series = [Marks("", *joined(paths[:_MOST_LINES]), colour=PALE, width=0.7)]
         for holds, rows in own.groupby(own.holds.astype(bool)):
-            xs, ys = rows.x.to_numpy(), rows.y.to_numpy()
-            kept = one_per_cell(xs, ys, ys, _MOST_DOTS)
             texts = [
                 f"placement {row.placement}" + ("" if holds else f": {row.limit} {row.element}")
-                for row in rows.iloc[kept].itertuples()
+                for row in rows.itertuples()
             ]
             label, colour = ("all limits hold", BLUE) if holds else ("a limit binds", RED)
-            series.append(
-                Marks(
-                    name,
-                    xs[kept],
-                    ys[kept],
-                    "dots",
-                    label=label,
-                    colour=colour,
-                    width=5,
-                    texts=texts,
-                    run=strategy,
-                )
+            dots = Marks(
+                name,
+                rows.x,
+                rows.y,
+                "dots",
+                label=label,
+                colour=colour,
+                width=5,
+                texts=texts,
+                run=strategy,
             )
+            series.append(dots.thinned(rows.y, _MOST_DOTS))
         panels.append(Subplot(strategy, x, y, series, [Rule(limit)]))
     return panels
 
@@ -128,21 +125,22 @@ def _growth(
         views.append(("v_min_pu", "Lowest voltage", "pu", 1, summary.v_min_pu))
     if (capacities.limit == "loading").any():
         views.append(("loading", "Highest loading", "% of rating", 100, 100))
-    caption = "A dot for each size that was tried, with a line through those of one placement. A "
-    caption += "blue dot can lie past the limit: for a share of the time within the accepted risk, "
-    caption += "or at a place and hour that were past it before and got no worse."
+    caption = (
+        "A dot for each size that was tried, with a line through those of one placement. A "
+        "blue dot can lie past the limit: for a share of the time within the accepted risk, "
+        "or at a place and hour that were past it before and got no worse."
+    )
     for name, words, unit, factor, limit in views:
         y = Axis(f"{words} ({unit})", limits=span(limit, factor * levels[name]))
-        if panels := _against_size(levels, name, y, factor, limit):
-            title = f"{words} against penetration"
-            yield Chart(
-                f"penetration_{name}",
-                title,
-                caption,
-                panels,
-                columns=min(len(panels), 2),
-                height=280,
-            )
+        panels = _against_size(levels, name, y, factor, limit)
+        yield Chart(
+            f"penetration_{name}",
+            f"{words} against penetration",
+            caption,
+            panels,
+            columns=min(len(panels), 2),
+            height=280,
+        )
 
 
 def _assumed(summary: CapacitySummary) -> Iterator[str]:
@@ -156,23 +154,22 @@ def _assumed(summary: CapacitySummary) -> Iterator[str]:
 
 
 def _advice(found: dict[str, CapacityDistribution], capacities: pd.DataFrame) -> Iterator[str]:
-    roomiest = max(found, key=lambda name: found[name].median_kw)
-    limit = capacities.limit[capacities.strategy == roomiest].mode()[0]
+    largest = max(found, key=lambda name: found[name].median_kw)
+    limit = capacities.limit[capacities.strategy == largest].mode()[0]
     if limit == "none":
         yield "Raise `capacity.max_penetration`, since no limit bound in most placements."
     elif limit in ("loading", "unbalance"):
-        yield f"With {roomiest}, {limit} binds most often, which a better curve does little for."
+        yield f"With {largest}, {limit} binds most often, which a better curve does little for."
     elif "tuned" not in found:
         yield "Add `--strategy tuned`, to see what curves made for this feeder would gain."
     yield "For sites that are planned, list them in `ders.table` and run `voltvar tune`."
 
 
 def hosting_page(result: Result) -> Page:
-    begun, capacities = read_as(result.folder, Summary), result.table("capacity")
-    if not begun.complete or capacities.empty:
-        cause = begun.cause or "it has not finished."
-        raise InputError(f"{result.folder}: there is no capacity to report on: {cause}")
-    summary = read_as(result.folder, CapacitySummary)
+    capacities = result.table("capacity")
+    summary = read_finished(
+        result.folder, CapacitySummary, usable=not capacities.empty, lacking="there is no capacity"
+    )
     found, scenario = summary.strategies, result.scenario
     verdict, *reasons = summary.verdict
     points = {

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from .figures.dynamics import CloseUp, find_swing
+from .figures.dynamics import DetailWindow, find_oscillation
 from .page import Tone
 from .runs import Run
 from .wording import count, percent
@@ -23,7 +23,7 @@ def allowed_risk(run: Run) -> float:
 class Judgement:
     run: Run
     allowed: float  # the risk that it is judged against
-    swing: CloseUp | None
+    oscillation: DetailWindow | None
 
     @property
     def judged(self) -> bool:
@@ -34,18 +34,18 @@ class Judgement:
         return self.judged and self.run.summary.risk <= self.allowed
 
     @property
-    def swings(self) -> bool:
+    def oscillates(self) -> bool:
         stepped = self.run.summary.reactive_kvarh and not self.run.settled
-        return self.swing is not None or bool(stepped and self.run.extremes.swinging)
+        return self.oscillation is not None or bool(stepped and self.run.extremes.oscillates)
 
     @property
     def unstable(self) -> bool:
         summary = self.run.summary
-        return self.swings or summary.oscillating_steps + summary.unsettled_steps > 0
+        return self.oscillates or summary.oscillating_steps + summary.unsettled_steps > 0
 
     @property
     def faults(self) -> list[str]:
-        """What spoils a run apart from its voltages, each as a clause."""
+        """What is wrong with a run apart from its voltages, each as a clause."""
         summary, found = self.run.summary, []
         if summary.trips:
             verb = "would have tripped" if self.run.settled else "tripped"
@@ -58,7 +58,7 @@ class Judgement:
             )
         if steps := summary.unsettled_steps:
             found.append(f"no equilibrium was found at {count(steps, 'step')}")
-        if self.swings:
+        if self.oscillates:
             found.append("the inverters' vars swung from step to step")
         return found
 
@@ -90,7 +90,7 @@ class Judgement:
 def judge(runs: list[Run]) -> list[Judgement]:
     """Runs that are set side by side are all judged against the smallest epsilon among them."""
     allowed = min(map(allowed_risk, runs))
-    return [Judgement(run, allowed, find_swing(run)) for run in runs]
+    return [Judgement(run, allowed, find_oscillation(run)) for run in runs]
 
 
 def best(judgements: list[Judgement]) -> Judgement:

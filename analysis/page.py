@@ -4,7 +4,7 @@ import base64
 import hashlib
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, is_dataclass
+from dataclasses import dataclass, field, is_dataclass
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Literal
@@ -15,7 +15,7 @@ import pandas as pd
 
 from ..disk import write_whole, writing
 from ..errors import RunError
-from .charts import Chart, Marks, Scale, Subplot
+from .charts import Chart, Marks, Subplot
 from .drawing import save, write_csv
 from .wording import Calendar
 
@@ -37,6 +37,9 @@ class TextTable:
     faults: Sequence[str] = ("no",)
 
 
+Parts = dict[str, list[TextTable | Chart | None]]
+
+
 @dataclass
 class Answer:
     """What a report opens with. `points` maps a short heading to its sentences."""
@@ -56,35 +59,33 @@ class Page:
     answer: Answer
     calendar: Calendar
     headline: pd.DataFrame
-    parts: dict[str, list[TextTable | Chart | None]]
+    parts: Parts
     notes: Sequence[str] = ()
     versions: dict[str, str] = field(default_factory=dict)
 
 
-class _Encoder:
-    """Charts as JSON. Arrays are kept apart, in binary, and each is kept once."""
+def _array_number(values: Any, arrays: dict[str, int], exact: bool = False) -> int:
+    """The place of some values among the page's `arrays`, which holds each once, in base 64."""
+    packed = np.asarray(values, "<f8" if exact else "<f4").tobytes()
+    text = ("8" if exact else "4") + base64.b64encode(packed).decode()
+    return arrays.setdefault(text, len(arrays))
 
-    def __init__(self) -> None:
-        self.arrays: dict[str, int] = {}
 
-    def array(self, values: Any, exact: bool = False) -> int:
-        packed = np.asarray(values, "<f8" if exact else "<f4").tobytes()
-        text = ("8" if exact else "4") + base64.b64encode(packed).decode()
-        return self.arrays.setdefault(text, len(self.arrays))
-
-    def plain(self, thing: Any, times: bool = False) -> Any:
-        if isinstance(thing, list | tuple):
-            return [self.plain(item, times) for item in thing]
-        if isinstance(thing, Scale):
-            return {"label": thing.label, "ends": thing.ends, "shares": thing.shares}
-        if not is_dataclass(thing):
-            return thing.item() if isinstance(thing, np.generic) else thing
-        named = {f.name: getattr(thing, f.name) for f in fields(thing) if f.name != "table"}
-        if isinstance(thing, Marks):
-            named["x"], named["y"] = self.array(thing.x, times), self.array(thing.y)
-            named["values"] = None if thing.values is None else self.array(thing.values)
-        times = thing.x.kind == "time" if isinstance(thing, Subplot) else times
-        return {name: self.plain(value, times) for name, value in named.items()}
+def _plain(thing: Any, arrays: dict[str, int], times: bool = False) -> Any:
+    """Charts, or a part of one, for JSON. `times` says that x needs double precision."""
+    if isinstance(thing, list | tuple):
+        return [_plain(item, arrays, times) for item in thing]
+    if not is_dataclass(thing):
+        return thing.item() if isinstance(thing, np.generic) else thing
+    named = {name: value for name, value in vars(thing).items() if name != "table"}
+    if isinstance(thing, Marks):
+        named["x"], named["y"] = (
+            _array_number(thing.x, arrays, times),
+            _array_number(thing.y, arrays),
+        )
+        named["values"] = None if thing.values is None else _array_number(thing.values, arrays)
+    times = thing.x.kind == "time" if isinstance(thing, Subplot) else times
+    return {name: _plain(value, arrays, times) for name, value in named.items()}
 
 
 def _plotly() -> str:
@@ -96,10 +97,10 @@ def _plotly() -> str:
 
 
 def _data(charts: list[Chart], calendar: Calendar) -> str:
-    encoder = _Encoder()
+    arrays: dict[str, int] = {}
     data = {
-        "charts": encoder.plain(charts),
-        "arrays": list(encoder.arrays),
+        "charts": _plain(charts, arrays),
+        "arrays": list(arrays),
         "date": calendar.date and calendar.date.isoformat(),
         "severalDays": calendar.several_days,
     }

@@ -1,15 +1,17 @@
 """Traces made small enough to draw, a chunk at a time, so that memory does not grow with a run."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..clock import DAY_S
+from ..recording.risk import streaks
 
 # A voltage that turns round so many times in a row, by so much, is driven by the inverters' loop.
-_SWING_STEPS, _SWING_PU = 40, 1e-3
+_OSCILLATION_STEPS, _OSCILLATION_PU = 40, 1e-3
 _FINEST_PU = 1e-5  # to which the distribution of voltages is kept
 
 
@@ -17,23 +19,25 @@ def thin(
     chunks: Iterable[pd.DataFrame], span_s: tuple[float, float], stretches: int
 ) -> dict[str, pd.Series]:
     """Each column's lowest and highest point in each of so many equal stretches of `span_s`."""
-    start_s, width_s = span_s[0], max(span_s[1] - span_s[0], 1e-9) / stretches
     kept = defaultdict[str, list[np.ndarray]](list)
     for chunk in chunks:
         for name in chunk:
             parts = kept[name]
-            parts.append(_peaks(np.array([chunk.index, chunk[name]], float), start_s, width_s))
+            parts.append(thin_line([chunk.index, chunk[name]], span_s, stretches))
             if len(parts) > 64:
-                parts[:] = [_peaks(np.hstack(parts), start_s, width_s)]
-    joined = {name: _peaks(np.hstack(parts), start_s, width_s) for name, parts in kept.items()}
+                parts[:] = [thin_line(np.hstack(parts), span_s, stretches)]
+    joined = {name: thin_line(np.hstack(parts), span_s, stretches) for name, parts in kept.items()}
     return {name: pd.Series(values, time_s) for name, (time_s, values) in joined.items()}
 
 
-def _peaks(points: np.ndarray, start_s: float, width_s: float) -> np.ndarray:
+def thin_line(
+    line: Sequence[Any] | np.ndarray, span_s: tuple[float, float], stretches: int
+) -> np.ndarray:
     """Of a row of times above a row of values: the ends, and each stretch's extremes."""
-    time_s, values = points
+    time_s, values = points = np.asarray(line, float)
     if not len(time_s):
         return points
+    start_s, width_s = span_s[0], max(span_s[1] - span_s[0], 1e-9) / stretches
     starts = np.flatnonzero(np.diff((time_s - start_s) // width_s, prepend=-np.inf))
     lengths, kept = np.diff(starts, append=len(values)), [np.array([0, len(values) - 1])]
     for extreme in (np.fmin, np.fmax):
@@ -105,35 +109,32 @@ class Extremes:
         self.hourly = np.full((2, 24 * days), np.nan)  # from midnight of the first day
         self.distributions = VoltageHistogram(), VoltageHistogram()
         self.violation_steps: Counter[int] = Counter()  # how many violations lasted so many steps
-        self.swinging = False
+        self.oscillates = False
         self._recent, self._streak = np.empty((0, 2)), 0
         lines = thin((self._count(chunk, limits) for chunk in chunks), span_s, stretches)
         if self._streak:
             self.violation_steps[self._streak] += 1
         self.lines = {name: line for name, line in lines.items() if line.notna().any()}
 
-    def _look_for_a_swing(self, v_pu: np.ndarray) -> None:
+    def _look_for_oscillation(self, v_pu: np.ndarray) -> None:
         v_pu = np.vstack([self._recent, v_pu])
-        self._recent, moves = v_pu[-_SWING_STEPS - 1 :], np.diff(v_pu, axis=0)
-        turns = (moves[1:] * moves[:-1] < 0) & (np.abs(moves[1:]) > _SWING_PU)
-        for side in turns.T:
-            in_a_row = np.diff(np.r_[-1, np.flatnonzero(~side), len(side)]) - 1
-            self.swinging |= bool(in_a_row.max() >= _SWING_STEPS)
+        self._recent, moves = v_pu[-_OSCILLATION_STEPS - 1 :], np.diff(v_pu, axis=0)
+        turns = (moves[1:] * moves[:-1] < 0) & (np.abs(moves[1:]) > _OSCILLATION_PU)
+        self.oscillates |= any(streaks(side).max() >= _OSCILLATION_STEPS for side in turns.T)
 
     def _count(self, chunk: pd.DataFrame, limits: tuple[float, float]) -> pd.DataFrame:
         """Take in a chunk, and hand it on, so that the trace is read only once."""
-        self._look_for_a_swing(chunk.to_numpy())
+        self._look_for_oscillation(chunk.to_numpy())
         low, high = chunk.v_min_pu.to_numpy(), chunk.v_max_pu.to_numpy()
         hour = (chunk.index.to_numpy() // 3600).astype(int) - 24 * self.first_day
         starts = np.flatnonzero(np.diff(hour, prepend=-1))
         starts = starts[hour[starts] < self.hourly.shape[1]]  # a live run outgrows its summary
         for side, (extreme, v_pu) in enumerate(((np.fmin, low), (np.fmax, high))):
             self.distributions[side].add(v_pu.astype(float))
-            if len(starts):
-                extreme.at(self.hourly[side], hour[starts], extreme.reduceat(v_pu, starts))
+            extreme.at(self.hourly[side], hour[starts], extreme.reduceat(v_pu, starts))
         # In the trace's own precision, so that a limit is not crossed by rounding alone.
-        good = ~((low < np.float32(limits[0])) | (high > np.float32(limits[1])))
-        streaks = np.diff(np.r_[-1 - self._streak, np.flatnonzero(good), len(good)]) - 1
-        self._streak, ended = int(streaks[-1]), streaks[:-1]
+        bad = (low < np.float32(limits[0])) | (high > np.float32(limits[1]))
+        lengths = streaks(bad, self._streak)
+        self._streak, ended = int(lengths[-1]), lengths[:-1]
         self.violation_steps.update(ended[ended > 0].tolist())
         return chunk

@@ -1,28 +1,27 @@
 """What goes into a report, and in which order."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from ..clock import DAY_S
 from ..errors import InputError, suggest
 from ..recording.folder import COMPARISON
 from . import answer, tables
-from .charts import MOST_RUNS, Chart
+from .charts import MOST_RUNS
 from .claims import claims
 from .figures import cost, curves, design, dynamics, feeder, inputs, voltage
 from .hosting import hosting_page
 from .judgement import Judgement, best, judge
-from .page import Page, TextTable, write_page
+from .page import Page, Parts, write_page
 from .result import Result
-from .runs import Run, find_runs, same_day
+from .runs import Run, comparable, find_runs
 from .tuning import tuned_runs, tuning_page
 
 _MOST_BUSES = 4
-Part = tuple[str, list[TextTable | Chart | None]]
 
 
 def _buses(run: Run, nodes: Sequence[str]) -> list[str]:
-    """Those asked for; or else those of the DERs that work hardest and are nearest the source."""
+    """Those asked for; or else those of the DER with most vars and the one nearest the source."""
     of_ders = {name: der.bus for name, der in run.network.ders.items()}
     known = of_ders | {bus: bus for bus in run.network.buses}
     for node in nodes:
@@ -35,8 +34,8 @@ def _buses(run: Run, nodes: Sequence[str]) -> list[str]:
     if traced := run.scenario["output"]["buses"]:
         return [bus.lower() for bus in traced[:2]]
     by_distance = sorted(of_ders.values(), key=run.topology.distance)
-    hardest = run.ders.bus[run.ders.effort.idxmax()] if run.ders.effort.any() else by_distance[-1]
-    return list(dict.fromkeys([hardest, by_distance[0]]))
+    busiest = run.ders.bus[run.ders.effort.idxmax()] if run.ders.effort.any() else by_distance[-1]
+    return list(dict.fromkeys([busiest, by_distance[0]]))
 
 
 def _check_hours(run: Run, hours: Sequence[float]) -> None:
@@ -48,23 +47,24 @@ def _check_hours(run: Run, hours: Sequence[float]) -> None:
 
 def _plots(
     subject: Run, judgements: Sequence[Judgement], nodes: Sequence[str], hours: Sequence[float]
-) -> Iterator[Part]:
+) -> Parts:
     """The figures. One that has room for a single run shows `subject`."""
     runs = [j.run for j in judgements]
     # A run that was killed may have its summary but no trace yet.
     shown = [run for run in runs if (run.result.folder / "traces" / "extremes").is_dir()]
     if subject not in shown:
-        return
+        return {}
     # Where there is room for only a few, the worst run is the best contrast.
     others = sorted(shown, key=lambda run: -run.summary.violation_fraction)
     subject_first = list(dict.fromkeys([subject, others[0], *shown]))[:MOST_RUNS]
     shown = [run for run in shown if run in subject_first]
     buses, designed = _buses(subject, nodes), [run for run in shown if run.designed]
     _check_hours(subject, hours)
-    totals = inputs.totals(subject)
-    yield (
-        "Voltage",
-        [
+    # Over days, or for many runs, lines at single buses are too dense, unless they are asked for.
+    at_buses = shown if nodes else [subject] * (subject.duration_s <= 3 * DAY_S)
+    forecasting = subject if subject.designed or not designed else designed[0]
+    return {
+        "Voltage": [
             voltage.envelope(shown),
             voltage.day_by_hour(subject_first),
             voltage.distributions(shown, hours),
@@ -72,54 +72,34 @@ def _plots(
             cost.trips(shown),
             cost.would_trip(shown),
         ],
-    )
-    yield (
-        "On the feeder",
-        [
+        "On the feeder": [
             feeder.voltage_map(subject, runs),
             feeder.voltage_profile(subject_first),
             feeder.loading_map(subject, runs),
         ],
-    )
-    # Over days, or for many runs, these are a blur unless someone has a bus in mind.
-    close_up = shown if nodes else [subject] * (subject.duration_s <= 3 * DAY_S)
-    yield (
-        "Inverters",
-        [
+        "Inverters": [
             curves.volt_var(shown, buses),
             curves.volt_watt(shown, buses),
-            dynamics.oscillation([j.swing for j in judgements if j.swing]),
-            voltage.at_nodes(close_up, runs, buses, "voltages"),
-            voltage.at_nodes(close_up, runs, buses, "ders"),
+            dynamics.oscillation([j.oscillation for j in judgements if j.oscillation]),
+            voltage.at_nodes(at_buses, runs, buses, "voltages"),
+            voltage.at_nodes(at_buses, runs, buses, "ders"),
         ],
-    )
-    yield "Cost", [cost.frontier(runs), cost.energy(runs), cost.effort(shown)]
-    yield (
-        "Design",
-        [
+        "Cost": [cost.frontier(runs), cost.energy(runs), cost.effort(shown)],
+        "Design": [
             tables.gains_table(designed),
             design.gain_schedule(designed),
             design.promised_risk(designed, runs),
             dynamics.gain_transient(designed[0]) if designed else None,
         ],
-    )
-    forecasting = subject if subject.designed or not designed else designed[0]
-    yield (
-        "Load and PV",
-        [
-            inputs.load_and_pv(subject, totals),
-            inputs.forecast_coverage(
-                forecasting, totals if forecasting is subject else inputs.totals(forecasting)
-            ),
-        ],
-    )
+        "Load and PV": [inputs.load_and_pv(subject), inputs.forecast_coverage(forecasting)],
+    }
 
 
 def _runs_page(
     runs: list[Run], nodes: Sequence[str], hours: Sequence[float], subject: Run | None = None
 ) -> Page:
     """The page of some runs. Its subject is the best of them, or the worst if they are unlike."""
-    judgements, ranked = judge(runs), same_day(runs)
+    judgements, ranked = judge(runs), comparable(runs)
     if subject:
         chosen = judgements[runs.index(subject)]
     elif ranked:
@@ -127,7 +107,7 @@ def _runs_page(
     else:
         chosen = max(judgements, key=lambda j: (not j.passes, j.run.summary.risk))
     run, figures = chosen.run, tables.headline(judgements)
-    parts: dict[str, list[TextTable | Chart | None]] = {
+    parts: Parts = {
         # A single run's figures of voltage come before its tables.
         **({} if runs[1:] else {"Voltage": [], "On the feeder": []}),
         "In numbers": [
@@ -135,7 +115,7 @@ def _runs_page(
             tables.limits_table(run, runs),
             claims(runs),
         ],
-        **dict(_plots(run, judgements, nodes, hours)),
+        **_plots(run, judgements, nodes, hours),
         "Events": [tables.events_table(runs)],
     }
     about = answer.about(run) + ("" if ranked else f" These are the settings of {run.label}.")

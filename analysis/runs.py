@@ -16,20 +16,21 @@ import pandas as pd
 from ..clock import DAY_S, parse_clock
 from ..control.settings.strategies import strategy_name
 from ..errors import InputError
-from ..recording.folder import COMPARISON, parse_summary
+from ..recording.folder import COMPARISON, read_as
 from ..recording.network import NetworkRecord
 from ..recording.summary import FORMAT, RunSummary, YardstickSummary
 from .charts import COLOURS, DASHES, Marks, Style
-from .reduction import Extremes
+from .reduction import Extremes, thin
 from .result import Result, chunks
 from .topology import FeederTree
 from .wording import Calendar
 
-STRETCHES = 2500  # of time in a run's voltage range, each of which keeps its peaks
+# Of time, each of which keeps its peaks: in a run's voltage range, and in its totals of power.
+_VOLTAGE_STRETCHES, _POWER_STRETCHES = 2500, 1500
 _ENERGISED_PU = 0.1
 # The tables that say how inverters are controlled and how a run is carried out. All others say
 # what the feeder is and what it goes through.
-_NOT_THE_DAY = (
+_NOT_CONDITIONS = (
     "name",
     "control",
     "curve",
@@ -71,7 +72,7 @@ class Run:
         self, result: Result, label: str, index: int = 0, yardstick: YardstickSummary | None = None
     ) -> None:
         self.result, self.label, self.index, self.yardstick = result, label, index, yardstick
-        self.summary = parse_summary(result.folder, result.summary, RunSummary)
+        self.summary = read_as(result.folder, RunSummary)
         self.scenario, self.table = result.scenario, cache(result.table)
         limits, time = self.scenario["limits"], self.scenario["time"]
         self.limits: tuple[float, float] = limits["v_min_pu"], limits["v_max_pu"]
@@ -106,7 +107,24 @@ class Run:
 
     @cached_property
     def extremes(self) -> Extremes:
-        return Extremes(chunks(self.result, "extremes"), self.span_s, self.limits, STRETCHES)
+        return Extremes(
+            chunks(self.result, "extremes"), self.span_s, self.limits, _VOLTAGE_STRETCHES
+        )
+
+    @cached_property
+    def totals(self) -> dict[str, pd.Series]:
+        """The feeder's load, available PV and power from the source."""
+        sums = (
+            pd.DataFrame(
+                {
+                    "load_kw": chunk.filter(like="load_kw_").sum(axis=1),
+                    "pv_kw": chunk.filter(like="pv_kw_").sum(axis=1),
+                    "source_kw": chunk.source_kw,
+                }
+            )
+            for chunk in chunks(self.result, "feeder")
+        )
+        return thin(sums, self.span_s, _POWER_STRETCHES)
 
     @cached_property
     def nodes(self) -> pd.DataFrame:
@@ -137,7 +155,7 @@ class Run:
         return ders.assign(effort=effort.astype(float), curtailed=lost.astype(float).fillna(0))
 
 
-def _listed(folder: Path) -> list[tuple[Result, str]]:
+def _labelled(folder: Path) -> list[tuple[Result, str]]:
     if not (folder / COMPARISON).exists():
         result = Result(folder)
         return [(result, strategy_name(result.scenario))]
@@ -152,11 +170,11 @@ def _listed(folder: Path) -> list[tuple[Result, str]]:
 
 def _same_conditions(one: Result, other: Result) -> bool:
     """Whether two scenarios agree on what the feeder is and what it goes through."""
-    keys = {*one.scenario, *other.scenario} - set(_NOT_THE_DAY)
+    keys = {*one.scenario, *other.scenario} - set(_NOT_CONDITIONS)
     return all(one.scenario.get(key) == other.scenario.get(key) for key in keys)
 
 
-def same_day(runs: Sequence[Run]) -> bool:
+def comparable(runs: Sequence[Run]) -> bool:
     """Whether the runs put one feeder through the same period, so that they can be ranked."""
     first = runs[0]
     return all(
@@ -169,8 +187,8 @@ def same_day(runs: Sequence[Run]) -> bool:
 
 
 def find_runs(folders: list[Path]) -> list[Run]:
-    """The stepped runs in some result or comparison folders, each with its day's yardstick."""
-    found = [entry for folder in folders for entry in _listed(folder)]
+    """The stepped runs in some result or comparison folders, each with its yardstick."""
+    found = [entry for folder in folders for entry in _labelled(folder)]
     stepped = [(result, label) for result, label in found if result.summary.get("steps")]
     if not stepped:
         raise InputError(f"{folders[0]}: no step was recorded here. Give the folder of a run.")
@@ -183,7 +201,7 @@ def find_runs(folders: list[Path]) -> list[Run]:
     for index, (result, label) in enumerate(stepped):
         label = label if repeats[label] == 1 else f"{label} ({index + 1}: {result.folder.name})"
         matches = (
-            parse_summary(other.folder, other.summary, YardstickSummary)
+            read_as(other.folder, YardstickSummary)
             for other in yardsticks
             if _same_conditions(other, result)
             and other.scenario["control"]["q_limit"] == result.scenario["control"]["q_limit"]

@@ -7,29 +7,30 @@ from typing import Any
 
 import pandas as pd
 
-from ..errors import InputError
-from ..recording.folder import read_as
-from ..recording.summary import Summary
+from ..notes import listed
+from ..recording.folder import read_as, read_finished
 from ..recording.tuning import SteppedDay, TuneSummary
 from . import answer
 from .charts import BLUE, PALE, Axis, Chart, Marks, Rule, Subplot, span
 from .figures import voltage
-from .page import Answer, Page, TextTable
+from .page import Answer, Page, Parts, TextTable
 from .result import Result, read_table
 from .runs import Run
-from .wording import amount, count, listing, percent
+from .wording import amount, count, percent
 
 _MOST_ROWS = 25
 _OF_VOLTAGE = ("overvoltage", "undervoltage", "trip")
 
 
 def tuned_runs(result: Result) -> dict[str, Run]:
-    strategies, summary = result.table("strategies"), read_as(result.folder, Summary)
-    if not summary.complete or "tuned" not in set(strategies.strategy):
-        cause = summary.cause or "it has not finished."
-        raise InputError(f"{result.folder}: there are no tuned settings to report on: {cause}")
-    code = read_as(result.folder, TuneSummary).code
-    labels = {"common": "common curve", "default": f"{code} default"}
+    strategies = result.table("strategies")
+    summary = read_finished(
+        result.folder,
+        TuneSummary,
+        usable="tuned" in set(strategies.strategy),
+        lacking="there are no tuned settings",
+    )
+    labels = {"common": "common curve", "default": f"{summary.code} default"}
     return {
         row.strategy: Run(
             Result(result.folder / row.folder), labels.get(row.strategy, row.strategy), i
@@ -46,7 +47,7 @@ def _advice(summary: TuneSummary) -> Iterator[str]:
     if not summary.verification.confirmed:
         yield "Tune on more days, so that unseen ones can confirm the settings."
     yield "`voltvar export` writes the settings for inverters or for OpenDSS."
-    yield "The `scenario.toml` in this folder uses them, for a proof at 100 ms through HELICS."
+    yield "The `scenario.toml` in this folder uses them, for a proof run at 100 ms through HELICS."
 
 
 def _settings(result: Result) -> TextTable | None:
@@ -58,12 +59,12 @@ def _settings(result: Result) -> TextTable | None:
     shared = [key for key in columns if len(table) > 1 and table[key].nunique(dropna=False) == 1]
     own = [key for key in columns if key not in shared] or columns
     rows = [
-        [listing(group[name].astype(str).tolist(), 3), *map(_cell, values)]
+        [listed(group[name], 3), *map(_cell, values)]
         for values, group in table.groupby(own, sort=False, dropna=False)
     ]
     caption = "As in settings.csv: the four voltages of each curve, and its vars as shares of kVA."
     if same := [f"`{key}` = {_cell(table[key][0])}" for key in shared if key not in own]:
-        caption += f" All have {listing(same, len(same))}."
+        caption += f" All have {listed(same, len(same))}."
     caption += f" These are the first {_MOST_ROWS} of {len(rows):,}." * (len(rows) > _MOST_ROWS)
     return TextTable(
         "settings", "", ["DER", *own], rows[:_MOST_ROWS], caption, numbers=True, faults=()
@@ -80,23 +81,17 @@ def _failure_cells(row: Any, dated: bool) -> list[str]:
         when += f" in {calendar.month_name[int(row.month)]}"
     form = "{:.4f} pu".format if row.limit in _OF_VOLTAGE else percent
     numbers = ["–" if pd.isna(value) else form(value) for value in (row.value, row.allowed)]
-    return [row.limit, row.element, when, *numbers]
+    return [row.limit, row.element, when, *numbers, row.cause]
 
 
-def _failures(result: Result, dated: bool) -> TextTable | None:
-    table, rows, said = result.table("failures"), [], ""
-    for row in table.head(_MOST_ROWS).itertuples():
-        cells = _failure_cells(row, dated)
-        rows.append([*cells, "As above." if row.cause == said else row.cause])
-        said = row.cause
+def _failures(result: Result, dated: bool) -> TextTable:
+    table = result.table("failures")
+    table["cause"] = table.cause.mask(table.cause == table.cause.shift(fill_value=""), "As above.")
+    rows = [_failure_cells(row, dated) for row in table.head(_MOST_ROWS).itertuples()]
     caption = f"The worst {len(rows)} of the {len(table):,} in failures.csv."
     header = "Limit", "Where", "When", "Worst", "Allowed", "Why"
     title = "Where the best settings fail"
-    return (
-        TextTable("failures", title, header, rows, caption * (len(table) > len(rows)))
-        if rows
-        else None
-    )
+    return TextTable("failures", title, header, rows, caption if len(table) > len(rows) else "")
 
 
 def _days(result: Result, tuned: Run, independent: bool) -> Chart | None:
@@ -106,10 +101,10 @@ def _days(result: Result, tuned: Run, independent: bool) -> Chart | None:
     unseen = "not seen by the design" if independent else "designed on, after a first design failed"
     panels = []
     for (name, label), limit in list(zip(voltage.SIDES, tuned.limits, strict=True))[::-1]:
-        pens = {"design": ("designed on", PALE), "unseen": (unseen, BLUE)}
+        styles = {"design": ("designed on", PALE), "unseen": (unseen, BLUE)}
         series = [
             Marks(
-                role, rows.day, rows[name], "dots", *pens[role], width=8 if len(days) < 100 else 5
+                role, rows.day, rows[name], "dots", *styles[role], width=8 if len(days) < 100 else 5
             )
             for role, rows in days.groupby("role")
         ]
@@ -126,8 +121,7 @@ def _proof(result: Result, days: list[SteppedDay]) -> Chart | None:
     runs = [Run(Result(result.folder / day.folder), "") for day in days[:4]]
     for run in runs:
         run.label = run.calendar.moment(run.span_s[0]).partition(" on ")[2] or "day 1"
-    chart = voltage.envelope(runs) if runs else None
-    if chart is None:
+    if (chart := voltage.envelope(runs)) is None:
         return None
     outcomes = [
         f"On {run.label}, in steps of {run.step_s:g} s, there were {count(day.trips, 'trip')}, "
@@ -142,8 +136,10 @@ def tuning_page(result: Result, runs: dict[str, Run], page: Page) -> Page:
     """The page of the strategies' runs, with the answer and the evidence of the tuning on top."""
     summary, tuned = read_as(result.folder, TuneSummary), runs["tuned"]
     verdict, *reasons = summary.verdict
-    cost = f"The tuned settings use {amount(summary.reactive_kvarh)} kvarh of reactive energy, "
-    cost += f"and curtail {amount(max(summary.curtailed_kwh, 0))} kWh."
+    cost = (
+        f"The tuned settings use {amount(summary.reactive_kvarh)} kvarh of reactive energy, "
+        f"and curtail {amount(max(summary.curtailed_kwh, 0))} kWh."
+    )
     labels = tuple(result.table("strategies").label)
     points = {
         "Evidence": [text for text in reasons if not text.startswith(labels)],
@@ -155,8 +151,8 @@ def tuning_page(result: Result, runs: dict[str, Run], page: Page) -> Page:
         "Try next": list(_advice(summary)),
     }
     # What is wrong with a strategy that is only here for contrast belongs in the notes.
-    cautions = answer.knew_the_day(list(runs.values())) + answer.warnings([tuned])
-    own: dict[str, list[TextTable | Chart | None]] = {
+    cautions = answer.hindsight(list(runs.values())) + answer.warnings([tuned])
+    own: Parts = {
         "Settings": [_failures(result, bool(summary.date)), _settings(result)],
         "Verification": [
             _days(result, tuned, summary.verification.independent),

@@ -1,7 +1,6 @@
 """Times, shares and amounts as a reader would write them."""
 
 import datetime
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..clock import DAY_S, format_clock
@@ -22,6 +21,11 @@ class Calendar:
 
     def clock(self, time_s: float) -> str:
         return format_clock(time_s % DAY_S).removesuffix(":00")
+
+    def tick(self, time_s: float) -> str:
+        """The label on a time axis: the time of day, or at midnight the day."""
+        at_midnight = self.several_days and time_s % DAY_S == 0
+        return self.day(int(time_s // DAY_S), year=False) if at_midnight else self.clock(time_s)
 
     def moment(self, time_s: float) -> str:
         """Such as "13:05", "13:05:12 on day 3" or "13:05 on 3 Jun 2016"."""
@@ -51,9 +55,3 @@ def amount(value: float) -> str:
 
 def count(number: float, thing: str, things: str = "") -> str:
     return f"{number:,.0f} {thing if number == 1 else things or thing + 's'}"
-
-
-def listing(words: Sequence[str], most: int = 5, link: str = "and") -> str:
-    if len(words) > most:
-        words = [*words[: most - 1], f"{len(words) - most + 1} more"]
-    return f" {link} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

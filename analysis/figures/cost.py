@@ -1,4 +1,4 @@
-"""Figures of what control cost: energy, trips, and who did the work."""
+"""Figures of what control cost: energy, trips, and each DER's part."""
 
 from collections.abc import Sequence
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..charts import BLUE, COLOURS, Axis, Chart, Marks, Rule, Subplot, span
-from ..reduction import one_per_cell, thin
+from ..reduction import thin_line
 from ..runs import Run
 from .voltage import TIME
 
@@ -74,11 +74,10 @@ def frontier(runs: Sequence[Run]) -> Chart | None:
         dots = data.reactive_kvarh, 100 * data[key]
         if len(runs) > _MOST_KEYS:
             series.append(Marks(key, *dots, "dots", colour=BLUE, width=7, texts=data.run.tolist()))
-        for i, run in enumerate(runs if len(runs) <= _MOST_KEYS else ()):
-            symbol = "circle" if run.index < len(COLOURS) else "square"
-            series.append(
-                run.marks(key, [dots[0][i]], [dots[1][i]], "dots", width=11, symbol=symbol)
-            )
+        else:
+            for run, kvarh, share in zip(runs, *dots, strict=True):
+                symbol = "circle" if run.index < len(COLOURS) else "square"
+                series.append(run.marks(key, [kvarh], [share], "dots", width=11, symbol=symbol))
         rules = [Rule(kvarh, "yardstick", upright=True, dash="dot") for kvarh in best]
         panels.append(Subplot(words, x, Axis("Share of time (%)"), series, rules))
     caption = (
@@ -96,9 +95,8 @@ def would_trip(runs: Sequence[Run]) -> Chart | None:
     for run in (run for run in runs if run.settled and run.summary.trips):
         times_s, counts = np.unique(run.events("trip").time_s, return_counts=True)
         so_far = np.r_[0, counts.cumsum(), counts.sum()]
-        frame = pd.DataFrame({"trips": so_far}, np.r_[run.span_s[0], times_s, run.span_s[1]])
-        line = thin([frame], run.span_s, 500)["trips"]
-        series.append(run.marks("trips", line.index, line, "steps"))
+        x, y = thin_line([np.r_[run.span_s[0], times_s, run.span_s[1]], so_far], run.span_s, 500)
+        series.append(run.marks("trips", x, y, "steps"))
     panel = Subplot("", TIME, Axis("Trips so far", kind="count"), series)
     caption = "How often an equilibrium took a DER past a trip threshold. It was left connected."
     return Chart("settled_trips", "Trips", caption, [panel], height=220) if series else None
@@ -106,17 +104,17 @@ def would_trip(runs: Sequence[Run]) -> Chart | None:
 
 def trips(runs: Sequence[Run]) -> Chart | None:
     series = []
-    for run in (run for run in runs if not run.settled):
-        if (events := run.events("trip", "de-energised", "reconnect")).empty:
+    for run in runs:
+        if run.settled or (events := run.events("trip", "de-energised", "reconnect")).empty:
             continue
         off, counts = set(), {run.span_s[0]: 0}
         for time_s, event, name in zip(events.time_s, events.event, events.name, strict=True):
             off.discard(name) if event == "reconnect" else off.add(name)
             counts[time_s] = len(off)
         counts[run.span_s[1]] = len(off)
-        line = thin([pd.Series(counts).to_frame("off")], run.span_s, 1000)["off"]
+        x, y = thin_line([list(counts), list(counts.values())], run.span_s, 1000)
         label = f"{run.label} ({run.summary.trips:,} trips)"
-        series.append(run.marks("disconnected", line.index, line, "steps", label=label, width=1.1))
+        series.append(run.marks("disconnected", x, y, "steps", label=label, width=1.1))
     panel = Subplot("", TIME, Axis("DERs disconnected", kind="count"), series)
     caption = "DERs that are off, after a trip or in a de-energised section."
     return Chart("trips", "Trips", caption, [panel], height=220) if series else None
@@ -129,18 +127,9 @@ def effort(runs: Sequence[Run]) -> Chart:
         for run in runs:
             ders = run.ders.assign(x=run.ders.bus.map(run.topology.distance)).dropna(subset="x")
             if len(ders) > 2 and ders[name].max() > 1e-4:
-                x, y = ders.x.to_numpy(float), 100 * ders[name].to_numpy()
-                kept = one_per_cell(x, y, y, _MOST_DOTS)
-                series.append(
-                    run.marks(
-                        f"{name}_percent",
-                        x[kept],
-                        y[kept],
-                        "dots",
-                        texts=ders.name.iloc[kept].tolist(),
-                        width=7 if len(x) < 50 else 4.5,
-                    )
-                )
+                y, width = 100 * ders[name], 7 if len(ders) < 50 else 4.5
+                dots = run.marks(f"{name}_percent", ders.x, y, "dots", texts=ders.name, width=width)
+                series.append(dots.thinned(y, _MOST_DOTS))
         if series:
             y_axis = Axis(label, limits=span(0, *(s.y for s in series)))
             panels.append(

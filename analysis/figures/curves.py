@@ -1,5 +1,6 @@
 """Figures of what the inverters did: each curve, with the points at which it operated."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 from ...notes import listed
 from ...recording.network import DerRecord
 from ..charts import BLACK, GREY, SKY, Axis, Chart, Marks, Rule, Subplot, span
-from ..reduction import one_per_cell, side_by_side
+from ..reduction import side_by_side
 from ..result import chunks, column_names
 from ..runs import Run
 from .voltage import title
@@ -80,7 +81,7 @@ def _designed(run: Run, der: DerRecord, edges: tuple[float, float]) -> list[Mark
     if gains.empty or der.curve:
         return []
     x, y, texts = list[float](), list[float](), list[str]()
-    for row in gains.iloc[:: -(-len(gains) // _MOST_DESIGNS)].itertuples():
+    for row in gains.iloc[:: math.ceil(len(gains) / _MOST_DESIGNS)].itertuples():
         v_pu = np.array([edges[0], row.low_pu, row.high_pu, edges[1], np.nan])
         q_kvar = (v_pu.clip(row.low_pu, row.high_pu) - v_pu) / row.s * row.base_kva
         x, y = [*x, *v_pu], [*y, *(100 * q_kvar * len(der.phases) / der.kva)]
@@ -103,17 +104,16 @@ def _series(
     run: Run, group: list[str], cloud: Cloud, kind: _Kind, edges: tuple[float, float]
 ) -> list[Marks]:
     v_pu, percent = cloud
-    kept = one_per_cell(v_pu, percent, np.abs(v_pu - 1), _MOST_POINTS)
     dots = Marks(
         "operating_point",
-        v_pu[kept],
-        percent[kept],
+        v_pu,
+        percent,
         "dots",
         label="operating point",
         colour=SKY,
         width=4,
         run=run.label,
-    )
+    ).thinned(np.abs(v_pu - 1), _MOST_POINTS)
     ders, owners = run.network.ders, dict[Corners, list[str]]()
     for name in group:
         if corners := _corners(ders[name], kind):
@@ -133,10 +133,10 @@ def _series(
 def _sample(run: Run) -> list[str]:
     """All DERs, or so many of them, evenly from those that did most to those that did least."""
     names = run.ders.sort_values("effort", ascending=False).name.tolist()
-    return names[:: -(-len(names) // _MOST_DERS)] if names else []
+    return names[:: math.ceil(len(names) / _MOST_DERS)] if names else []
 
 
-def _chart(
+def _panels(
     runs: Sequence[Run], shown: Sequence[Run], buses: list[str], kind: _Kind
 ) -> list[Subplot]:
     cells = []
@@ -167,7 +167,7 @@ def _columns(panels: list[Subplot]) -> int:
 
 
 def volt_var(runs: Sequence[Run], buses: list[str]) -> Chart:
-    panels = _chart(runs, [run for run in runs if run.summary.reactive_kvarh > 0], buses, _VARS)
+    panels = _panels(runs, [run for run in runs if run.summary.reactive_kvarh > 0], buses, _VARS)
     caption = (
         "Reactive power against the voltage that each DER acts on, at the traced instants. "
         "Injected vars are positive. A point leaves its curve while the DER lags behind a "
@@ -180,7 +180,7 @@ def volt_var(runs: Sequence[Run], buses: list[str]) -> Chart:
 
 def volt_watt(runs: Sequence[Run], buses: list[str]) -> Chart:
     shown = [r for r in runs if any(_corners(d, _WATTS) for d in r.network.ders.values())]
-    panels = _chart(runs, [run for run in shown if run.summary.curtailed_kwh > 0], buses, _WATTS)
+    panels = _panels(runs, [run for run in shown if run.summary.curtailed_kwh > 0], buses, _WATTS)
     caption = (
         "Active power against voltage. The Volt/Watt curve is a ceiling, so it curtails only "
         "where points lie on it."

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..charts import AMBER, BLACK, BLUE, GREEN, Axis, Chart, Marks, Rule, Subplot, span
-from ..reduction import thin
+from ..reduction import thin_line
 from ..runs import Run
 from .voltage import TIME, title
 
@@ -15,21 +15,20 @@ LEAST_PERIODS = 3  # for a figure of them
 _STRETCHES = 400
 
 
-def stairs(run: Run, starts_s: Any, ends_s: Any, values: Any) -> tuple[np.ndarray, np.ndarray]:
+def _held(run: Run, starts_s: Any, ends_s: Any, values: Any) -> tuple[np.ndarray, np.ndarray]:
     """Values that hold until the next one's start, or their own end, thinned to their peaks."""
     starts_s = np.asarray(starts_s, float)
     ends_s = np.fmin(np.asarray(ends_s, float), np.r_[starts_s[1:], run.span_s[1] + run.step_s])
     time_s = np.column_stack([starts_s, np.fmax(ends_s, starts_s)]).ravel()
     doubled = np.repeat(pd.to_numeric(values, errors="coerce").to_numpy(float), 2)
-    if len(time_s) <= 2 * _STRETCHES:
-        return time_s, doubled
-    line = thin([pd.DataFrame({"y": doubled}, time_s)], run.span_s, _STRETCHES)["y"]
-    return line.index.to_numpy(), line.to_numpy()
+    if len(time_s) > 2 * _STRETCHES:
+        time_s, doubled = thin_line([time_s, doubled], run.span_s, _STRETCHES)
+    return time_s, doubled
 
 
 def _of_gains(run: Run, name: str, factor: float = 1) -> tuple[np.ndarray, np.ndarray]:
     gains = run.table("gains")
-    time_s, values = stairs(run, gains.time_s, gains.end_s, gains[name])
+    time_s, values = _held(run, gains.time_s, gains.end_s, gains[name])
     return time_s, factor * values
 
 
@@ -65,8 +64,8 @@ def gain_schedule(runs: Sequence[Run]) -> Chart | None:
     panels: list[Subplot] = []
     for names, y in axes.items():
         series = [run.marks(name, *_of_gains(run, name)) for run in runs for name in names]
-        for run in runs if not panels else ():
-            series += _infeasible(run, run.table("gains").eta)
+        if names == ("eta",):
+            series += [cross for run in runs for cross in _infeasible(run, run.table("gains").eta)]
         panels.append(Subplot("", TIME, y, series))
     caption = (
         "One broadcast per period. A smaller s = (1 - η) α / η is a steeper curve. It is "
@@ -82,7 +81,7 @@ def promised_risk(designed: Sequence[Run], runs: Sequence[Run]) -> Chart:
         if len(intervals) < LEAST_PERIODS:
             continue
         kind = "violation_fraction" if design["joint"] else "worst_node_violation_fraction"
-        realised = stairs(run, intervals.start_s, intervals.end_s, 100 * intervals[kind])
+        realised = _held(run, intervals.start_s, intervals.end_s, 100 * intervals[kind])
         series = [
             Marks("realised_percent", *realised, label="realised", colour=BLUE, run=run.label)
         ]

@@ -1,4 +1,4 @@
-"""Close-ups at every step: the response to new gains, and a loop that swings."""
+"""Figures of single steps: the response to new gains, and a loop that oscillates."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -13,14 +13,14 @@ from ..runs import Run
 from ..wording import amount, percent
 from .voltage import limit_rules
 
-_LONGEST_STEP_S, _SWING_STEPS = 2.0, 30
+_LONGEST_STEP_S, _OSCILLATION_STEPS = 2.0, 30
 _VISIBLE = 0.01  # the least move of q that is worth a figure, as a share of the rating
 _NOISE_GAIN = 30  # what a steep curve makes of sensing noise: shares of the rating per pu
 _LEAST_TURNS = 2
 
 
 @dataclass(frozen=True)
-class CloseUp:
+class DetailWindow:
     run: Run
     window: pd.DataFrame
     zero_s: float
@@ -49,27 +49,27 @@ def _vars(window: pd.DataFrame) -> np.ndarray:
     return window.to_numpy()[:, window.shape[1] // 2 :]
 
 
-def find_swing(run: Run) -> CloseUp | None:
+def find_oscillation(run: Run) -> DetailWindow | None:
     """Where q goes back and forth the most, if it does so anywhere."""
     best, kva = None, _ratings_kva(run)
     visible = _VISIBLE + _NOISE_GAIN * run.scenario["control"]["noise_pu"]
     for stretch in _stretches(run) if run.summary.reactive_kvarh else ():
-        # The end of a stretch, so that the answer to a change is not taken for a swing.
-        window = stretch.iloc[-min(_SWING_STEPS, len(stretch) // 2 + 1) :]
+        # The end of a stretch, so that the response to a change is not taken for oscillation.
+        window = stretch.iloc[-min(_OSCILLATION_STEPS, len(stretch) // 2 + 1) :]
         moves = np.diff(_vars(window) / kva, axis=0)
         turns = (moves[1:] * moves[:-1] < 0) & (np.abs(np.diff(moves, axis=0)) > 2 * visible)
         # Each change of the load and the PV may explain one turn, and a ringing that dies away.
         explained = len(window) * run.step_s / run.scenario["time"]["profile_step"]
-        swinging = turns.sum(0) >= _LEAST_TURNS + explained * (not run.extremes.swinging)
-        if swinging.any():
+        turning = turns.sum(0) >= _LEAST_TURNS + explained * (not run.extremes.oscillates)
+        if turning.any():
             keeps_moving = np.median(np.abs(moves), axis=0) > visible / 2
-            scores = np.abs(moves).mean(0) * (swinging & keeps_moving)
+            scores = np.abs(moves).mean(0) * (turning & keeps_moving)
             if scores.sum() > (best.scores.sum() if best else 0):
-                best = CloseUp(run, window.copy(), window.index[0], scores)
+                best = DetailWindow(run, window.copy(), window.index[0], scores)
     return best
 
 
-def _panels(found: CloseUp) -> list[Subplot]:
+def _panels(found: DetailWindow) -> list[Subplot]:
     """The DER phase that scores highest, and a middling one."""
     window = found.window
     phases = [name.removeprefix("q_kvar:") for name in window.columns[window.shape[1] // 2 :]]
@@ -102,10 +102,10 @@ def _panels(found: CloseUp) -> list[Subplot]:
     ]
 
 
-def oscillation(swings: Sequence[CloseUp]) -> Chart | None:
-    if not swings:
+def oscillation(found: Sequence[DetailWindow]) -> Chart | None:
+    if not found:
         return None
-    worst = max(swings, key=lambda swing: swing.scores.sum())
+    worst = max(found, key=lambda window: window.scores.sum())
     caption = (
         f"Two DER phases under {worst.run.label}, where q goes back and forth the most among the "
         f"stretches recorded at every step: by up to {percent(worst.scores.max())} of the rating, "
@@ -121,7 +121,7 @@ def gain_transient(run: Run) -> Chart | None:
             window = stretch.loc[start_s - 2 : start_s + 8]
             scores = np.ptp(_vars(window), axis=0) / kva
             if scores.max() > _VISIBLE and (best is None or scores.sum() > best.scores.sum()):
-                best = CloseUp(run, window.copy(), start_s, scores)
+                best = DetailWindow(run, window.copy(), start_s, scores)
     if best is None:
         return None
     caption = f"Two DER phases at every step, around the new gains that moved q most ({run.label})."

@@ -1,7 +1,7 @@
 """Figures of where things happened: the feeder's map, and voltage against distance."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -21,10 +21,10 @@ from ..charts import (
     Marks,
     Rule,
     Subplot,
+    joined,
     span,
     voltage_scale,
 )
-from ..reduction import one_per_cell
 from ..runs import Run
 from ..topology import Place
 from .voltage import SIDES, title
@@ -43,13 +43,6 @@ _WIRES = {
     "open": partial(Marks, label="open", colour=GREY, dash="dot", width=1),
     "switched": partial(Marks, label="switched", colour=PINK, dash="dash", width=2.5),
 }
-
-
-def _joined(paths: Iterable[Sequence[Place]]) -> tuple[np.ndarray, np.ndarray]:
-    """Many paths as one broken line."""
-    corners = [corner for path in paths if path for corner in (*path, (np.nan, np.nan))]
-    x, y = np.array(corners, float).reshape(-1, 2).T
-    return x, y
 
 
 def _fewer(paths: list[list[Place]], most: int) -> list[list[Place]]:
@@ -75,14 +68,10 @@ def _map_axes(run: Run) -> tuple[Axis, Axis]:
 def _dots(run: Run, name: str, buses: Sequence[str], worst: Any = 0.0, **style: Any) -> Marks:
     """A dot on each bus, or on the worst of those that lie too close to be told apart."""
     x, y = np.array([run.topology.places[bus] for bus in buses], float).reshape(-1, 2).T
-    kept = one_per_cell(x, y, np.broadcast_to(worst, x.shape), _MOST_DOTS)
-    style |= {
-        key: np.array(style[key])[kept].tolist() for key in ("values", "texts") if key in style
-    }
-    return Marks(name, x[kept], y[kept], "dots", run=run.label, **style)
+    return Marks(name, x, y, "dots", run=run.label, **style).thinned(worst, _MOST_DOTS)
 
 
-def _landmarks(run: Run, dot_px: float) -> list[Marks]:
+def _source_and_der_marks(run: Run, dot_px: float) -> list[Marks]:
     places = run.topology.places
     sources = [bus for bus in run.network.sources if bus in places]
     ders = list(dict.fromkeys(der.bus for der in run.network.ders.values() if der.bus in places))
@@ -100,7 +89,7 @@ def _wires(run: Run) -> list[Marks]:
         kind = "switched" if branch.name in switched else "open" if branch.open else ""
         kinds[kind].append(run.topology.path(branch.buses, is_open=branch.open))
     return [
-        _WIRES[kind]("", *_joined(_fewer(paths, _MOST_BRANCHES))) for kind, paths in kinds.items()
+        _WIRES[kind]("", *joined(_fewer(paths, _MOST_BRANCHES))) for kind, paths in kinds.items()
     ]
 
 
@@ -120,7 +109,7 @@ def voltage_map(run: Run, runs: Sequence[Run]) -> Chart | None:
     if nodes.empty:
         return None
     dot_px = float(np.clip(110 / nodes.bus.nunique() ** 0.5, 4, 12))
-    wires, landmarks, panels = _wires(run), _landmarks(run, dot_px), []
+    wires, equipment, panels = _wires(run), _source_and_der_marks(run, dot_px), []
     for (name, label), sign in zip(SIDES[::-1], (1, -1), strict=True):
         worst = nodes.sort_values(name, ascending=sign < 0).drop_duplicates("bus")
         dots = _dots(
@@ -132,7 +121,7 @@ def voltage_map(run: Run, runs: Sequence[Run]) -> Chart | None:
             texts=worst.name,
             width=dot_px,
         )
-        series = [*wires, dots, *landmarks]
+        series = [*wires, dots, *equipment]
         scale = voltage_scale(run.limits, nodes[["v_min_pu", "v_max_pu"]])
         panels.append(Subplot(f"{label.title()} voltage", *_map_axes(run), series, scale=scale))
     when = "any step" if len(run.table("nodes")) else "the traced instants"
@@ -154,24 +143,24 @@ def loading_map(run: Run, runs: Sequence[Run]) -> Chart | None:
     classes = np.searchsorted([least for least, *_ in _LOADINGS[1:]], table.max_loading)
     series = [Marks("", wire.x, wire.y, colour=PALE, dash=wire.dash) for wire in _wires(run)]
     thinner = 1 if len(table) < 1000 else 0.6
-    for i, (_, label, colour, width) in enumerate(_LOADINGS):
-        if (rows := table[classes == i]).empty:
-            continue
+    for i, rows in table.groupby(classes):
+        _, label, colour, width = _LOADINGS[i]
         marks = partial(Marks, label=label, colour=colour)
         for by_default, own in rows.groupby("default_rating"):
-            x, y = _joined(_fewer(own.path.tolist(), _MOST_BRANCHES // 2))
+            x, y = joined(_fewer(own.path.tolist(), _MOST_BRANCHES // 2))
             dash = "dot" if by_default else "solid"
             series.append(marks("", x, y, width=width * thinner / (1 + by_default), dash=dash))
-        # A dot shows a transformer, which has no length, and gives the pointer something to find.
+        # A dot shows a transformer, which has no length, and carries the text for the pointer.
         x, y = np.array([np.mean(path[-2:], axis=0) for path in rows.path]).T
-        kept = one_per_cell(x, y, rows.max_loading.to_numpy(), _MOST_DOTS // 2)
         texts = [
             f"{row.name}: {100 * row.max_loading:.0f} %"
             + " of a default rating" * row.default_rating
-            for row in rows.iloc[kept].itertuples()
+            for row in rows.itertuples()
         ]
-        size = (2 if i > 1 else 1) * width * thinner
-        series.append(marks("loading", x[kept], y[kept], "dots", width=size, texts=texts))
+        dots = marks(
+            "loading", x, y, "dots", width=(2 if i > 1 else 1) * width * thinner, texts=texts
+        )
+        series.append(dots.thinned(rows.max_loading, _MOST_DOTS // 2))
     caption = (
         f"{_where(run, runs)} Each line and transformer has the colour of its highest "
         "loading, as a share of its normal rating."
@@ -181,7 +170,7 @@ def loading_map(run: Run, runs: Sequence[Run]) -> Chart | None:
             f" The model states no rating for {defaults:,} of the {len(table):,}. Those are "
             "dotted, and judged by OpenDSS's default: do not rely on their colour."
         )
-    panel = Subplot("", *_map_axes(run), [*series, _landmarks(run, 0)[0]])
+    panel = Subplot("", *_map_axes(run), [*series, _source_and_der_marks(run, 0)[0]])
     return Chart(
         "loading",
         "Loading on the map",
@@ -204,12 +193,10 @@ def _profile(run: Run, name: str, sign: int) -> list[Marks]:
         at = dict(zip(rows.bus, zip(x, y, strict=True), strict=True))
         paths = [[at[up], at[bus]] for bus in at if (up := topology.parent[bus]) in at]
         marks = partial(Marks, label=f"phase {phase}", colour=COLOURS[i % len(COLOURS)])
-        series.append(marks("", *_joined(_fewer(paths, _MOST_BRANCHES // 3)), width=0.8))
-        kept = one_per_cell(x, y, sign * y, _MOST_DOTS // 4)
-        texts, width = rows.name.iloc[kept].tolist(), 5 if len(nodes) < 1000 else 2.5
-        series.append(
-            marks(name, x[kept], y[kept], "dots", texts=texts, width=width, run=run.label)
-        )
+        series.append(marks("", *joined(_fewer(paths, _MOST_BRANCHES // 3)), width=0.8))
+        width = 5 if len(nodes) < 1000 else 2.5
+        dots = marks(name, x, y, "dots", texts=rows.name, width=width, run=run.label)
+        series.append(dots.thinned(sign * y, _MOST_DOTS // 4))
     return series
 
 

@@ -1,41 +1,35 @@
 """Figures of what the feeder went through: its load and PV, and how well they were forecast."""
 
 import numpy as np
-import pandas as pd
 
 from ...clock import DAY_S
 from ..charts import AMBER, BLACK, BLUE, GREEN, SKY, Axis, Chart, Marks, Subplot
-from ..reduction import thin
-from ..result import chunks
 from ..runs import Run
 from ..wording import percent
 from .voltage import TIME
 
-_STRETCHES, _MOST_INTERVALS = 1500, 1000
-Totals = dict[str, pd.Series]
+_MOST_INTERVALS = 1000
 
 
-def totals(run: Run) -> Totals:
-    """The feeder's load, available PV and power from the source."""
-
-    def summed(chunk: pd.DataFrame) -> pd.DataFrame:
-        sums = {f"{q}_kw": chunk.filter(like=f"{q}_kw_").sum(axis=1) for q in ("load", "pv")}
-        return pd.DataFrame(sums | {"source_kw": chunk.source_kw})
-
-    return thin(map(summed, chunks(run.result, "feeder")), run.span_s, _STRETCHES)
-
-
-def load_and_pv(run: Run, lines: Totals) -> Chart | None:
-    if len(lines.get("load_kw", ())) < 2:
+def load_and_pv(run: Run) -> Chart | None:
+    if len(run.totals.get("load_kw", ())) < 2:
         return None
-    pens = {
+    styles = {
         "pv_kw": ("available PV", AMBER),
         "load_kw": ("load", BLUE),
         "source_kw": ("from the source", GREEN),
     }
     series = [
-        Marks(name, lines[name].index, lines[name], "line", *pen, width=1, run=run.label)
-        for name, pen in pens.items()
+        Marks(
+            name,
+            run.totals[name].index,
+            run.totals[name],
+            label=label,
+            colour=colour,
+            width=1,
+            run=run.label,
+        )
+        for name, (label, colour) in styles.items()
     ]
     caption = (
         "The feeder's totals, with loads at nominal voltage. Power from the source is "
@@ -47,11 +41,11 @@ def load_and_pv(run: Run, lines: Totals) -> Chart | None:
     return Chart("profiles", "Load and PV", caption, panels, height=140 if groups[1:] else 260)
 
 
-def forecast_coverage(run: Run, lines: Totals) -> Chart | None:
+def forecast_coverage(run: Run) -> Chart | None:
     # The earliest forecast of an interval is the one that its gains were designed from.
     forecasts = run.table("forecasts").sort_values("issued_s")
     forecasts = forecasts.drop_duplicates(["start_s", "quantity"]).sort_values("start_s")
-    if forecasts.start_s.nunique() < 3 or not lines:
+    if forecasts.start_s.nunique() < 3 or not run.totals:
         return None
     panels, shares = [], []
     for quantity, label in (("pv", "PV"), ("load", "load")):
@@ -64,7 +58,7 @@ def forecast_coverage(run: Run, lines: Totals) -> Chart | None:
         rows = rows.groupby(np.arange(len(rows)) * _MOST_INTERVALS // len(rows)).agg(widest)
         time_s = rows[["start_s", "end_s"]].to_numpy().ravel()
         low, high = (np.repeat(rows[edge].to_numpy(), 2) for edge in ("p05_kw", "p95_kw"))
-        truth = lines[f"{quantity}_kw"]
+        realised = run.totals[f"{quantity}_kw"]
         series = [
             Marks(
                 "forecast",
@@ -75,7 +69,7 @@ def forecast_coverage(run: Run, lines: Totals) -> Chart | None:
                 colour=SKY,
                 values=high,
             ),
-            Marks("realised", truth.index, truth, label="realised", colour=BLACK, width=0.8),
+            Marks("realised", realised.index, realised, label="realised", colour=BLACK, width=0.8),
         ]
         panels.append(Subplot("", TIME, Axis(f"Total {label} (kW)"), series))
     caption = (

@@ -24,7 +24,7 @@ from ..charts import (
     span,
     voltage_scale,
 )
-from ..reduction import VoltageHistogram, thin
+from ..reduction import Extremes, thin
 from ..result import chunks, column_names
 from ..runs import Run
 from ..wording import duration
@@ -63,13 +63,13 @@ def _volts(run: Run, drawn: Sequence[Any]) -> Axis:
 def envelope(runs: Sequence[Run]) -> Chart | None:
     rows = []
     for run in runs:
-        series, bare = [], run.table("uncontrolled")
-        if len(runs) == 1 and run.summary.controlled and len(bare):
+        series, uncontrolled = [], run.table("uncontrolled")
+        if len(runs) == 1 and run.summary.controlled and len(uncontrolled):
             series += [
                 Marks(
                     f"uncontrolled_{name}",
-                    bare.time_s,
-                    bare[name],
+                    uncontrolled.time_s,
+                    uncontrolled[name],
                     label="without control",
                     colour=GREY,
                     width=1,
@@ -88,7 +88,7 @@ def envelope(runs: Sequence[Run]) -> Chart | None:
         return None
     volts = _volts(runs[0], [s.y for series in rows for s in series])
     panels = [
-        Subplot(title(run, runs), TIME, volts, series, limit_rules(run) + switching(run))
+        Subplot(title(run, runs), TIME, volts, series, limit_rules(run) + _switching(run))
         for run, series in zip(runs, rows, strict=True)
     ]
     caption = (
@@ -100,7 +100,7 @@ def envelope(runs: Sequence[Run]) -> Chart | None:
     return Chart("envelope", "Voltage range", caption, panels, height=190 if runs[1:] else 340)
 
 
-def switching(run: Run) -> list[Rule]:
+def _switching(run: Run) -> list[Rule]:
     times_s = run.events("open", "close").time_s.unique()[:100]
     return [Rule(time_s, "switching", upright=True, dash="dot") for time_s in times_s]
 
@@ -185,21 +185,17 @@ def at_nodes(
     return Chart("node_reactive", "Reactive power at chosen buses", caption, panels, *layout)
 
 
-def _in_hour(run: Run, hour: float) -> tuple[VoltageHistogram, VoltageHistogram]:
-    found = VoltageHistogram(), VoltageHistogram()
-    for chunk in chunks(run.result, "extremes"):
-        inside = chunk[(chunk.index >= 3600 * hour) & (chunk.index < 3600 * (hour + 1))]
-        for distribution, (name, _) in zip(found, SIDES, strict=True):
-            distribution.add(inside[name].to_numpy(float))
-        if chunk.index[-1] >= 3600 * (hour + 1):
-            break
-    return found
+def _in_hour(run: Run, hour: float) -> Extremes:
+    start_s, end_s = 3600 * hour, 3600 * (hour + 1)
+    begun = itertools.takewhile(lambda c: c.index[0] < end_s, chunks(run.result, "extremes"))
+    inside = (chunk[(chunk.index >= start_s) & (chunk.index < end_s)] for chunk in begun)
+    return Extremes(inside, run.span_s, run.limits, stretches=1)
 
 
 def distributions(runs: Sequence[Run], hours: Sequence[float]) -> Chart | None:
     if not hours and (len(runs) == 1 or runs[0].summary.steps < _LEAST_STEPS):
         return None
-    windows = {"whole run": [run.extremes.distributions for run in runs]}
+    windows = {"whole run": [run.extremes for run in runs]}
     for hour in hours:
         when = f"the hour from {runs[0].calendar.moment(3600 * hour)}"
         windows[when] = [_in_hour(run, hour) for run in runs]
@@ -208,8 +204,10 @@ def distributions(runs: Sequence[Run], hours: Sequence[float]) -> Chart | None:
     for when, found in windows.items():
         for side, (name, label) in enumerate(SIDES):
             series = [
-                run.marks(f"{name}, {when}", pair[side].quantiles(_LEVELS), _LEVELS)
-                for run, pair in zip(runs, found, strict=True)
+                run.marks(
+                    f"{name}, {when}", extremes.distributions[side].quantiles(_LEVELS), _LEVELS
+                )
+                for run, extremes in zip(runs, found, strict=True)
             ]
             limit = runs[0].limits[side]
             volts = Axis("Voltage (pu)", "v_pu", limits=span(limit, *(s.x for s in series)))
@@ -223,18 +221,14 @@ def distributions(runs: Sequence[Run], hours: Sequence[float]) -> Chart | None:
 
 
 def violation_durations(runs: Sequence[Run]) -> Chart | None:
-    series, clean, found = [], [], 0
-    for run in runs:
-        if not run.extremes.violation_steps:
-            clean.append(run.label)
-            continue
+    if sum(run.extremes.violation_steps.total() for run in runs) < 5:
+        return None
+    series, clean = [], [run.label for run in runs if not run.extremes.violation_steps]
+    for run in (run for run in runs if run.extremes.violation_steps):
         steps, counts = np.array(sorted(run.extremes.violation_steps.items())).T
-        found += counts.sum()
         x, y = np.r_[steps[0], steps] * run.step_s, np.r_[0, np.cumsum(counts) / counts.sum()]
         label = f"{run.label} ({counts.sum():,})"
         series.append(run.marks("share", x, y, "steps", label=label, width=1.8))
-    if found < 5:
-        return None
     shortest_s, longest_s = min(s.x[0] for s in series), max(s.x[-1] for s in series)
     x_axis = Axis(
         "Duration of a violation (s)", "duration_s", "log", (shortest_s / 1.3, 1.3 * longest_s)

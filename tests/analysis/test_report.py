@@ -99,7 +99,7 @@ CLEAN = {"violation_fraction": 0, "worst_hour_violation_fraction": 0, "trips": 0
     ],
 )
 def test_the_verdict(copy_of, monkeypatch, changes, tone, words):
-    monkeypatch.setattr("voltvar.analysis.report._plots", lambda *_: ())
+    monkeypatch.setattr("voltvar.analysis.report._plots", lambda *_: {})
     folder = copy_of("incremental-0.05")
     change_summary(folder, **CLEAN | changes)
     page = voltvar.report([folder])
@@ -121,9 +121,9 @@ def test_a_loop_that_swings_is_not_passed(scenario, tmp_path, page_only):
 def test_a_swing_is_found_at_any_step_and_noise_is_not_one():
     noise = np.random.default_rng(0).normal(1, 0.005, (100_000, 2))
     trace = pd.DataFrame(noise, 5.0 * np.arange(len(noise)), ["v_min_pu", "v_max_pu"])
-    assert not Extremes([trace], (0, 5e5), (0.95, 1.05), 10).swinging
+    assert not Extremes([trace], (0, 5e5), (0.95, 1.05), 10).oscillates
     trace.iloc[500:550, 1] = 1 + 0.002 * (np.arange(50) % 2)
-    assert Extremes([trace.iloc[:525], trace.iloc[525:]], (0, 5e5), (0.95, 1.05), 10).swinging
+    assert Extremes([trace.iloc[:525], trace.iloc[525:]], (0, 5e5), (0.95, 1.05), 10).oscillates
 
 
 def test_a_comparison_names_the_cheapest_that_holds(compared):
@@ -138,7 +138,7 @@ def test_a_comparison_names_the_cheapest_that_holds(compared):
     [{}, {"time__start": "02:00"}, {"time__duration": "5s"}, {"seed": 1}, {"profiles__pv": 0}],
 )
 def test_only_like_runs_are_ranked(compared, scenario, tmp_path, monkeypatch, change):
-    monkeypatch.setattr("voltvar.analysis.report._plots", lambda *_: ())
+    monkeypatch.setattr("voltvar.analysis.report._plots", lambda *_: {})
     path = scenario(ders__penetration=3.2, design__epsilon=0.2, **change)
     other = {"feeder.path": str(compared[0].with_name("small.dss"))}
     folders = [compared[1] / "incremental-0.05", tmp_path / "other"]

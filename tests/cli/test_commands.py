@@ -95,7 +95,7 @@ def test_the_resolved_scenario_runs_again_to_the_same_result(scenario, tmp_path)
 
 
 def test_any_key_can_be_swept(scenario, tmp_path, monkeypatch):
-    monkeypatch.setattr("voltvar.analysis.report._plots", lambda *_: ())  # they take the most time
+    monkeypatch.setattr("voltvar.analysis.report._plots", lambda *_: {})  # they take the most time
     words = ["compare", scenario(), "--out", tmp_path / "out", "--sweep", "time.start=12:00,02:00"]
     app(list(map(str, words)), standalone_mode=False)
     table = pd.read_csv(tmp_path / "out/headline.csv")

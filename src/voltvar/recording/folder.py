@@ -35,7 +35,7 @@ def claim(folder: Path, overwrite: bool = False) -> Path:
     """Make an empty result folder. Only an earlier result is ever replaced, and only if asked."""
     try:
         if folder.exists() and any(folder.iterdir()):
-            if not (_is_result(folder) or _was_just_claimed(folder)):
+            if not _is_result(folder):
                 raise InputError(f"{folder}: it holds other files. Choose a new or empty folder.")
             if not overwrite:
                 raise InputError(
@@ -78,16 +78,12 @@ def claim_new(parent: Path, name: str) -> Path:
     return claim(folder)
 
 
-def _was_just_claimed(folder: Path) -> bool:
-    """Whether a run was killed before it could write its first summary."""
-    return all(path.name.startswith((_RESERVE, f".{SUMMARY}.")) for path in folder.iterdir())
-
-
 def _is_result(folder: Path) -> bool:
     try:
         return {"format", "status"} <= read_summary(folder).keys()
     except InputError:
-        return False
+        # A run may have been killed before it could write its first summary.
+        return all(path.name.startswith((_RESERVE, f".{SUMMARY}.")) for path in folder.iterdir())
 
 
 def write_summary(folder: Path, summary: Summary) -> None:
@@ -120,18 +116,25 @@ def read_summary(folder: Path) -> dict[str, Any]:
 
 def read_as(folder: Path, kind: type[Kind]) -> Kind:
     """A folder's summary as one kind. Every result can be read as a plain `Summary`."""
-    return parse_summary(folder, read_summary(folder), kind)
+    return kind.from_json(read_summary(folder), folder / SUMMARY)
 
 
-def parse_summary(folder: Path, stored: Mapping[str, Any], kind: type[Kind]) -> Kind:
-    """A summary that was read from `folder`, as one kind."""
-    return kind.from_json(stored, folder / SUMMARY)
+def read_finished(folder: Path, kind: type[Kind], *, usable: bool, lacking: str) -> Kind:
+    """The summary of a result to report on.
+
+    Unless that is complete and its tables are `usable`, an InputError says what is `lacking`.
+    """
+    summary = read_as(folder, Summary)
+    if not (summary.complete and usable):
+        cause = summary.cause or "it has not finished."
+        raise InputError(f"{folder}: {lacking} to report on: {cause}")
+    return read_as(folder, kind)
 
 
 def read_run(folder: Path) -> Summary:
     """A `RunSummary` once our grid has begun in the folder, and otherwise a plain one."""
     stored = read_summary(folder)
-    return parse_summary(folder, stored, RunSummary if "steps" in stored else Summary)
+    return (RunSummary if "steps" in stored else Summary).from_json(stored, folder / SUMMARY)
 
 
 def steps_done(folder: Path) -> int:

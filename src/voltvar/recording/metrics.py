@@ -11,7 +11,7 @@ from ..scenario import Scenario
 from .compliance import Compliance
 from .network_limits import LoadingTally, ReversePowerTally, UnbalanceTally
 from .peaks import Peaks
-from .risk import HourlyRisk, IntervalRisk
+from .risk import HourlyRisk, IntervalRisk, streaks
 from .summary import RunFigures, VoltageFigures
 from .tables import DerRow, NodeRow
 
@@ -20,12 +20,9 @@ class VoltageTally:
     """Where, when and for how long the judged voltages were outside their limits."""
 
     def __init__(self, feeder: Feeder, scenario: Scenario, date: datetime.date | None) -> None:
-        self._points, self._limits, self._run = (
-            feeder.network.points,
-            scenario.limits,
-            scenario.timeline,
-        )
-        names = [point.name for point in feeder.network.points]
+        self._points = feeder.network.points
+        self._limits, self._run = scenario.limits, scenario.timeline
+        names = [point.name for point in self._points]
         self._lowest, self._highest = Peaks(len(names), lowest=True), Peaks(len(names))
         self._outside = np.zeros((2, len(names)), dtype=np.int64)
         self._steps = self._violations = self._streak = self._longest = 0
@@ -47,10 +44,8 @@ class VoltageTally:
         self.intervals.add(time_s, bad, *outside)
         self._steps += len(time_s)
         self._violations += int(bad.sum())
-        # Streaks lie between good steps; the first one continues from the last block.
-        ends = np.concatenate([[-1 - self._streak], np.flatnonzero(~bad), [len(bad)]])
-        streaks = np.diff(ends) - 1
-        self._streak, self._longest = int(streaks[-1]), max(self._longest, int(streaks.max()))
+        lengths = streaks(bad, self._streak)
+        self._streak, self._longest = int(lengths[-1]), max(self._longest, int(lengths.max()))
         return extremes.T
 
     def _extreme(self, peaks: Peaks) -> tuple[float | None, float | None, str | None]:
@@ -107,10 +102,8 @@ class Metrics:
         self, time_s: np.ndarray, volts: np.ndarray, source_kva: np.ndarray, moving: Moving | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Count steps, given as rows. Returns each one's extreme voltages, and its losses in kW."""
-        v_pu, at = (
-            self._feeder.topology.judged_meter(volts),
-            np.flatnonzero(self._feeder.topology.judged),
-        )
+        topology = self._feeder.topology
+        v_pu, at = topology.judged_meter(volts), np.flatnonzero(topology.judged)
         extremes = self.voltages.add(time_s, v_pu, at)
         self._compliance.add_voltages(time_s, v_pu, at)
         self._compliance.add_unbalance(time_s, *self._unbalance.add(time_s, volts))

@@ -1,6 +1,7 @@
 """The share of time outside a limit: in each forecast interval, and by hour of day and month."""
 
 import datetime
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,13 +14,22 @@ from .tables import IntervalRow
 SIDES = ("under", "over")
 
 
+def streaks(flags: np.ndarray, before: int = 0) -> np.ndarray:
+    """How many flags in a row are set before each one that is not, and then at the end.
+
+    The first count goes on from `before`, which is the last count of the previous block.
+    """
+    return np.diff(np.concatenate([[-1 - before], np.flatnonzero(~flags), [len(flags)]])) - 1
+
+
 class HourlyRisk:
     """Counts time outside a limit for each name, side, hour of day and calendar month."""
 
     def __init__(self, names: Sequence[str], date: datetime.date | None) -> None:
         self._names, self._date = names, date
         self._steps = np.zeros(12 * 24, dtype=np.int64)
-        self._outside: dict[int, np.ndarray] = {}  # only the cells that have had a violation
+        # Only the cells that have had a violation.
+        self._outside = defaultdict[int, np.ndarray](lambda: np.zeros((2, len(names)), np.int32))
 
     def add(self, time_s: np.ndarray, *outside: np.ndarray) -> None:
         """Count instants. Each of `outside` has a row for each, and a column for each name.
@@ -32,8 +42,6 @@ class HourlyRisk:
         for side, flags in enumerate(outside, 2 - len(outside)):
             rows = np.flatnonzero(flags.any(1))
             for cell, part in stretches(cells[rows]):
-                if cell not in self._outside:
-                    self._outside[cell] = np.zeros((2, len(self._names)), dtype=np.int32)
                 self._outside[cell][side] += flags[rows[part]].sum(0, dtype=np.int32)
 
     def worst(self) -> tuple[float, HourAtRisk | None]:
@@ -78,8 +86,10 @@ class IntervalRisk:
         if self._violations:
             side, name = divmod(int(self._outside.argmax()), len(self._names))
             share = float(self._outside[side, name] / self._steps)
-            row = IntervalRow(
-                start_s, end_s, row.violation_fraction, share, self._names[name], SIDES[side]
+            row = row._replace(
+                worst_node_violation_fraction=share,
+                worst_node=self._names[name],
+                worst_side=SIDES[side],
             )
             self.worst = max(self.worst, share)
             self._outside[:] = 0

@@ -106,11 +106,7 @@ class TuneSummary(Summary):
         self.verification.epsilon = self.epsilon
 
     @property
-    def holds(self) -> bool:
-        """Whether the evidence is enough to rely on the settings."""
-        return self.verification.confirmed and not any(day.trips for day in self.proof)
-
-    @property
     def tone(self) -> Literal["good", "mixed", "bad"]:
-        """The colour of the verdict."""
-        return "bad" if not self.feasible else "good" if self.holds else "mixed"
+        """The colour of the verdict. It is good if there is evidence to rely on the settings."""
+        reliable = self.verification.confirmed and not any(day.trips for day in self.proof)
+        return "bad" if not self.feasible else "good" if reliable else "mixed"
