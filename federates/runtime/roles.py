@@ -53,7 +53,10 @@ def run_roles(launch: Launch, roles: list[str]) -> None:
     member.on_failure.append(partial(_release_if_broker_died, invitation))
     if launch.out is None and launch.layout is not None:
         _redirect_output(member.folder, roles[0])
-    faulthandler.enable()  # so that a crash inside HELICS or OpenDSS leaves a trace in the log
+    # So that a crash inside HELICS or OpenDSS leaves a trace in the log. On Windows it would also
+    # call fatal each exception that OpenDSS handles itself while it loads.
+    if sys.platform != "win32":
+        faulthandler.enable()
     # The work is on a thread, because a signal cannot interrupt a wait inside HELICS.
     worker = threading.Thread(target=_work, args=(member, launch, roles), daemon=True)
     causes = {
@@ -102,7 +105,9 @@ def _redirect_output(folder: Path, role: str) -> None:
 def _work(member: Member, launch: Launch, roles: list[str]) -> None:
     role, may_be_lost = roles[0], roles[0] in member.invitation.stand_ins
     try:
-        _prepare(member, launch, roles)()
+        run = _prepare(member, launch, roles)
+        faulthandler.enable()  # on every system, now that OpenDSS is loaded
+        run()
     except BaseException as error:
         if not isinstance(error, VoltVarError | h.HelicsException):
             sys.excepthook(type(error), error, error.__traceback__)  # to the log, for a bug report
