@@ -69,7 +69,7 @@ def inverter(monkeypatch):
 
 def bridged(path, undo, **keys):
     study = load_scenario(path)
-    (config,) = [each for each in inverter_configs(study, Feeder(study)) if each.name == "pvb"]
+    (config,) = [each for each in inverter_configs(study, Feeder(study).ders) if each.name == "pvb"]
     settings = Device(host="nowhere", **keys).model_copy(update={"protocol": "memory"})
     return take_device(path, settings, config, path.parent / "logs", undo)
 

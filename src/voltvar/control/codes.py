@@ -24,9 +24,9 @@ class Ranges:
         V3 - Vref.
     min_width
         The least V2 - V1, and V4 - V3.
-    reach
+    v4_offset
         The most V4 - Vref.
-    reach_low
+    v1_offset
         The most Vref - V1, which is never less.
     q_inject
         Q1, as a share of the kVA. The DER's own var limit also holds.
@@ -50,8 +50,8 @@ class Ranges:
     dead_low: Span = (0.0, 0.03)
     dead_high: Span = (0.0, 0.03)
     min_width: float = 0.02
-    reach: float = 0.18
-    reach_low: float = 0.18
+    v4_offset: float = 0.18
+    v1_offset: float = 0.18
     q_inject: Span = (0.0, 1.0)
     q_absorb: Span = (0.0, 1.0)
     response_s: Span = (1.0, 90.0)
@@ -86,8 +86,8 @@ _AS4777_RANGES = Ranges(
     dead_low=_in_pu(0, 50),
     dead_high=_in_pu(0, 35),
     min_width=1 / 230,
-    reach=35 / 230,
-    reach_low=50 / 230,
+    v4_offset=35 / 230,
+    v1_offset=50 / 230,
     q_inject=(0.3, 0.6),
     q_absorb=(0.3, 0.6),
     response_s=(0.1, 10.0),
@@ -177,10 +177,10 @@ def reference_pu(curve: Curve, ranges: Ranges) -> float | None:
     """The Vref nearest to 1 pu with which the curve's voltages are legal, or None."""
     v1, v2, v3, v4 = curve.v_pu
     least = max(
-        ranges.v_ref[0], v2 + ranges.dead_low[0], v3 - ranges.dead_high[1], v4 - ranges.reach
+        ranges.v_ref[0], v2 + ranges.dead_low[0], v3 - ranges.dead_high[1], v4 - ranges.v4_offset
     )
     most = min(
-        ranges.v_ref[1], v2 + ranges.dead_low[1], v3 - ranges.dead_high[0], v1 + ranges.reach_low
+        ranges.v_ref[1], v2 + ranges.dead_low[1], v3 - ranges.dead_high[0], v1 + ranges.v1_offset
     )
     return min(max(1.0, least), most) if least <= most + _TOLERANCE else None
 
@@ -216,10 +216,10 @@ def _var_problems(curve: Curve, ranges: Ranges) -> Iterator[str]:
         # Say it of the Vref that comes nearest to the middle of the deadband.
         v_ref = min(max((v2 + v3) / 2, ranges.v_ref[0]), ranges.v_ref[1])
         for what, value, least, most in (
-            ("V1", v1, -ranges.reach_low, 0.0),
+            ("V1", v1, -ranges.v1_offset, 0.0),
             ("V2", v2, -ranges.dead_low[1], -ranges.dead_low[0]),
             ("V3", v3, ranges.dead_high[0], ranges.dead_high[1]),
-            ("V4", v4, 0.0, ranges.reach),
+            ("V4", v4, 0.0, ranges.v4_offset),
         ):
             for text in _outside(what, value, (v_ref + least, v_ref + most), " pu"):
                 yield f"{text} for a Vref of {v_ref:.4g}"

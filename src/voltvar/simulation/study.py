@@ -33,7 +33,7 @@ class Study:
             self.notes = self.feeder.notes
             try:
                 if not problems:
-                    self.inverters = inverter_configs(scenario, self.feeder, self.notes)
+                    self.inverters = inverter_configs(scenario, self.feeder.ders, self.notes)
                     if scenario.time.settled and self._own_laws():
                         text = "where a law of your own settles is not known. Remove this, or it."
                         problems.append(scenario.problem("time.settled", text))
@@ -43,8 +43,8 @@ class Study:
             self.profiles = make_profiles(scenario, self.feeder, self.notes)
             model, notes = make_model(scenario, self.feeder, self.profiles)
             self.forecaster = Forecaster(scenario, model)
-            for text in () if problems else range_warnings(self.inverters):
-                self.notes.warn("control", text)
+            if not problems:
+                range_warnings(self.inverters, self.notes)
             self.notes += notes if self.needs_gains else []
         except InputError as error:
             problems += error.problems

@@ -4,7 +4,6 @@ import hashlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -184,7 +183,7 @@ class _Plan:
             raise InputError(given.problem("capacity.step", text))
         self._study = study = Study(scenario)  # with PV at every site
         self._own = Feeder(given)
-        own_configs = inverter_configs(setup.on_curves(given), self._own)
+        own_configs = inverter_configs(setup.on_curves(given), self._own.ders)
         self.kept = setup.kept_curves(given, self._own, own_configs, self._notes)
         self.inputs = study.input_files()
         # A name in the scenario is a path from its file, and one that is passed from here.
@@ -271,8 +270,7 @@ class _Plan:
             decimal=scenario.files.decimal,
         )
         layout = DerLayout(ders, DerColumns(None, ders), [], self._own.network.buses)
-        both = SimpleNamespace(ders=layout)
-        configs = inverter_configs(setup.varied(scenario, {"curve.settings": str(path)}), both)
+        configs = inverter_configs(setup.varied(scenario, {"curve.settings": str(path)}), layout)
         curves = {config.name: config.curve for config in configs if config.name in named}
         if len(set(curves.values())) == 1:
             return Strategy(name, next(iter(curves.values())), {})

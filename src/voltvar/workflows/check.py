@@ -49,7 +49,7 @@ def check_study(study: Study) -> Findings:
     count = min(max(round(scenario.time.duration / 3600), _LEAST_INSTANTS), _MOST_INSTANTS)
     time_s = spread_instants(study, count)
     v_min_pu, v_max_pu = screen_run(study, time_s, notes)
-    addresses = [(device.host, device.port, device.unit_id) for device in scenario.devices.values()]
+    addresses = [device.address for device in scenario.devices.values()]
     for saved in unfinished(scenario.source, addresses):
         notes.warn(
             "devices",

@@ -88,7 +88,7 @@ def export(
     result = _open(Path(folder))
     scenario = load_scenario(result.folder / "scenario.toml")
     feeder, notes = Feeder(scenario), Notes()
-    configs = inverter_configs(scenario, feeder)
+    configs = inverter_configs(scenario, feeder.ders)
     _refuse_changed(result, configs)
     schedule = _schedule(result, configs, 1 if format == "opendss" else len(configs))
     left_out = [config.name for config in configs if curve_of(config, schedule[0]) is None]
@@ -98,8 +98,7 @@ def export(
         notes.change(
             "ders", f"{listed(left_out, noun='DER')}: left out, as a law of your own has no curve."
         )
-    for warning in range_warnings([config for config in configs if not config.needs_gains]):
-        notes.warn("control", warning)
+    range_warnings([config for config in configs if not config.needs_gains], notes)
     if result.summary.get("feasible") is False:
         notes.warn(
             "design", "These are the best settings that were found, but they miss the limits."

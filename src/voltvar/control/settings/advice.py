@@ -51,8 +51,8 @@ def note_idle_keys(scenario: Scenario, configs: Sequence[InverterConfig], notes:
         )
 
 
-def range_warnings(configs: Sequence[InverterConfig]) -> list[str]:
-    """A sentence for each way in which settings leave their grid code's ranges."""
+def range_warnings(configs: Sequence[InverterConfig], notes: Notes) -> None:
+    """Add a warning for each way in which settings leave their grid code's ranges."""
     found: dict[tuple[str, str], list[str]] = defaultdict(list)
     for config in configs:
         if config.curve.preset and (problems := range_problems(config.curve)):
@@ -66,4 +66,5 @@ def range_warnings(configs: Sequence[InverterConfig]) -> list[str]:
         warnings[4:] = [
             f"The settings of another {listed(others, noun='DER')} are outside their code's ranges."
         ]
-    return warnings
+    for text in warnings:
+        notes.warn("control", text)

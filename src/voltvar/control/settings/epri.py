@@ -307,8 +307,8 @@ def _about_reference(config: InverterConfig) -> dict[str, float]:
         return value
 
     v2, v3 = snapped(v2, 1 - ranges.dead_low[1], 1.0), snapped(v3, 1.0, 1 + ranges.dead_high[1])
-    v1 = snapped(v1, 1 - ranges.reach_low, v2 - ranges.min_width)
-    v4 = snapped(v4, v3 + ranges.min_width, 1 + ranges.reach)
+    v1 = snapped(v1, 1 - ranges.v1_offset, v2 - ranges.min_width)
+    v4 = snapped(v4, v3 + ranges.min_width, 1 + ranges.v4_offset)
     return {"v_ref_pu": v_ref, **dict(zip(V_NAMES, (v1, v2, v3, v4), strict=True))}
 
 

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ...errors import InputError, suggest
 from ...notes import Note, Notes, Severity, listed
@@ -31,6 +31,10 @@ from .choice import (
 from .from_model import curve_from_model
 from .parameters import SettingChanges, changed_curve, changed_trips, stated, with_preset
 from .table import DerSettings, read_settings
+
+if TYPE_CHECKING:
+    from ...feeder.ders.der import Der
+    from ...feeder.ders.layout import DerLayout
 
 _FILE_CATEGORY = "ieee1547-iii"  # fills in a file's trips, where nothing names a category
 
@@ -125,7 +129,7 @@ def _on_law(config: InverterConfig, law: str, scenario: Scenario, place: str) ->
 
 
 def inverter_configs(
-    scenario: Scenario, feeder: Any, notes: Notes | None = None
+    scenario: Scenario, ders: "DerLayout", notes: Notes | None = None
 ) -> list[InverterConfig]:
     """The ratings and settings of every DER, or one InputError with all problems.
 
@@ -133,18 +137,18 @@ def inverter_configs(
     ----------
     scenario
         The study's scenario.
-    feeder
-        Its Feeder, of which only `ders` is read.
+    ders
+        Its feeder's DERs.
     notes
         Takes what the user should know about the choices made.
     """
-    return _Resolver(scenario, feeder, Notes() if notes is None else notes).configs()
+    return _Resolver(scenario, ders, Notes() if notes is None else notes).configs()
 
 
 class _Resolver:
-    def __init__(self, scenario: Scenario, feeder: Any, notes: Notes) -> None:
+    def __init__(self, scenario: Scenario, ders: "DerLayout", notes: Notes) -> None:
         self._scenario, self._notes = scenario, notes
-        self._ders, self._columns = feeder.ders, feeder.ders.columns
+        self._ders, self._columns = ders, ders.columns
         self._common = common_config(scenario)
         self._laws = {self._common.law: self._common}
         self._designed = design_for(self._common.law) if self._common.needs_gains else None
@@ -251,7 +255,7 @@ class _Resolver:
                 )
         return self._laws[law]
 
-    def _from_model(self, der: Any, config: InverterConfig) -> Curve:
+    def _from_model(self, der: "Der", config: InverterConfig) -> Curve:
         own, changes = der.own, _scenario_changes(self._scenario)
         if own is None:
             self._note(der.name, "{} are not the model's own, so run at unity power factor.")

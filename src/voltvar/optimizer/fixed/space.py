@@ -55,7 +55,7 @@ class Space:
         """The least and the most of each column."""
         r = self.ranges
         narrow = max(r.min_width, self.min_width_pu)
-        widths = [(narrow, max(narrow, r.reach - _USUAL_DEADBAND_PU))] * 2
+        widths = [(narrow, max(narrow, r.v4_offset - _USUAL_DEADBAND_PU))] * 2
         lowest, highest = self._ends_pu
         q_shares = zip((r.q_inject[0], r.q_absorb[0]), self._most_q.max(0), strict=True)
         watt_narrow = max(r.watt_min_width, self.min_width_pu)
@@ -76,7 +76,7 @@ class Space:
     def _ends_pu(self) -> tuple[float, float]:
         """The least V1 and the most V4."""
         r = self.ranges
-        return r.v_ref[0] - r.reach_low, r.v_ref[1] + r.reach
+        return r.v_ref[0] - r.v1_offset, r.v_ref[1] + r.v4_offset
 
     @property
     def deadband_pu(self) -> tuple[float, float]:

@@ -61,7 +61,7 @@ class Optimizer:
     ) -> None:
         self._scenario, control = scenario, scenario.control
         self._band = choice.designed_law(scenario) == "band"
-        self._inverters = inverter_configs(scenario, feeder)
+        self._inverters = inverter_configs(scenario, feeder.ders)
         schedule = (profiles or make_profiles(scenario, feeder, Notes())).schedule
         self._draws = Draws(scenario, feeder, self._inverters, schedule)
         self._guarded_pu = guarded_pu(self._inverters)

@@ -84,7 +84,7 @@ def kept_curves(
             cure = suggest(name, names.values()) or f" One that exists is '{configs[0].name}'."
             problems.append(scenario.problem("tune.fixed", f"there is no DER {name!r}.{cure}"))
     fixed, kept, altered = {name.lower() for name in scenario.tune.fixed}, {}, []
-    for now, later in zip(inverter_configs(scenario, feeder), configs, strict=True):
+    for now, later in zip(inverter_configs(scenario, feeder.ders), configs, strict=True):
         if (now.trips, now.limits()) != (later.trips, later.limits()):
             altered.append(now.name)
         if not is_built_in(later):
