@@ -55,7 +55,7 @@ class RemoteDevice(ABC):
     settings
         Its table in the scenario.
     saved
-        Where to write its earlier settings before changing any that would outlast our death. The
+        Where to write its earlier settings before changing any that would outlast our process. The
         caller holds the file's lock, unless the device is only read.
 
     Attributes
@@ -96,7 +96,7 @@ class RemoteDevice(ABC):
             raise
 
     def _finish_earlier_hand_back(self) -> None:
-        """Restore first, or a dead run's settings would be saved as the device's own."""
+        """Restore first, or a killed run's settings would be saved as the device's own."""
         found = f"An earlier run never finished handing back the device at {self.name}."
         if self.settings.read_only:
             logger.warning("%s Run `voltvar restore SCENARIO`.", found)
@@ -139,7 +139,7 @@ class RemoteDevice(ABC):
     @classmethod
     @abstractmethod
     def restore(cls, saved: SavedSettings) -> str | None:
-        """After a death, put back what `saved` holds and remove it. The caller holds its lock.
+        """After a crash, put back what `saved` holds and remove it. The caller holds its lock.
 
         Returns a sentence that says what was done, or None if nothing was saved.
         """

@@ -1,4 +1,4 @@
-"""A device's earlier settings on disk, so that they can be put back after any death.
+"""A device's earlier settings on disk, so that they can be put back after any crash.
 
 The file is written before each setting is first changed, and removed once all are back. So a file
 that nobody holds is a hand-back that never finished. This module needs no extra.

@@ -68,17 +68,17 @@ def test_bad_options_are_reported_together():
 
 SERVER_PROCESS = """
 import signal
-from voltvar.devices.emulator.server import serve
+from voltvar.__main__ import main
 signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs start with it ignored
 signal.alarm(30)  # so that a missing announcement fails the test instead of hanging it
-serve(announce=lambda line: print(line, flush=True), kva=10)
+main()
 """
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT])
 def test_serve_announces_changes_and_stops_cleanly(stop):
-    command = [sys.executable, "-c", SERVER_PROCESS]
+    command = [sys.executable, "-c", SERVER_PROCESS, "emulate", "--port=0", "--kva=10"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
         try:
             port = int(process.stdout.readline().rsplit(":", 1)[1])

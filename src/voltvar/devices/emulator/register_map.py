@@ -88,8 +88,13 @@ def build_map(
     floats: bool = False,
     meter_only: bool = False,
     stored_curves: int = 1,
+    volt_var: bool = False,
+    idle_limit: bool = False,
+    kvar_inject: float | None = None,
+    kvar_absorb: float | None = None,
+    w_set_kw: float | None = None,
 ) -> RegisterMap:
-    """Return the map of an inverter that can give its full kVA as watts or as vars."""
+    """Return an inverter's map at the start. `EmulatedInverter` explains the options."""
     line_v = nominal_v * (math.sqrt(3) if phases == 3 else 1)
     # An exponent of 0 would let a client that ignores scale factors pass.
     power_sf = math.ceil(math.log10(kva * 1e3 / 32000)) or 1
@@ -108,12 +113,30 @@ def build_map(
             (110 if floats else 100) + phases: meter,
             **_legacy(kva * 1e3, power_sf, nominal_v, v_sf, reversion),
         }
-    volt_var, volt_watt = (705, 706) if series == "700" else (126, 132)
-    models[volt_var] = _curve_model(volt_var, VOLT_VAR_CURVE, 1, 5, stored_curves)
+    var_key, watt_key = (705, 706) if series == "700" else (126, 132)
+    models[var_key] = _curve_model(var_key, VOLT_VAR_CURVE, 1, 5, stored_curves)
     if stored_curves > 1:
-        models[volt_watt] = _curve_model(volt_watt, VOLT_WATT_CURVE, 0, 10, stored_curves)
+        models[watt_key] = _curve_model(watt_key, VOLT_WATT_CURVE, 0, 10, stored_curves)
     if meter_only:
         models = dict([next(iter(models.items()))])
+    inject_var, absorb_var, set_w = (1e3 * (x or 0) for x in (kvar_inject, kvar_absorb, w_set_kw))
+    presets = (
+        (volt_var, 705, "Ena", 1),
+        (volt_var, 126, "ModEna", 1),
+        (idle_limit, 704, "WMaxLimPct", 0),
+        (idle_limit, 704, "WMaxLimPctEna", 1),
+        (idle_limit, 123, "WMaxLimPct", 0),
+        (idle_limit, 123, "WMaxLim_Ena", 1),
+        (kvar_inject is not None, 702, "VarMaxInj", inject_var),
+        (kvar_inject is not None, 121, "VArMaxQ1", inject_var),
+        (kvar_absorb is not None, 702, "VarMaxAbs", absorb_var),
+        (kvar_absorb is not None, 121, "VArMaxQ4", -absorb_var),
+        (w_set_kw is not None, 704, "WSetEna", 1),
+        (w_set_kw is not None, 704, "WSet", set_w),
+    )
+    for wanted, key, name, value in presets:
+        if wanted and key in models:
+            models[key][name] = value
     common: _Values = {
         "Mn": "voltvar",
         "Md": f"emulated {kva:g} kVA inverter",

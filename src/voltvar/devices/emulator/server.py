@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import math
-import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -128,16 +127,13 @@ class EmulatedInverter:
             floats=floats,
             meter_only=meter_only,
             stored_curves=stored_curves,
-        )
-        self._request_s = request_s
-        _preset(
-            self._registers,
             volt_var=volt_var,
             idle_limit=idle_limit,
             kvar_inject=kvar_inject,
             kvar_absorb=kvar_absorb,
             w_set_kw=w_set_kw,
         )
+        self._request_s = request_s
         self._dynamics = InverterDynamics(
             self._registers,
             kva=kva,
@@ -253,48 +249,14 @@ class EmulatedInverter:
         return None
 
 
-def _preset(
-    registers: RegisterMap,
-    *,
-    volt_var: bool,
-    idle_limit: bool,
-    kvar_inject: float | None,
-    kvar_absorb: float | None,
-    w_set_kw: float | None,
-) -> None:
-    """Set the points that the options call for, in whichever of their models the device has."""
-    inject_var, absorb_var, set_w = (1e3 * (x or 0) for x in (kvar_inject, kvar_absorb, w_set_kw))
-    presets = (
-        (volt_var, 705, "Ena", 1),
-        (volt_var, 126, "ModEna", 1),
-        (idle_limit, 704, "WMaxLimPct", 0),
-        (idle_limit, 704, "WMaxLimPctEna", 1),
-        (idle_limit, 123, "WMaxLimPct", 0),
-        (idle_limit, 123, "WMaxLim_Ena", 1),
-        (kvar_inject is not None, 702, "VarMaxInj", inject_var),
-        (kvar_inject is not None, 121, "VArMaxQ1", inject_var),
-        (kvar_absorb is not None, 702, "VarMaxAbs", absorb_var),
-        (kvar_absorb is not None, 121, "VArMaxQ4", -absorb_var),
-        (w_set_kw is not None, 704, "WSetEna", 1),
-        (w_set_kw is not None, 704, "WSet", set_w),
-    )
-    for wanted, key, name, value in presets:
-        if wanted and key in registers.models:
-            registers.set(key, name, value)
-
-
 def serve(*, announce: Callable[[str], None], **options: Any) -> None:
-    """Run an `EmulatedInverter` until Ctrl-C or SIGTERM. Call it from the main thread."""
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        with suppress(KeyboardInterrupt), EmulatedInverter(**options) as inverter:
-            announce(f"An {inverter.description} is listening on {inverter.host}:{inverter.port}")
-            controlled = False
-            while True:
-                time.sleep(_WATCH_PERIOD_S)
-                if inverter.controlled != controlled:
-                    controlled = not controlled
-                    state = "is under remote control" if controlled else "has reverted"
-                    announce(f"The emulated inverter {state}.")
-    finally:
-        signal.signal(signal.SIGTERM, previous)
+    """Run an `EmulatedInverter` until Ctrl-C, which the command makes of SIGTERM too."""
+    with suppress(KeyboardInterrupt), EmulatedInverter(**options) as inverter:
+        announce(f"An {inverter.description} is listening on {inverter.host}:{inverter.port}")
+        controlled = False
+        while True:
+            time.sleep(_WATCH_PERIOD_S)
+            if inverter.controlled != controlled:
+                controlled = not controlled
+                state = "is under remote control" if controlled else "has reverted"
+                announce(f"The emulated inverter {state}.")

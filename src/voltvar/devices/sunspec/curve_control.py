@@ -198,8 +198,8 @@ class CurveStore:
         slopes = (pairs[:2], pairs[-2:])
         vertical = any(b[0] - a[0] > step / 100 and a[1] == b[1] for a, b in slopes)
         if shifted or vertical:
-            listed = ", ".join(f"{v:g}" for v in exact)
-            self.refuse(f"counts voltage in steps of {step:g} %, too coarse for {listed} %")
+            volts = ", ".join(f"{v:g}" for v in exact)
+            self.refuse(f"counts voltage in steps of {step:g} %, too coarse for {volts} %")
 
     def load(self, raws: Mapping[str, int]) -> None:
         """Write a curve, put it in force, and confirm that by reading it back."""

@@ -1,4 +1,4 @@
-"""What a device measures, from model 701 or from 101 to 103 or their float twins 111 to 113."""
+"""What a device measures, from model 701, from 101 to 103 or, as floats, from 111 to 113."""
 
 from ..base import Reading
 from .registers import Model
