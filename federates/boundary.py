@@ -1,7 +1,7 @@
 """The boundary federate: all that a host study sees of a feeder with `join = "boundary"`.
 
 Our federation then stands alone. This federate lives in the broker's process, and does what the
-grid asks through a pipe. That has two uses. HELICS 3.6 passes time messages round and round
+grid asks through a pipe. That has two uses. HELICS 3.6 passes time messages endlessly
 between a host and its feeders' federates whenever one of them is waited for, and now has no such
 loop. And HELICS waits for a dead federate for ever, whereas this one can always leave.
 """
@@ -34,7 +34,7 @@ class BoundaryFederate:
         self._left = threading.Event()
 
     def start(self, core: Core) -> None:
-        threading.Thread(target=self._hear_grid, daemon=True).start()
+        threading.Thread(target=self._queue_requests, daemon=True).start()
         threading.Thread(target=self._serve, args=(core,), daemon=True).start()
 
     def leave(self, status: str, wait_s: float) -> None:
@@ -42,7 +42,7 @@ class BoundaryFederate:
         self._requests.put(["leave", status])
         self._left.wait(wait_s)
 
-    def _hear_grid(self) -> None:
+    def _queue_requests(self) -> None:
         with suppress(EOFError, OSError), self._listener:
             self._link = self._listener.accept()
             while True:
@@ -93,7 +93,7 @@ class BoundaryFederate:
 
 
 class RemotePeer:
-    """The grid's `TransmissionLink` through the boundary federate."""
+    """What the grid uses in place of a `TransmissionPeer`, to go through the boundary federate."""
 
     def __init__(self, address: tuple[str, str], scenario: Scenario) -> None:
         self._link = Client(address[0], authkey=address[1].encode())

@@ -45,13 +45,12 @@ class DeviceUnit:
         self._schedule = GainSchedule(config.gains_grace_s)
         self.period_s = self._choose_period()
         self._prepare()
-        reading = device.read()
-        if self._settings.voltage == "device" and not reading.v_pu:
+        self._reading = device.read()
+        if self._settings.voltage == "device" and not self._reading.v_pu:
             raise InputError(
                 "the device reports no voltage, or no nominal one. Set nominal_v, or use voltage = "
                 '"simulated".'
             )
-        self._reading = reading
         self.poller = Poller(self._read, self.period_s, self._settings.reconnect_time)
 
     def _prepare(self) -> None:
@@ -62,22 +61,26 @@ class DeviceUnit:
         return c.RUNNING
 
     def _within_nameplate(self, config: c.InverterConfig) -> c.InverterConfig:
-        plate = self._device.connect()
-        print(f"connected to {plate.description}", flush=True)
-        kva = min(config.kva, plate.kva)
+        nameplate = self._device.connect()
+        print(f"connected to {nameplate.description}", flush=True)
+        kva = min(config.kva, nameplate.kva)
         ours = replace(config, kva=kva).limits()
-        theirs = min(plate.kw, self._device.ceiling_kw), plate.kvar_inject, plate.kvar_absorb
+        theirs = (
+            min(nameplate.kw, self._device.ceiling_kw),
+            nameplate.kvar_inject,
+            nameplate.kvar_absorb,
+        )
         kw, inject, absorb = map(min, ours, theirs)
-        held = replace(config, kva=kva, p_max_kw=kw, kvar_inject=inject, kvar_absorb=absorb)
-        if (kva, *held.limits()) != (config.kva, *config.limits()):
+        limited = replace(config, kva=kva, p_max_kw=kw, kvar_inject=inject, kvar_absorb=absorb)
+        if (kva, *limited.limits()) != (config.kva, *config.limits()):
             logger.warning(
                 "The device for %s has lower limits than the DER, so the run and its design take "
                 "%g kVA, %g kW, %g kvar injected and %g kvar absorbed.",
                 config.name,
                 kva,
-                *held.limits(),
+                *limited.limits(),
             )
-        return held
+        return limited
 
     def _choose_period(self) -> float:
         settings, request_s, step_s = self._settings, self._device.request_s, self.config.step_s

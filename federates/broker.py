@@ -7,7 +7,6 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from functools import partial
 from pathlib import Path
 
 import helics as h
@@ -51,11 +50,11 @@ class Broker:
             )
         if Invitation.read(launch.invitation_path()):
             raise InputError(f"{launch.scenario}: a broker is already running it. Wait for that.")
-        self._hold = ExitStack()
-        self._stand_ins: dict[str, StandIn] = {}
-        if self._settings.on_design_loss == "continue":
-            roles = set(DESIGN_ROLES) & set(self._layout.roles(launch.host))
-            self._stand_ins = {role: StandIn(self._settings.design_timeout) for role in roles}
+        self._stand_ins = {
+            role: StandIn(self._settings.design_timeout)
+            for role in self._layout.roles(launch.host)
+            if role in DESIGN_ROLES and self._settings.on_design_loss == "continue"
+        }
         self._boundary = None
         if self._settings.at_boundary and scenario.transmission and not launch.host:
             self._boundary = BoundaryFederate(scenario.transmission)
@@ -64,8 +63,11 @@ class Broker:
         # Any other would make `helics run` end the host study that is to go on.
         self.failure_status = int(self._settings.on_failure != "leave")
 
-    def _open(self) -> None:
-        """Start listening, and join the parent broker if there is one."""
+    def _open(self, reservations: ExitStack) -> None:
+        """Start listening, and join the parent broker if there is one.
+
+        The ports stay reserved until `reservations` is closed.
+        """
         settings, host = self._settings, self._launch.host
         address = settings.hosts[host] if settings.hosts else settings.listen
         parent = f"{settings.hosts[0]}:{settings.port}" if host else settings.broker
@@ -74,14 +76,13 @@ class Broker:
             port = port or ports.HELICS_DEFAULT  # where a federate looks if it is told nothing
         ports.require_free(address, port or 0, f"{self._launch.scenario}: federation")
         cores = len(self._layout.processes) + len(settings.external)
-        block = ports.reserve(address, 2 * cores + 32, self._hold)
-        port = port or block
-        self._address, self._port = address, port
+        block = ports.reserve(address, 2 * cores + 32, reservations)
+        self._address, self._port = address, port or block
 
         self._expected = self._layout.federates(host)
         arguments = (
             f"--federates={len(self._expected)} --local_interface=tcp://{address} "
-            f"--localport={port} --portstart={block + 2} "
+            f"--localport={self._port} --portstart={block + 2} "
             f"{timeouts(settings.timeout, settings.join_timeout)}"
         )
         if parent:
@@ -97,7 +98,7 @@ class Broker:
             if h.helicsBrokerIsConnected(self._broker):
                 return
         joining = f", or join the one at {parent}" if parent else ""
-        raise RunError(f"the broker could not listen on {address}:{port}{joining}.")
+        raise RunError(f"the broker could not listen on {address}:{self._port}{joining}.")
 
     def _stand_in_for(self, role: str, invitation: Invitation, run_status: RunStatus) -> None:
         service = self._stand_ins[role]
@@ -125,10 +126,9 @@ class Broker:
 
     def run(self, started: Callable[[Path], None], polled: Callable[[Path], None]) -> Path:
         """Serve one run to its end, and return its folder, whose summary says how it went."""
-        launch, study = self._launch, self._study
-        path = launch.invitation_path()
-        with self._hold:
-            self._open()
+        path = self._launch.invitation_path()
+        with ExitStack() as reservations:
+            self._open(reservations)
             folder = self._folder()
             run_status = RunStatus(folder)
             try:
@@ -139,15 +139,15 @@ class Broker:
                 if self._boundary and self._parent:
                     self._boundary.start(Core(invitation, "boundary", 1, self._parent))
                 for role in self._stand_ins:
-                    work = partial(self._stand_in_for, role, invitation, run_status)
-                    threading.Thread(target=work, daemon=True).start()
+                    given = role, invitation, run_status
+                    threading.Thread(target=self._stand_in_for, args=given, daemon=True).start()
                 started(folder)
                 self._supervise(run_status, lambda: polled(folder))
                 if self._boundary:
                     self._boundary.leave("complete", self._settings.timeout)
-                if "grid" not in self._layout.roles(launch.host):
+                if "grid" not in self._layout.roles(self._launch.host):
                     files.write_summary(
-                        folder, Summary(status="complete", name=study.scenario.name)
+                        folder, Summary(status="complete", name=self._study.scenario.name)
                     )
                 self._close(run_status, folder)
             except BaseException as error:
@@ -263,7 +263,7 @@ class Broker:
         """A bridge that was killed leaves its device to be handed back by its guardian."""
         deadline = time.monotonic() + _GUARDIAN_WAIT_S
         for name, at in self._study.scenario.devices.items():
-            saved = SavedSettings.beside(self._launch.scenario, at.host, at.port, at.unit_id)
+            saved = SavedSettings.beside(self._launch.scenario, *at.address)
             if at.read_only or self._launch.host:
                 continue
             while saved.path.exists() and time.monotonic() < deadline:
@@ -275,7 +275,7 @@ class Broker:
                 )
 
     def _close(self, run_status: RunStatus, folder: Path) -> None:
-        """Add the warnings that came too late for the grid, and clear up."""
+        """Add the warnings that came too late for the grid, and remove `.run`."""
         if posted := run_status.warnings():
             with suppress(InputError, RunError):
                 summary = files.read_run(folder)

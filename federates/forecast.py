@@ -35,7 +35,7 @@ class ForecastFederate:
                     clock.wait_until(issued_s - run.start_s)
                 h.helicsPublicationPublishString(self._output, message.result())
                 if issued_s > run.start_s and "grid" not in scenario.federation.external:
-                    # With no input, it would race to the end and queue every forecast in the
+                    # With no input, it would run ahead to the end and queue every forecast in the
                     # others. Depending on the grid would cost messages at each step, so it waits
                     # for the grid's receipt of the forecast before this one.
                     h.helicsFederateWaitCommand(self.federate)

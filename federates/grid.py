@@ -1,4 +1,4 @@
-"""The grid federate: a power flow per step, and the keeper of the result folder."""
+"""The grid federate: a power flow per step, and the writer of the result folder."""
 
 import math
 import threading
@@ -45,8 +45,8 @@ class Pacer:
 
 class GridFederate:
     def __init__(self, member: Member, core: Core, study: Study, fleet: list[str]) -> None:
-        self._member, self._scenario, self._keys = member, study.scenario, core.keys
-        scenario = study.scenario
+        self._member, self._keys = member, core.keys
+        self._scenario = scenario = study.scenario
         self._busy = threading.RLock()  # held except while waiting for time
         self._grid = Grid(study, member.folder, "helics")
         member.on_failure.append(self._save)
@@ -54,9 +54,13 @@ class GridFederate:
         self._links = DerLinks(federate, core, self._grid, study, set(fleet))
         self._coupling = None
         if settings := scenario.transmission:
-            apart = member.invitation.boundary
-            peer = RemotePeer(apart, scenario) if apart else TransmissionPeer(federate, settings)
-            self._coupling = Coupling(federate, core, self._grid, scenario, settings, peer)
+            address = member.invitation.boundary
+            self._peer = (
+                RemotePeer(address, scenario) if address else TransmissionPeer(federate, settings)
+            )
+            self._coupling = Coupling(
+                federate, core, self._grid, scenario, settings, give_power=self._peer.give_power
+            )
         self._designed = needs_gains(scenario)
         if self._designed:
             self._forecast = subscribe(federate, core.keys.name("forecast"))
@@ -79,7 +83,6 @@ class GridFederate:
         run = self._scenario.timeline
         clock, stall, summary = raw.Clock(self._federate), self._stall, grid.recorder.summary
         pacer = Pacer(run.step_s, summary) if self._scenario.time.wall_clock else None
-        designed = self._designed
         h.helicsFederateEnterInitializingMode(self._federate)
         links.publish_nameplates()
         if coupling:
@@ -97,14 +100,14 @@ class GridFederate:
                     began = time.perf_counter()  # the wait so far was for the first design
                 if pacer:
                     pacer.wait(step)
-            heard = coupling.hear_voltage(step) if coupling else None  # which may have to wait
+            voltage = self._peer.voltage(step) if coupling else None  # which may wait
             with self._busy:
                 if step:
-                    if designed:
-                        self._hear_design(time_s - run.step_s)
+                    if self._designed:
+                        self._receive_design(time_s - run.step_s)
                     outputs = links.receive()
                 if coupling:
-                    coupling.take_voltage(step, heard)
+                    coupling.apply_voltage(step, voltage)
                 grid.step(step, outputs)
                 links.send(time_s)
                 if coupling:
@@ -112,16 +115,16 @@ class GridFederate:
                 summary.loop_wall_s = time.perf_counter() - began
         stall.waiting_for = run.steps
         clock.wait_until(run.steps * run.step_s)  # lets the inverters take their last step
-        if designed:
+        if self._designed:
             with self._busy:
-                self._hear_design(run.time_s(run.steps - 1))
+                self._receive_design(run.time_s(run.steps - 1))
         leave(self._federate, run)
         stall.waiting_for = None
         with self._busy:
             grid.recorder.complete()
             self._member.on_failure.remove(self._save)
 
-    def _hear_design(self, time_s: float) -> None:
+    def _receive_design(self, time_s: float) -> None:
         """Record what the inverters were sent for the step at `time_s`."""
         news = raw.is_updated(self._forecast.handle) or raw.is_updated(self._gains.handle)
         if not news and time_s + 1e-6 < min(self._schedule.next_change_s, self._gains_end_s):

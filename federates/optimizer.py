@@ -47,9 +47,8 @@ class OptimizerFederate:
         self._device_inputs = {
             name: subscribe(federate, core.keys.der(name, "device")) for name in scenario.devices
         }
-        self._source = None
-        if scenario.transmission:
-            self._source = subscribe(federate, core.keys.name("source_voltage"))
+        source_key = core.keys.name("source_voltage")
+        self._source = subscribe(federate, source_key) if scenario.transmission else None
         if scenario.time.wall_clock:  # or it would run ahead, and a slow design would seem late
             h.helicsFederateAddDependency(federate, core.keys.name("grid"))
         self._gains = publish(federate, core.keys.name("gains"), "string")
@@ -93,9 +92,8 @@ class OptimizerFederate:
 
     def _broadcast(self, design: Future[str]) -> None:
         # On the wall clock a slow design is late, and the loop goes on with the gains that it has.
-        while self._scenario.time.wall_clock and 0 < self._step < self._run.steps:
-            if design.done():
-                break
+        wall_clock = self._scenario.time.wall_clock
+        while wall_clock and 0 < self._step < self._run.steps and not design.done():
             self._advance(self._step + 1)
         h.helicsPublicationPublishString(self._gains, design.result())
 

@@ -1,8 +1,9 @@
-"""The grid's link to a transmission federate: its voltage comes down, and our power goes up."""
+"""The grid's link to a transmission federate: it receives a voltage, and publishes our power."""
 
 import cmath
 import math
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Any
 
 import helics as h
 
@@ -65,14 +66,6 @@ def _unusable(settings: Transmission, error: ValueError) -> RunError:
     return RunError(f"the transmission voltage '{settings.voltage_key}' is unusable: {error}")
 
 
-class TransmissionLink(Protocol):
-    """The grid's way to the transmission federate: direct, or through the boundary federate."""
-
-    def give_power(self, power: complex) -> None: ...
-
-    def voltage(self, step: int) -> Voltage | None: ...
-
-
 class TransmissionPeer:
     """The peer's keys, on a federate that is granted each step's time."""
 
@@ -125,32 +118,32 @@ class Coupling:
         grid: Grid,
         scenario: Scenario,
         settings: Transmission,
-        peer: TransmissionLink,
+        give_power: Callable[[complex], None],
     ) -> None:
-        self._grid, self._settings, self._run, self._peer = grid, settings, scenario.timeline, peer
+        self._grid, self._settings, self._run = grid, settings, scenario.timeline
+        self._give_power = give_power
         self._base_kv = settings.voltage_base_kv or grid.feeder.network.source_kv
         self._every = self._run.count(settings.period)
         age_s = 3 * settings.period if settings.max_age is None else settings.max_age
-        self._max_age, self._heard_step = self._run.count(age_s), 0
+        self._max_age, self._voltage_step = self._run.count(age_s), 0
         self._source = publish(federate, core.keys.name("source_voltage"), "double")
         self._applied: tuple[float, float] | None = None
-        self.hear_voltage = peer.voltage
 
-    def take_voltage(self, step: int, heard: Voltage | None) -> None:
+    def apply_voltage(self, step: int, received: Voltage | None) -> None:
         key = self._settings.voltage_key
-        if heard is None:
-            if step - self._heard_step > self._max_age:
+        if received is None:
+            if step - self._voltage_step > self._max_age:
                 raise RunError(
                     f"the transmission federate has not published '{key}' since "
-                    f"{format_clock(self._run.time_s(self._heard_step))}. Check the key, or raise "
-                    "transmission.period or transmission.max_age."
+                    f"{format_clock(self._run.time_s(self._voltage_step))}. Check the key, or "
+                    "raise transmission.period or transmission.max_age."
                 )
             return
         try:
-            voltage = to_per_unit(heard[0], self._settings, self._base_kv), heard[1]
+            voltage = to_per_unit(received[0], self._settings, self._base_kv), received[1]
         except ValueError as error:
             raise _unusable(self._settings, error) from None
-        self._heard_step = step
+        self._voltage_step = step
         if voltage != self._applied:
             self._applied = voltage
             self._grid.feeder.injections.set_source(*voltage)
@@ -164,7 +157,7 @@ class Coupling:
         drawn_kva = feeder.network.source_power_kva()
         sign = 1 if settings.power_sign == "load_positive" else -1
         power = drawn_kva * sign * settings.multiplier / _KVA_PER_UNIT[settings.power_unit]
-        self._peer.give_power(power)
+        self._give_power(power)
         if step is not None:
             v_pu, angle_deg = self._applied or (None, None)
             time_s = self._run.time_s(step)

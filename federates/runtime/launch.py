@@ -88,7 +88,7 @@ def _await(
         time.sleep(POLL_S / 2)
         for log, child in vital.items():
             if code := child.poll():
-                # The others name the culprit within a poll or two, if it had signed in.
+                # The others report which process failed within a poll or two, if it registered.
                 time.sleep(3 * POLL_S)
                 lines = log.read_text(errors="replace").splitlines()
                 said = [

@@ -1,8 +1,9 @@
 """How the processes of one run on one host find each other, and learn of each other's failure.
 
 HELICS alone does not do this. Its ports are fixed unless agreed, a killed federate leaves the
-rest waiting, and `helics run` kills the survivors before they can say why. So the broker posts an
-invitation in a file, and each process signs in at `.run/` in the result folder and watches it.
+rest waiting, and `helics run` kills the survivors before they can say why. So the broker writes the
+connection details (an `Invitation`) to a file, and each process registers in `.run/` in the result
+folder and watches it.
 """
 
 import hashlib
@@ -20,6 +21,7 @@ from typing import Any, NoReturn
 import psutil
 
 from ...control.config import InverterConfig
+from ...disk import write_whole
 from ...errors import InputError, RunError
 
 POLL_S = 0.2
@@ -101,8 +103,6 @@ class Invitation:
         return InverterConfig.from_plate(self.plates[der])
 
     def post(self, path: Path) -> None:
-        from ...disk import write_whole
-
         write_whole(path, json.dumps(vars(self) | {"broker": asdict(self.broker)}))
 
     @classmethod
@@ -138,7 +138,7 @@ class RunStatus:
     def _entry(self, role: str, kind: str) -> Path:
         return self.path / f"{role.replace(':', '@')}.{kind}"
 
-    def sign_in(self, role: str) -> None:
+    def register(self, role: str) -> None:
         try:
             with self._entry(role, "in").open("x", encoding="utf-8") as entry:
                 json.dump(asdict(Peer.of(os.getpid())), entry)
@@ -147,7 +147,7 @@ class RunStatus:
         except OSError as error:
             raise RunError(f"cannot write in {self.path}: {error.strerror}.") from None
 
-    def sign_out(self, role: str) -> None:
+    def deregister(self, role: str) -> None:
         with suppress(OSError):
             self._entry(role, "in").rename(self._entry(role, "out"))
 
@@ -212,7 +212,7 @@ class Member:
         self.checks: list[Callable[[], str | None]] = []
         self._failing, self._left = threading.Lock(), threading.Event()
         for role in roles:
-            self.run_status.sign_in(role)
+            self.run_status.register(role)
         threading.Thread(target=self._watch, daemon=True).start()
 
     def _watch(self) -> None:
@@ -243,4 +243,4 @@ class Member:
         with self._failing:
             self._left.set()
             for role in self._roles:
-                self.run_status.sign_out(role)
+                self.run_status.deregister(role)

@@ -48,7 +48,7 @@ class Core:
 
 
 def timeouts(timeout_s: float, join_timeout_s: float) -> str:
-    """HELICS's own limits, a little past ours so that the failure that names a culprit is first."""
+    """HELICS's own limits, a little past ours, so that our message with the cause comes first."""
     return (
         f"--loglevel=error --timeout={timeout_s + 10:.0f}s "
         f"--networktimeout={join_timeout_s:.0f}s --querytimeout=2s"

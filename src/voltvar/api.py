@@ -12,6 +12,7 @@ from .simulation.direct import Progress
 from .simulation.study import open_study
 from .workflows.capacity import capacity as capacity
 from .workflows.check import Findings, check_study
+from .workflows.compare import run_comparison
 from .workflows.export import export as export
 from .workflows.init import starter
 from .workflows.restore import restore as restore
@@ -275,8 +276,6 @@ def compare(
     RunError
         If any run failed, once the others are done.
     """
-    from .workflows.compare import run_comparison
-
     folders = run_comparison(
         Path(scenario),
         Path(out),

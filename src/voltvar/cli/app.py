@@ -1,5 +1,6 @@
 """The `voltvar` command. It only wires things up, and imports late so that it starts quickly."""
 
+import json
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,11 +13,11 @@ from ..errors import RunError
 from ..notes import Notes
 from . import devices
 from . import settings as tuning
-from .options import Engine, Jobs, Out, Overwrite, Scenario, Scheduler, Settings, option
+from .options import Jobs, Out, Overwrite, Scenario, Scheduler, Settings, option
 from .terminal import Terminal
 
 app = typer.Typer(
-    help="Design and prove inverter Volt/Var control in a HELICS co-simulation.",
+    help="Design and test inverter Volt/Var control in a HELICS co-simulation.",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -157,7 +158,9 @@ def compare(
         list[str] | None, option(metavar="KEY=A,B,C", help="Run each value of a key. Repeatable.")
     ] = None,
     yardstick: Annotated[bool, option("--yardstick", help="Add the central optimum.")] = False,
-    engine: Engine = "direct",
+    engine: Annotated[
+        str, typer.Option(help="helics, or direct for one loop without HELICS.")
+    ] = "direct",
     jobs: Jobs = None,
     scheduler: Scheduler = None,
     settings: Settings = None,
@@ -211,8 +214,6 @@ def runner(
         paths = voltvar.write_runner(scenario, out, overrides=settings or [], portable=portable)
         Terminal().say(f"Wrote {', '.join(map(str, paths))}")
         return
-    import json
-
     from ..federates.runtime import runner as runners
     from ..simulation.study import open_study
 
@@ -233,6 +234,6 @@ def federate() -> None:
     federate([])
 
 
-_MORE: list[Any] = [*tuning.COMMANDS, *devices.COMMANDS]
+_MORE: list[Any] = [*tuning.COMMANDS, devices.emulate, devices.restore]
 for command in _MORE:
     app.command()(command)

@@ -68,6 +68,3 @@ def restore(scenario: Scenario, settings: Settings = None) -> None:
 
     restored = restore(scenario, overrides=settings or [])
     Terminal().say("\n".join(restored) or "Nothing to restore: every device has been handed back.")
-
-
-COMMANDS = [emulate, restore]

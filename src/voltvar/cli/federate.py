@@ -10,6 +10,7 @@ from pathlib import Path
 
 from ..errors import VoltVarError, error_lines
 from ..federates.runtime.meeting import Launch, RunStatus
+from ..federates.runtime.roles import check_roles, run_roles
 from ..notes import Notes
 from .terminal import Terminal
 
@@ -27,8 +28,6 @@ def federate(words: list[str]) -> None:
     add("--host", type=int, default=0, help="this machine's place in federation.hosts, from 0")
     add("--layout", help="set by `voltvar runner`")
     given = parser.parse_intermixed_args(words)
-    from ..federates.runtime.roles import check_roles, run_roles
-
     check_roles(given.roles)
     launch = Launch(given.scenario, given.set, given.out, given.layout, given.host)
     if given.roles != ["broker"]:

@@ -17,7 +17,6 @@ Settings = Annotated[
 ]
 Out = Annotated[Path, option("--out", help="The result folder.")]
 Overwrite = Annotated[bool, option("--overwrite", help="Replace an earlier result in the folder.")]
-Engine = Annotated[str, typer.Option(help="helics, or direct for one loop without HELICS.")]
 Jobs = Annotated[int | None, option(min=1, help="Runs at a time. Default: one a core.")]
 Scheduler = Annotated[
     str | None, option(metavar="ADDRESS", help="Run on this Dask scheduler. Default: here.")

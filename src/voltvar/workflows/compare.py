@@ -159,11 +159,13 @@ def _still_due(
             continue
         inputs.update(study.input_files())
         before = files.read_as(folder, Summary) if (folder / files.SUMMARY).exists() else Summary()
-        if not before.complete:
-            due.append((case, folder))
-        elif (before.fingerprint, before.engine) == (study.fingerprint(), case.engine):
+        if (
+            before.complete
+            and before.engine == case.engine
+            and before.fingerprint == study.fingerprint()
+        ):
             announce(f"{case.label}: complete and unchanged")
-        elif overwrite:
+        elif overwrite or not before.complete:
             due.append((case, folder))
         else:
             problems.append(
