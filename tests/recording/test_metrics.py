@@ -17,7 +17,7 @@ from voltvar.recording.risk import HourlyRisk
 from voltvar.recording.scores import crps
 from voltvar.recording.summary import HourAtRisk
 from voltvar.simulation import recorder
-from voltvar.simulation.uncontrolled import write_uncontrolled
+from voltvar.simulation.screening.voltages import write_uncontrolled
 
 
 def test_metrics_equal_a_recount_of_the_full_traces(scenario, tmp_path, monkeypatch):

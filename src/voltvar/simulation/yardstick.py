@@ -16,7 +16,8 @@ from threadpoolctl import threadpool_limits
 from ..closed_loop.linear import DerOutput, LinearNetwork
 from ..closed_loop.response import plain_inverter
 from ..errors import RunError
-from ..optimizer.hourly.sampling import Sampler, Samples
+from ..feeder.compiled.cases import Cases
+from ..optimizer.hourly.sampling import Sampler
 from ..recording import folder as files
 from ..recording.summary import YardstickSummary
 from ..recording.tables import YardstickRow
@@ -69,7 +70,7 @@ def least_q(network: LinearNetwork, rho: np.ndarray, limits: Limits, rows: set[i
 
 
 def optimum(
-    sampler: Sampler, network: LinearNetwork, states: Samples, limits: Limits
+    sampler: Sampler, network: LinearNetwork, states: Cases, limits: Limits
 ) -> tuple[DerOutput, np.ndarray]:
     """P0 for each state of the feeder, and the judged voltages that it gives on the AC model."""
     block, count = sampler.block(network, states), len(states.load)
@@ -101,7 +102,7 @@ def _groups(time_s: np.ndarray, events: list[Switching]) -> list[np.ndarray]:
 @threadpool_limits.wrap(limits=1)
 def run_yardstick(study: Study, folder: Path, progress: Callable[[int, int], None]) -> None:
     scenario, feeder, limits = study.scenario, study.feeder, study.scenario.limits
-    begun, profiles = begin_result(folder, study, "yardstick"), study.profiles
+    begun = begin_result(folder, study, "yardstick")
     count = max(math.ceil(scenario.time.duration / INSTANT_S), _FEWEST_INSTANTS)
     span_s, base_kva = scenario.time.duration / count, scenario.control.base_kva
     phases = [
@@ -109,20 +110,13 @@ def run_yardstick(study: Study, folder: Path, progress: Callable[[int, int], Non
         for der in study.inverters
         for kw, inject, absorb in [np.divide(der.limits(), der.phases)] * der.phases
     ]
-    sampler, events = (
-        Sampler(feeder, base_kva, 1.0, phases, scenario.feeder),
-        list(scenario.switching),
-    )
+    sampler = Sampler(feeder, base_kva, 1.0, phases, scenario.feeder)
+    events = list(scenario.switching)
     rows: list[YardstickRow] = []
     for time_s in _groups(scenario.time.start + (np.arange(count) + 0.5) * span_s, events):
         while events and events[0].time <= time_s[0]:
             feeder.switch(events.pop(0))
-        scheduled = None if profiles.schedule is None else profiles.schedule(time_s)
-        states = sampler.samples(profiles.load(time_s), profiles.pv(time_s), scheduled)
-        if scenario.feeder.controls == "acting":
-            states = sampler.with_controls(
-                states, feeder.network.controls.positions(), lagging=False
-            )
+        states = sampler.realised(study.profiles, time_s, feeder.network.controls.positions())
         network = sampler.network(states.take(np.array([0])), "ac", with_p=False)
         best, v_rows = optimum(sampler, network, states, limits)
         rows += [

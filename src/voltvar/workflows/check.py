@@ -7,8 +7,8 @@ from ..devices.saved import unfinished
 from ..notes import Notes
 from ..profiles.facts import describe_profiles
 from ..simulation.screening.violations import screen_run
+from ..simulation.screening.voltages import spread_instants
 from ..simulation.study import Study
-from ..simulation.uncontrolled import spread_instants
 
 _LEAST_INSTANTS, _MOST_INSTANTS = 144, 2000  # and between the two, one an hour
 

@@ -6,8 +6,8 @@ from ..errors import InputError
 from ..recording import folder as files
 from ..scenario import Scenario
 from ..simulation.direct import Progress, refuse_peers, run_design, run_direct
+from ..simulation.screening.voltages import write_uncontrolled
 from ..simulation.study import Study
-from ..simulation.uncontrolled import write_uncontrolled
 
 DESIGN, YARDSTICK = "design", "yardstick"  # engines that have commands of their own
 

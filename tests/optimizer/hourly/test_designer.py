@@ -359,7 +359,7 @@ def test_the_yardstick_matches_a_general_solver_on_the_ac_model(scenario):
     ours, v_rows = optimum(sampler, network, state, study.scenario.limits)
 
     def headroom(q_kvar):
-        feeder.injections.set_ders(state.available_kw[0], q_kvar)
+        feeder.injections.set_ders(state.p_kw[0], q_kvar)
         feeder.solve()
         return 100 * (1.04 - feeder.topology.judged_meter(feeder.network.volts))
 

@@ -41,6 +41,10 @@ class Cases:
     def __len__(self) -> int:
         return len(self.p_kw)
 
+    def take(self, rows: np.ndarray) -> "Cases":
+        """Some of the cases."""
+        return Cases(*(None if a is None else a[rows] for a in vars(self).values()))  # type: ignore[arg-type]
+
     def row(self, case: int) -> "Cases":
         """One of the cases. An array of one row stands for all."""
         return Cases(

@@ -80,7 +80,9 @@ def solve_band(
             best = search.narrow(best)
         return best, None
     pairs = zip(problem.blocks, best.outputs, strict=True)
-    rows = (problem.constraints(_excesses(problem, b.voltages(output))) for b, output in pairs)
+    rows = (
+        problem.constraints(problem.voltage_excesses(b.voltages(output))) for b, output in pairs
+    )
     return best, max(least_epsilon(h) for block in rows for h in block.values())
 
 
@@ -143,13 +145,9 @@ class _EdgeSearch:
         return best
 
 
-def _excesses(problem: Problem, v: np.ndarray) -> dict[str, np.ndarray]:
-    return {"v_min": problem.v_min - v, "v_max": v - problem.v_max}
-
-
 def _side_excess(problem: Problem, v: np.ndarray) -> list[float]:
     """The worst CVaR under and over the limits. Both at most 0 means feasible."""
-    sides = _excesses(problem, v)
+    sides = problem.voltage_excesses(v)
     if not problem.joint:
         return [worst_row(h, problem.epsilon[family])[1] for family, h in sides.items()]
     # Each side answers for the joint tail if it has samples in it.

@@ -9,13 +9,14 @@ from ...clock import format_clock
 from ...closed_loop.linear import Block, LinearNetwork
 from ...control.config import InverterConfig
 from ...errors import RunError
+from ...feeder.compiled.cases import Cases
 from ...feeder.model import Feeder
 from ...feeder.schedule import Schedule
 from ...forecast.ensemble import Ensemble, check_samples
 from ...notes import Notes
 from ...scenario import Scenario
 from .clearing import BRIGHTENING
-from .sampling import Sampler, Samples
+from .sampling import Sampler
 from .verify import HeldOut
 
 _SAMPLE_TOLERANCE_PU = 2e-5
@@ -41,7 +42,7 @@ class _Flows:
     """Samples and their voltages at q = 0, before there is a network to make a block with."""
 
     sampler: Sampler
-    samples: Samples
+    samples: Cases
     v_rows: np.ndarray
     v_der: np.ndarray
 
@@ -103,7 +104,7 @@ class Draws:
 
     def _draw(
         self, sampler: Sampler, ensemble: Ensemble, members: np.ndarray, source_pu: float | None
-    ) -> Samples:
+    ) -> Cases:
         scenario, scheduled, count = self._scenario, None, len(members)
         if self._schedule is not None:
             rng = np.random.default_rng([scenario.seed, 16, round(ensemble.start_s), members[0]])
@@ -116,9 +117,7 @@ class Draws:
             spread = scenario.transmission.spread_pu * rng.standard_normal(count)
             samples = replace(samples, source_pu=source_pu + spread)
             sampler.feeder.injections.set_source(source_pu)
-        if scenario.feeder.controls == "acting" and self._positions:
-            samples = sampler.with_controls(samples, self._positions)
-        return samples
+        return sampler.with_controls(samples, self._positions) if sampler.flow.moving else samples
 
     def _intervals(
         self, start_s: float, end_s: float, forecast: list[Ensemble]
@@ -190,11 +189,9 @@ class Draws:
 
     def _linearise(self, flows: list[_Flows]) -> LinearNetwork:
         solved = [x.samples.take(x.solved) for x in flows]
-        load, available_kw = (
-            np.vstack([getattr(x, name) for x in solved]) for name in ("load", "available_kw")
-        )
+        load, p_kw = np.vstack([x.load for x in solved]), np.vstack([x.p_kw for x in solved])
         rows = [x.scheduled for x in solved if x.scheduled is not None]
-        everything = Samples(load, available_kw, scheduled=np.vstack(rows) if rows else None)
+        everything = Cases(load, p_kw, np.zeros_like(p_kw), np.vstack(rows) if rows else None)
         return flows[0].sampler.network(everything, self._scenario.design.sensitivity, with_p=True)
 
 
@@ -207,7 +204,7 @@ def _clearing(used: _Flows, ensemble: Ensemble) -> _Flows | None:
         np.argmin(used.samples.load @ sampler.feeder.injections.load_kw, keepdims=True)
     )
     bright = sampler.samples(state.load, BRIGHTENING * ensemble.pv_clear[None])
-    state = replace(state, available_kw=bright.available_kw)
+    state = replace(state, p_kw=bright.p_kw)
     flows = _Flows(sampler, state, *sampler.try_flows(state))
     return flows if flows.solved.size else None
 
@@ -216,25 +213,9 @@ def _part(
     network: LinearNetwork, clearing: _Flows | None, used: _Flows, held: _Flows | None = None
 ) -> Part:
     block, unsolved = used.block(network), len(used.samples.load) - len(used.solved)
-    held_out = None
-    if held is not None:
-        different = _different(held.samples)
-        held_out = HeldOut(held.sampler, held.samples, held.block(network), different)
+    held_out = HeldOut(held.sampler, held.samples, held.block(network)) if held else None
     block = block.take(used.solved) if unsolved else block
     return Part(block, unsolved, held_out, clearing.block(network) if clearing else None)
-
-
-def _different(samples: Samples) -> int:
-    """How many samples are independent evidence.
-
-    A forecast that draws again and again from a few members is no surer than those few. One with
-    no spread at all says that there is nothing to be unsure of.
-    """
-    states = {
-        load.tobytes() + power.tobytes()
-        for load, power in zip(samples.load, samples.available_kw, strict=True)
-    }
-    return len(states) if len(states) > 1 else len(samples.load)
 
 
 def _split(members: int, design: int, check: int) -> tuple[np.ndarray, np.ndarray]:

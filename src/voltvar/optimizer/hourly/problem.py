@@ -51,6 +51,9 @@ class Problem:
             return self.v_min - value
         return (value if family == "q_max" else -value) - network.q_bounds[family][rows, None]
 
+    def voltage_excesses(self, v: np.ndarray) -> dict[str, np.ndarray]:
+        return {"v_min": self.v_min - v, "v_max": v - self.v_max}
+
     def excesses(self, block: Block, s: float) -> dict[str, np.ndarray]:
         q, v = block.equilibrium(s)
         return {f: self.excess(f, v if f[0] == "v" else q, block.network) for f in FAMILIES}

@@ -1,7 +1,10 @@
-"""AC power flows over forecast members, on the optimizer's own copy of the feeder."""
+"""AC power flows over forecast members, on the optimizer's own copy of the feeder.
+
+A sample is a case without control: each DER phase is at its available power, with no vars.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import compress
 
 import numpy as np
@@ -15,41 +18,8 @@ from ...feeder.compiled.cases import Cases
 from ...feeder.compiled.flow import PowerFlow
 from ...feeder.model import Feeder
 from ...feeder.sensitivity import ac_sensitivity, branch_flow_sensitivity
+from ...profiles.profile import Profiles
 from ...scenario.feeder import FeederSettings
-
-
-@dataclass(frozen=True)
-class Samples:
-    """States of the feeder, one per row.
-
-    Attributes
-    ----------
-    load
-        Multiples of each load's nominal power.
-    available_kw
-        For each DER phase.
-    source_pu
-        The source's voltage, where it is not the model's.
-    positions
-        Where each regulator and switched capacitor stands, where they act.
-    scheduled
-        The model's other time series, where it has any.
-    """
-
-    load: np.ndarray
-    available_kw: np.ndarray
-    source_pu: np.ndarray | None = None
-    positions: np.ndarray | None = None
-    scheduled: np.ndarray | None = None
-
-    def take(self, rows: np.ndarray) -> "Samples":
-        return Samples(*(None if part is None else part[rows] for part in vars(self).values()))  # type: ignore[arg-type]
-
-    def mean(self) -> "Samples":
-        """One state with the mean powers, and with the source and the taps as they stand."""
-        load, available_kw = (x.mean(0, keepdims=True) for x in (self.load, self.available_kw))
-        scheduled = None if self.scheduled is None else self.scheduled.mean(0, keepdims=True)
-        return Samples(load, available_kw, scheduled=scheduled)
 
 
 class Sampler:
@@ -108,9 +78,8 @@ class Sampler:
         if self._sorted_for == (key := self.feeder.topology.der_live.tobytes()):
             return
         everyone, self._sorted_for = self._all, key
-        live = (
-            everyone.totals(~self.feeder.topology.der_live * 1) == 0
-        )  # one dead phase stops a DER
+        # One dead phase stops a DER.
+        live = everyone.totals(~self.feeder.topology.der_live * 1) == 0
         senses = np.array([senses_voltage(der) for der in everyone.inverters])
         self._response, self._open_loop = (
             Response(list(compress(everyone.inverters, live & kind)), self._base_kva)
@@ -122,7 +91,7 @@ class Sampler:
 
     def samples(
         self, load: np.ndarray, pv: np.ndarray, scheduled: np.ndarray | None = None
-    ) -> Samples:
+    ) -> Cases:
         """From ensemble members, a row each.
 
         Parameters
@@ -138,12 +107,25 @@ class Sampler:
         feeder, most_kw = self.feeder, self._all.p_max * self._base_kva * self._live
         available_kw = np.minimum(feeder.ders.per_phase(feeder.ders.available_kw(pv)), most_kw)
         load = np.broadcast_to(load, (len(load), len(feeder.injections.loads)))
-        return Samples(load, available_kw, scheduled=scheduled)
+        return Cases(load, available_kw, np.zeros_like(available_kw), scheduled)
 
-    def _cases(self, samples: Samples, output: DerOutput | None) -> Cases:
+    def realised(
+        self, profiles: Profiles, time_s: np.ndarray, at_start: dict[str, int], pv_factor: float = 1
+    ) -> Cases:
+        """The samples of some study times, with the regulators and capacitors that act at rest.
+
+        Those go on from the positions `at_start`. `pv_factor` multiplies every DER's power.
+        """
+        samples = self.samples(
+            profiles.load(time_s), profiles.pv(time_s), profiles.scheduled(time_s)
+        )
+        samples = replace(samples, p_kw=samples.p_kw * pv_factor)
+        return self.with_controls(samples, at_start, lagging=False)
+
+    def _cases(self, samples: Cases, output: DerOutput | None) -> Cases:
         """Without `output`, the DERs that sense their voltage give all their power and no vars."""
         self._sort_ders()
-        p_kw, q_kvar = samples.available_kw.copy(), np.zeros_like(samples.available_kw)
+        p_kw, q_kvar = samples.p_kw.copy(), samples.q_kvar.copy()
         if self._open_loop.inverters:
             available_kw = p_kw.T[self._open_loop_phases]
             given = self._open_loop.fleet.settled(
@@ -155,13 +137,11 @@ class Sampler:
         if output is not None:
             p_kw[:, self._columns] -= output.curtailed.T * self._base_kva
             q_kvar[:, self._columns] = output.q.T * self._base_kva
-        return Cases(
-            samples.load, p_kw, q_kvar, samples.scheduled, samples.source_pu, samples.positions
-        )
+        return replace(samples, p_kw=p_kw, q_kvar=q_kvar)
 
     def with_controls(
-        self, samples: Samples, at_start: dict[str, int], lagging: bool = True
-    ) -> Samples:
+        self, samples: Cases, at_start: dict[str, int], lagging: bool = True
+    ) -> Cases:
         """Add where regulators and capacitors come to rest, one sample after another.
 
         They act only after a delay. So if `lagging`, in half of the samples they stand where
@@ -175,10 +155,15 @@ class Sampler:
         flow.place(rested[-1])
         return replace(samples, positions=rested[rows - lagging * (rows % 2)])
 
-    def network(self, samples: Samples, method: str, with_p: bool) -> LinearNetwork:
-        """The sensitivities at the samples' mean, by `method`, and to active power if `with_p`."""
+    def network(self, samples: Cases, method: str, with_p: bool) -> LinearNetwork:
+        """The sensitivities at the samples' mean, by `method`, and to active power if `with_p`.
+
+        The source and the taps stay as they stand.
+        """
         feeder = self.feeder
-        self._solve_one(samples.mean(), None)
+        load, p_kw, q_kvar = (x.mean(0)[None] for x in (samples.load, samples.p_kw, samples.q_kvar))
+        scheduled = None if samples.scheduled is None else samples.scheduled.mean(0)[None]
+        self._solve_one(Cases(load, p_kw, q_kvar, scheduled), None)
         found = (ac_sensitivity if method == "ac" else branch_flow_sensitivity)(feeder, with_p)
         columns, response = np.flatnonzero(self._columns), self._response
 
@@ -198,7 +183,7 @@ class Sampler:
             x_rows, x_der, response, *(() if found.to_p is None else parts(found.to_p))
         )
 
-    def _solve_one(self, sample: Samples, output: DerOutput | None) -> None:
+    def _solve_one(self, sample: Cases, output: DerOutput | None) -> None:
         """Leave OpenDSS solved on one sample."""
         try:
             self.flow.solve_case(replace(self._cases(sample, output), source_pu=None))
@@ -206,14 +191,14 @@ class Sampler:
             raise RunError(f"on a forecast sample, {error}") from None
 
     def try_flows(
-        self, samples: Samples, output: DerOutput | None = None
+        self, samples: Cases, output: DerOutput | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """As `flows`, with NaN for a sample that has no solution."""
         v_rows, v_der, _ = self.flow.magnitudes(self._cases(samples, output), self.tolerance_pu)
         return v_rows, self._response.sensed(v_der[self._columns])
 
     def flows(
-        self, samples: Samples, output: DerOutput | None = None
+        self, samples: Cases, output: DerOutput | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The judged voltages, and those that the network's columns sense, in pu.
 
@@ -226,14 +211,14 @@ class Sampler:
             raise RunError("on a forecast sample, the power flow did not converge.")
         return v_rows, v_der
 
-    def available(self, samples: Samples) -> np.ndarray:
+    def available(self, samples: Cases) -> np.ndarray:
         """The available power of the network's columns, in pu, with a column per sample."""
         self._sort_ders()
-        return samples.available_kw.T[self._columns] / self._base_kva
+        return samples.p_kw.T[self._columns] / self._base_kva
 
-    def block(self, network: LinearNetwork, samples: Samples) -> Block:
+    def block(self, network: LinearNetwork, samples: Cases) -> Block:
         return Block(network, *self.flows(samples), self.available(samples))
 
-    def settle(self, block: Block, samples: Samples, setting: Setting) -> Corrected:
+    def settle(self, block: Block, samples: Cases, setting: Setting) -> Corrected:
         """The laws' equilibrium on the AC model, for the samples that `block` was made of."""
         return correct(block, setting, lambda rows, out: self.try_flows(samples.take(rows), out))

@@ -2,14 +2,16 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import betaincinv
 
 from ...closed_loop.linear import Block
 from ...closed_loop.response import Setting
+from ...feeder.compiled.cases import Cases
 from .problem import Problem
-from .sampling import Sampler, Samples
+from .sampling import Sampler
 
 CONFIDENCE = 0.95
 
@@ -19,19 +21,29 @@ class HeldOut:
     """Members of one forecast interval that the design does not see."""
 
     sampler: Sampler
-    samples: Samples
+    samples: Cases
     block: Block  # NaN for a sample that has no power flow
-    different: int  # how many of them count as evidence: a repeated member adds none
+
+    @cached_property
+    def different(self) -> int:
+        """How many of them are independent evidence.
+
+        A forecast that draws again and again from a few members is no surer than those few. One
+        with no spread at all says that there is nothing to be unsure of.
+        """
+        states = zip(self.samples.load, self.samples.p_kw, strict=True)
+        count = len({load.tobytes() + power.tobytes() for load, power in states})
+        return count if count > 1 else len(self.samples)
 
 
 @dataclass(frozen=True)
 class Verdict:
     risk: float
     bound: float
-    under_pu: float  # by how much each side misses the promise; at most 0 where it holds
+    under_pu: float  # by how much each side misses its risk; at most 0 where it holds
     over_pu: float
     enough: bool  # whether so many members could confirm epsilon at all
-    solvable: bool  # false if the samples without a power flow break the promise by themselves
+    solvable: bool  # false if the samples without a power flow pass the risk by themselves
     unsolved: int
     unsettled: int
 
@@ -57,7 +69,7 @@ def members_needed(epsilon: float) -> int:
 
 
 def judge(problem: Problem, held_out: list[HeldOut], setting: Setting) -> Verdict:
-    """The promise holds if the confidence bound on the risk is within epsilon in every block.
+    """A design holds if the confidence bound on the risk is within epsilon in every block.
 
     A sample that has no power flow fails on every row and on both sides.
     """
@@ -75,7 +87,7 @@ def judge(problem: Problem, held_out: list[HeldOut], setting: Setting) -> Verdic
         failures = round(problem.voltage_risk(v) * v.shape[1]) + lost
         bounds = upper_bound(np.arange(count + 1) * (held.different / count), held.different)
         risk, bound = max(risk, failures / count), max(bound, float(bounds[failures]))
-        sides = {"v_min": problem.v_min - v, "v_max": v - problem.v_max}
+        sides = problem.voltage_excesses(v)
         found = []
         for family, h in problem.constraints(sides).items():
             allowed = int((bounds <= problem.epsilon[family]).sum()) - 1

@@ -1,1 +1,1 @@
-"""Quick looks at a study without control, from which `init` and `check` advise the user."""
+"""Quick looks at a study without control, for `init`, `check` and the report."""

@@ -8,12 +8,10 @@ from ...clock import DAY_S, floor_to, format_clock
 from ...closed_loop.stability.nyquist import curve_warnings
 from ...control.settings.choice import runs_papers_law
 from ...errors import InputError, RunError
-from ...feeder.compiled.cases import Cases
 from ...feeder.model import Feeder
 from ...feeder.sensitivity import QUICK_SHARE, too_large
 from ...notes import Note, Notes, Severity
 from ..study import Study
-from ..uncontrolled import Uncontrolled, without_control
 from .correction import GainSweep, excess_with_all_vars
 from .voltages import Voltages, VoltageScan, hour_of, past_limits_pu
 
@@ -46,20 +44,18 @@ def screen_run(study: Study, time_s: np.ndarray, notes: Notes) -> tuple[float, f
         If an instant has no power flow, or fails its audit.
     """
     scenario, worst = study.scenario, (-np.inf, study.scenario.timeline.start_s)
-    v_min_pu, v_max_pu, sunny, solver_notes = np.inf, -np.inf, False, Notes()
+    v_min_pu, v_max_pu, sunny, scan = np.inf, -np.inf, False, VoltageScan(study)
     uncorrectable: dict[str, tuple[float, str]] = {}
-    for number, block in enumerate(without_control(study, study.feeder, time_s)):
-        _audit(study, block)
+    for number, block in enumerate(scan.with_switching(time_s)):
+        _audit(scan, block)
         if not number:
             for text in curve_warnings(scenario, study.feeder, study.inverters):
                 notes.warn("control", text)
         v_min_pu, v_max_pu = min(v_min_pu, block.v_pu.min()), max(v_max_pu, block.v_pu.max())
-        excess_pu = past_limits_pu(scenario.limits, block.v_pu).max(0)
-        worst = max(worst, (excess_pu.max(), float(block.time_s[excess_pu.argmax()])))
-        sunny |= bool(block.samples.available_kw.any())
-        solver_notes = block.sampler.flow.notes
-        if excess_pu.max() > 0 and not too_large(study.feeder):
-            for side, left_pu, text in _uncorrectable(study, block):
+        worst = max(worst, (block.excess_pu.max(), float(block.time_s[block.worst])))
+        sunny |= bool(block.samples.p_kw.any())
+        if block.excess_pu.max() > 0 and not too_large(study.feeder):
+            for side, left_pu, text in _uncorrectable(scan, block):
                 if left_pu > uncorrectable.get(side, (0.0, ""))[0]:
                     uncorrectable[side] = left_pu, text
     why = _why_nothing_to_show(study, (v_min_pu, v_max_pu), worst[1])
@@ -67,22 +63,15 @@ def screen_run(study: Study, time_s: np.ndarray, notes: Notes) -> tuple[float, f
     notes[:0] = [Note("run", text, Severity.WARNING) for text in texts if text]
     if not sunny:
         notes.warn("data", "The PV gives nothing during this run.")
-    notes += solver_notes
+    notes += scan.sampler.flow.notes
     return float(v_min_pu), float(v_max_pu)
 
 
-def _audit(study: Study, block: Uncontrolled) -> None:
+def _audit(scan: VoltageScan, block: Voltages) -> None:
     """Solve and audit in OpenDSS an instant that has no power flow, or else the highest."""
-    instant, samples = int(block.v_pu.max(0).argmax()), block.samples
-    cases = Cases(
-        samples.load,
-        samples.available_kw,
-        np.zeros_like(samples.available_kw),
-        scheduled=samples.scheduled,
-        positions=samples.positions,
-    )
+    study, instant = scan.study, int(block.v_pu.max(0).argmax())
     try:
-        block.sampler.flow.solve_case(cases.row(instant))
+        scan.sampler.flow.solve_case(block.samples.row(instant))
         study.feeder.audit()
         if np.isnan(block.v_pu).any():
             raise RunError("the power flow did not converge.")
@@ -91,9 +80,9 @@ def _audit(study: Study, block: Uncontrolled) -> None:
         raise InputError(study.scenario.problem("profiles", text)) from None
 
 
-def _uncorrectable(study: Study, block: Uncontrolled) -> Iterator[tuple[str, float, str]]:
+def _uncorrectable(scan: VoltageScan, block: Voltages) -> Iterator[tuple[str, float, str]]:
     """Each side on which all vars together leave a violation, its size in pu, and a warning."""
-    network = block.sampler.network(block.samples, "ac", with_p=False)
+    study, network = scan.study, scan.sampler.network(block.samples, "ac", with_p=False)
     sides = excess_with_all_vars(network, study.scenario.limits, block.v_pu)
     for side, left_pu in zip(("above", "below"), sides, strict=True):
         if count := int((left_pu.max(1) > 0).sum()):
@@ -186,7 +175,7 @@ def _nothing_to_control(scan: VoltageScan, run: Voltages, range_pu: tuple[float,
         if whole.excess_pu.max() > 0:
             hour = hour_of(whole.time_s[whole.worst])
             return f'{start}: set time.start = "{hour}", when they do not.'
-    if not run.samples.available_kw.any():
+    if not run.samples.p_kw.any():
         return f"{start}: the PV gives nothing, so change profiles.pv or time.start."
     if key := _size_key(scan.study):
         return f"{start}: raise {key}."

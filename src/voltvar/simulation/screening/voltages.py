@@ -1,21 +1,42 @@
-"""A study's voltages without control, over its run or over a day."""
+"""A study's voltages without control, over its run or over a day.
 
-from dataclasses import dataclass, replace
+Each DER gives its available power, with no vars and no trips.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from ...clock import DAY_S
-from ...optimizer.hourly.sampling import Sampler, Samples
+from ...feeder.compiled.cases import Cases
+from ...feeder.model import Feeder
+from ...optimizer.hourly.sampling import Sampler
+from ...recording import folder as files
+from ...recording.tables import UncontrolledRow
 from ...scenario.run import Limits
 from ..study import Study
 
 HOUR_S = 3600.0
 _PER_HOUR = 4
+_VALUES_AT_ONCE = 1_000_000
+_LEAST_INSTANTS, _USUAL_INSTANTS, _MOST_VOLTAGES = 144, 1440, 10_000_000
 
 
 def hour_of(time_s: float) -> str:
     """The start of the hour that holds a time, as a scenario writes it."""
     return f"{int(time_s // HOUR_S):02d}:00"
+
+
+def spread_instants(study: Study, most: int) -> np.ndarray:
+    """The times of up to `most` of a run's steps, evenly spread, in seconds."""
+    run, stride = study.scenario.timeline, math.ceil(study.scenario.timeline.steps / most)
+    steps = np.arange(0, run.steps, stride)
+    if stride * run.step_s > 900:  # an even stride might keep missing noon
+        steps += (np.arange(len(steps)) * (math.sqrt(5) - 1) / 2 % 1 * stride).astype(int)
+    return np.round(run.start_s + steps[steps < run.steps] * run.step_s, 6)
 
 
 def past_limits_pu(limits: Limits, v_pu: np.ndarray) -> np.ndarray:
@@ -40,7 +61,7 @@ class Voltages:
     """
 
     time_s: np.ndarray
-    samples: Samples
+    samples: Cases
     v_pu: np.ndarray
     sensed_pu: np.ndarray
     pv_factor: float
@@ -53,13 +74,12 @@ class Voltages:
 
 
 class VoltageScan:
-    """Solves on the study's own feeder, whose powers and taps it changes."""
+    """Solves on `feeder`, by default the study's own, and changes its powers and taps."""
 
-    def __init__(self, study: Study) -> None:
-        scenario, feeder = study.scenario, study.feeder
-        self.study = study
-        self.sampler = Sampler(feeder, 1.0, scenario.control.q_limit, settings=scenario.feeder)
-        self._at_start = feeder.network.controls.positions()
+    def __init__(self, study: Study, feeder: Feeder | None = None) -> None:
+        scenario, self.study, self.feeder = study.scenario, study, feeder or study.feeder
+        self.sampler = Sampler(self.feeder, 1.0, scenario.control.q_limit, settings=scenario.feeder)
+        self._at_start = self.feeder.network.controls.positions()
 
     def hours_s(self, day: int) -> np.ndarray:
         """The starts of those hours of a day that the profiles cover."""
@@ -83,11 +103,34 @@ class VoltageScan:
 
     def at(self, time_s: np.ndarray, pv_factor: float = 1.0) -> Voltages:
         """With every DER's power times `pv_factor`, and acting regulators at rest."""
-        profiles, limits = self.study.profiles, self.study.scenario.limits
-        scheduled = profiles.schedule(time_s) if profiles.schedule else None
-        samples = self.sampler.samples(profiles.load(time_s), profiles.pv(time_s), scheduled)
-        samples = replace(samples, available_kw=samples.available_kw * pv_factor)
-        samples = self.sampler.with_controls(samples, self._at_start, lagging=False)
+        samples = self.sampler.realised(self.study.profiles, time_s, self._at_start, pv_factor)
         v_pu, sensed_pu = self.sampler.try_flows(samples)
-        excess_pu = np.nan_to_num(past_limits_pu(limits, v_pu).max(0), nan=np.inf, posinf=np.inf)
+        excess_pu = past_limits_pu(self.study.scenario.limits, v_pu).max(0, initial=-np.inf)
+        excess_pu[np.isnan(excess_pu)] = np.inf
         return Voltages(time_s, samples, v_pu, sensed_pu, pv_factor=pv_factor, excess_pu=excess_pu)
+
+    def with_switching(self, time_s: np.ndarray) -> Iterator[Voltages]:
+        """At some rising times, in blocks, on a feeder that has not been switched yet.
+
+        At each block the feeder stands in the topology of its time.
+        """
+        feeder, events = self.feeder, self.study.scenario.switching
+        size = max(_VALUES_AT_ONCE // len(feeder.network.volts), _LEAST_INSTANTS)
+        stretches = np.split(time_s, np.searchsorted(time_s, [event.time for event in events]))
+        for event, stretch in zip([None, *events], stretches, strict=True):
+            if event and event.time <= time_s[-1]:
+                feeder.switch(event)
+            for first in range(0, len(stretch), size):
+                self._at_start = feeder.network.controls.positions()
+                if (block := self.at(stretch[first : first + size])).v_pu.size:
+                    yield block
+
+
+def write_uncontrolled(study: Study, folder: Path) -> None:
+    """Add uncontrolled.csv to a result, for its report to set the run against."""
+    wanted = max(_USUAL_INSTANTS, math.ceil(study.scenario.time.duration / 900))
+    most = max(min(wanted, _MOST_VOLTAGES // len(study.feeder.network.points)), _LEAST_INSTANTS)
+    time_s = spread_instants(study, most)
+    for block in VoltageScan(study, Feeder(study.scenario)).with_switching(time_s):
+        values = np.column_stack([block.time_s, block.v_pu.min(0), block.v_pu.max(0)]).tolist()
+        files.append_rows(folder, "uncontrolled", [UncontrolledRow(*row) for row in values])
