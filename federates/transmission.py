@@ -10,7 +10,6 @@ import helics as h
 from ..clock import format_clock
 from ..errors import RunError
 from ..recording.folder import append_rows
-from ..recording.tables import BoundaryRow
 from ..scenario import Scenario
 from ..scenario.federation import Transmission
 from ..simulation.grid import Grid
@@ -161,5 +160,5 @@ class Coupling:
         if step is not None:
             v_pu, angle_deg = self._applied or (None, None)
             time_s = self._run.time_s(step)
-            row = BoundaryRow(time_s, v_pu, angle_deg, drawn_kva.real, drawn_kva.imag)
+            row = time_s, v_pu, angle_deg, drawn_kva.real, drawn_kva.imag
             append_rows(self._grid.recorder.folder, "boundary", [row])

@@ -159,7 +159,7 @@ def cell(value: Any) -> Any:
 def append_rows(folder: Path, table: str, rows: Iterable[Any], columns: Sequence[str] = ()) -> None:
     """Add rows to a CSV table, whose `columns` are those in TABLES unless given.
 
-    A row is the table's named tuple, or else a mapping by column.
+    A row is a tuple in the order of the columns, or else a mapping by column.
     """
     path, columns = folder / f"{table}.csv", columns or TABLES[table]
     with writing(path), path.open("a", newline="", encoding="utf-8") as stream:
@@ -168,6 +168,11 @@ def append_rows(folder: Path, table: str, rows: Iterable[Any], columns: Sequence
             writer.writerow(columns)
         for row in rows:
             writer.writerow(map(cell, row if isinstance(row, tuple) else map(row.get, columns)))
+
+
+def append_columns(folder: Path, table: str, **columns: Iterable[object]) -> None:
+    """Add rows to a CSV table, given the values of each of its columns by name."""
+    append_rows(folder, table, zip(*(columns[name] for name in TABLES[table]), strict=True))
 
 
 def append_design(folder: Path, design: Broadcast) -> None:

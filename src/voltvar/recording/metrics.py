@@ -1,7 +1,7 @@
 """The figures of a run, counted over every step, a block of steps at a time."""
 
 import datetime
-from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
@@ -9,11 +9,11 @@ from ..feeder.gauges import Moving, losses_kw
 from ..feeder.model import Feeder
 from ..scenario import Scenario
 from .compliance import Compliance
+from .folder import append_columns
 from .network_limits import LoadingTally, ReversePowerTally, UnbalanceTally
 from .peaks import Peaks
 from .risk import HourlyRisk, IntervalRisk, streaks
 from .summary import RunFigures, VoltageFigures
-from .tables import DerRow, NodeRow
 
 
 class VoltageTally:
@@ -72,17 +72,20 @@ class VoltageTally:
             v_max_node=high_node,
         )
 
-    def rows(self) -> list[NodeRow]:
-        return [
-            NodeRow(
-                self._points[i].name,
-                self._points[i].bus,
-                *self._lowest.of(i),
-                *self._highest.of(i),
-                *(self._outside[:, i] / self._steps).tolist(),
-            )
-            for i in self._highest.seen()
-        ]
+    def write(self, folder: Path) -> None:
+        (at, low_pu, low_s), (_, high_pu, high_s) = self._lowest.seen(), self._highest.seen()
+        append_columns(
+            folder,
+            "nodes",
+            name=[self._points[i].name for i in at],
+            bus=[self._points[i].bus for i in at],
+            v_min_pu=low_pu,
+            v_min_time_s=low_s,
+            v_max_pu=high_pu,
+            v_max_time_s=high_s,
+            under_fraction=self._outside[0, at] / self._steps,
+            over_fraction=self._outside[1, at] / self._steps,
+        )
 
 
 class Metrics:
@@ -132,19 +135,21 @@ class Metrics:
             "curtailed_kwh": np.round(unused * hours, 8) + 0.0,
         }
 
-    def tables(self) -> dict[str, Sequence[tuple[object, ...]]]:
-        """The tables that are written once, at the end."""
-        columns = {**self._energies(), "trips": self.trips}
-        ders = [
-            DerRow(der.name, der.bus, der.kva, **{key: x[i].item() for key, x in columns.items()})
-            for i, der in enumerate(self._feeder.ders)
-        ]
-        return {
-            "ders": ders,
-            "nodes": self.voltages.rows(),
-            "branches": self._loading.rows(),
-            "unbalance": self._unbalance.rows(),
-        }
+    def write(self, folder: Path) -> None:
+        """Write the tables that are made once, at the end."""
+        ders = self._feeder.ders
+        names, buses = [der.name for der in ders], [der.bus for der in ders]
+        append_columns(
+            folder,
+            "ders",
+            name=names,
+            bus=buses,
+            kva=ders.kva,
+            trips=self.trips,
+            **self._energies(),
+        )
+        for tally in (self.voltages, self._loading, self._unbalance):
+            tally.write(folder)
 
     def totals(self) -> RunFigures:
         total = {key: float(values.sum()) for key, values in self._energies().items()}

@@ -1,12 +1,14 @@
 """What limits a feeder besides its voltage band: loading, unbalance and reverse power."""
 
+from pathlib import Path
+
 import numpy as np
 
 from ..feeder.gauges import Loading, Moving, Unbalance
 from ..feeder.model import Feeder
+from .folder import append_columns
 from .peaks import Peaks
 from .summary import LoadingFigures, PeakLoading, PeakUnbalance, ReversePower
-from .tables import BranchRow, UnbalanceRow
 
 
 class LoadingTally:
@@ -43,18 +45,18 @@ class LoadingTally:
             stated=None if stated is None else self._peak(stated),
         )
 
-    def rows(self) -> list[BranchRow]:
-        gauge = self._gauge
-        return [
-            BranchRow(
-                gauge.names[i],
-                float(gauge.rating_a[i]),
-                bool(gauge.default_rating[i]),
-                *self._peaks.of(i),
-                float(self._over[i] / self._steps),
-            )
-            for i in self._peaks.seen()
-        ]
+    def write(self, folder: Path) -> None:
+        at, most, time_s = self._peaks.seen()
+        append_columns(
+            folder,
+            "branches",
+            name=[self._gauge.names[i] for i in at],
+            rating_a=self._gauge.rating_a[at],
+            default_rating=self._gauge.default_rating[at],
+            max_loading=most,
+            time_s=time_s,
+            overload_fraction=self._over[at] / self._steps,
+        )
 
 
 class UnbalanceTally:
@@ -78,8 +80,10 @@ class UnbalanceTally:
         most, time_s = self._peaks.of(worst)
         return PeakUnbalance(max=most, bus=self.names[worst], time_s=time_s)
 
-    def rows(self) -> list[UnbalanceRow]:
-        return [UnbalanceRow(self.names[i], *self._peaks.of(i)) for i in self._peaks.seen()]
+    def write(self, folder: Path) -> None:
+        at, most, time_s = self._peaks.seen()
+        buses = [self.names[i] for i in at]
+        append_columns(folder, "unbalance", bus=buses, max_unbalance=most, time_s=time_s)
 
 
 class ReversePowerTally:

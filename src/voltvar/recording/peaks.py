@@ -18,9 +18,10 @@ class Peaks:
             rows = (values[:, new] == self._sign * signed[new]).argmax(0)
             self._signed[at[new]], self.time_s[at[new]] = signed[new], time_s[rows]
 
-    def seen(self) -> list[int]:
-        """The series that have had a value."""
-        return np.flatnonzero(np.isfinite(self._signed)).tolist()
+    def seen(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The series that have had a value, with their extremes and the times of those."""
+        at = np.flatnonzero(np.isfinite(self._signed))
+        return at, self._sign * self._signed[at], self.time_s[at]
 
     def of(self, series: int) -> tuple[float, float]:
         """One series' extreme, and its time."""

@@ -1,4 +1,7 @@
-"""The CSV tables of a result, each with the type of its rows. docs/results.md explains them."""
+"""The CSV tables of a result. docs/results.md explains them.
+
+One that is made a row at a time has a type for its rows. The others are written by column.
+"""
 
 from dataclasses import fields
 from typing import NamedTuple
@@ -36,66 +39,6 @@ class ForecastRow(NamedTuple):
     crps_kw: float
 
 
-class DerRow(NamedTuple):
-    name: str
-    bus: str
-    kva: float
-    reactive_kvarh: float
-    q_squared_kvar2h: float
-    available_kwh: float
-    curtailed_kwh: float
-    trips: int
-
-
-class YardstickRow(NamedTuple):
-    time_s: float
-    reactive_kvar: float
-    q_squared_kvar2: float
-    curtailed_kw: float
-    v_min_pu: float
-    v_max_pu: float
-
-
-class NodeRow(NamedTuple):
-    name: str
-    bus: str
-    v_min_pu: float
-    v_min_time_s: float
-    v_max_pu: float
-    v_max_time_s: float
-    under_fraction: float
-    over_fraction: float
-
-
-class BranchRow(NamedTuple):
-    name: str
-    rating_a: float
-    default_rating: bool
-    max_loading: float
-    time_s: float
-    overload_fraction: float
-
-
-class UnbalanceRow(NamedTuple):
-    bus: str
-    max_unbalance: float
-    time_s: float
-
-
-class UncontrolledRow(NamedTuple):
-    time_s: float
-    v_min_pu: float
-    v_max_pu: float
-
-
-class BoundaryRow(NamedTuple):
-    time_s: float
-    v_pu: float | None
-    angle_deg: float | None
-    p_kw: float
-    q_kvar: float
-
-
 TABLES: dict[str, tuple[str, ...]] = {
     # A choice of the fields of Gains and DesignReport, in the order that the format has fixed.
     "gains": (
@@ -127,13 +70,45 @@ TABLES: dict[str, tuple[str, ...]] = {
     "events": EventRow._fields,
     "intervals": IntervalRow._fields,
     "forecasts": ForecastRow._fields,
-    "ders": DerRow._fields,
-    "yardstick": YardstickRow._fields,
-    "nodes": NodeRow._fields,
-    "branches": BranchRow._fields,
-    "unbalance": UnbalanceRow._fields,
-    "uncontrolled": UncontrolledRow._fields,
+    "ders": (
+        "name",
+        "bus",
+        "kva",
+        "reactive_kvarh",
+        "q_squared_kvar2h",
+        "available_kwh",
+        "curtailed_kwh",
+        "trips",
+    ),
+    "yardstick": (
+        "time_s",
+        "reactive_kvar",
+        "q_squared_kvar2",
+        "curtailed_kw",
+        "v_min_pu",
+        "v_max_pu",
+    ),
+    "nodes": (
+        "name",
+        "bus",
+        "v_min_pu",
+        "v_min_time_s",
+        "v_max_pu",
+        "v_max_time_s",
+        "under_fraction",
+        "over_fraction",
+    ),
+    "branches": (
+        "name",
+        "rating_a",
+        "default_rating",
+        "max_loading",
+        "time_s",
+        "overload_fraction",
+    ),
+    "unbalance": ("bus", "max_unbalance", "time_s"),
+    "uncontrolled": ("time_s", "v_min_pu", "v_max_pu"),
     **TUNE_TABLES,
     **CAPACITY_TABLES,
-    "boundary": BoundaryRow._fields,
+    "boundary": ("time_s", "v_pu", "angle_deg", "p_kw", "q_kvar"),
 }

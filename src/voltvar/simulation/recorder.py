@@ -279,8 +279,7 @@ class Recorder:
         self.drain()
         self._metrics.voltages.intervals.close()
         self._write_rows()
-        for table, rows in self._metrics.tables().items():
-            files.append_rows(self.folder, table, rows)
+        self._metrics.write(self.folder)
         self._traces.close()
 
     def complete(self) -> None:

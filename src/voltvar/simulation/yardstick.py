@@ -20,7 +20,6 @@ from ..feeder.compiled.cases import Cases
 from ..optimizer.hourly.sampling import Sampler
 from ..recording import folder as files
 from ..recording.summary import YardstickSummary
-from ..recording.tables import YardstickRow
 from ..scenario.feeder import Switching
 from ..scenario.run import Limits
 from .description import begin_result
@@ -112,35 +111,41 @@ def run_yardstick(study: Study, folder: Path, progress: Callable[[int, int], Non
     ]
     sampler = Sampler(feeder, base_kva, 1.0, phases, scenario.feeder)
     events = list(scenario.switching)
-    rows: list[YardstickRow] = []
-    for time_s in _groups(scenario.time.start + (np.arange(count) + 0.5) * span_s, events):
+    totals, instants_s = (
+        list[tuple[float, ...]](),
+        scenario.time.start + (np.arange(count) + 0.5) * span_s,
+    )
+    for time_s in _groups(instants_s, events):
         while events and events[0].time <= time_s[0]:
             feeder.switch(events.pop(0))
         states = sampler.realised(study.profiles, time_s, feeder.network.controls.positions())
         network = sampler.network(states.take(np.array([0])), "ac", with_p=False)
         best, v_rows = optimum(sampler, network, states, limits)
-        rows += [
-            YardstickRow(
-                time_s=time_s[i],
-                reactive_kvar=np.abs(best.q[:, i]).sum() * base_kva,
-                q_squared_kvar2=(best.q[:, i] ** 2).sum() * base_kva**2,
-                curtailed_kw=best.curtailed[:, i].sum() * base_kva,
-                v_min_pu=v_rows[:, i].min(),
-                v_max_pu=v_rows[:, i].max(),
-            )
-            for i in range(len(time_s))
-        ]
-        progress(len(rows), count)
-    files.append_rows(folder, "yardstick", rows)
-    outside = [max(r.v_max_pu - limits.v_max_pu, limits.v_min_pu - r.v_min_pu) for r in rows]
+        q, shed = best.q * base_kva, best.curtailed * base_kva
+        totals += zip(
+            np.abs(q).sum(0), (q * q).sum(0), shed.sum(0), v_rows.min(0), v_rows.max(0), strict=True
+        )
+        progress(len(totals), count)
+    reactive_kvar, q_squared_kvar2, curtailed_kw, low_pu, high_pu = np.transpose(totals)
+    files.append_columns(
+        folder,
+        "yardstick",
+        time_s=instants_s,
+        reactive_kvar=reactive_kvar,
+        q_squared_kvar2=q_squared_kvar2,
+        curtailed_kw=curtailed_kw,
+        v_min_pu=low_pu,
+        v_max_pu=high_pu,
+    )
+    outside_pu = np.maximum(high_pu - limits.v_max_pu, limits.v_min_pu - low_pu)
     begun.set_notes(study.notes + sampler.flow.notes)
     summary = YardstickSummary(
         **begun.as_json(),
         status="complete",
-        reactive_kvarh=sum(row.reactive_kvar for row in rows) * span_s / 3600,
-        q_squared_kvar2h=sum(row.q_squared_kvar2 for row in rows) * span_s / 3600,
-        curtailed_kwh=sum(row.curtailed_kw for row in rows) * span_s / 3600,
+        reactive_kvarh=reactive_kvar.sum() * span_s / 3600,
+        q_squared_kvar2h=q_squared_kvar2.sum() * span_s / 3600,
+        curtailed_kwh=curtailed_kw.sum() * span_s / 3600,
         instants=count,
-        violation_fraction=float(np.mean(np.array(outside) > 1e-4)),
+        violation_fraction=float(np.mean(outside_pu > 1e-4)),
     )
     files.write_summary(folder, summary)

@@ -14,8 +14,7 @@ from ...clock import DAY_S
 from ...feeder.compiled.cases import Cases
 from ...feeder.model import Feeder
 from ...optimizer.hourly.sampling import Sampler
-from ...recording import folder as files
-from ...recording.tables import UncontrolledRow
+from ...recording.folder import append_columns
 from ...scenario.run import Limits
 from ..study import Study
 
@@ -132,5 +131,7 @@ def write_uncontrolled(study: Study, folder: Path) -> None:
     most = max(min(wanted, _MOST_VOLTAGES // len(study.feeder.network.points)), _LEAST_INSTANTS)
     time_s = spread_instants(study, most)
     for block in VoltageScan(study, Feeder(study.scenario)).with_switching(time_s):
-        values = np.column_stack([block.time_s, block.v_pu.min(0), block.v_pu.max(0)]).tolist()
-        files.append_rows(folder, "uncontrolled", [UncontrolledRow(*row) for row in values])
+        low_pu, high_pu = block.v_pu.min(0), block.v_pu.max(0)
+        append_columns(
+            folder, "uncontrolled", time_s=block.time_s, v_min_pu=low_pu, v_max_pu=high_pu
+        )
