@@ -1,4 +1,4 @@
-"""Design and prove inverter Volt/Var control.
+"""Design and test inverter Volt/Var control.
 
 `init` starts a study, `check` looks it over, `run` and `compare` simulate it, `tune` designs fixed
 settings, `export` writes them for loading, and `capacity` finds how much PV the feeder can host.

@@ -91,7 +91,8 @@ def active_power(
     """What the source, the ramp on entering service and Volt/Watt (5.4) let a phase give."""
     phase.p_min_kw = least_kw * der.share
     source_kw, ramped_kw = most_kw * der.share, phase.p_max_kw * der.power_share
-    return permitted_kw(phase, v_pu, source_kw if source_kw < ramped_kw else ramped_kw)
+    p_kw = source_kw if source_kw < ramped_kw else ramped_kw
+    return permitted_kw(phase, v_pu, p_kw) if phase.has_volt_watt else p_kw
 
 
 def ride_through(der: DerState, p_kw: float, q_kvar: float) -> tuple[float, float]:
@@ -101,5 +102,6 @@ def ride_through(der: DerState, p_kw: float, q_kvar: float) -> tuple[float, floa
 
 def settled_phase(phase: Phase, v_pu: float, available_kw: float) -> tuple[float, float]:
     """The kW and kvar at which the same stages end, on a steady voltage and available power."""
-    p_kw = settled_kw(phase, v_pu, min(available_kw, phase.p_max_kw))
+    p_kw = min(available_kw, phase.p_max_kw)
+    p_kw = settled_kw(phase, v_pu, p_kw) if phase.has_volt_watt else p_kw
     return within_rating(phase, p_kw, settled_kvar(phase, v_pu, p_kw))

@@ -26,8 +26,6 @@ def _limited(phase: Phase, share: float, available_kw: float) -> float:
 
 def permitted_kw(phase: Phase, v_pu: float, available_kw: float) -> float:
     """The active power allowed in the next step."""
-    if not phase.has_volt_watt:
-        return available_kw
     target = _share(phase, v_pu)
     phase.watt_lagged = lag(phase.watt_weight, phase.watt_lagged, phase.watt_target, target)
     phase.watt_target = target
@@ -36,6 +34,4 @@ def permitted_kw(phase: Phase, v_pu: float, available_kw: float) -> float:
 
 def settled_kw(phase: Phase, v_pu: float, available_kw: float) -> float:
     """The active power allowed at a steady voltage."""
-    if not phase.has_volt_watt:
-        return available_kw
     return _limited(phase, _share(phase, v_pu), available_kw)
