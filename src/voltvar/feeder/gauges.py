@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 
 import numpy as np
-from scipy import sparse
 
 from ..compiling import compiled
 from .elements.ratings import read_ratings
@@ -48,10 +47,6 @@ class _Gauge:
         volts = np.ascontiguousarray(volts)
         return _largest(self._groups, self._starts, self._nodes, self._weights, volts)
 
-    def _phasors(self, volts: np.ndarray) -> np.ndarray:
-        parts = self._weights, self._nodes.astype(np.int64), self._starts.astype(np.int64)
-        return volts @ sparse.csr_array(parts, (len(self._starts) - 1, volts.shape[1])).T
-
 
 class Loading(_Gauge):
     """The current of each line and transformer, as a share of its normal rating.
@@ -68,7 +63,6 @@ class Loading(_Gauge):
         rows = [feeder.network.branches[r.name].nodes for r in ratings for _ in range(r.phases)]
         super().__init__([r.phases for r in ratings], rows, np.zeros(sum(map(len, rows))))
         self._place = {name: i for i, name in enumerate(self.names)}
-        self.branch_of_phase = np.repeat(np.arange(len(ratings)), [r.phases for r in ratings])
         self._seen: list[Element | None] = [None] * len(ratings)
 
     def __call__(self, volts: np.ndarray, moving: Moving | None = None) -> np.ndarray:
@@ -81,11 +75,6 @@ class Loading(_Gauge):
             amps = np.einsum("rij,rj->ri", y[:, : rating.phases], volts[:, nodes])
             loading[:, i] = np.abs(amps).max(1) / rating.amps
         return loading
-
-    def phasors(self, volts: np.ndarray) -> np.ndarray:
-        """The complex loading of every phase; `branch_of_phase` has each one's place in `names`."""
-        self._follow_feeder()
-        return self._phasors(volts)
 
     def _follow_feeder(self) -> None:
         for i, element in enumerate(map(self._feeder.network.branches.__getitem__, self.names)):
@@ -114,13 +103,6 @@ class Unbalance(_Gauge):
         one, other = both[:, ::2], both[:, 1::2]
         # The larger is the positive sequence, however the model numbers the phases.
         return np.minimum(one, other) / np.maximum(np.maximum(one, other), 1e-9)
-
-    def phasors(self, volts: np.ndarray) -> np.ndarray:
-        """The complex ratio, whose magnitude is the unbalance."""
-        both = self._phasors(volts)
-        one, other = both[:, ::2], both[:, 1::2]
-        swapped = np.abs(other) > np.abs(one)
-        return np.where(swapped, one, other) / np.where(swapped, other, one)
 
 
 def losses_kw(feeder: Feeder, volts: np.ndarray, moving: Moving | None = None) -> np.ndarray:
