@@ -15,7 +15,7 @@ import voltvar
 from voltvar.control.curves import Curve, VoltWatt
 from voltvar.control.settings.table import write_settings
 from voltvar.simulation.study import open_study
-from voltvar.workflows.exports.names import safe_names
+from voltvar.workflows.exports.devices import safe_names
 
 STILL = {
     "time": {"start": "12:00", "duration": "1min", "step": "1min", "settled": True},

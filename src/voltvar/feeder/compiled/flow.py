@@ -6,11 +6,10 @@ from ...notes import Notes
 from ...scenario.feeder import FeederSettings
 from ..model import Feeder
 from ..nodes import Meter
-from .assembly import build_circuit, read_supplies
+from .assembly import build_circuit, read_draws, read_supplies
 from .batches import LANES, Batch, batch_solver, rest_batch
 from .cases import Cases, OpenDssFlow
 from .devices import Devices
-from .draws import read_draws
 from .kernels import FREE_ITERATIONS, iterate, new_work, read_volts, set_demand, set_ders
 from .layout import Circuit, Demand, UnsupportedError, Work
 from .threads import run_parts

@@ -1,8 +1,11 @@
 """A file for each DER: in EPRI's common format, or as the points of SunSpec models 705 and 706."""
 
 import csv
+import hashlib
 import io
 import math
+import re
+import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 
 from ...control.config import InverterConfig
@@ -11,11 +14,29 @@ from ...devices.sunspec.curve_points import VOLT_VAR, VOLT_WATT, volt_var_points
 from ...feeder.model import Feeder
 from ...notes import Notes, listed
 from ...recording.folder import cell
-from .names import safe_names
 
 # The standard inverter that stands for each DER of a feeder, or None for one that is left out.
 Configs = Sequence[InverterConfig | None]
 Files = Iterator[tuple[str, str]]  # names and texts
+_PLAIN = re.compile(r"(?!(?:con|prn|aux|nul|com\d|lpt\d)$)\w[\w-]{0,63}", re.ASCII | re.IGNORECASE)
+
+
+def safe_names(names: list[str]) -> list[str]:
+    """Names that differ on any file system, and need no quotes. A plain name stays as it is.
+
+    Windows keeps names such as CON for its devices, so those are not plain.
+    """
+    found, taken = [], set[str]()
+    for name in names:
+        safe, salt = name, name
+        while not _PLAIN.fullmatch(safe) or safe.lower() in taken:
+            letters = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
+            stem = re.sub(r"[^A-Za-z0-9]+", "_", letters).strip("_")[:50] or "der"
+            salt = hashlib.sha256(salt.encode(errors="replace")).hexdigest()
+            safe = f"{stem}-{salt[:8]}"
+        taken.add(safe.lower())
+        found.append(safe)
+    return found
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -14,8 +14,7 @@ from ...feeder.sensitivity import ac_sensitivity, too_large
 from ...inputs.opendss.syntax import write_value
 from ...notes import Notes, listed
 from ...scenario import Scenario
-from .devices import Configs, Files
-from .names import safe_names
+from .devices import Configs, Files, safe_names
 
 FILE = "settings.dss"
 _PREFIX = "voltvar_"
