@@ -98,11 +98,8 @@ class Audit:
     def _failure(
         self, node: int, excess: np.ndarray, amps: np.ndarray, expected_kva: np.ndarray
     ) -> str:
-        volts, elements = (
-            self._network.volts,
-            [*self._network.branches.values(), *self._network.sources],
-        )
-        legs, name = self._legs, self._engine.circuit.YNodeOrder[node - 1].lower()
+        network, volts, legs = self._network, self._network.volts, self._legs
+        name = self._engine.circuit.YNodeOrder[node - 1].lower()
         text = (
             f"the power flow fails its audit: the currents at node {name} are "
             f"{abs(excess[node]) * self._kv[node]:,.3g} kVA out of balance"
@@ -117,7 +114,9 @@ class Audit:
                 f". There, {self._injections.names[legs['owner'][leg]]} should "
                 f"{_power(expected_kva[leg])}, and by the voltages it would {_power(seen_kva)}"
             )
-        elif joined := [element.name for element in elements if node in element.nodes]:
+        elif joined := [
+            e.name for e in [*network.branches.values(), *network.sources] if node in e.nodes
+        ]:
             text += f", at {joined[0]}"
         return (
             f"{text}. OpenDSS has not solved the model as it was set, so no result is given. Look "

@@ -166,9 +166,8 @@ def _take_options(engine: Engine, scenario: Scenario, notes: Notes) -> bool:
 def _solve_in_script(engine: Engine) -> None:
     """A script's own Solve moves its regulators, so the final taps depend on it."""
     engine.command(f"Set {_SNAPSHOT}")
-    with suppress(
-        DSSException
-    ):  # a half-built model may not solve; _solve_nominal judges the whole
+    # A half-built model may not solve. `_solve_nominal` judges the whole.
+    with suppress(DSSException):
         engine.circuit.Solution.SolveSnap()
 
 

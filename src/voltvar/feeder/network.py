@@ -71,16 +71,15 @@ class Network:
 
     def operate(self, event: Switching) -> None:
         """Open and close switches. `Feeder.switch` also finds what is then energised."""
-        engine, changed = self._engine, []
-        for names, close in ((event.open, False), (event.close, True)):
-            for name in map(self.switch_name, names):
-                element = engine.select(name)
-                for terminal in range(1, element.NumTerminals + 1):
-                    (element.Close if close else element.Open)(terminal, 0)
-                changed.append(name)
-        self.refresh(changed)
+        closed = {self.switch_name(name): False for name in event.open}
+        closed |= {self.switch_name(name): True for name in event.close}
+        for name, close in closed.items():
+            element = self._engine.select(name)
+            for terminal in range(1, element.NumTerminals + 1):
+                (element.Close if close else element.Open)(terminal, 0)
+        self.refresh(list(closed))
         stranded = self._islands.stranded_current_sources(self.branches)
-        if live := [name for name in stranded if float(engine.get(name, "amps"))]:
+        if live := [name for name in stranded if float(self._engine.get(name, "amps"))]:
             raise RunError(
                 f"switching cuts {listed(live)} off from every voltage source, so its current has "
                 "nowhere to go. Model it as a Generator."

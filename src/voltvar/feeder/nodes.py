@@ -121,10 +121,11 @@ def find_buses(
         across_v = np.abs(phasors - np.roll(phasors, 1)).max(initial=0)
         # A delta grounded at a corner or a centre tap has no neutral in its middle.
         off_centre = 0 < 0.8 * across_v < solved_v < 2 * np.abs(phasors).min(initial=np.inf)
-        is_grounded = zone_of[bus] in grounded and not off_centre
+        base_v, rated = active.kVBase * 1000, sorted(ratings[zone_of[bus]])
+        # A zone without any winding counts as grounded.
+        is_grounded = (zone_of[bus] in grounded or not rated) and not off_centre
         if not is_grounded and len(phasors) > 1:
             solved_v, split = across_v / math.sqrt(3), False
-        base_v, rated = active.kVBase * 1000, sorted(ratings[zone_of[bus]])
         nearest = sorted(rated, key=lambda v: abs(v - solved_v))[: 1 if off_centre else None]
         undeclared = based is not None and bus not in based
         if rated and (undeclared or not any(0.9 < base_v / v < 1.11 for v in nearest)):
@@ -188,8 +189,7 @@ def _phases(nodes: dict[int, int], volts: np.ndarray) -> tuple[int, ...]:
     live = tuple(n for n in sorted(nodes) if abs(volts[nodes[n]]) > LIVE_PU * highest)
     if _opposed(volts[[nodes[n] for n in live]]):
         return live  # a third wire is their neutral, whatever its number
-    first = [index for n, index in nodes.items() if n <= 3]
-    if not first and highest < 50:
+    if min(nodes) > 3 and highest < 50:
         return ()  # a bus that carries only a neutral
     return tuple(n for n in sorted(nodes) if n <= 3 or abs(volts[nodes[n]]) > 0.75 * highest > 1)
 
@@ -210,9 +210,8 @@ def _zones(buses: list[str], elements: list[Element]) -> dict[str, int]:
 def _zone_supplies(
     engine: Engine, elements: list[Element], zone_of: dict[str, int], phase_nodes: set[int]
 ) -> tuple[set[int], _Windings]:
-    """The zones that have a neutral or ground, and the windings of sources and transformers."""
+    """The zones that a winding grounds, and the windings of sources and transformers."""
     grounded, windings = set(), defaultdict(list)
-    with_windings = set()
     for element in elements:
         if not element.name.startswith(("vsource.", *_TRANSFORMERS)):
             continue
@@ -225,14 +224,13 @@ def _zone_supplies(
             live = [i for i in span if element.nodes[i] in phase_nodes]
             if not live:
                 continue
-            with_windings.add(zone_of[bus])
             rating_v = 1000 * kv / (math.sqrt(3) if len(live) > 1 else 1)
             windings[element.name].append((zone_of[bus], rating_v))
             # A delta winding draws no current when all of its phases rise together.
             y = element.y[np.ix_(live, live)]
             if abs(y.sum()) > 1e-3 * abs(y.trace()):
                 grounded.add(zone_of[bus])
-    return grounded | (set(zone_of.values()) - with_windings), windings
+    return grounded, windings
 
 
 def _supply_ratings(windings: _Windings) -> dict[int, float]:

@@ -1,6 +1,5 @@
 """How voltage magnitudes respond to the DERs' power, in pu per kvar and pu per kW."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -55,8 +54,9 @@ def ac_sensitivity(feeder: Feeder, with_p: bool = False) -> Sensitivity:
     read_parts = sparse.hstack([read.real, -read.imag]).tocsr()
 
     def respond(currents: sparse.csc_array) -> np.ndarray:
-        parts = sparse.vstack([currents.real, currents.imag]).tocsc()
-        return np.hstack([read_parts @ factors.solve(chunk) for chunk in _chunks(parts)])
+        return _responses(
+            read_parts, factors, sparse.vstack([currents.real, currents.imag]).tocsc()
+        )
 
     return Sensitivity(respond(-1j * inject), respond(inject) if with_p else None)
 
@@ -92,8 +92,7 @@ def branch_flow_sensitivity(feeder: Feeder, with_p: bool = False) -> Sensitivity
     factors = _factorise((y + 1e-12 * sparse.eye_array(y.shape[0])).tocsc())
     nominal = np.zeros_like(feeder.network.volts)
     nominal[1:] = factors.solve(feeder.engine.source_currents())
-    read = _magnitude(feeder, nominal)
-    z = np.hstack([read @ factors.solve(chunk) for chunk in _chunks(_injection(feeder, nominal))])
+    z = _responses(_magnitude(feeder, nominal), factors, _injection(feeder, nominal))
     return Sensitivity(z.imag, z.real if with_p else None)
 
 
@@ -104,9 +103,11 @@ def _factorise(matrix: sparse.csc_array) -> SuperLU:
         raise RunError(f"the network cannot be linearised ({error}).") from None
 
 
-def _chunks(matrix: sparse.csc_array) -> Iterator[np.ndarray]:
-    for start in range(0, matrix.shape[1], _COLUMNS_AT_ONCE):
-        yield matrix[:, start : start + _COLUMNS_AT_ONCE].toarray(order="F")
+def _responses(read: sparse.csr_array, factors: SuperLU, currents: sparse.csc_array) -> np.ndarray:
+    """What `read` gives of the voltages that each column of currents causes."""
+    starts = range(0, currents.shape[1], _COLUMNS_AT_ONCE)
+    chunks = (currents[:, i : i + _COLUMNS_AT_ONCE].toarray(order="F") for i in starts)
+    return np.hstack([read @ factors.solve(chunk) for chunk in chunks])
 
 
 def _across(meter: Meter, weights: np.ndarray, size: int) -> sparse.csr_array:

@@ -85,10 +85,9 @@ def _eliminate_chains(
     while queue and queue[0][0] <= _MOST_NEIGHBOURS:
         degree, node = heapq.heappop(queue)
         others = near[node]
-        if not left[node] or degree != len(others):
-            continue
+        outdated = not left[node] or degree != len(others)
         # The first phase of a bus adds what its others then take away.
-        if sum(len(others - near[other]) - 1 for other in others) // 2 > 2 * degree:
+        if outdated or sum(len(others - near[other]) - 1 for other in others) // 2 > 2 * degree:
             continue
         left[node] = False
         gone.append(node)

@@ -93,7 +93,7 @@ def open_der_table(scenario: Scenario, notes: Notes) -> Table:
 
 def ders_in_table(table: Table, buses: dict[str, Bus], pv_peak: float) -> list[Der]:
     """The table's DERs. One without `kw` peaks at `pv_peak` times its kVA."""
-    kvas = table.numbers(table.find("kva") or 0)
+    kvas = table.numbers(table.find("kva") or 0).tolist()
     stated = np.column_stack(
         [_numbers(table, *aliases) for aliases in (("kw", "pmpp", "peak_kw"), *_LIMITS)]
     )
@@ -101,14 +101,14 @@ def ders_in_table(table: Table, buses: dict[str, Bus], pv_peak: float) -> list[D
     names = [unicodedata.normalize("NFC", name) for name in _texts(table, "name", "der", "id")]
     rows = zip(
         names,
+        kvas,
         _texts(table, "bus", "bus1"),
         _texts(table, "phases", "phase"),
         _texts(table, "connection", "conn"),
         strict=True,
     )
     ders, problems, make_name = [], [], NameMaker(names)
-    for row, (name, place, phases, connection) in enumerate(rows):
-        kva = float(kvas[row])
+    for row, (name, kva, place, phases, connection) in enumerate(rows):
         try:
             if name and (not NAME.fullmatch(name) or name.lower() in ROLES):
                 raise ValueError(

@@ -135,9 +135,11 @@ def _read_invcontrol(engine: Engine, control: str) -> OwnControl:
     key = "combimode" if engine.read("combimode") else "mode"
     mode = engine.read(key).lower()
     unsupported = [] if mode in _CURVES else [f"{control} {key}={mode}"]
-    for name, plain in _PLAIN.items():
-        if (value := engine.read(name).lower()) not in plain:
-            unsupported.append(f"{control} {name}={value}")
+    unsupported += [
+        f"{control} {name}={value}"
+        for name, plain in _PLAIN.items()
+        if (value := engine.read(name).lower()) not in plain
+    ]
     own, curves = OwnControl(unsupported=tuple(unsupported)), _CURVES.get(mode, ())
     if engine.read("rateofchangemode").lower() == "lpf":
         own = replace(own, response_s=engine.number("lpftau") * math.log(10))
