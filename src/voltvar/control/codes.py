@@ -67,7 +67,6 @@ class GridCode:
     """A code's defaults. `curve` has Volt/Watt off."""
 
     title: str
-    source: str
     curve: Curve
     volt_watt: VoltWatt
     ranges: Ranges
@@ -100,30 +99,26 @@ _AS4777_RANGES = Ranges(
 
 
 def _as4777(region: str, curve: Curve, *watt_volts: float) -> GridCode:
-    source = "CanmetENERGY's test scripts, BuiMCanmet/DR_AS-NZS-Scripts"
     volt_watt = VoltWatt(_in_pu(*watt_volts), (1.0, 0.2), 10.0)
-    return GridCode(f"AS/NZS 4777.2:2020, {region}", source, curve, volt_watt, _AS4777_RANGES)
+    return GridCode(f"AS/NZS 4777.2:2020, {region}", curve, volt_watt, _AS4777_RANGES)
 
 
 _IEEE_VOLT_WATT = VoltWatt((1.06, 1.10), (1.0, 0.0), 10.0)
 _CODES = {
     "ieee1547-a": GridCode(
         "IEEE 1547-2018, category A",
-        "EPRI's OpenDER 2.2",
         _curve((0.90, 1.0, 1.0, 1.10), 0.25, 0.25, 10.0),
         _IEEE_VOLT_WATT,
         Ranges(dead_low=(0.0, 0.0), dead_high=(0.0, 0.0)),
     ),
     "ieee1547-b": GridCode(
         "IEEE 1547-2018, category B",
-        "EPRI's OpenDER 2.2",
         _curve((0.92, 0.98, 1.02, 1.08), 0.44, 0.44, 5.0),
         _IEEE_VOLT_WATT,
         Ranges(),
     ),
     "hawaii-14h": GridCode(
         "Hawaii Rule 14H",
-        "PNNL's i2x; the response time from Duracell's installation manual",
         _curve((0.94, 0.97, 1.03, 1.06), 0.44, 0.44, 10.0),
         _IEEE_VOLT_WATT,
         Ranges(),

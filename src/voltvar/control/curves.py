@@ -1,6 +1,5 @@
 """The settings of a standard inverter, as plain data."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -208,5 +207,5 @@ def _unit_problems(what: str, v_pu: tuple[float, ...]) -> Iterator[str]:
 
 
 def _response_problems(what: str, response_s: float) -> Iterator[str]:
-    if not (math.isfinite(response_s) and 0 <= response_s <= MAX_RESPONSE_S):
+    if not 0 <= response_s <= MAX_RESPONSE_S:
         yield f"the {what} response time must be from 0 to {MAX_RESPONSE_S:,.0f} s."

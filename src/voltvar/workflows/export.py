@@ -25,14 +25,13 @@ from ..recording.summary import Summary
 from ..scenario import Scenario
 from ..scenario.file import input_paths, load_scenario
 from ..simulation.direct import Progress
-from .exports.devices import Configs, Files, epri_files, sunspec_files
+from .exports.devices import epri_files, sunspec_files
 from .exports.opendss import SettingsScript
 from .runs import quiet
 
 FORMATS = ("epri", "opendss", "sunspec")
 MAX_FILES = 200_000
 _EQUIVALENTS = "equivalent_curves"
-Writer = Callable[[Feeder, Configs, Notes], Files]
 
 
 class ExportSummary(Summary):
@@ -104,7 +103,7 @@ def export(
             "design", "These are the best settings that were found, but they miss the limits."
         )
 
-    writers: dict[str, Writer] = {"epri": epri_files, "sunspec": sunspec_files}
+    writers = {"epri": epri_files, "sunspec": sunspec_files}
     writer, written = writers.get(format) or SettingsScript(scenario, feeder), []
     inputs = [result.folder / files.SUMMARY, *feeder.files, *input_paths(scenario)]
     with files.filling(Path(out), overwrite, inputs) as target:

@@ -1,7 +1,6 @@
 """Which laws a scenario runs, and what follows from that, before its feeder is loaded."""
 
 import contextlib
-from collections.abc import Iterator
 from functools import lru_cache
 from pathlib import Path
 
@@ -31,8 +30,11 @@ def _table_laws(path: Path, stamp: object, encoding: str | None) -> tuple[str, .
     return tuple(law_in_cell(cell, path.parent) for cell in cells if cell)
 
 
-def _laws_needing_gains(scenario: Scenario) -> Iterator[str]:
-    """What cannot be read or loaded is passed over here, and reported when the study is opened."""
+def designed_law(scenario: Scenario) -> str | None:
+    """The law that the optimizer designs for: "incremental", "band", or None if no DER needs it.
+
+    What cannot be read or loaded is passed over here, and reported when the study is opened.
+    """
     laws = [scenario.control.law]
     if scenario.ders.table:
         path = Path(scenario.ders.table)
@@ -42,17 +44,8 @@ def _laws_needing_gains(scenario: Scenario) -> Iterator[str]:
     for law in laws:
         with contextlib.suppress(InputError):
             if law_needs_gains(law):
-                yield law
-
-
-def design_for(law: str) -> str:
-    """The name of the built-in law whose design gives this one its gains."""
-    return designed_as(law).name
-
-
-def designed_law(scenario: Scenario) -> str | None:
-    """The law that the optimizer designs for: "incremental", "band", or None if no DER needs it."""
-    return next(map(design_for, _laws_needing_gains(scenario)), None)
+                return designed_as(law).name
+    return None
 
 
 def needs_gains(scenario: Scenario) -> bool:

@@ -2,13 +2,15 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import TypeVar
 
 from ...errors import suggest
+from ...inputs.tables.cells import parse_number
 from ...notes import listed
 from ..codes import DEFAULT_PRESET, PRESETS, TRIPS, reference_pu
 from ..config import InverterConfig
+from ..curves import Curve
 from .parameters import (
     CURVE_NUMBERS,
     Q_NAMES,
@@ -121,15 +123,16 @@ def unused_details(cells: Mapping[str, str]) -> list[str]:
 class _File:
     """One DER's parameters, by name."""
 
-    def __init__(self, cells: Mapping[str, str], parse: Callable[[str], float | None]) -> None:
-        self.cells, self._parse = cells, parse
+    def __init__(self, cells: Mapping[str, str], decimal: str) -> None:
+        self.cells, self._decimal = cells, decimal
 
     def number(self, name: str, default: float | None = None) -> float:
         if name not in self.cells:
             if default is None:
                 raise ParameterError(name, f"its function is enabled, so add {name}.")
             return default
-        if (value := self._parse(self.cells[name])) is None:
+        value = parse_number(self.cells[name], self._decimal)
+        if value is None or not math.isfinite(value):
             raise ParameterError(name, f"{name} is {self.cells[name][:60]!r}. Enter a number.")
         return value
 
@@ -147,17 +150,15 @@ class _File:
         return self.word(name, ON_OFF, "ENABLED or DISABLED")
 
 
-def epri_changes(
-    cells: Mapping[str, str], parse: Callable[[str], float | None], whole: bool
-) -> SettingChanges:
+def epri_changes(cells: Mapping[str, str], decimal: str, whole: bool) -> SettingChanges:
     """One DER's parameters in our names.
 
     Parameters
     ----------
     cells
         The parameters that have a value, by their names without a suffix.
-    parse
-        Gives the number in a cell, or None.
+    decimal
+        Their decimal mark.
     whole
         They are a whole file, in which a function without its switch is off. Otherwise they are a
         table's row, where a setting turns its function on, and the rest stay as they are.
@@ -168,7 +169,7 @@ def epri_changes(
         if whole or not cells.keys().isdisjoint(settings)
     }
     labelled = {name: cells[f"MT_{name}"] for name in _AS_LABELS if f"MT_{name}" in cells}
-    file = _File({**implied, **labelled, **cells}, parse)
+    file = _File({**implied, **labelled, **cells}, decimal)
     for name, what in _NOT_MODELLED.items():
         if file.on(name):
             raise ParameterError(name, f"{what} is not modelled. Set {name} to DISABLED.")
@@ -279,7 +280,7 @@ def epri_rows(config: InverterConfig, nominal_v: float | None = None) -> list[tu
         settings |= {"CONST_PF": abs(factor), "CONST_PF_EXCITATION": "ABS" if factor < 0 else "INJ"}
         nameplate["MT_CONST_PF_RT"] = curve.response_s
     elif any(curve.q_share):
-        values |= _about_reference(config)
+        values |= _about_reference(curve)
         settings |= {"QV_VREF": values["v_ref_pu"], "QV_VREF_AUTO_MODE": False}
         settings |= {name: values[ours] for ours, name in CURVE_NUMBERS.items()}
     settings |= {name: values[ours] for ours, name in WATT_NUMBERS.items()}
@@ -291,9 +292,8 @@ def epri_rows(config: InverterConfig, nominal_v: float | None = None) -> list[tu
     return [(name, _cell(value)) for name, value in stated(rows).items()]
 
 
-def _about_reference(config: InverterConfig) -> dict[str, float]:
+def _about_reference(curve: Curve) -> dict[str, float]:
     """The file's voltages are those for a Vref of 1, and the device shifts them."""
-    curve = config.curve
     ranges = PRESETS[curve.preset or DEFAULT_PRESET].ranges
     v_ref = round(reference_pu(curve, ranges) or 1.0, 7)
     v1, v2, v3, v4 = (round(v + 1 - v_ref, 7) for v in curve.v_pu)

@@ -36,12 +36,11 @@ def epri_lines(path: Path, encoding: str | None) -> list[tuple[int, str, str]] |
     try:
         names = [name.strip().lower() for name in next(reader)]
         first = next(i for i, name in enumerate(names) if name)
-        width = len(names)
         for cells in reader:
             if any(_SWALLOWED.search(cell) for cell in cells):
                 raise csv.Error("a quoted value takes in other rows")
             label, value = (cell.strip() for cell in [*cells[first:], "", ""][:2])
-            if any(cell.strip() for cell in cells[width:]):
+            if any(cell.strip() for cell in cells[len(names) :]):
                 # A comma too many. In a number, that is refused where the number is read.
                 value = ", ".join(cells[first + 1 :])
             if (label or value) and not label.startswith("#"):

@@ -37,8 +37,8 @@ TRIP_NUMBERS = {
     "enter_delay_s": "ES_DELAY",
     "enter_ramp_s": "ES_RAMP_RATE",
 }
-# These have no parameter of their own in EPRI's format.
-OTHER_NUMBERS = ("power_factor",)
+# The power factor has its sign here, so it is not one parameter of EPRI's format.
+NUMBERS = (*CURVE_NUMBERS, *WATT_NUMBERS, *TRIP_NUMBERS, "power_factor")
 WORDS = ("preset", "priority")
 _VAR_SWITCHES = ("fewer_vars_at_low_power", "of_spare_vars", "power_factor_gives_way")
 _OPENDSS_WAYS = {
@@ -57,7 +57,7 @@ class SettingChanges:
     Attributes
     ----------
     numbers
-        Those of the tables above. An EPRI file may add `shift_pu`, its Vref less 1; `kva`, its own
+        `NUMBERS`. An EPRI file may add `shift_pu`, its Vref less 1; `kva`, its own
         rating; the limits `p_max_share`, `inject_share`, `absorb_share` and `export_share`; and
         `cease_low_pu` and `cease_high_pu`.
     words

@@ -15,7 +15,7 @@ from ...scenario import Scenario
 from ..codes import DEFAULT_PRESET, PRESETS, TRIPS
 from ..config import InverterConfig
 from ..curves import Curve
-from ..laws import BUILT_IN, law_is_balanced, law_needs_gains, load_law, make_law
+from ..laws import BUILT_IN, designed_as, law_is_balanced, law_needs_gains, load_law, make_law
 from ..laws.own import is_law
 from . import parameters as names
 from .advice import note_idle_keys
@@ -25,7 +25,6 @@ from .choice import (
     NO_CONTROL,
     PRESET_COLUMN,
     STANDARD,
-    design_for,
     law_in_cell,
 )
 from .from_model import curve_from_model
@@ -151,7 +150,7 @@ class _Resolver:
         self._ders, self._columns = ders, ders.columns
         self._common = common_config(scenario)
         self._laws = {self._common.law: self._common}
-        self._designed = design_for(self._common.law) if self._common.needs_gains else None
+        self._designed = designed_as(self._common.law) if self._common.needs_gains else None
         self._problems: dict[str, None] = {}
         self._ders_by_note: dict[Note, list[str]] = defaultdict(list)
 
@@ -196,7 +195,6 @@ class _Resolver:
     ) -> InverterConfig:
         der = self._ders[index]
         config = self._base(index, law, preset)
-        standard = config.law == STANDARD
         config = replace(
             config,
             name=der.name,
@@ -205,10 +203,9 @@ class _Resolver:
             p_max_kw=der.p_max_kw,
             kvar_inject=der.q_inject_kvar,
             kvar_absorb=der.q_absorb_kvar,
-            fixed=bool(preset or (law and not standard)),
+            fixed=bool(preset or (law and not config.is_standard)),
         )
-        curve = config.curve
-        if not standard:
+        if not config.is_standard:
             legacy = law and config.law == NO_CONTROL  # an inverter with no functions at all
             if entry:
                 self._note(
@@ -216,12 +213,13 @@ class _Resolver:
                     'curve.settings is not used for {}, whose law is not "curve".',
                     Severity.CHANGE,
                 )
-            return replace(config, curve=Curve(volt_watt=None if legacy else curve.volt_watt))
+            return replace(
+                config, curve=Curve(volt_watt=None if legacy else config.curve.volt_watt)
+            )
         if (preset or self._scenario.curve.preset) == FROM_MODEL:
-            curve = self._from_model(der, config)
+            config = replace(config, curve=self._from_model(der, config))
         elif preset:
-            curve = with_preset(curve, preset)
-        config = replace(config, curve=curve)
+            config = replace(config, curve=with_preset(config.curve, preset))
         if entry:
             config = self._with_entry(config, entry)
         elif self._scenario.curve.settings and not config.fixed:
@@ -247,10 +245,10 @@ class _Resolver:
                 f"{place}: a preset is for the law '{STANDARD}'. Clear one of the two."
             )
         if self._laws[law].needs_gains:
-            self._designed = self._designed or design_for(law)
-            if design_for(law) != self._designed:
+            self._designed = self._designed or designed_as(law)
+            if designed_as(law) != self._designed:
                 raise InputError(
-                    f"{place}: one broadcast cannot serve both '{self._designed}' and '{cell}'. "
+                    f"{place}: one broadcast cannot serve both '{self._designed.name}' and '{cell}'. "
                     "Leave the cell blank, and the DER follows control.law."
                 )
         return self._laws[law]

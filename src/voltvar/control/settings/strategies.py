@@ -15,7 +15,6 @@ from ..laws import BUILT_IN
 from .choice import FROM_MODEL
 
 PAPER_STRATEGIES = ("incremental-0.05", "incremental-0.2", "droop", "droop-5s", "none")
-NO_CONTROL = ("control.law=none", "curve.volt_watt=false")
 _LAW = re.compile(r"(\w+)(?:-([\d.]+(?:e-?\d+| ?[a-z]*)))?")
 _KEPT = {"volt_watt", "priority", "fewer_vars_at_low_power"}
 _TUNED = "settings.csv"  # a folder that `tune` wrote stands for this file in it
@@ -37,7 +36,7 @@ def strategy_overrides(name: str, scenario: Scenario | None = None) -> list[str]
         kept = scenario.curve.model_dump(include=_KEPT, exclude_none=True) if scenario else {}
         return ["control.law=curve", *as_assignments({"curve": {**kept, "preset": name.lower()}})]
     if name == "none":
-        return list(NO_CONTROL)
+        return ["control.law=none", "curve.volt_watt=false"]
     if (found := _LAW.fullmatch(name)) and found[1] in BUILT_IN:
         law, setting = found.groups()
         if law == "droop":

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from ...errors import InputError, suggest
-from ...inputs.tables.cells import decimal_marks, parse_number
+from ...inputs.tables.cells import decimal_marks
 from ...inputs.tables.containers import read_table
 from ...inputs.tables.table import Table, fold
 from ...notes import Notes, listed
@@ -23,12 +23,10 @@ from .parameters import SettingChanges
 _Meaning = TypeVar("_Meaning")
 
 _DER_COLUMNS = ("der", "name", "id", epri.DER_NAME)
-_EPRI_NAMES = names.CURVE_NUMBERS | names.WATT_NUMBERS | names.TRIP_NUMBERS
-_NUMBERS = (*_EPRI_NAMES, *names.OTHER_NUMBERS)
-_COLUMNS = (*_NUMBERS, *names.WORDS, *names.SWITCHES)
+_COLUMNS = (*names.NUMBERS, *names.WORDS, *names.SWITCHES)
 # A column may leave out its unit, or use the name of the scenario's key.
 _SPELLINGS = {
-    **{fold(re.sub(r"_(pu|share)$", "", name)): name for name in _NUMBERS},
+    **{fold(re.sub(r"_(pu|share)$", "", name)): name for name in names.NUMBERS},
     **{fold(f"volt_{name}"): name for name in names.WATT_NUMBERS},
     **{fold(name): name for name in _COLUMNS},
     **dict.fromkeys(("response", "responsetime"), "response_s"),
@@ -154,8 +152,8 @@ class _SettingsCollector:
     def _add(self, name: str, place: str, changes: SettingChanges, cure: str = "") -> None:
         der = self._ders.get(_key(name))
         if der is None:
-            few = len(self.problems) < 50  # a search through every name is slow
-            hint = few and suggest(name, self._ders.values())
+            # A search through every name is slow, so only the first problems get one.
+            hint = len(self.problems) < 50 and suggest(name, self._ders.values())
             hint = hint or f" One that exists is '{next(iter(self._ders.values()))}'."
             self.problems.append(f"{place}: there is no DER {name!r}.{hint}{cure}")
         elif der in self.entries:
@@ -168,12 +166,7 @@ class _SettingsCollector:
         self, der: str, cells: dict[str, str], marks: set[str], whole: bool
     ) -> SettingChanges:
         mark = self._decimal or ("," if marks == {","} else ".")
-
-        def parse(cell: str) -> float | None:
-            value = parse_number(cell, mark)
-            return value if value is not None and math.isfinite(value) else None
-
-        changes = epri.epri_changes(cells, parse, whole)
+        changes = epri.epri_changes(cells, mark, whole)
         self.details += epri.unused_details(cells)
         if not changes.has("volt_var") and changes.numbers.get(names.Q_NAMES[0]) == 0:
             self.switched_off.append(der)
@@ -186,9 +179,11 @@ class _SettingsCollector:
             name, suffix = epri.split_suffix(label)
             if not epri.is_parameter(name):
                 problems.append(f"{path}, line {line}: {epri.unknown_parameter(name)}")
-            elif not cell or name == "COMMENT":
-                continue
-            elif found.setdefault((suffix, name), (line, cell))[1] != cell:
+            elif (
+                cell
+                and name != "COMMENT"
+                and found.setdefault((suffix, name), (line, cell))[1] != cell
+            ):
                 problems.append(f"{path}, line {line}: {label} has two values. Keep one.")
         if problems or not found:
             raise InputError(*problems or [f"{path}: it has no settings. Add them, or remove it."])
@@ -199,8 +194,10 @@ class _SettingsCollector:
         }
         cells = {name: cell for name, (_, cell) in rows.items()}
         der = cells.get(epri.DER_NAME, path.stem)
+        # A version number or a label cannot show the decimal mark.
+        marks = decimal_marks(cells[name] for name in cells if not name.startswith(("MT_", "NP_")))
         try:
-            changes = self._epri(der, cells, decimal_marks(_numeric_cells(cells)), whole=True)
+            changes = self._epri(der, cells, marks, whole=True)
         except epri.ParameterError as error:
             at = rows.get(error.parameter)
             raise InputError(f"{path}{f', line {at[0]}' if at else ''}: {error}") from None
@@ -223,7 +220,7 @@ class _SettingsCollector:
         ours, theirs = self._columns(table, named)
         rows = [SettingChanges() for _ in range(len(table))]
         for name, column in ours.items():
-            if name in _NUMBERS:
+            if name in names.NUMBERS:
                 for row, number in self._numbers(table, column):
                     rows[row].numbers[name] = number
             elif words := _CHOICES.get(name):
@@ -292,8 +289,3 @@ class _SettingsCollector:
                     f"{table.where(row, column)}: {cell[:60]!r} is unknown. "
                     f"Use one of {listed(usual, len(usual))}."
                 )
-
-
-def _numeric_cells(cells: Mapping[str, str]) -> Iterator[str]:
-    """The cells that can show the decimal mark, which a version number or a label cannot."""
-    return (cell for name, cell in cells.items() if not name.startswith(("MT_", "NP_", "COMMENT")))
