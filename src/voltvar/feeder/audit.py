@@ -99,6 +99,7 @@ class Audit:
         self, node: int, excess: np.ndarray, amps: np.ndarray, expected_kva: np.ndarray
     ) -> str:
         network, volts, legs = self._network, self._network.volts, self._legs
+        elements = [*network.branches.values(), *network.sources]
         name = self._engine.circuit.YNodeOrder[node - 1].lower()
         text = (
             f"the power flow fails its audit: the currents at node {name} are "
@@ -114,9 +115,7 @@ class Audit:
                 f". There, {self._injections.names[legs['owner'][leg]]} should "
                 f"{_power(expected_kva[leg])}, and by the voltages it would {_power(seen_kva)}"
             )
-        elif joined := [
-            e.name for e in [*network.branches.values(), *network.sources] if node in e.nodes
-        ]:
+        elif joined := [element.name for element in elements if node in element.nodes]:
             text += f", at {joined[0]}"
         return (
             f"{text}. OpenDSS has not solved the model as it was set, so no result is given. Look "

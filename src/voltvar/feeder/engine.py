@@ -67,8 +67,8 @@ class Engine:
         return str(self.select(element).Properties(name).Val)
 
     def get_floats(self, element: str, name: str) -> list[float]:
-        """A property that holds a number for each winding."""
-        return [float(word) for word in self.get(element, name).strip("[] ,").split(",")]
+        """A property that holds a number for each winding or step."""
+        return list(map(float, self.get(element, name).strip("[]").replace(",", " ").split()))
 
     def winding(self, transformer: str, number: int) -> Any:
         """OpenDSS's interface to transformers, at one winding of the one with this full name."""

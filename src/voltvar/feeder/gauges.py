@@ -67,7 +67,11 @@ class Loading(_Gauge):
 
     def __call__(self, volts: np.ndarray, moving: Moving | None = None) -> np.ndarray:
         """A row for each row of node voltages, with the feeder's present taps and switches."""
-        self._follow_feeder()
+        for i, element in enumerate(map(self._feeder.network.branches.__getitem__, self.names)):
+            if element is not self._seen[i]:  # it is new, or was switched or tapped
+                rating, self._seen[i] = self._ratings[i], element
+                first, stop = self._starts[self._groups[i : i + 2]]
+                self._weights[first:stop] = element.y[: rating.phases].ravel() / rating.amps
         loading = self._read(volts)
         for name in (moving or {}).keys() & self._place:
             i, y = self._place[name], (moving or {})[name]
@@ -75,13 +79,6 @@ class Loading(_Gauge):
             amps = np.einsum("rij,rj->ri", y[:, : rating.phases], volts[:, nodes])
             loading[:, i] = np.abs(amps).max(1) / rating.amps
         return loading
-
-    def _follow_feeder(self) -> None:
-        for i, element in enumerate(map(self._feeder.network.branches.__getitem__, self.names)):
-            if element is not self._seen[i]:
-                rating, self._seen[i] = self._ratings[i], element
-                first, stop = self._starts[self._groups[i : i + 2]]
-                self._weights[first:stop] = element.y[: rating.phases].ravel() / rating.amps
 
 
 class Unbalance(_Gauge):

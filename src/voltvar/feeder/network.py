@@ -50,7 +50,6 @@ class Network:
             self.buses = with_nominal_voltages(buses, scenario.feeder.nominal_v)
         except ValueError as error:
             raise InputError(scenario.problem("feeder.nominal_v", str(error))) from None
-        self.node_groups = [list(bus.nodes.values()) for bus in self.buses.values()]
         self.points = [point for bus in self.buses.values() for point in bus.points()]
         self.meter = Meter(self.points)
 

@@ -49,7 +49,7 @@ def ac_sensitivity(feeder: Feeder, with_p: bool = False) -> Sensitivity:
         Also find the sensitivity to active power.
     """
     solved = feeder.network.volts.copy()
-    factors = _factorise(jacobian(feeder.engine, feeder.network.node_groups))
+    factors = _factorise(jacobian(feeder.engine))
     inject, read = _injection(feeder, solved), _magnitude(feeder, solved)
     read_parts = sparse.hstack([read.real, -read.imag]).tocsr()
 

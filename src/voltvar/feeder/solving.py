@@ -26,11 +26,11 @@ class NoSolutionError(RunError):
     """The powers that were set are more than the network can carry."""
 
 
-def jacobian(engine: Engine, groups: list[list[int]]) -> sparse.csc_array:
+def jacobian(engine: Engine) -> sparse.csc_array:
     """The derivative of Y V - I(V) at the engine's voltages: real parts, then imaginary ones.
 
-    OpenDSS's own load models supply dI/dV. They couple only the nodes of one bus, which `groups`
-    lists, so perturbing the k-th node of every bus at once gives it all in a few evaluations.
+    OpenDSS's own load models supply dI/dV. They couple only the nodes of one bus, so perturbing
+    the k-th node of every bus at once gives it all in a few evaluations.
     """
     volts = engine.voltages()
     size = len(volts) - 1
@@ -39,9 +39,12 @@ def jacobian(engine: Engine, groups: list[list[int]]) -> sparse.csc_array:
     columns = [y.col, y.col, y.col + size, y.col + size]
     data = [y.data.real, y.data.imag, -y.data.imag, y.data.real]
     solved, at_rest = volts.copy(), engine.injections()
-    for k in range(max(map(len, groups))):
+    nodes_of_bus = defaultdict(list)
+    for node, name in enumerate(engine.circuit.YNodeOrder, 1):
+        nodes_of_bus[name.rpartition(".")[0]].append(node)
+    for k in range(max(map(len, nodes_of_bus.values()))):
         partner = np.zeros(size + 1, dtype=np.intp)
-        for group in groups:
+        for group in nodes_of_bus.values():
             if k < len(group):
                 partner[group] = group[k]
         affected = np.flatnonzero(partner)
@@ -171,15 +174,12 @@ class Solver:
 
     def _newton(self) -> bool:
         engine, volts = self._engine, self._engine.voltages()
-        groups = defaultdict(list)
-        for node, name in enumerate(engine.circuit.YNodeOrder, 1):
-            groups[name.rpartition(".")[0]].append(node)
         y, sources = engine.system_y(), engine.source_currents()
         change, moved_pu = np.zeros_like(volts), np.inf
         for _ in range(_NEWTON_STEPS):
             excess = y @ volts[1:] - sources - engine.injections()
             try:
-                factors = splu(jacobian(engine, list(groups.values())))
+                factors = splu(jacobian(engine))
             except RuntimeError:
                 return False
             step = factors.solve(np.r_[excess.real, excess.imag])

@@ -150,7 +150,7 @@ class _Resolver:
         self._ders, self._columns = ders, ders.columns
         self._common = common_config(scenario)
         self._laws = {self._common.law: self._common}
-        self._designed = designed_as(self._common.law) if self._common.needs_gains else None
+        self._designed = designed_as(self._common.law).name if self._common.needs_gains else None
         self._problems: dict[str, None] = {}
         self._ders_by_note: dict[Note, list[str]] = defaultdict(list)
 
@@ -245,10 +245,10 @@ class _Resolver:
                 f"{place}: a preset is for the law '{STANDARD}'. Clear one of the two."
             )
         if self._laws[law].needs_gains:
-            self._designed = self._designed or designed_as(law)
-            if designed_as(law) != self._designed:
+            self._designed = self._designed or designed_as(law).name
+            if designed_as(law).name != self._designed:
                 raise InputError(
-                    f"{place}: one broadcast cannot serve both '{self._designed.name}' and '{cell}'. "
+                    f"{place}: one broadcast cannot serve both '{self._designed}' and '{cell}'. "
                     "Leave the cell blank, and the DER follows control.law."
                 )
         return self._laws[law]

@@ -179,11 +179,9 @@ class _SettingsCollector:
             name, suffix = epri.split_suffix(label)
             if not epri.is_parameter(name):
                 problems.append(f"{path}, line {line}: {epri.unknown_parameter(name)}")
-            elif (
-                cell
-                and name != "COMMENT"
-                and found.setdefault((suffix, name), (line, cell))[1] != cell
-            ):
+            elif not cell or name == "COMMENT":
+                continue
+            elif found.setdefault((suffix, name), (line, cell))[1] != cell:
                 problems.append(f"{path}, line {line}: {label} has two values. Keep one.")
         if problems or not found:
             raise InputError(*problems or [f"{path}: it has no settings. Add them, or remove it."])

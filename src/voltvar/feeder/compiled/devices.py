@@ -104,7 +104,7 @@ class Devices:
         unit = engine.winding(element.name, winding)
         delta, kv, width = unit.IsDelta, unit.kV, len(element.nodes) // len(element.buses)
         phases = width - 1
-        if _is_on(get("reversible")) or _is_on(get("cogen")):
+        if "Yes" in (get("reversible"), get("cogen")):
             raise UnsupportedError(f"{name} follows the direction of the power")
         if (delta and (phases > 1 or remote)) or int(get("tapwinding")) != tap_winding:
             raise UnsupportedError(f"it has no model of how {name} is connected")
@@ -154,7 +154,7 @@ class Devices:
             probes.append(_between(node, other, float(get("ptratio"))))
             probes += [self._current(element, first + conductor, scale), _between(node, 0, 1)]
         sign = -1 if kind == layout.BY_VOLTAGE else 1
-        overrides = _is_on(get("voltoverride")) and kind != layout.BY_VOLTAGE
+        overrides = get("voltoverride") == "Yes" and kind != layout.BY_VOLTAGE
         self._add(
             device,
             probes,
@@ -175,10 +175,6 @@ class Devices:
 
 def _between(plus: int, minus: int, ratio: float) -> Probe:
     return Probe([plus, minus], np.array([[1 / ratio], [-1 / ratio]]))
-
-
-def _is_on(text: str) -> bool:
-    return text.lower().startswith(("y", "t"))
 
 
 def _phase_rule(text: str, phases: int) -> int:

@@ -1,6 +1,5 @@
 """All DERs of a feeder, as arrays. Those "per phase" have an entry for each phase of each DER."""
 
-import itertools
 from collections.abc import Mapping
 
 import numpy as np
@@ -42,7 +41,7 @@ class DerLayout(list[Der]):
         self.points = [buses[der.bus].point(*pair) for der in ders for pair in der.pairs]
         self.meter = Meter(self.points)
         counts = [len(der.pairs) for der in ders]
-        self.first_phase = np.array([0, *itertools.accumulate(counts)])
+        self.first_phase = np.cumsum([0, *counts])
         self.of_phase = np.repeat(np.arange(len(counts)), counts)
         self._phase_share = 1 / np.repeat(counts, counts)
         self.kva, self._p_max_kw = np.array([(der.kva, der.p_max_kw) for der in ders]).T.copy()

@@ -72,8 +72,11 @@ def _note_caveats(configs: Configs, notes: Notes) -> None:
 
 def epri_files(feeder: Feeder, configs: Configs, notes: Notes) -> Files:
     _note_caveats(configs, notes)
-    for der, config, name in _exported(feeder, configs):
-        yield name, _table(("PARAMETER", "VALUE"), epri_rows(config, _nominal_v(feeder, der)))
+    for der, config, name in exported(feeder, configs):
+        yield (
+            f"{name}.csv",
+            _table(("PARAMETER", "VALUE"), epri_rows(config, _nominal_v(feeder, der))),
+        )
 
 
 def sunspec_files(feeder: Feeder, configs: Configs, notes: Notes) -> Files:
@@ -84,7 +87,7 @@ def sunspec_files(feeder: Feeder, configs: Configs, notes: Notes) -> Files:
             f"{listed(names, noun='DER')}: a constant power factor is set in model 704, which is "
             "not written. Their Volt/Var is off.",
         )
-    for _, config, name in _exported(feeder, configs):
+    for _, config, name in exported(feeder, configs):
         curve, models = config.curve, {VOLT_VAR: dict[str, float](), VOLT_WATT: {}}
         if curve.power_factor is None and any(curve.q_share):
             models[VOLT_VAR] = volt_var_points(
@@ -96,10 +99,10 @@ def sunspec_files(feeder: Feeder, configs: Configs, notes: Notes) -> Files:
         for model, points in models.items():
             values = {"Ena": int(bool(points))} | {f"Crv.{key}": x for key, x in points.items()}
             rows += [(cell(config.name), model, key, f"{x:.10g}") for key, x in values.items()]
-        yield name, _table(("der", "model", "point", "value"), rows)
+        yield f"{name}.csv", _table(("der", "model", "point", "value"), rows)
 
 
-def _exported(feeder: Feeder, configs: Configs) -> list[tuple[int, InverterConfig, str]]:
-    """Each DER that is not left out: its index, its settings and the name of its file."""
+def exported(feeder: Feeder, configs: Configs) -> list[tuple[int, InverterConfig, str]]:
+    """Each DER that is not left out: its index, its settings and a safe form of its name."""
     stems = safe_names([der.name for der in feeder.ders])
-    return [(der, config, f"{stems[der]}.csv") for der, config in enumerate(configs) if config]
+    return [(der, config, stems[der]) for der, config in enumerate(configs) if config]

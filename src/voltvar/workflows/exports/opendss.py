@@ -14,7 +14,7 @@ from ...feeder.sensitivity import ac_sensitivity, too_large
 from ...inputs.opendss.syntax import write_value
 from ...notes import Notes, listed
 from ...scenario import Scenario
-from .devices import Configs, Files, safe_names
+from .devices import Configs, Files, exported
 
 FILE = "settings.dss"
 _PREFIX = "voltvar_"
@@ -49,10 +49,8 @@ class SettingsScript:
 
     def __call__(self, feeder: Feeder, configs: Configs, notes: Notes) -> Files:
         lines, step = [_HEAD, "", *self._model_lines()], self._control_step(configs)
-        names = safe_names([der.name for der in feeder.ders])
-        for der, config, name in zip(feeder.ders, configs, names, strict=True):
-            if config:
-                lines += ["", *self._der_lines(der, config, name, step)]
+        for der, config, name in exported(feeder, configs):
+            lines += ["", *self._der_lines(feeder.ders[der], config, name, step)]
         if low := [c.name for c in configs if c and c.curve.fewer_vars_at_low_power]:
             notes.change(
                 "ders",
@@ -77,8 +75,7 @@ class SettingsScript:
         stated = [f"transformer.{name.lower()}" for name in keys.taps]
         for name in dict.fromkeys(stated + self._feeder.network.controls.names * held):
             key = "states" if name.startswith("capacitor.") else "taps"
-            values = engine.get(name, key).strip("[] ,").replace(",", " ").split()
-            yield f"Edit {_word(name)} {key}={_numbers(map(float, values))}"
+            yield f"Edit {_word(name)} {key}={_numbers(engine.get_floats(name, key))}"
         if keys.source_pu is not None:
             for source in self._feeder.network.sources:
                 yield f"Edit {_word(source.name)} pu={float(engine.get(source.name, 'pu')):.9g}"
