@@ -105,6 +105,7 @@ def _as4777(region: str, curve: Curve, *watt_volts: float) -> GridCode:
 
 _IEEE_VOLT_WATT = VoltWatt((1.06, 1.10), (1.0, 0.0), 10.0)
 _CODES = {
+    # From EPRI's OpenDER 2.2.
     "ieee1547-a": GridCode(
         "IEEE 1547-2018, category A",
         _curve((0.90, 1.0, 1.0, 1.10), 0.25, 0.25, 10.0),
@@ -117,12 +118,14 @@ _CODES = {
         _IEEE_VOLT_WATT,
         Ranges(),
     ),
+    # From PNNL's i2x, with the response time from Duracell's installation manual.
     "hawaii-14h": GridCode(
         "Hawaii Rule 14H",
         _curve((0.94, 0.97, 1.03, 1.06), 0.44, 0.44, 10.0),
         _IEEE_VOLT_WATT,
         Ranges(),
     ),
+    # From CanmetENERGY's test scripts, BuiMCanmet/DR_AS-NZS-Scripts.
     "as4777-a": _as4777(
         "Australia A", _curve(_in_pu(207, 220, 240, 258), 0.44, 0.60, 10.0), 253, 260
     ),
