@@ -12,7 +12,7 @@ from pathlib import Path
 import helics as h
 
 from ..devices.saved import SavedSettings
-from ..disk import writing
+from ..disk import remove, writing
 from ..errors import InputError, RunError, describe_failure
 from ..notes import listed
 from ..recording import folder as files
@@ -153,7 +153,7 @@ class Broker:
             except BaseException as error:
                 self._fail(run_status, folder, describe_failure(error))
             finally:
-                path.unlink(missing_ok=True)
+                remove(path)
         return folder
 
     def _invitation(self, folder: Path) -> Invitation:

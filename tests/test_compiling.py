@@ -48,7 +48,6 @@ def run_program(folder, text):
 
 
 STAGES = """\
-from collections import namedtuple
 from voltvar.compiling import compiled
 
 def add(x):
@@ -58,17 +57,15 @@ def add(x):
 def scale(x):
     return 3 * x
 
-PLAIN, NAMED = (add, scale), namedtuple("Stages", "first second")(add, scale)
+def chain(first, second):
+    return compiled(allocates=False)(lambda x: second(first(second(first(x)))))
 
-@compiled(allocates=False)
-def both(x):
-    return NAMED.second(NAMED.first(PLAIN[1](PLAIN[0](x))))
-
+both = chain(add, scale)
 print(both(1.0), compiled(lambda x: 1 / x)(0.0))
 """
 
 
-def test_tuples_of_functions_are_compiled_and_enter_the_digest(tmp_path):
+def test_a_closures_functions_are_compiled_and_enter_the_digest(tmp_path):
     assert run_program(tmp_path, STAGES)[0] == "21.0 inf"
     assert run_program(tmp_path, STAGES) == ("21.0 inf", "")
     printed, said = run_program(tmp_path, STAGES.replace("x + 1", "x + 2"))

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from ...disk import writing
+from ...disk import remove, writing
 from ...errors import InputError, RunError, describe_failure
 from ...recording import folder as files
 from ...simulation.command import PYTHON
@@ -70,7 +70,7 @@ def run_federation(
     finally:
         _stop(children, False)
         for leftover in folder.glob(".invitation-*"):
-            leftover.unlink()
+            remove(leftover)
         if study.scenario.devices:
             with suppress(InputError):
                 if not (summary := files.read_run(folder)).complete:

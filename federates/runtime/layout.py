@@ -53,7 +53,7 @@ class ProcessPlan:
         return hashlib.sha256(repr(self.processes).encode()).hexdigest()[:8]
 
     def roles(self, host: int) -> list[str]:
-        """The roles that sign in on a host, the broker aside."""
+        """The roles that register on a host, the broker aside."""
         roles = [role for p in self.processes if p.host == host for role in p.roles]
         return [role for role in roles if role not in ("broker", *self.idle_roles)]
 

@@ -21,7 +21,7 @@ from typing import Any, NoReturn
 import psutil
 
 from ...control.config import InverterConfig
-from ...disk import write_whole
+from ...disk import retry_while_in_use, write_whole
 from ...errors import InputError, RunError
 
 POLL_S = 0.2
@@ -49,7 +49,10 @@ class Launch:
         return None
 
     def invitation_path(self) -> Path:
-        identity = repr((self.scenario.resolve(), self.overrides, self.host, self.launcher()))
+        launcher = self.launcher()  # by its id alone: two readings of when it began can differ
+        identity = repr(
+            (self.scenario.resolve(), self.overrides, self.host, launcher and launcher.pid)
+        )
         name = f".invitation-{hashlib.sha256(identity.encode()).hexdigest()[:16]}"
         return (self.out or Path("results")) / name
 
@@ -149,7 +152,7 @@ class RunStatus:
 
     def deregister(self, role: str) -> None:
         with suppress(OSError):
-            self._entry(role, "in").rename(self._entry(role, "out"))
+            retry_while_in_use(lambda: self._entry(role, "in").rename(self._entry(role, "out")))
 
     def present(self) -> dict[str, Peer]:
         found = {}

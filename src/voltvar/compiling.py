@@ -16,7 +16,6 @@ import pickle
 import sys
 import threading
 import types
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar, overload
@@ -94,8 +93,8 @@ def compiled(
     """Compile a function, with the plain Python functions that it calls, at its first call.
 
     It releases the GIL, divides by zero as numpy does, and may not call itself. Global and
-    closure values are constants, and may be functions or tuples of them. `function.__wrapped__` is
-    the Python original.
+    closure values are constants, and may be functions. `function.__wrapped__` is the Python
+    original.
 
     Parameters
     ----------
@@ -146,10 +145,6 @@ def _resolve(value: Any, names: list[str], plain: bool) -> _Built:
         view = types.ModuleType(value.__name__)
         vars(view).update({name: built.value for name, built in used.items()})
         return _Built(view, repr({name: built.digest for name, built in used.items()}))
-    if isinstance(value, tuple) and any(map(callable, value)):
-        warnings.filterwarnings("ignore", ".*First-class function type")  # numba's, on such tuples
-        members, digests = zip(*(_resolve(member, names, plain) for member in value), strict=True)
-        return _Built(getattr(value, "_make", tuple)(members), repr((type(value), digests)))
     if hasattr(value, "tobytes") and not isinstance(value, type):
         return _Built(value, repr((value.dtype, value.shape, value.tobytes())))
     if isinstance(value, type):

@@ -55,6 +55,10 @@ def write_whole(path: Path, text: str) -> None:
             draft.unlink(missing_ok=True)
 
 
+def remove(path: Path) -> None:
+    retry_while_in_use(lambda: path.unlink(missing_ok=True))
+
+
 def read_whole(path: Path) -> str:
     """The text of a file that `write_whole` may be replacing."""
     return retry_while_in_use(lambda: path.read_text(encoding="utf-8"))

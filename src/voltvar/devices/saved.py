@@ -15,6 +15,7 @@ from typing import BinaryIO, Literal, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
+from ..disk import remove, retry_while_in_use
 from ..errors import InputError
 
 FOLDER = "device-settings"  # beside the scenario
@@ -69,7 +70,7 @@ class SavedSettings:
                 stream.write(record.model_dump_json())
                 stream.flush()
                 os.fsync(stream.fileno())
-            draft.replace(self.path)
+            retry_while_in_use(lambda: draft.replace(self.path))
             if os.name == "posix":
                 folder = os.open(self.path.parent, os.O_RDONLY)
                 try:
@@ -79,7 +80,7 @@ class SavedSettings:
 
     def remove(self) -> None:
         with self._writing():
-            self.path.unlink(missing_ok=True)
+            remove(self.path)
 
     @contextmanager
     def held(self, wait_s: float) -> Iterator[None]:

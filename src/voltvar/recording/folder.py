@@ -12,7 +12,7 @@ from dataclasses import astuple
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ..disk import read_whole, write_whole, writing
+from ..disk import read_whole, remove, write_whole, writing
 from ..errors import InputError, RunError, describe_failure
 from ..optimizer.hourly.broadcast import Broadcast
 from .summary import FORMAT, RunSummary, Summary
@@ -99,7 +99,7 @@ def _store(folder: Path, keys: Mapping[str, Any]) -> None:
 
 
 def release_reserve(folder: Path) -> None:
-    (folder / _RESERVE).unlink(missing_ok=True)
+    remove(folder / _RESERVE)
 
 
 def read_summary(folder: Path) -> dict[str, Any]:

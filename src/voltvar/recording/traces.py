@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ..disk import writing
+from ..disk import retry_while_in_use, writing
 
 _CHUNK_VALUES = 1_000_000
 
@@ -79,6 +79,6 @@ def _write(path: Path, names: list[str], held: list[tuple[np.ndarray, np.ndarray
                 write_statistics=False,
                 store_schema=False,
             )
-            draft.replace(path)
+            retry_while_in_use(lambda: draft.replace(path))
         finally:
             draft.unlink(missing_ok=True)

@@ -13,7 +13,7 @@ from ..control.codes import PRESETS
 from ..control.curves import Curve
 from ..control.settings.resolve import inverter_configs
 from ..control.settings.table import read_settings
-from ..disk import write_whole, writing
+from ..disk import remove, write_whole, writing
 from ..errors import InputError, describe_failure, suggest
 from ..feeder.ders.layout import DerLayout
 from ..feeder.ders.table import DerColumns
@@ -286,7 +286,7 @@ class _Plan:
         """Make the tables and the summary from the finished parts."""
         with writing(folder):
             for table in CAPACITY_TABLES:
-                (folder / f"{table}.csv").unlink(missing_ok=True)
+                remove(folder / f"{table}.csv")
         figures, notes, scenario = {}, self._notes, self._study.scenario
         for number, strategy in enumerate(self.strategies):
             own = [parts[number, placement] for placement in range(len(self.placements))]

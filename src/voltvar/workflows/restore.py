@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from ..devices import require_extra
 from ..devices.registry import restore_device
 from ..devices.saved import unfinished
 from ..errors import InputError, RunError, VoltVarError
@@ -42,6 +43,7 @@ def restore(scenario: str | Path, *, overrides: Overrides = ()) -> list[str]:
             raise
     restored, failures = [], []
     for saved in left:
+        require_extra()
         try:
             if sentence := restore_device(saved, _GUARDIAN_WAIT_S):
                 restored.append(sentence)
