@@ -40,7 +40,7 @@ class FileForecast:
                 "load",
                 scenario.forecast.unit,
                 feeder.injections.load_kw.sum(),
-                len(feeder.injections.loads),
+                max(len(feeder.injections.loads), 1),
             ),
             self._read("pv", scenario.forecast.unit, feeder.ders.kva.sum(), 1),
         ]
@@ -107,7 +107,7 @@ class FileForecast:
         members = []
         for mean, spread, width in self._kinds:
             # The stated spread is that of the total, which independent parts would average out.
-            of_total = np.sqrt(self._correlation + (1 - self._correlation) / max(width, 1))
-            error = correlated(rng, (count, max(width, 1)), self._correlation) / of_total
+            of_total = np.sqrt(self._correlation + (1 - self._correlation) / width)
+            error = correlated(rng, (count, width), self._correlation) / of_total
             members.append(np.maximum(mean[rows, None] + spread[rows, None] * error, 0))
         return members[0], members[1]

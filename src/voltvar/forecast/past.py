@@ -111,9 +111,8 @@ class Past(ABC):
 
     def _expect(self, day: int, learnt_on: int) -> Climatology:
         usual, days = self._usual(day, learnt_on), self._days_before(learnt_on)
-        if np.ptp(days) == 0:  # what has never varied is a constant, and nothing else may happen
-            return replace(usual, low=days[0], high=days[0])
-        return usual
+        # What has never varied is a constant, and nothing else may happen.
+        return replace(usual, low=days[0], high=days[0]) if np.ptp(days) == 0 else usual
 
     @abstractmethod
     def _usual(self, day: int, learnt_on: int) -> Climatology:
@@ -129,9 +128,9 @@ class Past(ABC):
             **{key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
         )
         totals = np.concatenate([self._day(day) for day in days[: KEPT_DAYS + 1]])
-        scale = usual.scale[: len(totals)]
-        index = (totals - usual.offset[: len(totals)]) / scale
-        weight = np.where(np.isnan(index), 0, self._evidence(usual)[: len(totals)])
+        index = (totals - usual.offset[: len(totals)]) / usual.scale[: len(totals)]
+        # The lower the level, as at dawn, the less an index says of the weather.
+        weight = np.where(np.isnan(index), 0, usual.level[: len(totals)])
 
         def mean(values: np.ndarray, span_s: int) -> np.ndarray:
             sums = np.cumsum([weight * np.nan_to_num(values), weight], axis=1)
@@ -143,10 +142,6 @@ class Past(ABC):
         spread = np.sqrt(np.maximum(mean(index**2, 3600) - hour**2, 0))
         features = np.array([mean(index, 600), hour, mean(index, 6 * 3600), spread])
         return Window(days[0] * self.per_day, usual, index, features)
-
-    def _evidence(self, usual: Climatology) -> np.ndarray:
-        """How much each time's index says of the weather."""
-        return np.ones(len(usual.level))
 
 
 class PastPv(Past):
@@ -172,9 +167,6 @@ class PastPv(Past):
 
     def _total(self, series: np.ndarray) -> np.ndarray:
         return np.minimum(self.profile.expand(series), 1) @ self.weights
-
-    def _evidence(self, usual: Climatology) -> np.ndarray:
-        return usual.level
 
     def _usual(self, day: int, learnt_on: int) -> Climatology:
         if self.profile.clear_sky is not None:

@@ -7,10 +7,9 @@ from pydantic import Field, PrivateAttr, field_validator
 
 from ..clock import Timeline
 from .control import Control, CurveSettings, Protection
-from .design import Design
+from .design import Design, ForecastSettings
 from .federation import Device, Federation, Transmission
 from .feeder import Ders, FeederSettings, Switching
-from .forecast import ForecastSettings
 from .profiles import Files, ProfileSettings, Site
 from .run import Limits, OutputSettings, Time
 from .section import Section
