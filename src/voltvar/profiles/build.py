@@ -17,9 +17,8 @@ from .calendar import StudyClock, study_clock
 from .clouds import pv_under_clouds
 from .from_model.schedule import make_schedule
 from .from_model.shapes import from_shapes, pv_from_shapes
-from .irradiance import from_weather
-from .measured import from_power
-from .profile import Profile, Profiles
+from .measured import from_power, from_weather
+from .profile import Profile, Profiles, per_kw
 from .solar import ClearSky, Sun, find_arrays
 from .source import Source
 from .synthetic import Seasons, SyntheticLoads, SyntheticPv
@@ -59,7 +58,7 @@ def make_profiles(scenario: Scenario, feeder: Feeder, notes: Notes) -> Profiles:
     load = replace(load, scale=load.scale * factor)
     load_kvar = load_kvar and replace(load_kvar, scale=load_kvar.scale * factor)
     schedule = make_schedule(
-        scenario, feeder, clock.date, load=load, pv=pv, load_kvar=load_kvar, notes=notes
+        scenario, feeder, clock.date, load=load, load_kvar=load_kvar, notes=notes
     )
     return Profiles(load, pv, clock, schedule)
 
@@ -177,6 +176,5 @@ def _with_clear_sky(profile: Profile, scenario: Scenario, feeder: Feeder, sun: S
     """Measured power's clear sky is that of the array of each series' first DER."""
     arrays = find_arrays(scenario, feeder, sun.place)
     clear, first = ClearSky(sun, arrays), np.unique(profile.column, return_index=True)[1]
-    array, scale = arrays.of_der[first], profile.scale[first]
-    factor = np.divide(1, scale, out=np.zeros(len(scale)), where=scale > 0)
+    array, factor = arrays.of_der[first], per_kw(profile.scale[first].clip(0))
     return replace(profile, clear_sky=lambda time_s: clear(time_s)[:, array] * factor)

@@ -4,14 +4,22 @@ import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from ..errors import InputError, suggest
 from ..inputs.tables.containers import read_table
 from ..notes import listed
 from .source import Source
 
 _MOST_LISTED = 20
+_METER_HEADERS = (
+    "meter",
+    "meter_id",
+    "meter_number",
+    "meter_name",
+    "series",
+    "customer",
+    "nmi",
+    "id",
+)
 
 
 @dataclass(frozen=True)
@@ -20,16 +28,6 @@ class Match:
 
     series: list[tuple[int, ...]]
     shared: bool = False
-
-    def single(self, source: Source, names: list[str]) -> np.ndarray:
-        """Each element's one series, where neither a sum nor none makes sense."""
-        for name, own in zip(names, self.series, strict=True):
-            if len(own) != 1:
-                raise InputError(
-                    f"{source.path}: DER '{name}' has {len(own)} series of irradiance. "
-                    "Give it exactly one in profiles.pv_map."
-                )
-        return np.array([own[0] for own in self.series], dtype=np.intp)
 
 
 def match_series(source: Source, columns: list[int], names: list[str]) -> Match:
@@ -44,27 +42,24 @@ def match_series(source: Source, columns: list[int], names: list[str]) -> Match:
         (position[name],) if name in position else () for name in wanted
     ]
     partly = any(named) and (series.metered or source.scenario.profiles.unmetered != "refuse")
-    if source.setting("map"):
-        found = _from_map(source, position, wanted, named)
-    elif all(named) or partly:
-        found = named
-    elif len(headers) == 1 or kind in position:
-        return Match([(position.get(kind, 0),)] * len(names), shared=True)
-    elif path.is_dir() or not any(headers) or source.setting("columns"):
-        source.notes.info(
-            "data", f"The {len(headers)} series of {path.name} go to the {what}s in turn."
-        )
-        return Match([(index % len(headers),) for index in range(len(names))])
-    elif not any(named):
-        raise InputError(
-            f"{path}: none of its {'meters' if series.metered else 'columns'} "
-            f"({listed(labels, 6)}) is named '{kind}' or after a "
-            f"{what}, such as '{names[0]}'. Say whose each is in a table named by "
-            f'profiles.{kind}_map, or deal them out in turn with profiles.{kind}_columns = "*".'
-        )
-    else:
-        found = named
+    if not (source.setting("map") or all(named) or partly):
+        if len(headers) == 1 or kind in position:
+            return Match([(position.get(kind, 0),)] * len(names), shared=True)
+        if path.is_dir() or not any(headers) or source.setting("columns"):
+            source.notes.info(
+                "data", f"The {len(headers)} series of {path.name} go to the {what}s in turn."
+            )
+            return Match([(index % len(headers),) for index in range(len(names))])
+        if not any(named):
+            raise InputError(
+                f"{path}: none of its {'meters' if series.metered else 'columns'} "
+                f"({listed(labels, 6)}) is named '{kind}' or after a "
+                f"{what}, such as '{names[0]}'. Say whose each is in a table named by "
+                f"profiles.{kind}_map, or deal them out in turn with "
+                f'profiles.{kind}_columns = "*".'
+            )
 
+    found = _from_map(source, position, wanted, named) if source.setting("map") else named
     used = {index for own in found for index in own}
     spare = [label for index, label in enumerate(labels) if index not in used]
     missing = [name for name, own in zip(names, found, strict=True) if not own]
@@ -114,9 +109,7 @@ def _from_map(
     source.notes.extend(table.notes)
     owner = "load" if kind == "load" else "der"
     owner_col = table.find(owner, f"{owner}_name", f"{owner}_id", "element", kind, "name")
-    meter_col = table.find(
-        "meter", "meter_id", "meter_number", "meter_name", "series", "customer", "nmi", "id"
-    )
+    meter_col = table.find(*_METER_HEADERS)
     if meter_col is None and owner_col is not None and table.width == 2:
         meter_col = 1 - owner_col
     if meter_col is None or owner_col is None:

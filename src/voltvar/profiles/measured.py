@@ -1,19 +1,23 @@
-"""Load or PV from a file of power or energy."""
+"""Load or PV from a file of power, energy or weather."""
 
 import math
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from ..errors import InputError
+from ..feeder.model import Feeder
+from ..inputs.readings import OPTIONAL_QUANTITIES
 from ..inputs.units import KVAR_PER_UNIT, KW_PER_UNIT
+from .calendar import name_offset
 from .matching import Match, match_series
 from .profile import Profile, per_kw
-from .source import RowLookup, Source, hold, interpolate
+from .solar import ClearSky, RowCache, Sun, ac_power, dc_power, find_arrays
+from .source import Source
 
 # The most that a whole feeder's file may reach, in multiples of its nominal power.
 _PLAUSIBLE = {"pv": 3, "load": 50}
+RATED_W_M2 = 1000.0
 
 
 def from_power(
@@ -63,7 +67,7 @@ def from_power(
             f"nominal power. Set profiles.{kind}_unit to its true unit."
         )
     ceiling = tops if kind == "pv" else math.inf
-    profile = source.profile(_at(source, values), column, scale, used, ceiling)
+    profile = source.profile(values.__getitem__, column, scale, used, ceiling)
     if kind == "pv" or not series.columns_of("reactive"):
         return profile, None
     if not units <= KW_PER_UNIT.keys():
@@ -88,11 +92,6 @@ def _sums(
                 total += series.values[:, col] * factors.get(series.units[col] or "", 1.0)
         values[:, first : first + len(block)] = block.T
     return values
-
-
-def _at(source: Source, values: np.ndarray) -> RowLookup:
-    between = interpolate if source.series.end_s is None else hold
-    return partial(between, source.series.time_s, values.__getitem__)
 
 
 def _per_nominal_kw(
@@ -131,5 +130,74 @@ def _reactive(
     )
     values = _sums(source, groups, KVAR_PER_UNIT, spare=1)
     used = sorted({col for group in groups for col in group})
-    profile = source.profile(_at(source, values), active.column, shares, used)
+    profile = source.profile(values.__getitem__, active.column, shares, used)
     return replace(profile, scale=np.where(measured, shares, np.nan))
+
+
+def from_weather(source: Source, feeder: Feeder, sun: Sun | None, peaks: np.ndarray) -> Profile:
+    """`peaks` are the DERs' peak shares of kVA, which serve only where there is no site."""
+    series, path = source.series, source.path
+    light = [c for c, q in enumerate(series.quantities) if q not in OPTIONAL_QUANTITIES]
+    sensors = series.columns_of(series.quantities[0])
+    names = [der.name for der in feeder.ders]
+    matched = match_series(source, sensors, names).series
+    for name, own in zip(names, matched, strict=True):
+        if len(own) != 1:
+            raise InputError(
+                f"{path}: DER '{name}' has {len(own)} series of irradiance. "
+                "Give it exactly one in profiles.pv_map."
+            )
+    sensor = np.array([own[0] for own in matched], dtype=np.intp)
+    if sun is None:
+        if "beam" in series.quantities:
+            text = (
+                f"{path.name} has only DNI and DHI, which need a site. Set it and site.longitude."
+            )
+            raise InputError(source.scenario.problem("site.latitude", text))
+        source.notes.info(
+            "data",
+            f"Without a site, each DER gives its peak kW at {RATED_W_M2:,.0f} W/m2 of {path.name}, "
+            "and less in proportion. For tilt and heat, set site.latitude and site.longitude.",
+        )
+        values = np.maximum(series.values[:, sensors], 0) / RATED_W_M2
+        return source.profile(values.__getitem__, sensor, peaks, light, ceiling=values.max(axis=0))
+
+    arrays = find_arrays(source.scenario, feeder, sun.place, sensor)
+    if "poa" in series.quantities:
+        source.notes.info(
+            "data",
+            f"{path.name} gives the irradiance on one plane, which every array is taken to lie in.",
+        )
+    _check_daylight(source, sun)
+    weather = {q: series.values[:, series.columns_of(q)] for q in set(series.quantities)}
+
+    def ac_at_rows(rows: np.ndarray) -> np.ndarray:
+        rows = np.minimum(rows, len(series.time_s) - 1)
+        then = {quantity: values[rows] for quantity, values in weather.items()}
+        return ac_power(dc_power(sun, arrays, series.time_s[rows], then))
+
+    ac = RowCache(ac_at_rows, len(arrays.tilt))
+    return source.profile(
+        ac, arrays.of_der, np.ones(len(names)), light, ceiling=1.0, clear_sky=ClearSky(sun, arrays)
+    )
+
+
+def _check_daylight(source: Source, sun: Sun) -> None:
+    """Light while the sun is down shows a wrong clock or place."""
+    series = source.series
+    count = len(series.time_s)
+    rows = np.arange(count) if count < 3000 else np.random.default_rng(0).integers(0, count, 3000)
+    light = np.maximum(series.values[rows, 0] - 10, 0)
+    night = sun.position(series.time_s[rows])[0] > 93
+    share = light[night].sum() / max(light.sum(), 1)
+    if share < 0.005:
+        return
+    text = (
+        f"{source.path}: {share:.0%} of its light comes while the sun is down at latitude "
+        f"{sun.place.latitude:g}, longitude {sun.place.longitude:g}, on a clock of "
+        f"{name_offset(source.clock.utc_offset_s or 0)}. Check files.timezone, and that "
+        "site.longitude is negative in the west."
+    )
+    if share > 0.7:
+        raise InputError(text)
+    source.notes.info("data", text)

@@ -213,8 +213,11 @@ class ClearSky:
     """Each array's power under a cloudless sky, in shares of kVA, at any study time."""
 
     def __init__(self, sun: Sun, arrays: Arrays) -> None:
-        self._sun, self._arrays = sun, arrays
-        self._rows = RowCache(self._compute, len(arrays.tilt))
+        def at_rows(rows: np.ndarray) -> np.ndarray:
+            dc = dc_power(sun, arrays, rows * _CLEAR_SKY_STEP_S)
+            return np.where(dc * INVERTER_EFFICIENCY < 1, ac_power(dc), dc * INVERTER_EFFICIENCY)
+
+        self._rows = RowCache(at_rows, len(arrays.tilt))
 
     def __call__(self, time_s: np.ndarray) -> np.ndarray:
         return np.minimum(self.unclipped(time_s), 1)
@@ -225,7 +228,3 @@ class ClearSky:
         both = self._rows(np.r_[row, row + 1].astype(np.int64))
         low, high = both[: len(row)], both[len(row) :]
         return low + (high - low) * weight[:, None]
-
-    def _compute(self, rows: np.ndarray) -> np.ndarray:
-        dc = dc_power(self._sun, self._arrays, rows * _CLEAR_SKY_STEP_S)
-        return np.where(dc * INVERTER_EFFICIENCY < 1, ac_power(dc), dc * INVERTER_EFFICIENCY)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -64,14 +65,17 @@ class Source:
 
     def profile(
         self,
-        at: RowLookup,
+        rows: RowLookup,
         column: np.ndarray,
         scale: np.ndarray,
         used: list[int],
         ceiling: np.ndarray | float = math.inf,
         clear_sky: RowLookup | None = None,
     ) -> Profile:
-        """A profile that rests on the `used` columns of the series, which must cover the run."""
+        """A profile whose `rows`, one for each time of the series, rest on its `used` columns.
+
+        Those must cover the run.
+        """
         series = self.series
         first_s, last_s = self._cover(used)
         gaps = [(gap, col) for col in used for gap in self._gaps(col)]
@@ -82,7 +86,7 @@ class Source:
         # An interval's mean is known only at its end, and may be joined to the next by a line.
         lag_s = 0.0 if series.end_s is not None else float(np.min(series.ready_s - series.time_s))
         return Profile(
-            at,
+            partial(_interpolate if series.end_s is None else _hold, series.time_s, rows),
             column,
             scale,
             origin=self.path.name,
@@ -149,7 +153,7 @@ class Source:
         )
 
 
-def interpolate(known_s: np.ndarray, rows: RowLookup, time_s: np.ndarray) -> np.ndarray:
+def _interpolate(known_s: np.ndarray, rows: RowLookup, time_s: np.ndarray) -> np.ndarray:
     """Straight lines between the `rows` at `known_s`, and the nearest row beyond them."""
     if len(known_s) == 1:
         return rows(np.zeros(len(time_s), np.intp))
@@ -160,7 +164,7 @@ def interpolate(known_s: np.ndarray, rows: RowLookup, time_s: np.ndarray) -> np.
     return low + (high - low) * weight[:, None]
 
 
-def hold(known_s: np.ndarray, rows: RowLookup, time_s: np.ndarray) -> np.ndarray:
+def _hold(known_s: np.ndarray, rows: RowLookup, time_s: np.ndarray) -> np.ndarray:
     """The latest of the `rows` that begin at `known_s`."""
     latest = np.searchsorted(known_s, time_s + 1e-7, side="right") - 1
     return rows(np.maximum(latest, 0)).astype(float, copy=False)

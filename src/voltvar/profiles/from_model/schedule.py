@@ -15,8 +15,8 @@ from ...feeder.schedule import Schedule
 from ...notes import Notes, listed
 from ...scenario import Scenario
 from ..profile import Profile
-from .pv import PanelOutput
 from .series import ModelShapes, SeriesSet
+from .shapes import PanelOutput
 
 # Fills its own columns of the rows for some instants.
 _Part = Callable[[np.ndarray, np.ndarray], None]
@@ -30,7 +30,6 @@ def make_schedule(
     feeder: Feeder,
     date: datetime.date | None,
     load: Profile,
-    pv: Profile,
     load_kvar: Profile | None,
     notes: Notes,
 ) -> Schedule | None:
@@ -42,8 +41,8 @@ def make_schedule(
         The study's.
     date
         That of study time zero, if it has one.
-    load, pv
-        The final profiles.
+    load
+        The loads' final profile.
     load_kvar
         The loads' measured vars in kvar, with a scale of NaN for a load that has none.
     notes

@@ -109,7 +109,6 @@ class ModelShapes:
         return AlignedShape(full, self._read[full], offset_s)
 
     def _checked(self, name: str, shape: Shape) -> Shape:
-        problem = ""
         if not len(shape.values):
             problem = "has no values. Give npts, and give it before the values or their file."
         elif len(shape.time_s) != len(shape.values) or (np.diff(shape.time_s) < 0).any():
@@ -118,9 +117,9 @@ class ModelShapes:
             [shape.values, shape.values if shape.reactive is None else shape.reactive]
         ).all():
             problem = "holds a value that is no finite number. Correct it."
-        if problem:
-            raise InputError(f"{self._feeder.files[0]}: {name} {problem}")
-        return shape
+        else:
+            return shape
+        raise InputError(f"{self._feeder.files[0]}: {name} {problem}")
 
     def of_loads(self) -> list[AlignedShape | None]:
         return [
