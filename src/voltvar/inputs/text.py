@@ -104,8 +104,7 @@ def decode(data: bytes, path: Path, encoding: str | None = None) -> tuple[str, N
                 )
     # Files that were joined together keep a byte-order mark at each joint.
     text = text.rstrip("\x00").replace("\ufeff", "")
-    if "\r" in text:
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if "\x1a" in text or "\x00" in text:
         text = text.rstrip("\x00\x1a\n ") + "\n"
     sample = text[:4096]

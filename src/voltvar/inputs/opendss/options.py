@@ -63,7 +63,5 @@ WITHOUT_EFFECT = _words("""
 
 def shape_mode(value: str) -> str:
     """The kind of shape that a lower-case `mode` or `loadshapeclass` follows, or ""."""
-    for kind, spelling in (("daily", "da|d$|peak"), ("yearly", "y"), ("duty", "du")):
-        if re.match(spelling, value):
-            return kind
-    return ""
+    spellings = {"daily": "da|d$|peak", "yearly": "y", "duty": "du"}
+    return next((kind for kind, words in spellings.items() if re.match(words, value)), "")

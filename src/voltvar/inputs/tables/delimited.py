@@ -244,9 +244,8 @@ def _commas_are_decimal(sample: list[str], data: list[str], decimal: str | None)
     above = sample[first - 1] if first else ""
     if not words or "," in above or not all(map(number.fullmatch, words)):
         return False
-    if decimal == "," or not all("," in line for line in data):
-        return True
-    if len(data[0].split()) > 1 or len(above.split()) == 1:
+    spaced = len(data[0].split()) > 1 or len(above.split()) == 1
+    if decimal == "," or spaced or not all("," in line for line in data):
         return True
     starts = [parse_number(word, ",") or 0.0 for word in (w.split(",")[0] for w in words)]
     # What always rises before the comma is a time column.

@@ -63,11 +63,8 @@ def _whole_lines(path: Path, encoding: str | None) -> Iterator[bytes]:
             while more := wide.read(size).encode() if wide else raw.read(size):
                 left += more
                 mark = b"\n" if b"\n" in left else b"\r"
-                if size == short and left.count(mark) < _HEAD_LINES + 2:
-                    cut = 0
-                else:
-                    cut = left.rfind(mark, 0, -1 if size == short else -short // 8) + 1
-                if cut:
+                cut = left.rfind(mark, 0, -1 if size == short else -short // 8) + 1
+                if cut and (size != short or left.count(mark) >= _HEAD_LINES + 2):
                     yield left[:cut]
                     size, left = PIECE_BYTES, left[cut:]
                 elif len(left) > _LONGEST_LINE_BYTES:

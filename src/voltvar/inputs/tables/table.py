@@ -69,7 +69,7 @@ class Table:
     def find(self, *aliases: str) -> int | None:
         """Return the column named by the first alias that names one, or None."""
         for alias in aliases:
-            found = self._by_name.get(fold(alias), [])
+            found = [col for col, name in enumerate(self.names) if fold(name) == fold(alias)]
             if len(found) > 1:
                 columns = listed((f"{col + 1} ('{self.names[col]}')" for col in found), len(found))
                 raise InputError(
@@ -163,10 +163,6 @@ class Table:
 
     def label(self, col: int) -> str:
         return f"'{self.names[col]}'" if self.headers[col] else str(col + 1)
-
-    @cached_property
-    def _by_name(self) -> dict[str, list[int]]:
-        return positions(map(fold, self.names))
 
     @cached_property
     def _table_marks(self) -> set[str]:

@@ -236,11 +236,9 @@ def read_station(table: Table) -> Station:
     if {"date(mm/dd/yyyy)", "time(hh:mm)"} <= {name.replace(" ", "") for name in names}:
         return _tmy3_station(table, above)
     stated: dict[str, str] = {}
-    for cells in above:
-        if cells:
-            label, colon, rest = cells[0].partition(":")
-            following = cells[1] if len(cells) > 1 else ""
-            stated[label.strip().lower()] = rest.strip() if colon and rest.strip() else following
+    for first, *others in filter(None, above):
+        label, _, rest = first.partition(":")
+        stated[label.strip().lower()] = rest.strip() or next(iter(others), "")
     for labels, cells in zip(table.preamble, table.preamble[1:], strict=False):
         if {"latitude", "longitude"} <= {label.lower() for label in labels}:  # NSRDB and SAM
             stated = {label.lower(): cell for label, cell in zip(labels, cells, strict=False)}
