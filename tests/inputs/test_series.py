@@ -58,9 +58,9 @@ def test_bad_series_name_the_cure(read, content, options, message):
 def test_short_gaps_are_filled_and_long_ones_listed(read):
     series = read("time_s,pv\n0,0\n60,\n120,4\n180,-9999\n240,8\n9000,1\n9060,1\n")
     assert series.values[:, 0].tolist() == [0, 2, 4, 6, 8, 1, 1]
-    assert series.gaps == [(240, 9000)]
-    assert read("time_h,pv\n0,1\n1,\n2,1\n3,1\n").gaps == [(0, 7200)]
-    assert read("time_h,pv\n0,1\n3,1\n6,1\n").gaps == []
+    assert series.column_gaps == [[(240, 9000)]]
+    assert read("time_h,pv\n0,1\n1,\n2,1\n3,1\n").column_gaps == [[(0, 7200)]]
+    assert read("time_h,pv\n0,1\n3,1\n6,1\n").column_gaps == [[]]
 
 
 @pytest.mark.parametrize(("count", "step_s"), [(24, 3600), (97, 900), (1440, 60), (8760, 3600)])
@@ -137,4 +137,4 @@ def test_damaged_files_give_a_series_or_a_message(read):
 def test_reference_profiles(reference_data, name, shape, start_s, step_s):
     series = read_series(reference_data / name)
     assert (series.values.shape, series.time_s[0], series.step_s) == (shape, start_s, step_s)
-    assert series.gaps == []
+    assert not any(series.column_gaps)

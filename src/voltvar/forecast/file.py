@@ -101,8 +101,7 @@ class FileForecast:
     def __call__(
         self, issued_s: float, start_s: float, end_s: float, count: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        at = np.searchsorted(self._time_s, rng.uniform(start_s, end_s, count), side="right") - 1
-        at = np.maximum(at, 0)
+        at = np.searchsorted(self._time_s[1:], rng.uniform(start_s, end_s, count), side="right")
         rows = self._order[self._first[at] + rng.integers(0, self._rows[at])]
         members = []
         for mean, spread, width in self._kinds:

@@ -119,8 +119,7 @@ class Analogs:
         """The past instants most like `now`, of those with `last - now` known steps after them."""
         past, like, level = self.past, self._weights, window.climatology.level
         stride, ahead = _CANDIDATE_S // past.step_s, (first + last) // 2 - now
-        oldest = now - KEPT_DAYS * past.per_day
-        times = np.arange(oldest, now - max(last - now, 0) + 1, stride)
+        times = np.arange(now - KEPT_DAYS * past.per_day, now - max(last - now, 0) + 1, stride)
         times = times[np.isfinite(window.index[times + last - now] + window.index[times])]
         weather = (window.features[:, times] - window.features[:, [now]]) ** 2
         distance = np.square(like.weather) @ weather

@@ -84,8 +84,7 @@ class Past(ABC):
         return values + short[:, None] * sizes * np.where(self.weights < 0, -1, 1)
 
     def _pattern(self, source_s: np.ndarray, time_s: np.ndarray) -> np.ndarray:
-        known = source_s >= self.profile.first_s
-        return self.profile(source_s) * known[:, None]
+        return self.profile(source_s) * (source_s >= self.profile.first_s)[:, None]
 
     def _times(self, day: int) -> np.ndarray:
         return (day * self.per_day + np.arange(self.per_day)) * float(self.step_s)

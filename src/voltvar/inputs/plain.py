@@ -101,10 +101,9 @@ def _bare_times(table: Table, step_s: float | None, key: str) -> Times:
 
 def implied_step_s(count: int) -> int | None:
     """Return the usual step at which this many rows make exactly a day or a year."""
-    for step_s in _YEAR_STEPS_S:
-        if count * step_s / 3600 in _YEAR_HOURS:
-            return step_s
-    return next((step_s for step_s in _DAY_STEPS_S if count - DAY_S // step_s in (0, 1)), None)
+    years = [step_s for step_s in _YEAR_STEPS_S if count * step_s / 3600 in _YEAR_HOURS]
+    days = [step_s for step_s in _DAY_STEPS_S if count - DAY_S // step_s in (0, 1)]
+    return next(iter(years + days), None)
 
 
 def value_columns(table: Table, time_columns: list[int], request: Request) -> list[int]:

@@ -139,10 +139,6 @@ class Series(AlignedReadings):
         return [channel.quantity for channel in self.channels]
 
     @property
-    def gaps(self) -> list[Span]:
-        return merge_spans([gap for own in self.column_gaps for gap in own])
-
-    @property
     def is_weather(self) -> bool:
         return "power" not in self.quantities
 

@@ -1,7 +1,6 @@
 """Load or PV from a file of power, energy or weather."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -130,8 +129,8 @@ def _reactive(
     )
     values = _sums(source, groups, KVAR_PER_UNIT, spare=1)
     used = sorted({col for group in groups for col in group})
-    profile = source.profile(values.__getitem__, active.column, shares, used)
-    return replace(profile, scale=np.where(measured, shares, np.nan))
+    scale = np.where(measured, shares, np.nan)
+    return source.profile(values.__getitem__, active.column, scale, used)
 
 
 def from_weather(source: Source, feeder: Feeder, sun: Sun | None, peaks: np.ndarray) -> Profile:

@@ -147,7 +147,7 @@ def test_meters_are_never_merged(read, header, late):
     )
     series = read(f"{header}\n{body}" if header else body, unit="kW")
     assert series.names == ["north", "south"]
-    assert (series.values == [2, 8]).all() and not series.gaps
+    assert (series.values == [2, 8]).all() and not any(series.column_gaps)
 
 
 @pytest.mark.parametrize(
@@ -264,9 +264,9 @@ def test_gaps_are_listed_or_filled_from_the_day_before(read):
         for i, t in enumerate(stamps)
         if not (30 <= i < 40 or (meter == "b" and i == 50))
     )
-    assert read(text).gaps == [(30 * 3600, 40 * 3600)]
+    assert read(text).column_gaps == [[(30 * 3600, 40 * 3600)]] * 2
     series = read(text, fill_gaps_s=86400)
-    assert not series.gaps
+    assert not any(series.column_gaps)
     assert kw_at(series, [29, 30, 39, 40, 50], "b").tolist() == [105, 6, 15, 116, 202]
 
 

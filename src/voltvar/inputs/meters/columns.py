@@ -290,8 +290,7 @@ def _describe(col: int, header: str, known: set[str], keyed: bool) -> ValueColum
     stem, unit = split_meter_unit(header)
     if stem.lower().removeprefix("load.").removeprefix("pv.") in known:
         return ValueColumn(col, "", stem, unit) if keyed else ValueColumn(col, stem, "", unit)
-    words = words_of(stem)
-    measure = [word for word in words if _MEASURE.fullmatch(word)]
+    measure = [word for word in words_of(stem) if _MEASURE.fullmatch(word)]
     owner = stem
     for word in measure:
         owner = re.sub(rf"(?i:{word})(?![a-z])", "", owner, count=1)

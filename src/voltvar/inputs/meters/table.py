@@ -186,9 +186,8 @@ def _channels(
 
 
 def _key_parts(cells: Cells, columns: MeterColumns) -> tuple[str, str, str]:
-    by_column = dict(zip(columns.keys, cells, strict=True))
     meter, category, unit = (
-        "" if col is None else by_column[col]
+        "" if col is None else cells[columns.keys.index(col)]
         for col in (columns.meter, columns.category, columns.unit)
     )
     # A spreadsheet may give a meter's number a decimal point.

@@ -232,8 +232,7 @@ def _numbered_timing(days: Times, table: Table, request: Request) -> Times:
     from_one = (
         ending or (request.stamps == "end") or (number.min() > 0 and number.max() in _PER_DAY)
     )
-    hourly = header.startswith(("hour", "hr", "h", "stunde")) and header != "halfhour"
-    if hourly:
+    if header.startswith(("h", "stunde")) and header != "halfhour":
         step_s = _HOUR_S
         if not from_one and not request.stamps and number.min() > 0 and "beg" not in header:
             table.notes.info(
@@ -250,8 +249,7 @@ def _numbered_timing(days: Times, table: Table, request: Request) -> Times:
                 f"counted to {number.max():g}. Set {request.key}_step to their length."
             )
         step_s = request.step_s or DAY_S / count
-    start_s = days.time_s + (number - from_one) * step_s
-    return _on_the_clock(days, start_s, step_s, table, request)
+    return _on_the_clock(days, days.time_s + (number - from_one) * step_s, step_s, table, request)
 
 
 def _slot_timing(days: Times, columns: TimeColumns, head: Table, request: Request) -> Times:

@@ -29,8 +29,7 @@ def into_one_year(wall_s: np.ndarray) -> np.ndarray:
     """The same months, days and times of day in one year, as seconds since 1970."""
     month, into_month_s = _months(wall_s)
     leap_day = ((month == 1) & (into_month_s > 28 * DAY_S)).any()
-    year = LEAP_YEAR if leap_day else PLAIN_YEAR
-    moved_s = _in_year_s(wall_s, year)
+    moved_s = _in_year_s(wall_s, LEAP_YEAR if leap_day else PLAIN_YEAR)
     # 24:00 on 31 December closes the year, if that is where the file has it.
     new_year = np.flatnonzero((month == 0) & (into_month_s == 0))
     for row in new_year[(new_year > 0) & (month[new_year - 1] == 11)]:

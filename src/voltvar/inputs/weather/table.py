@@ -74,13 +74,12 @@ def read_weather(table: Table, request: Request, station: Station | None = None)
     if system and system[0] in chosen and _is_feeders_pv(table, request, station, has_light, notes):
         name, unit = split_meter_unit(table.names[system[0]])
         columns, channels = system, [Channel(name, unit or "W")]
-    else:
-        quantities = _weather_columns(table, request, chosen, system)
-        if not quantities:
-            return None
+    elif quantities := _weather_columns(table, request, chosen, system):
         columns = list(quantities)
         names = [re.sub(r"\s*[(\[][^)\]]{3,}.*", "", name) for name in table.headers]
         channels = [Channel(names[col], None, quantity) for col, quantity in quantities.items()]
+    else:
+        return None
 
     fixed = station.utc_offset_s is not None or station.typical
     times = table_times(table, replace(request, timezone=None) if fixed else request)

@@ -132,8 +132,7 @@ def _note_replaced_loads(feeder: Feeder, notes: Notes) -> None:
 def _generators(feeder: Feeder, shapes: ModelShapes) -> _Part | None:
     series, terms, columns = SeriesSet(), [], feeder.injections.schedule_columns
     for index, plant in enumerate(feeder.injections.plants):
-        one = shapes.followed(plant.shapes) if plant.name == plant.element else None
-        if one is None:
+        if plant.name != plant.element or not (one := shapes.followed(plant.shapes)):
             continue
         shape = one.shape
         kw, kvar = (1, 1) if shape.actual else (plant.kw, plant.kvar)
