@@ -48,11 +48,16 @@ def _spread(found: dict[str, CapacityDistribution]) -> TextTable:
         for name, own in found.items()
     ]
     header = ["Strategy", *_COLUMNS.values(), "Median, of peak load"]
-    caption = (
-        "The PV that can be added, over the placements. The least is safe in all that were "
-        "tried; the most needs the right sites. This table is also in headline.csv."
+    return TextTable(
+        "headline",
+        "",
+        header=header,
+        rows=rows,
+        caption="The PV that can be added, over the placements. The least is safe in all that were "
+        "tried; the most needs the right sites. This table is also in headline.csv.",
+        numbers=True,
+        faults=(),
     )
-    return TextTable("headline", "", header, rows, caption, numbers=True, faults=())
 
 
 def _binding(capacities: pd.DataFrame) -> TextTable:
@@ -78,10 +83,14 @@ def _distribution(capacities: pd.DataFrame) -> Chart | None:
         style = strategy, COLOURS[i % len(COLOURS)], DASHES[i % len(DASHES)], 2
         series.append(Marks("hosting_percent", sizes_kw, hosting, "steps", *style, run=strategy))
     panel = Subplot("", Axis("Added PV (kW)", "pv_kw"), Axis("Placements that host it (%)"), series)
-    caption = (
-        "For each amount of PV, the share of the random placements in which no limit has bound."
+    return Chart(
+        "capacity",
+        "Hosting capacity",
+        caption="For each amount of PV, the share of the random placements in which no limit has "
+        "bound.",
+        panels=[panel],
+        height=300,
     )
-    return Chart("capacity", "Hosting capacity", caption, [panel], height=300)
 
 
 def _against_size(

@@ -121,12 +121,16 @@ def headline_table(figures: pd.DataFrame) -> TextTable:
             rows.append([label, *("–" if pd.isna(x) else form(x) for x in figures[key])])
     if len(figures) > _MOST_COLUMNS:
         rows = [list(row) for row in zip(*rows, strict=True)]
-    caption = (
-        "A step is in violation if any voltage is outside the limits. ε, the accepted risk, bounds "
-        "something narrower: the time that one node-phase spends past one limit, in the worst hour "
-        "of the day of any month. This table is also in headline.csv."
+    return TextTable(
+        "headline",
+        "",
+        header=rows[0],
+        rows=rows[1:],
+        caption="A step is in violation if any voltage is outside the limits. ε, the accepted "
+        "risk, bounds something narrower: the time that one node-phase spends past one limit, in "
+        "the worst hour of the day of any month. This table is also in headline.csv.",
+        numbers=True,
     )
-    return TextTable("headline", "", rows[0], rows[1:], caption, numbers=True)
 
 
 def _limit_rows(run: Run) -> Iterator[tuple[str, ...]]:
@@ -168,8 +172,13 @@ def limits_table(run: Run, runs: Sequence[Run]) -> TextTable:
     else:
         caption = "ANSI C84.1 and EN 50160 are judged on 10-minute means, and this run has none."
     title = "Other limits" + f", under {run.label}" * (len(runs) > 1)
-    header = "Limit", "Met", "Worst", "Where", "When"
-    return TextTable("limits", title, header, list(_limit_rows(run)), caption)
+    return TextTable(
+        "limits",
+        title,
+        header=("Limit", "Met", "Worst", "Where", "When"),
+        rows=list(_limit_rows(run)),
+        caption=caption,
+    )
 
 
 def events_table(runs: Sequence[Run]) -> TextTable:
@@ -185,9 +194,14 @@ def events_table(runs: Sequence[Run]) -> TextTable:
             for (time_s, event, detail), group in islice(groups, _MOST_EVENTS - len(rows))
         ]
     more = f"{total - len(rows):,} more rows, and all trips" if total > len(rows) else "Trips"
-    caption = f"{more} and tap changes are in each run's events.csv."
-    header = "Run", "Time", "Event", "Where", "Detail"
-    return TextTable("events", "", header, rows, caption, faults=("fault",))
+    return TextTable(
+        "events",
+        "",
+        header=("Run", "Time", "Event", "Where", "Detail"),
+        rows=rows,
+        caption=f"{more} and tap changes are in each run's events.csv.",
+        faults=("fault",),
+    )
 
 
 def gains_table(runs: Sequence[Run]) -> TextTable:
@@ -205,5 +219,10 @@ def gains_table(runs: Sequence[Run]) -> TextTable:
         if len(run.table("gains")) < LEAST_PERIODS
         for row in run.table("gains").itertuples()
     ]
-    header = "Run", "From", "Status", "η", "α", "s", "Band (pu)", "Predicted risk"
-    return TextTable("designs", "Gain schedule", header, rows, faults=("infeasible",))
+    return TextTable(
+        "designs",
+        "Gain schedule",
+        header=("Run", "From", "Status", "η", "α", "s", "Band (pu)", "Predicted risk"),
+        rows=rows,
+        faults=("infeasible",),
+    )

@@ -89,9 +89,13 @@ def _failures(result: Result, dated: bool) -> TextTable:
     table["cause"] = table.cause.mask(table.cause == table.cause.shift(fill_value=""), "As above.")
     rows = [_failure_cells(row, dated) for row in table.head(_MOST_ROWS).itertuples()]
     caption = f"The worst {len(rows)} of the {len(table):,} in failures.csv."
-    header = "Limit", "Where", "When", "Worst", "Allowed", "Why"
-    title = "Where the best settings fail"
-    return TextTable("failures", title, header, rows, caption if len(table) > len(rows) else "")
+    return TextTable(
+        "failures",
+        "Where the best settings fail",
+        header=("Limit", "Where", "When", "Worst", "Allowed", "Why"),
+        rows=rows,
+        caption=caption if len(table) > len(rows) else "",
+    )
 
 
 def _days(result: Result, tuned: Run, independent: bool) -> Chart | None:
@@ -111,10 +115,16 @@ def _days(result: Result, tuned: Run, independent: bool) -> Chart | None:
         y = Axis("Voltage (pu)", limits=span(limit, days[name], margin=0.1))
         words = f"{label.title()} voltage of each day"
         panels.append(Subplot(words, Axis("", "day", "day"), y, series, [Rule(limit)]))
-    caption = (
-        "The tuned settings, day by day. Only days that the design did not see can confirm it."
+    return Chart(
+        "days",
+        "Seen and unseen days",
+        caption="The tuned settings, day by day. Only days that the design did not see can "
+        "confirm it.",
+        panels=panels,
+        columns=2,
+        height=230,
+        table=days,
     )
-    return Chart("days", "Seen and unseen days", caption, panels, columns=2, height=230, table=days)
 
 
 def _proof(result: Result, days: list[SteppedDay]) -> Chart | None:

@@ -38,9 +38,15 @@ def energy(runs: Sequence[Run]) -> Chart | None:
         for key, label in _ENERGIES.items()
         if data[key].max() > 1e-4
     ]
-    caption = "Losses include transformers. Curtailment includes what tripped DERs did not deliver."
     return Chart(
-        "energy", "Energy", caption, panels, len(panels), height=60 + 28 * len(runs), table=data
+        "energy",
+        "Energy",
+        caption="Losses include transformers. Curtailment includes what tripped DERs did not "
+        "deliver.",
+        panels=panels,
+        columns=len(panels),
+        height=60 + 28 * len(runs),
+        table=data,
     )
 
 
@@ -135,5 +141,12 @@ def effort(runs: Sequence[Run]) -> Chart:
             panels.append(
                 Subplot("", Axis(runs[0].topology.distance_label, "distance"), y_axis, series)
             )
-    caption = "Who does the work, with a dot for each DER. Those far from the source often do most."
-    return Chart("effort", "Effort and curtailment per DER", caption, panels, len(panels), 260)
+    return Chart(
+        "effort",
+        "Effort and curtailment per DER",
+        caption="Who does the work, with a dot for each DER. Those far from the source often do "
+        "most.",
+        panels=panels,
+        columns=len(panels),
+        height=260,
+    )

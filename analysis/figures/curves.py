@@ -181,8 +181,12 @@ def volt_var(runs: Sequence[Run], buses: list[str]) -> Chart:
 def volt_watt(runs: Sequence[Run], buses: list[str]) -> Chart:
     shown = [r for r in runs if any(_corners(d, _WATTS) for d in r.network.ders.values())]
     panels = _panels(runs, [run for run in shown if run.summary.curtailed_kwh > 0], buses, _WATTS)
-    caption = (
-        "Active power against voltage. The Volt/Watt curve is a ceiling, so it curtails only "
-        "where points lie on it."
+    return Chart(
+        "volt_watt",
+        "Volt/Watt",
+        caption="Active power against voltage. The Volt/Watt curve is a ceiling, so it curtails "
+        "only where points lie on it.",
+        panels=panels,
+        columns=_columns(panels),
+        height=260,
     )
-    return Chart("volt_watt", "Volt/Watt", caption, panels, _columns(panels), 260)

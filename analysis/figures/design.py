@@ -67,11 +67,14 @@ def gain_schedule(runs: Sequence[Run]) -> Chart | None:
         if names == ("eta",):
             series += [cross for run in runs for cross in _infeasible(run, run.table("gains").eta)]
         panels.append(Subplot("", TIME, y, series))
-    caption = (
-        "One broadcast per period. A smaller s = (1 - η) α / η is a steeper curve. It is "
-        "left out where no control is needed."
+    return Chart(
+        "gains",
+        "Gain schedule",
+        caption="One broadcast per period. A smaller s = (1 - η) α / η is a steeper curve. It is "
+        "left out where no control is needed.",
+        panels=panels,
+        height=140,
     )
-    return Chart("gains", "Gain schedule", caption, panels, height=140)
 
 
 def promised_risk(designed: Sequence[Run], runs: Sequence[Run]) -> Chart:
@@ -98,9 +101,13 @@ def promised_risk(designed: Sequence[Run], runs: Sequence[Run]) -> Chart:
         y = Axis("Risk (%)", limits=span(0, allowed, *(s.y for s in series)))
         series += _infeasible(run, allowed)
         panels.append(Subplot(title(run, runs), TIME, y, series, [Rule(allowed, "ε")]))
-    caption = (
-        "The share of each forecast interval that the worst node-phase spent past one limit (with "
-        "a joint constraint: that any did), against what the design promised. ε bounds this on "
-        "average, so a single unlucky interval can pass it."
+    return Chart(
+        "risk",
+        "Promised and realised risk",
+        caption="The share of each forecast interval that the worst node-phase spent past one "
+        "limit (with a joint constraint: that any did), against what the design promised. ε "
+        "bounds this on average, so a single unlucky interval can pass it.",
+        panels=panels,
+        columns=1,
+        height=190,
     )
-    return Chart("risk", "Promised and realised risk", caption, panels, 1, 190)

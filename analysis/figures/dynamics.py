@@ -106,12 +106,17 @@ def oscillation(found: Sequence[DetailWindow]) -> Chart | None:
     if not found:
         return None
     worst = max(found, key=lambda window: window.scores.sum())
-    caption = (
-        f"Two DER phases under {worst.run.label}, where q goes back and forth the most among the "
-        f"stretches recorded at every step: by up to {percent(worst.scores.max())} of the rating, "
-        f"or {amount((worst.scores * _ratings_kva(worst.run)).max())} kvar, in a step."
+    return Chart(
+        "oscillation",
+        "A swing, step by step",
+        caption=f"Two DER phases under {worst.run.label}, where q goes back and forth the most "
+        f"among the stretches recorded at every step: by up to {percent(worst.scores.max())} of "
+        f"the rating, or {amount((worst.scores * _ratings_kva(worst.run)).max())} kvar, in a "
+        "step.",
+        panels=_panels(worst),
+        columns=2,
+        height=230,
     )
-    return Chart("oscillation", "A swing, step by step", caption, _panels(worst), 2, 230)
 
 
 def gain_transient(run: Run) -> Chart | None:
@@ -124,5 +129,12 @@ def gain_transient(run: Run) -> Chart | None:
                 best = DetailWindow(run, window.copy(), start_s, scores)
     if best is None:
         return None
-    caption = f"Two DER phases at every step, around the new gains that moved q most ({run.label})."
-    return Chart("transient", "The response to new gains", caption, _panels(best), 2, 230)
+    return Chart(
+        "transient",
+        "The response to new gains",
+        caption="Two DER phases at every step, around the new gains that moved q most "
+        f"({run.label}).",
+        panels=_panels(best),
+        columns=2,
+        height=230,
+    )

@@ -125,11 +125,15 @@ def voltage_map(run: Run, runs: Sequence[Run]) -> Chart | None:
         scale = voltage_scale(run.limits, nodes[["v_min_pu", "v_max_pu"]])
         panels.append(Subplot(f"{label.title()} voltage", *_map_axes(run), series, scale=scale))
     when = "any step" if len(run.table("nodes")) else "the traced instants"
-    caption = (
-        f"{_where(run, runs)} Each bus has the colour of its most extreme phase at {when}."
-        " Red and violet are outside the limits."
+    return Chart(
+        "network",
+        "Worst voltage on the map",
+        caption=f"{_where(run, runs)} Each bus has the colour of its most extreme phase at {when}."
+        " Red and violet are outside the limits.",
+        panels=panels,
+        columns=2,
+        height=_height(run, 440),
     )
-    return Chart("network", "Worst voltage on the map", caption, panels, 2, _height(run, 440))
 
 
 def loading_map(run: Run, runs: Sequence[Run]) -> Chart | None:
@@ -212,8 +216,12 @@ def voltage_profile(runs: Sequence[Run]) -> Chart:
             y = Axis("Voltage (pu)", limits=limits)
             words = title(run, runs, f"{label} voltage")
             panels.append(Subplot(words, x, y, _profile(run, name, sign), [Rule(run.limits[side])]))
-    caption = (
-        "Each node's own highest and lowest voltage, so not all are from the same instant. "
-        "Lines follow the branches. Balanced phases lie on top of each other."
+    return Chart(
+        "profile",
+        "Voltage against distance",
+        caption="Each node's own highest and lowest voltage, so not all are from the same instant. "
+        "Lines follow the branches. Balanced phases lie on top of each other.",
+        panels=panels,
+        columns=2,
+        height=280,
     )
-    return Chart("profile", "Voltage against distance", caption, panels, 2, 280)

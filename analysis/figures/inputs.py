@@ -72,8 +72,12 @@ def forecast_coverage(run: Run) -> Chart | None:
             Marks("realised", realised.index, realised, label="realised", colour=BLACK, width=0.8),
         ]
         panels.append(Subplot("", TIME, Axis(f"Total {label} (kW)"), series))
-    caption = (
-        f"The central 90 % of the {run.scenario['forecast']['model']} forecast held what happened "
-        f"{' and '.join(shares)}, leaving out intervals with no power."
+    return Chart(
+        "forecast",
+        "Forecast coverage",
+        caption=f"The central 90 % of the {run.scenario['forecast']['model']} forecast held what "
+        f"happened {' and '.join(shares)}, leaving out intervals with no power.",
+        panels=panels,
+        height=190,
+        table=forecasts,
     )
-    return Chart("forecast", "Forecast coverage", caption, panels, height=190, table=forecasts)

@@ -122,11 +122,15 @@ def day_by_hour(runs: Sequence[Run]) -> Chart | None:
         panels.append(
             Subplot(title(run, runs, f"{label} voltage"), days, hours, cells, scale=scale)
         )
-    caption = (
-        "The feeder's most extreme voltage in each hour of each day. Red and violet hours "
-        "had a step outside the limits."
+    return Chart(
+        "day_by_hour",
+        "Day by hour",
+        caption="The feeder's most extreme voltage in each hour of each day. Red and violet hours "
+        "had a step outside the limits.",
+        panels=panels,
+        columns=2 if long[1:] else 1,
+        height=220,
     )
-    return Chart("day_by_hour", "Day by hour", caption, panels, 2 if long[1:] else 1, 220)
 
 
 def _of_phase(run: Run, point: str, column: str, line: pd.Series) -> Marks:
@@ -213,11 +217,15 @@ def distributions(runs: Sequence[Run], hours: Sequence[float]) -> Chart | None:
             volts = Axis("Voltage (pu)", "v_pu", limits=span(limit, *(s.x for s in series)))
             words = f"{label.title()} voltage, {when}"
             panels.append(Subplot(words, volts, shares, series, [Rule(limit, upright=True)]))
-    caption = (
-        "Cumulative distributions of the feeder's lowest and highest voltage at each step. "
-        "Add an hour of its own with `voltvar report --hour`."
+    return Chart(
+        "voltage_cdf",
+        "Voltage distributions",
+        caption="Cumulative distributions of the feeder's lowest and highest voltage at each step. "
+        "Add an hour of its own with `voltvar report --hour`.",
+        panels=panels,
+        columns=2,
+        height=230,
     )
-    return Chart("voltage_cdf", "Voltage distributions", caption, panels, 2, 230)
 
 
 def violation_durations(runs: Sequence[Run]) -> Chart | None:
