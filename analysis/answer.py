@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 from ..clock import DAY_S
 from ..notes import Notes, listed
-from ..recording.summary import ClauseResult
+from ..recording import ClauseResult
 from .judgement import Judgement
 from .page import Answer
 from .runs import Run

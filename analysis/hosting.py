@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..notes import listed
-from ..recording.capacity import CapacityDistribution, CapacitySummary
+from ..recording import CapacityDistribution, CapacitySummary
 from ..recording.folder import read_finished
 from .charts import (
     BLUE,

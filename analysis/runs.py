@@ -16,9 +16,8 @@ import pandas as pd
 from ..clock import DAY_S, parse_clock
 from ..control.settings.strategies import strategy_name
 from ..errors import InputError
+from ..recording import FORMAT, NetworkRecord, RunSummary, YardstickSummary
 from ..recording.folder import COMPARISON, read_as
-from ..recording.network import NetworkRecord
-from ..recording.summary import FORMAT, RunSummary, YardstickSummary
 from .charts import COLOURS, DASHES, Marks, Style
 from .reduction import Extremes, thin
 from .result import Result, chunks

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..recording.network import NetworkRecord
+from ..recording import NetworkRecord
 
 Place = tuple[float, float]
 _LEAST_MAPPED = 0.25  # the share of buses that need coordinates, for a drawing to scale

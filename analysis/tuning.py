@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 
 from ..notes import listed
+from ..recording import SteppedDay, TuneSummary
 from ..recording.folder import read_as, read_finished
-from ..recording.tuning import SteppedDay, TuneSummary
 from . import answer
 from .charts import BLUE, PALE, Axis, Chart, Marks, Rule, Subplot, span
 from .figures import voltage

@@ -16,8 +16,7 @@ from typing import Any
 import helics as h
 
 from ..errors import RunError
-from ..scenario import Scenario
-from ..scenario.federation import Transmission
+from ..scenario import Scenario, Transmission
 from .runtime.stand_in import listen
 from .transmission import TransmissionPeer, Voltage
 from .wire import raw

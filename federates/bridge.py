@@ -14,18 +14,16 @@ from pathlib import Path
 
 import helics as h
 
-from ..control import config as c
-from ..control.gains import Gains, GainSchedule
+from ..control import Gains, GainSchedule, InverterOutput, Measurement, config as c
 from ..control.inverter import Inverter
 from ..control.laws import curve_of
-from ..control.signals import InverterOutput, Measurement
 from ..devices.base import DeviceUnreachable, Reading, RemoteDevice, logger
 from ..devices.guardian import Guardian
 from ..devices.poller import Poller, poll_period_s
 from ..devices.registry import device_class
 from ..devices.saved import SavedSettings
 from ..errors import InputError
-from ..scenario.federation import Device
+from ..scenario import Device
 from .inverter import Port, Tick
 from .keys import INVERTER_OFFSET
 from .runtime.meeting import Member

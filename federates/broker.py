@@ -15,8 +15,7 @@ from ..devices.saved import SavedSettings
 from ..disk import remove, writing
 from ..errors import InputError, RunError, describe_failure
 from ..notes import listed
-from ..recording import folder as files
-from ..recording.summary import Summary
+from ..recording import Summary, folder as files
 from ..simulation.study import Study
 from .boundary import BoundaryFederate
 from .keys import Keys

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ..control.config import InverterConfig
+from ..control import InverterConfig
 from ..control.fleet import Fleet, make_fleet
 from .inverter import CallbackFederates, Port, Tick
 from .keys import INVERTER_OFFSET

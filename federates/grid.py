@@ -7,12 +7,12 @@ import time
 import helics as h
 
 from ..clock import format_clock
-from ..control.gains import GainSchedule
+from ..control import GainSchedule
 from ..control.settings.choice import needs_gains
 from ..errors import RunError
 from ..forecast.ensemble import decode
 from ..optimizer.hourly.broadcast import Broadcast
-from ..recording.summary import RunSummary
+from ..recording import RunSummary
 from ..simulation.grid import Grid
 from ..simulation.study import Study
 from .boundary import RemotePeer

@@ -9,10 +9,8 @@ from typing import Any, Protocol
 
 import helics as h
 
-from ..control.config import InverterConfig
-from ..control.gains import Gains
+from ..control import Floats, Gains, InverterConfig, InverterOutput, Measurement
 from ..control.inverter import Inverter
-from ..control.signals import Floats, InverterOutput, Measurement
 from ..errors import describe_failure
 from .keys import INVERTER_OFFSET
 from .runtime.meeting import Member

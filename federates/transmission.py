@@ -10,8 +10,7 @@ import helics as h
 from ..clock import format_clock
 from ..errors import RunError
 from ..recording.folder import append_rows
-from ..scenario import Scenario
-from ..scenario.federation import Transmission
+from ..scenario import Scenario, Transmission
 from ..simulation.grid import Grid
 from .wire.core import NOT_A_NUMBER, Core, publish, subscribe, what_came
 from .wire.raw import is_updated

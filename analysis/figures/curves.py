@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...notes import listed
-from ...recording.network import DerRecord
+from ...recording import DerRecord
 from ..charts import BLACK, GREY, SKY, Axis, Chart, Marks, Rule, Subplot, span
 from ..reduction import side_by_side
 from ..result import chunks, column_names

@@ -10,7 +10,7 @@ from typing import Any
 
 import helics as h
 
-from ...scenario.federation import Federation
+from ...scenario import Federation
 from ..keys import Keys
 from ..wire.core import ask
 from .meeting import POLL_S

@@ -20,7 +20,7 @@ from typing import Any, NoReturn
 
 import psutil
 
-from ...control.config import InverterConfig
+from ...control import InverterConfig
 from ...disk import retry_while_in_use, write_whole
 from ...errors import InputError, RunError
 

@@ -78,7 +78,7 @@ def run_roles(launch: Launch, roles: list[str]) -> None:
 
 def _needs_no_gains(launch: Launch) -> bool:
     from ...control.settings.choice import needs_gains
-    from ...scenario.file import load_scenario
+    from ...scenario import load_scenario
 
     with suppress(VoltVarError):  # which the broker reports
         return not needs_gains(load_scenario(launch.scenario, launch.overrides))
@@ -134,7 +134,7 @@ def _prepare(member: Member, launch: Launch, roles: list[str]) -> Callable[[], N
         core = Core(invitation, kind, len(configs))
         return partial(_run_inverters, inverter_federates(member, core, configs))
 
-    from ...scenario.file import load_scenario
+    from ...scenario import load_scenario
 
     scenario = load_scenario(launch.scenario, launch.overrides)
     core = Core(invitation, kind, 1)

@@ -8,8 +8,7 @@ import helics as h
 import numpy as np
 
 from ...clock import format_clock
-from ...control.config import STATES
-from ...control.signals import PER_PHASE, InverterOutput
+from ...control import PER_PHASE, STATES, InverterOutput
 from ...errors import RunError
 from ...simulation.grid import Grid
 from ...simulation.study import Study

@@ -6,8 +6,7 @@ A DER with a federate of its own has these under `der/NAME/`, and the fleet unde
 import itertools
 from collections.abc import Sequence
 
-from ...control.config import InverterConfig
-from ...control.signals import PER_PHASE, InverterOutput
+from ...control import PER_PHASE, InverterConfig, InverterOutput
 
 # The fields of a Measurement, by the key that carries them. Other people's inverters know the
 # length of each message, so a new field goes under a new key.

@@ -7,7 +7,7 @@ from typing import Any
 from .analysis.result import Result
 from .disk import writing
 from .errors import InputError
-from .scenario.overrides import Overrides, as_assignments
+from .scenario import Overrides, as_assignments
 from .simulation.direct import Progress
 from .simulation.study import open_study
 from .workflows.capacity import capacity as capacity

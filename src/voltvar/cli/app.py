@@ -11,8 +11,7 @@ import voltvar
 
 from ..errors import RunError
 from ..notes import Notes
-from . import devices
-from . import settings as tuning
+from . import devices, settings as tuning
 from .options import Jobs, Out, Overwrite, Scenario, Scheduler, Settings, option
 from .terminal import Terminal
 
@@ -104,7 +103,7 @@ def design(
     scenario: Scenario, out: Out, settings: Settings = None, overwrite: Overwrite = False
 ) -> None:
     """Design the gain schedule alone."""
-    from ..recording.summary import DesignSummary
+    from ..recording import DesignSummary
 
     terminal = Terminal()
     result = voltvar.design(
@@ -123,8 +122,8 @@ def yardstick(
     scenario: Scenario, out: Out, settings: Settings = None, overwrite: Overwrite = False
 ) -> None:
     """Solve the central optimum with perfect knowledge."""
+    from ..recording import YardstickSummary
     from ..recording.folder import read_as
-    from ..recording.summary import YardstickSummary
     from ..simulation.study import open_study
     from ..workflows.runs import YARDSTICK, run_study
 

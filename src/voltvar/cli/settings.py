@@ -30,7 +30,7 @@ def tune(
     overwrite: Overwrite = False,
 ) -> None:
     """Design fixed Volt/Var settings, and verify them."""
-    from ..recording.tuning import TuneSummary
+    from ..recording import TuneSummary
 
     terminal = Terminal()
     result = voltvar.tune(
@@ -83,7 +83,7 @@ def capacity(
     overwrite: Overwrite = False,
 ) -> None:
     """Find how much PV the feeder can host."""
-    from ..recording.capacity import CapacitySummary
+    from ..recording import CapacitySummary
 
     terminal = Terminal()
     result = voltvar.capacity(

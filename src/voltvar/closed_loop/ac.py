@@ -24,7 +24,7 @@ from ..feeder.compiled.threads import run_parts
 from ..feeder.gauges import Moving, losses_kw
 from ..feeder.model import Feeder
 from ..profiles.profile import Profiles
-from ..scenario.feeder import FeederSettings
+from ..scenario import FeederSettings
 from .anderson import HUNTING, UNSOLVED, AcSearch, new_search, settler
 
 _BLOCK_VALUES = 300_000  # node voltages

@@ -8,9 +8,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..control.config import InverterConfig
+from ..control import Gains, InverterConfig
 from ..control.fleet import Fleet
-from ..control.gains import Gains
 from ..control.laws import curve_of, is_built_in
 
 ETA_MAX = 0.99

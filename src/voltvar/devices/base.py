@@ -5,9 +5,9 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-from ..control.curves import Curve
+from ..control import Curve
 from ..errors import InputError, RunError, VoltVarError
-from ..scenario.federation import Device
+from ..scenario import Device
 from .saved import SavedSettings
 
 # A protocol warns through this. The bridge passes its warnings on to the run's summary.

@@ -10,9 +10,7 @@ import numpy as np
 from ..errors import InputError, suggest
 from ..inputs.opendss.script import Script, read_script
 from ..notes import Notes, listed
-from ..scenario import Scenario
-from ..scenario.feeder import MAX_NODES
-from ..scenario.file import CASES
+from ..scenario import CASES, MAX_NODES, Scenario
 from .diagnosis import faults_of_branches, faults_of_elements, refusal
 from .elements.own_control import read_own_controls
 from .elements.plants import Plant, take_over

@@ -7,8 +7,7 @@ import numpy as np
 
 from ..errors import InputError, RunError
 from ..notes import Notes, listed
-from ..scenario import Scenario
-from ..scenario.feeder import Switching
+from ..scenario import Scenario, Switching
 from .audit import Audit
 from .ders.placement import find_ders
 from .diagnosis import heaviest_shunt

@@ -7,8 +7,7 @@ from scipy import sparse
 
 from ..errors import InputError, RunError, suggest
 from ..notes import Notes, listed
-from ..scenario import Scenario
-from ..scenario.feeder import Switching
+from ..scenario import Scenario, Switching
 from .engine import assemble
 from .loading import LoadedModel
 from .nodes import Meter, find_buses, with_nominal_voltages

@@ -11,8 +11,7 @@ from ..inputs.readings import Place, Series
 from ..inputs.series import read_series
 from ..inputs.times.zones import UtcNote
 from ..notes import Notes
-from ..scenario import Scenario
-from ..scenario.profiles import Site
+from ..scenario import Scenario, Site
 from .calendar import StudyClock, study_clock
 from .clouds import pv_under_clouds
 from .from_model.schedule import make_schedule

@@ -3,7 +3,7 @@
 A field with a default is missing in results of the first release.
 """
 
-from ..control.curves import Curve
+from ..control import Curve
 from .summary import JsonRecord
 
 

@@ -13,10 +13,8 @@ from ..control.laws import curve_of
 from ..disk import write_whole
 from ..feeder.elements.ratings import read_lengths
 from ..feeder.model import Feeder
-from ..recording.network import BranchRecord, BusRecord, DerRecord, NetworkRecord
-from ..recording.summary import Summary
-from ..scenario import Scenario
-from ..scenario.file import to_toml
+from ..recording import BranchRecord, BusRecord, DerRecord, NetworkRecord, Summary
+from ..scenario import Scenario, to_toml
 from .study import Study
 
 _PACKAGES = (

@@ -13,10 +13,8 @@ from ..feeder.model import Feeder
 from ..forecast.ensemble import Ensemble
 from ..optimizer.hourly.broadcast import Broadcast
 from ..optimizer.hourly.designer import Optimizer, design_times
-from ..recording import folder as files
-from ..recording.summary import DesignSummary
-from ..scenario import Scenario
-from ..scenario.run import scenario_peers
+from ..recording import DesignSummary, folder as files
+from ..scenario import Scenario, scenario_peers
 from .description import begin_result
 from .study import Study
 

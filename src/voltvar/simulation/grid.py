@@ -7,8 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..clock import floor_to, format_clock
-from ..control.config import RUNNING
-from ..control.signals import InverterOutput, Measurement
+from ..control import RUNNING, InverterOutput, Measurement
 from ..errors import RunError
 from .conditions import ProfileWindow, Sensors
 from .recorder import Recorder

@@ -13,8 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..control import config as c
-from ..control.signals import InverterOutput
+from ..control import InverterOutput, config as c
 from ..errors import RunError
 from ..feeder.gauges import Moving
 from ..feeder.model import Feeder
@@ -22,10 +21,9 @@ from ..feeder.nodes import Meter
 from ..forecast.ensemble import Ensemble
 from ..notes import Note, Notes, Severity, Subject
 from ..optimizer.hourly.broadcast import Broadcast
-from ..recording import folder as files
+from ..recording import RunSummary, folder as files
 from ..recording.metrics import Metrics
 from ..recording.scores import score
-from ..recording.summary import RunSummary
 from ..recording.tables import EventRow
 from ..recording.traces import Traces
 from .description import begin_result, phase_names

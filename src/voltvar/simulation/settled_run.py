@@ -8,7 +8,7 @@ import numpy as np
 from ..clock import DAY_S, format_clock
 from ..closed_loop.ac import SettledBlock, Settler
 from ..closed_loop.stability.screen import OscillationScreen
-from ..control.config import DEAD
+from ..control import DEAD
 from ..control.fleet import Fleet
 from ..errors import RunError
 from ..feeder.compiled.cases import Cases

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..compiling import compiled
+from ..control import InverterOutput, Measurement
 from ..control.fleet import Fleet, PythonFleet, as_array
 from ..control.kernels import step_fleet
 from ..control.laws import AnyPhase
-from ..control.signals import InverterOutput, Measurement
 from ..control.sources import AnyDerState
 from ..feeder.compiled.batches import take_columns
 from ..feeder.compiled.flow import PowerFlow

@@ -15,9 +15,7 @@ from ..forecast.ensemble import Forecaster
 from ..forecast.models import BUILT_IN, PLUGIN_GROUP, make_model
 from ..plugins import plugin_files
 from ..profiles.build import make_profiles
-from ..scenario import Scenario
-from ..scenario.file import input_paths, load_leniently
-from ..scenario.overrides import Overrides
+from ..scenario import Overrides, Scenario, input_paths, load_leniently
 from .fingerprint import code_identity, digest_of
 
 

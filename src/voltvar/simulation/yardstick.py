@@ -18,10 +18,8 @@ from ..closed_loop.response import plain_inverter
 from ..errors import RunError
 from ..feeder.compiled.cases import Cases
 from ..optimizer.hourly.sampling import Sampler
-from ..recording import folder as files
-from ..recording.summary import YardstickSummary
-from ..scenario.feeder import Switching
-from ..scenario.run import Limits
+from ..recording import YardstickSummary, folder as files
+from ..scenario import Limits, Switching
 from .description import begin_result
 from .study import Study
 

@@ -9,8 +9,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..analysis.result import Result
+from ..control import Curve
 from ..control.codes import PRESETS
-from ..control.curves import Curve
 from ..control.settings.resolve import inverter_configs
 from ..control.settings.table import read_settings
 from ..disk import remove, write_whole, writing
@@ -23,12 +23,14 @@ from ..optimizer.fixed.hosting import Growth, Strategy
 from ..optimizer.fixed.period import Period
 from ..optimizer.fixed.rows import GrownPlacement
 from ..optimizer.fixed.space import legal_space
-from ..recording import folder as files
-from ..recording.capacity import CAPACITY_TABLES, CapacityDistribution, CapacitySummary
-from ..recording.summary import Summary
-from ..scenario import Scenario
-from ..scenario.file import load_scenario
-from ..scenario.overrides import Overrides, as_assignments
+from ..recording import (
+    CAPACITY_TABLES,
+    CapacityDistribution,
+    CapacitySummary,
+    Summary,
+    folder as files,
+)
+from ..scenario import Overrides, Scenario, as_assignments, load_scenario
 from ..simulation.description import begin_result, write_scenario
 from ..simulation.direct import Progress
 from ..simulation.study import Study

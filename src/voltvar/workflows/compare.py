@@ -13,11 +13,8 @@ from typing import Any
 from ..control.settings.strategies import PAPER_STRATEGIES, strategy_overrides
 from ..disk import write_whole, writing
 from ..errors import InputError, RunError, VoltVarError, describe_failure
-from ..recording import folder as files
-from ..recording.summary import FORMAT, Summary
-from ..scenario import Scenario
-from ..scenario.file import load_leniently
-from ..scenario.overrides import as_assignments, parse_value
+from ..recording import FORMAT, Summary, folder as files
+from ..scenario import Scenario, as_assignments, load_leniently, parse_value
 from ..simulation.study import open_study
 from .jobs import Pool, open_pool
 from .runs import YARDSTICK, choose_engine, run_study

@@ -8,9 +8,8 @@ from typing import Any
 
 from ..analysis.result import Result
 from ..clock import DAY_S, format_clock
+from ..control import Gains, InverterConfig
 from ..control.codes import PRESETS, range_problems
-from ..control.config import InverterConfig
-from ..control.gains import Gains
 from ..control.laws import curve_of
 from ..control.settings.advice import range_warnings
 from ..control.settings.resolve import inverter_configs
@@ -20,10 +19,8 @@ from ..errors import InputError, suggest
 from ..feeder.model import Feeder
 from ..notes import Notes, listed
 from ..optimizer.fixed.space import code_of
-from ..recording import folder as files
-from ..recording.summary import Summary
-from ..scenario import Scenario
-from ..scenario.file import input_paths, load_scenario
+from ..recording import Summary, folder as files
+from ..scenario import Scenario, input_paths, load_scenario
 from ..simulation.direct import Progress
 from .exports.devices import epri_files, sunspec_files
 from .exports.opendss import SettingsScript

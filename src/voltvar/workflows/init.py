@@ -16,8 +16,7 @@ from ..feeder.model import Feeder
 from ..feeder.sensitivity import QUICK_SHARE, too_large
 from ..notes import Notes, listed
 from ..profiles.from_model.series import ModelShapes
-from ..scenario.file import validate
-from ..scenario.overrides import Overrides, apply_overrides, merge
+from ..scenario import Overrides, apply_overrides, merge, validate
 from ..simulation.screening import sizing
 from ..simulation.screening.voltages import VoltageScan, hour_of
 from ..simulation.study import Study

@@ -6,8 +6,7 @@ from ..devices import require_extra
 from ..devices.registry import restore_device
 from ..devices.saved import unfinished
 from ..errors import InputError, RunError, VoltVarError
-from ..scenario.file import load_scenario
-from ..scenario.overrides import Overrides
+from ..scenario import Overrides, load_scenario
 
 _GUARDIAN_WAIT_S = 20.0  # one may be at work on the device already
 

@@ -5,8 +5,7 @@ from pathlib import Path
 
 from ..analysis.result import Result
 from ..recording import folder as files
-from ..scenario.file import load_scenario
-from ..scenario.overrides import Overrides, as_assignments
+from ..scenario import Overrides, as_assignments, load_scenario
 from ..simulation.direct import Progress
 from .jobs import open_pool
 from .runs import quiet

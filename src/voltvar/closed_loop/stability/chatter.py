@@ -10,8 +10,8 @@ from collections import deque
 
 import numpy as np
 
+from ...control import InverterOutput, Measurement
 from ...control.kernels import step_fleet
-from ...control.signals import InverterOutput, Measurement
 from ..linear import Block, DerOutput
 from ..response import Setting
 

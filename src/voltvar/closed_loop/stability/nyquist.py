@@ -14,10 +14,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ...control.config import InverterConfig
-from ...control.curves import MAX_RESPONSE_S, Curve
+from ...control import MAX_RESPONSE_S, Curve, Gains, InverterConfig
 from ...control.fleet import Fleet
-from ...control.gains import Gains
 from ...control.laws import curve_of, var_lag
 from ...control.phase import lag_terms
 from ...feeder.model import Feeder

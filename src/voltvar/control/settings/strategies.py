@@ -8,8 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import InputError, suggest
-from ...scenario import Scenario
-from ...scenario.overrides import as_assignments
+from ...scenario import Scenario, as_assignments
 from ..codes import DEFAULT_PRESET, PRESETS
 from ..laws import BUILT_IN
 from .choice import FROM_MODEL

@@ -15,8 +15,7 @@ from ...inputs.tables.table import Table, fold
 from ...notes import Notes, listed
 from ..codes import PRESETS
 from ..curves import PRIORITIES, Curve
-from . import epri
-from . import parameters as names
+from . import epri, parameters as names
 from .epri_text import epri_lines
 from .parameters import SettingChanges
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from typing import NamedTuple
 
-from ...control.curves import Curve
+from ...control import Curve
 from ...errors import InputError, RunError, VoltVarError
-from ...scenario.federation import Device
+from ...scenario import Device
 from ..base import DeviceUnreachable, Reading, RemoteDevice, logger
 from ..saved import SavedSettings
 from .changes import Changes, SunSpecRecord, Undo, put_back

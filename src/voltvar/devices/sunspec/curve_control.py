@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from typing import NoReturn
 
-from ...control.curves import Curve
+from ...control import Curve
 from ...errors import InputError
 from ..base import logger
 from . import curve_points as sunspec

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 
 from ...errors import InputError, RunError
-from ...scenario.federation import Device
+from ...scenario import Device
 from ..base import logger
 from .changes import Changes, Undo
 from .existing_limit import LimitStatus, limit_status

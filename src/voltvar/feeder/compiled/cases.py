@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import RunError
-from ...scenario.feeder import FeederSettings
+from ...scenario import FeederSettings
 from ..model import Feeder
 
 

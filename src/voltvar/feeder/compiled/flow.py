@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...notes import Notes
-from ...scenario.feeder import FeederSettings
+from ...scenario import FeederSettings
 from ..model import Feeder
 from ..nodes import Meter
 from .assembly import build_circuit, read_draws, read_supplies

@@ -6,8 +6,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...notes import Notes, listed
-from ...scenario import Scenario
-from ...scenario.feeder import MAX_DERS
+from ...scenario import MAX_DERS, Scenario
 from ..elements.loads import Load
 from ..elements.pv_systems import PvSystem
 from ..nodes import Bus

@@ -11,8 +11,7 @@ from ...errors import InputError, suggest
 from ...inputs.tables.containers import read_table
 from ...inputs.tables.table import Table, fold
 from ...notes import Notes, listed
-from ...scenario import Scenario
-from ...scenario.feeder import MAX_DERS
+from ...scenario import MAX_DERS, Scenario
 from ..nodes import Bus
 from .der import NAME, ROLES, Der, NameMaker
 

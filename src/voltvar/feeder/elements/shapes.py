@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...scenario.feeder import ShapeKind
+from ...scenario import ShapeKind
 from ..engine import Engine
 
 KINDS: tuple[ShapeKind, ...] = ("daily", "yearly", "duty")

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from ...control.config import InverterConfig
+from ...control import InverterConfig
 from ...control.fleet import Fleet
 from .blocks import Variables
 from .blocks.curves import with_curves

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...control.curves import Curve
+from ...control import Curve
 from ...control.fleet import Fleet
 from .limits import Outcome
 from .rows import FailureRow

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq
 
-from ...control.config import InverterConfig
-from ...control.curves import Curve
+from ...control import Curve, InverterConfig
 from ...feeder.sensitivity import too_large
 from .channels import Channels, resized
 from .period import Evaluation, Period

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...clock import DAY_S
 from ...closed_loop.ac import Settler
-from ...control.config import DEAD_PU, InverterConfig
+from ...control import DEAD_PU, InverterConfig
 from ...control.fleet import Fleet
 from ...feeder.gauges import Loading, Unbalance
 from ...feeder.model import Feeder

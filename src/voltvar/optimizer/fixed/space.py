@@ -6,12 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
+from ...control import Curve, InverterConfig, VoltWatt
 from ...control.codes import DEFAULT_PRESET, PRESETS, Ranges
-from ...control.config import InverterConfig
-from ...control.curves import Curve, VoltWatt
 from ...control.settings.resolve import common_config
-from ...scenario import Scenario
-from ...scenario.run import Limits
+from ...scenario import Limits, Scenario
 
 # The columns: the deadband's edges, the widths of the slopes beside it, the vars at their ends,
 # and where Volt/Watt starts and how wide it is.

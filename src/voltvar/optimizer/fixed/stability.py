@@ -7,8 +7,7 @@ from dataclasses import replace
 
 from ...closed_loop.stability.contraction import GAIN_MARGIN
 from ...closed_loop.stability.nyquist import loop_stability
-from ...control.config import InverterConfig
-from ...control.curves import Curve
+from ...control import Curve, InverterConfig
 from ...scenario import Scenario
 from .sensitivities import Sensitivities
 from .space import HIGH_WIDTH, Space

@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...control.config import InverterConfig
-from ...control.curves import Curve
+from ...control import Curve, InverterConfig
 from .blocks import BLOCKS, Variables
 from .blocks.curves import Curves, with_curves
 from .channels import Channels

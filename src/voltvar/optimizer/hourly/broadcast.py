@@ -4,7 +4,7 @@ import json
 from dataclasses import asdict, dataclass, fields
 from typing import Any, NamedTuple
 
-from ...control.gains import Gains
+from ...control import Gains
 
 # Left out of the message where they have no value. The other keys are then null.
 _OPTIONAL = ("sca", "verified_risk", "verified_bound", "corrections", "notes")

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...control.config import InverterConfig
+from ...control import InverterConfig
 from .problem import Problem
 from .scalar import solve_scalar
 

@@ -11,7 +11,7 @@ from ...closed_loop.linear import Block, DerOutput
 from ...closed_loop.response import Setting
 from ...closed_loop.stability.chatter import calm_eta
 from ...closed_loop.stability.contraction import Stability
-from ...control.curves import Curve
+from ...control import Curve
 from ...control.laws import BUILT_IN
 from ...control.settings import choice
 from ...control.settings.resolve import inverter_configs

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...clock import format_clock
 from ...closed_loop.linear import Block, LinearNetwork
-from ...control.config import InverterConfig
+from ...control import InverterConfig
 from ...errors import RunError
 from ...feeder.compiled.cases import Cases
 from ...feeder.model import Feeder

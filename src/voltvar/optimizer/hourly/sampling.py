@@ -12,14 +12,14 @@ import numpy as np
 from ...closed_loop.defect_correction import Corrected, correct
 from ...closed_loop.linear import Block, DerOutput, LinearNetwork
 from ...closed_loop.response import Response, Setting, as_modelled, plain_inverter, senses_voltage
-from ...control.config import InverterConfig
+from ...control import InverterConfig
 from ...errors import RunError
 from ...feeder.compiled.cases import Cases
 from ...feeder.compiled.flow import PowerFlow
 from ...feeder.model import Feeder
 from ...feeder.sensitivity import ac_sensitivity, branch_flow_sensitivity
 from ...profiles.profile import Profiles
-from ...scenario.feeder import FeederSettings
+from ...scenario import FeederSettings
 
 
 class Sampler:

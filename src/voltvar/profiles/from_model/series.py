@@ -12,8 +12,7 @@ from ...errors import InputError
 from ...feeder.elements.shapes import KINDS, Shape, ShapeNames, read_shape, read_temperatures
 from ...feeder.model import Feeder
 from ...notes import Note, Notes, Severity, listed
-from ...scenario import Scenario
-from ...scenario.feeder import ShapeKind
+from ...scenario import Scenario, ShapeKind
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ...closed_loop.linear import LinearNetwork
-from ...scenario.run import Limits
+from ...scenario import Limits
 from .voltages import Voltages, past_limits_pu
 
 _GAINS = np.geomspace(30, 0.003, 21)  # values of s, over the norm of X

@@ -15,7 +15,7 @@ from ...feeder.compiled.cases import Cases
 from ...feeder.model import Feeder
 from ...optimizer.hourly.sampling import Sampler
 from ...recording.folder import append_columns
-from ...scenario.run import Limits
+from ...scenario import Limits
 from ..study import Study
 
 HOUR_S = 3600.0

@@ -8,7 +8,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 
-from ...control.config import InverterConfig
+from ...control import InverterConfig
 from ...control.settings.epri import epri_rows
 from ...devices.sunspec.curve_points import VOLT_VAR, VOLT_WATT, volt_var_points, volt_watt_points
 from ...feeder.model import Feeder

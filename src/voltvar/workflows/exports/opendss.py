@@ -6,8 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...control.config import InverterConfig
-from ...control.curves import Curve
+from ...control import Curve, InverterConfig
 from ...feeder.ders.der import Der
 from ...feeder.model import Feeder
 from ...feeder.sensitivity import ac_sensitivity, too_large

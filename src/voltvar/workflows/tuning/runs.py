@@ -5,15 +5,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from ...clock import DAY_S, format_clock
+from ...control import Curve
 from ...control.codes import PRESETS
-from ...control.curves import Curve
 from ...control.settings.table import write_settings
 from ...disk import writing
 from ...optimizer.fixed.blocks import Variables
 from ...optimizer.fixed.space import code_of
-from ...recording import folder as files
-from ...recording.summary import RunSummary
-from ...recording.tuning import StrategyRow
+from ...recording import RunSummary, StrategyRow, folder as files
 from ...scenario import Scenario
 from ...simulation.direct import run_direct
 from ...simulation.study import Study

@@ -6,8 +6,7 @@ from functools import reduce
 
 import numpy as np
 
-from ...control.config import InverterConfig
-from ...control.curves import Curve
+from ...control import Curve, InverterConfig
 from ...control.laws import curve_of, is_built_in
 from ...control.settings.choice import STANDARD
 from ...control.settings.resolve import inverter_configs
@@ -15,10 +14,7 @@ from ...errors import InputError, suggest
 from ...feeder.model import Feeder
 from ...notes import Notes, listed
 from ...optimizer.fixed.space import code_of
-from ...scenario import Scenario
-from ...scenario.file import validate
-from ...scenario.overrides import Overrides, apply_overrides
-from ...scenario.run import scenario_peers
+from ...scenario import Overrides, Scenario, apply_overrides, scenario_peers, validate
 
 # The keys of [curve] that a design replaces.
 _CHOSEN = ("settings", "v_pu", "q_share", "response_time", "power_factor")

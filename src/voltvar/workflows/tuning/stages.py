@@ -9,7 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ...clock import DAY_S
-from ...control.curves import Curve
+from ...control import Curve
 from ...disk import writing
 from ...errors import InputError
 from ...feeder.sensitivity import too_large
@@ -21,9 +21,15 @@ from ...optimizer.fixed.rows import FailureRow
 from ...optimizer.fixed.space import code_of, legal_space
 from ...optimizer.fixed.stability import loop_delay_s
 from ...optimizer.fixed.tuner import Goal, Trial, Tuner
-from ...recording import folder as files
-from ...recording.summary import RunSummary
-from ...recording.tuning import StabilityFigures, SteppedDay, StrategyRow, TuneSummary, Verification
+from ...recording import (
+    RunSummary,
+    StabilityFigures,
+    SteppedDay,
+    StrategyRow,
+    TuneSummary,
+    Verification,
+    folder as files,
+)
 from ...scenario import Scenario
 from ...simulation.description import begin_result, write_scenario
 from ...simulation.study import Study

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from ...analysis.wording import count
 from ...optimizer.fixed.rows import FailureRow
-from ...recording.tuning import StrategyRow, TuneSummary, Verification
+from ...recording import StrategyRow, TuneSummary, Verification
 
 _SHARES = ("loading", "unbalance", "curtailment")
 

@@ -6,7 +6,7 @@ from typing import cast
 
 import numpy as np
 
-from ....control.config import InverterConfig
+from ....control import InverterConfig
 from .base import ContinuousBlock, VariableBlock
 from .curves import Curves
 

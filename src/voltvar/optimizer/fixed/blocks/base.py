@@ -8,9 +8,9 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from ....control.config import InverterConfig
+from ....control import InverterConfig
 from ....feeder.model import Feeder
-from ....scenario.overrides import Overrides
+from ....scenario import Overrides
 from ..period import Period
 
 

@@ -6,8 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from ....control.config import InverterConfig
-from ....control.curves import Curve
+from ....control import Curve, InverterConfig
 from ..period import Period
 from ..space import ABSORB, INJECT, UNITS, V2, V3, WATT_START, WATT_WIDTH, Space, legal_space
 from .base import ContinuousBlock
