@@ -35,8 +35,10 @@ class Broker:
     def __init__(self, launch: Launch, study: Study) -> None:
         scenario = study.scenario
         if scenario.time.settled:
-            text = "a settled study has no federation. Run it with `voltvar run --engine direct`."
-            raise InputError(scenario.problem("time.settled", text))
+            raise scenario.refusal(
+                "time.settled",
+                "a settled study has no federation. Run it with `voltvar run --engine direct`.",
+            )
         self._launch, self._study, self._settings = launch, study, scenario.federation
         self._keys = Keys(self._settings.prefix)
         self._layout = ProcessPlan(scenario, [der.name for der in study.feeder.ders])

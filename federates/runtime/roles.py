@@ -143,7 +143,7 @@ def _prepare(member: Member, launch: Launch, roles: list[str]) -> Callable[[], N
         from ..bridge import run_bridge
 
         if name not in scenario.devices:
-            raise InputError(scenario.problem("devices", f"add a table [devices.{name}]."))
+            raise scenario.refusal("devices", f"add a table [devices.{name}].")
         return partial(run_bridge, member, core, launch.scenario, name, scenario.devices[name])
     if kind != "grid":
         from .stand_in import serve

@@ -213,8 +213,9 @@ def design(
     """
     study = open_study(Path(scenario), overrides)
     if not study.needs_gains:
-        text = f"'{study.scenario.control.law}' has no gains. Use incremental or band."
-        raise InputError(study.scenario.problem("control.law", text))
+        raise study.scenario.refusal(
+            "control.law", f"'{study.scenario.control.law}' has no gains. Use incremental or band."
+        )
     run_study(
         study, Path(scenario), [], Path(out), engine=DESIGN, overwrite=overwrite, progress=progress
     )

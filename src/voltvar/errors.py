@@ -1,7 +1,8 @@
 """The two kinds of failure that users see, each as a message without a traceback."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class VoltVarError(Exception):
@@ -21,6 +22,21 @@ class InputError(VoltVarError):
 
 class RunError(VoltVarError):
     """A run could not go on. The message gives the cause and, where known, the time."""
+
+
+@contextmanager
+def collecting(problems: list[str]) -> Iterator[None]:
+    """Add an InputError's problems to a list and go on, so that all are reported together."""
+    try:
+        yield
+    except InputError as error:
+        problems += error.problems
+
+
+def raise_any(problems: Iterable[str]) -> None:
+    """Raise one InputError that has each problem once, if there is any."""
+    if found := dict.fromkeys(problems):
+        raise InputError(*found)
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError, suggest
+from ..errors import InputError, raise_any, suggest
 from ..inputs.opendss.script import Script, read_script
 from ..notes import Notes, listed
 from ..scenario import CASES, MAX_NODES, Scenario
@@ -197,8 +197,7 @@ def _set_taps(engine: Engine, scenario: Scenario) -> None:
             text = f"position {position} is beyond the taps of '{name}'. Count from neutral."
             problems.append(scenario.problem("feeder.taps", text))
         unit.Tap = tap
-    if problems:
-        raise InputError(*problems)
+    raise_any(problems)
 
 
 def _solve_nominal(engine: Engine, islands: Islands, path: Path, notes: Notes) -> set[str]:

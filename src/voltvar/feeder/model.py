@@ -107,8 +107,10 @@ class Feeder:
         nominal_pu = network.meter(network.volts)
         live = nominal_pu[self._has_limits & (nominal_pu > LIVE_PU)]
         if not self._has_limits.any():
-            text = "no bus is left to judge, as a source's own bus never is. Name fewer."
-            raise InputError(scenario.problem("limits.except_buses", text))
+            raise scenario.refusal(
+                "limits.except_buses",
+                "no bus is left to judge, as a source's own bus never is. Name fewer.",
+            )
         if not live.size and not nominal_pu[self._has_limits].max() > 1e-3:
             raise InputError(
                 f"{feeder_path(scenario)}: nothing beyond the source is energised. Check that the "

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..errors import InputError, RunError, suggest
+from ..errors import RunError, suggest
 from ..notes import Notes, listed
 from ..scenario import Scenario, Switching
 from .engine import assemble
@@ -48,7 +48,7 @@ class Network:
         try:
             self.buses = with_nominal_voltages(buses, scenario.feeder.nominal_v)
         except ValueError as error:
-            raise InputError(scenario.problem("feeder.nominal_v", str(error))) from None
+            raise scenario.refusal("feeder.nominal_v", str(error)) from None
         self.points = [point for bus in self.buses.values() for point in bus.points()]
         self.meter = Meter(self.points)
 

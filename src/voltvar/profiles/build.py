@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import collecting, raise_any
 from ..feeder.model import Feeder
 from ..inputs.readings import Place, Series
 from ..inputs.series import read_series
@@ -29,10 +29,8 @@ def make_profiles(scenario: Scenario, feeder: Feeder, notes: Notes) -> Profiles:
     """Raises one InputError with the problems of both load and PV."""
     files, problems = {}, list[str]()
     for kind in filter(scenario.profiles.is_file, ("load", "pv")):
-        try:
+        with collecting(problems):
             files[kind] = _read(scenario, feeder, kind)
-        except InputError as error:
-            problems += error.problems
     place = _place(scenario, files.get("pv"), notes)
     clock = study_clock(scenario, list(files.values()), place, notes)
     sources = {}
@@ -41,18 +39,13 @@ def make_profiles(scenario: Scenario, feeder: Feeder, notes: Notes) -> Profiles:
         sources[kind] = Source(scenario, kind, series, clock, notes).placed()
     sun = Sun(place, clock.midnight_s) if place and clock.date else None
 
-    try:
+    with collecting(problems):
         load, load_kvar = _load(
             scenario, feeder, sources.pop("load", None), clock=clock, sun=sun, notes=notes
         )
-    except InputError as error:
-        problems += error.problems
-    try:
+    with collecting(problems):
         pv = _pv(scenario, feeder, sources.get("pv"), clock=clock, sun=sun, notes=notes)
-    except InputError as error:
-        problems += error.problems
-    if problems:
-        raise InputError(*problems)
+    raise_any(problems)
     factor = scenario.profiles.load_scale
     load = replace(load, scale=load.scale * factor)
     load_kvar = load_kvar and replace(load_kvar, scale=load_kvar.scale * factor)

@@ -4,7 +4,7 @@ import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..errors import InputError, suggest
+from ..errors import InputError, raise_any, suggest
 from ..inputs.tables.containers import read_table
 from ..notes import listed
 from .source import Source
@@ -143,8 +143,7 @@ def _from_map(
             f"{absent[0][0]}: {source.path.name} has no series '{absent[0][1]}', nor any other "
             f"that this table names. One that it has is '{next(iter(position))}'."
         )
-    if problems:
-        raise InputError(*problems)
+    raise_any(problems)
     if absent:
         source.notes.change(
             "data",

@@ -149,10 +149,10 @@ def from_weather(source: Source, feeder: Feeder, sun: Sun | None, peaks: np.ndar
     sensor = np.array([own[0] for own in matched], dtype=np.intp)
     if sun is None:
         if "beam" in series.quantities:
-            text = (
-                f"{path.name} has only DNI and DHI, which need a site. Set it and site.longitude."
+            raise source.scenario.refusal(
+                "site.latitude",
+                f"{path.name} has only DNI and DHI, which need a site. Set it and site.longitude.",
             )
-            raise InputError(source.scenario.problem("site.latitude", text))
         source.notes.info(
             "data",
             f"Without a site, each DER gives its peak kW at {RATED_W_M2:,.0f} W/m2 of {path.name}, "

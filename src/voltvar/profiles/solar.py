@@ -10,7 +10,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from ..clock import DAY_S
-from ..errors import InputError
+from ..errors import raise_any
 from ..feeder.model import Feeder
 from ..inputs.readings import Place
 from ..scenario import Scenario
@@ -55,8 +55,7 @@ def find_arrays(
             for der in np.flatnonzero((stated < 0) | (stated > highest))
         ]
         described.append(np.where(np.isnan(stated), default, stated))
-    if problems:
-        raise InputError(*problems)
+    raise_any(problems)
     described.append(np.zeros(len(feeder.ders)) if sensor is None else sensor)
     (tilt, azimuth, ratio, seen), of_der = np.unique(
         np.array(described), axis=1, return_inverse=True

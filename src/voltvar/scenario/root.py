@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 from pydantic import Field, PrivateAttr, field_validator
 
 from ..clock import Timeline
+from ..errors import InputError
 from .control import Control, CurveSettings, Protection
 from .design import Design, ForecastSettings
 from .federation import Device, Federation, Transmission
@@ -62,6 +63,9 @@ class Scenario(Section):
     def problem(self, key: str, text: str) -> str:
         """A problem with one key, worded for an InputError."""
         return f"{self._source}: {key}: {text}"
+
+    def refusal(self, key: str, text: str) -> InputError:
+        return InputError(self.problem(key, text))
 
     @property
     def timeline(self) -> Timeline:

@@ -8,7 +8,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from ..control.fleet import Fleet, PythonFleet, make_fleet
-from ..errors import InputError, describe_failure
+from ..errors import describe_failure, raise_any
 from ..feeder.model import Feeder
 from ..forecast.ensemble import Ensemble
 from ..optimizer.hourly.broadcast import Broadcast
@@ -26,8 +26,7 @@ _PROGRESS_VALUES = 600_000  # node voltages between two reports of progress
 def refuse_peers(scenario: Scenario) -> None:
     peers = scenario_peers(scenario)
     text = "the direct engine has no peers and no clock. Use --engine helics, or remove this."
-    if problems := [scenario.problem(key, text) for key, used in peers.items() if used]:
-        raise InputError(*problems)
+    raise_any(scenario.problem(key, text) for key, used in peers.items() if used)
 
 
 def designs(

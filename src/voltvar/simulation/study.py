@@ -7,7 +7,7 @@ from ..control.laws import BUILT_IN as BUILT_IN_LAWS
 from ..control.settings.advice import range_warnings
 from ..control.settings.choice import needs_gains
 from ..control.settings.resolve import inverter_configs, law_problems
-from ..errors import InputError, suggest
+from ..errors import InputError, collecting, raise_any, suggest
 from ..feeder.ders.der import ROLES
 from ..feeder.model import Feeder
 from ..feeder.sensitivity import too_large
@@ -26,17 +26,15 @@ class Study:
         self.scenario = scenario
         problems = list(law_problems(scenario))
         self.needs_gains = needs_gains(scenario)
-        try:
+        with collecting(problems):
             self.feeder = Feeder(scenario)
             self.notes = self.feeder.notes
-            try:
+            with collecting(problems):
                 if not problems:
                     self.inverters = inverter_configs(scenario, self.feeder.ders, self.notes)
                     if scenario.time.settled and self._own_laws():
                         text = "where a law of your own settles is not known. Remove this, or it."
                         problems.append(scenario.problem("time.settled", text))
-            except InputError as error:
-                problems += error.problems
             problems += self._name_problems()
             self.profiles = make_profiles(scenario, self.feeder, self.notes)
             model, notes = make_model(scenario, self.feeder, self.profiles)
@@ -44,10 +42,7 @@ class Study:
             if not problems:
                 range_warnings(self.inverters, self.notes)
             self.notes += notes if self.needs_gains else []
-        except InputError as error:
-            problems += error.problems
-        if problems:
-            raise InputError(*problems)
+        raise_any(problems)
 
     def _name_problems(self) -> Iterator[str]:
         s, feeder = self.scenario, self.feeder

@@ -14,7 +14,7 @@ from ..control.codes import PRESETS
 from ..control.settings.resolve import inverter_configs
 from ..control.settings.table import read_settings
 from ..disk import remove, write_whole, writing
-from ..errors import InputError, describe_failure, suggest
+from ..errors import InputError, collecting, describe_failure, raise_any, suggest
 from ..feeder.ders.layout import DerLayout
 from ..feeder.ders.table import DerColumns
 from ..feeder.model import Feeder
@@ -181,8 +181,10 @@ class _Plan:
         scenario = setup.settled(setup.on_curves(given), step_s, self._notes)
         scenario = setup.varied(scenario, rule | {"ders.count": None})
         if scenario.timeline.steps > _MAX_INSTANTS:
-            text = f"it makes over {_MAX_INSTANTS:,} instants. Lengthen it, or shorten the period."
-            raise InputError(given.problem("capacity.step", text))
+            raise given.refusal(
+                "capacity.step",
+                f"it makes over {_MAX_INSTANTS:,} instants. Lengthen it, or shorten the period.",
+            )
         self._study = study = Study(scenario)  # with PV at every site
         self._own = Feeder(given)
         own_configs = inverter_configs(setup.on_curves(given), self._own.ders)
@@ -191,15 +193,17 @@ class _Plan:
         # A name in the scenario is a path from its file, and one that is passed from here.
         home, names = (Path(), names) if names else (home, keys.strategies)
         if not 0 < len(names) <= _MAX_STRATEGIES:
-            raise InputError(given.problem("capacity.strategies", f"give 1 to {_MAX_STRATEGIES}."))
+            raise given.refusal("capacity.strategies", f"give 1 to {_MAX_STRATEGIES}.")
         self.strategies = self._strategies(list(dict.fromkeys(names)), home)
 
         period = Period(scenario, study.feeder, study.profiles)
         self.peak_kw = period.peak_load_kw()
         sites = sum(der.origin == "rule" for der in study.feeder.ders)
         if self.peak_kw <= 0 or not sites:
-            text = "PV is placed at loads and measured against them, and there are none to use."
-            raise InputError(given.problem("capacity", text))
+            raise given.refusal(
+                "capacity",
+                "PV is placed at loads and measured against them, and there are none to use.",
+            )
         self._sites = count = max(round(keys.site_share * sites), 1)
         self.placements = [
             setup.varied(scenario, {"ders.count": count, "ders.seed": given.ders.seed + number})
@@ -230,12 +234,9 @@ class _Plan:
     def _strategies(self, names: list[str], home: Path) -> list[Strategy]:
         found, problems = [], list[str]()
         for name in names:
-            try:
+            with collecting(problems):
                 found.append(self._strategy(name, home))
-            except InputError as error:
-                problems += error.problems
-        if problems:
-            raise InputError(*problems)
+        raise_any(problems)
         return found
 
     def _strategy(self, name: str, home: Path) -> Strategy:

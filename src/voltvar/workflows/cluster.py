@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ..disk import writing
-from ..errors import InputError, RunError
+from ..errors import InputError, RunError, raise_any
 from .pool import Arguments, Job, Pool, Started
 
 CONNECT_S = 10.0
@@ -100,8 +100,7 @@ class ClusterPool(Pool):
             else:
                 continue
             problems.append(f"{self._place}: the worker at {worker} {fault}")
-        if problems:
-            raise InputError(*problems)
+        raise_any(problems)
         return identity
 
     def outcomes(

@@ -12,7 +12,7 @@ from typing import Any
 
 from ..control.settings.strategies import PAPER_STRATEGIES, strategy_overrides
 from ..disk import write_whole, writing
-from ..errors import InputError, RunError, VoltVarError, describe_failure
+from ..errors import InputError, RunError, VoltVarError, describe_failure, raise_any
 from ..recording import FORMAT, Summary, folder as files
 from ..scenario import Scenario, as_assignments, load_leniently, parse_value
 from ..simulation.study import open_study
@@ -169,8 +169,7 @@ def _still_due(
                 f"{folder}: it is from other settings, files or code. Add --overwrite to run it "
                 "again, or choose another folder."
             )
-    if problems:
-        raise InputError(*dict.fromkeys(problems))
+    raise_any(problems)
     return due, sorted(inputs)
 
 

@@ -128,9 +128,7 @@ class _Fitter:
         try:
             self._choose(study, placed and not self._is_stated("ders", "penetration", "sizes_kva"))
         except RunError as error:
-            raise InputError(
-                study.scenario.problem("profiles", f"without control, {error}")
-            ) from None
+            raise study.scenario.refusal("profiles", f"without control, {error}") from None
         return self._settings
 
     def _follow_model(self, feeder: Feeder) -> bool:

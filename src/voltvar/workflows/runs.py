@@ -25,8 +25,10 @@ def choose_engine(scenario: Scenario, engine: str | None) -> str:
     if engine == "direct":
         refuse_peers(scenario)
     elif scenario.time.settled:
-        text = "a settled study does not run through HELICS. Use --engine direct, or remove this."
-        raise InputError(scenario.problem("time.settled", text))
+        raise scenario.refusal(
+            "time.settled",
+            "a settled study does not run through HELICS. Use --engine direct, or remove this.",
+        )
     return engine
 
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ...errors import InputError, suggest
+from ...errors import InputError, collecting, raise_any, suggest
 from ...notes import Note, Notes, Severity, listed
 from ...scenario import Scenario
 from ..codes import DEFAULT_PRESET, PRESETS, TRIPS
@@ -66,13 +66,10 @@ def common_config(scenario: Scenario) -> InverterConfig:
         problems.append(
             scenario.problem("control.options", "only a law of your own takes options.")
         )
-    try:
+    with collecting(problems):
         place = scenario.problem("control.law", "").removesuffix(": ")
         config = _on_law(replace(config, curve=curve), control.law, scenario, place)
-    except InputError as error:
-        problems += error.problems
-    if problems:
-        raise InputError(*problems)
+    raise_any(problems)
     return config
 
 
@@ -177,8 +174,7 @@ class _Resolver:
                 configs.append(self._config(index, law, preset.lower(), entries.get(der.name)))
             except InputError as error:
                 self._problems |= dict.fromkeys(error.problems)
-        if self._problems:
-            raise InputError(*self._problems)
+        raise_any(self._problems)
         for note, ders in self._ders_by_note.items():
             self._notes.append(
                 note._replace(text=note.text.replace("{}", listed(ders, noun="DER")))
@@ -267,8 +263,10 @@ class _Resolver:
             if problem := next(curve.problems(), None):
                 raise ValueError(problem.removesuffix("."))
         except ValueError as error:
-            text = f"{own.control or der.name}: {error}. Change it, or use another preset."
-            raise InputError(self._scenario.problem("curve.preset", text)) from None
+            raise self._scenario.refusal(
+                "curve.preset",
+                f"{own.control or der.name}: {error}. Change it, or use another preset.",
+            ) from None
         if own.volt_var and own.response_s is None and not changes.has("response_s"):
             self._note(
                 der.name, f"The model gives {{}} no response time, so it is {curve.response_s:g} s."
@@ -293,8 +291,7 @@ class _Resolver:
             if trips != config.trips and config.protection:
                 self._note(name, "{} trip as curve.settings says, not as [protection].")
             config = replace(config, trips=trips)
-        if problems:
-            raise InputError(*(f"{entry.place}: {problem}" for problem in problems))
+        raise_any(f"{entry.place}: {problem}" for problem in problems)
         if abs(changes.numbers.get("kva", config.kva) / config.kva - 1) > 0.01:
             self._note(
                 name,

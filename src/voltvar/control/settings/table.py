@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
-from ...errors import InputError, suggest
+from ...errors import InputError, collecting, raise_any, suggest
 from ...inputs.tables.cells import decimal_marks
 from ...inputs.tables.containers import read_table
 from ...inputs.tables.table import Table, fold
@@ -93,7 +93,7 @@ def read_settings(
     """
     reader, in_folder = _SettingsCollector(ders, notes, decimal), path.is_dir()
     for file in _files(path, notes) if in_folder else [path]:
-        try:
+        with collecting(reader.problems):
             if (rows := epri_lines(file, encoding)) is not None:
                 reader.epri_file(file, rows, for_all=not in_folder)
             elif in_folder:
@@ -105,10 +105,7 @@ def read_settings(
                 table = read_table(file, encoding=encoding, decimal=decimal)
                 notes.extend(table.notes)
                 reader.table(table)
-        except InputError as error:
-            reader.problems += error.problems
-    if reader.problems:
-        raise InputError(*reader.problems)
+    raise_any(reader.problems)
     if reader.details:
         notes.change(
             "control", f"{path.name}: {listed(reader.details, 20)} are not modelled, so not used."
@@ -253,8 +250,7 @@ class _SettingsCollector:
                 problems.append(f"{table.path}: column {column + 1}, {label!r}, is unknown.{cure}")
             elif (ours if name else theirs).setdefault(name or parameter, column) != column:
                 problems.append(f"{table.path}: two columns stand for {label!r}. Keep one.")
-        if problems:
-            raise InputError(*problems)
+        raise_any(problems)
         if labels:
             self._notes.change(
                 "control", f"{table.path.name}: the columns {listed(labels, 20)} are not used."

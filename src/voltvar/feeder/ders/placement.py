@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import raise_any
 from ...notes import Notes, listed
 from ...scenario import MAX_DERS, Scenario
 from ..elements.loads import Load
@@ -33,14 +33,14 @@ def find_ders(
     if settings.rule in ("loads", "buses") or (settings.rule == "auto" and not ders):
         ders += _place(scenario, buses, loads, sites, NameMaker([der.name for der in ders]))
     if not 0 < len(ders) <= MAX_DERS:
-        text = (
-            f"a study has 1 to {MAX_DERS:,} DERs, not {len(ders):,}. Set ders.rule or ders.count."
+        raise scenario.refusal(
+            "ders",
+            f"a study has 1 to {MAX_DERS:,} DERs, not {len(ders):,}. Set ders.rule or ders.count.",
         )
-        raise InputError(scenario.problem("ders", text))
     seen: set[str] = set()
     for der in ders:
         if der.name.lower() in seen:
-            raise InputError(scenario.problem("ders", f"two are named '{der.name}'. Rename one."))
+            raise scenario.refusal("ders", f"two are named '{der.name}'. Rename one.")
         seen.add(der.name.lower())
     return DerLayout(ders, DerColumns(table, ders), adopted, buses)
 
@@ -84,8 +84,7 @@ def _adopt(
                 own=system.own.rebased(ratio),
             )
         )
-    if problems:
-        raise InputError(*(scenario.problem("ders.adopt", text) for text in problems))
+    raise_any(scenario.problem("ders.adopt", text) for text in problems)
     if ders:
         notes.info(
             "ders", f"{len(ders)} PVSystem(s) of the model are adopted as DERs under our control."
@@ -142,11 +141,11 @@ def _place(
         bus for bus in sites if bus not in excluded and (load_kw[bus] > 0 or not at_loads)
     ]
     if not chosen and loads and not {load.bus for load in loads} & set(sites):
-        text = (
+        raise scenario.refusal(
+            "ders",
             f"every bus with a load, such as '{loads[0].bus}', is the source's own or has a phase "
-            'without voltage. Look for an open switch or a fault, or set ders.rule = "buses".'
+            'without voltage. Look for an open switch or a fault, or set ders.rule = "buses".',
         )
-        raise InputError(scenario.problem("ders", text))
     rng = np.random.default_rng([settings.seed, 1])
     if settings.count is not None and settings.count < len(chosen):
         chosen = [chosen[i] for i in np.sort(rng.choice(len(chosen), settings.count, False))]
@@ -155,7 +154,7 @@ def _place(
         weights = np.ones(len(chosen))
     total_kva = settings.penetration * sum(load_kw.values())
     if not settings.sizes_kva and total_kva <= 0:
-        raise InputError(scenario.problem("ders", "the feeder has no load. Give ders.sizes_kva."))
+        raise scenario.refusal("ders", "the feeder has no load. Give ders.sizes_kva.")
 
     ders = []
     for name, weight in zip(chosen, weights, strict=True):

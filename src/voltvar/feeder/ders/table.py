@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...errors import InputError, suggest
+from ...errors import InputError, raise_any, suggest
 from ...inputs.tables.containers import read_table
 from ...inputs.tables.table import Table, fold
 from ...notes import Notes, listed
@@ -142,8 +142,7 @@ def ders_in_table(table: Table, buses: dict[str, Bus], pv_peak: float) -> list[D
                 row=row,
             )
         )
-    if problems:
-        raise InputError(*problems)
+    raise_any(problems)
     return ders
 
 

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...errors import InputError
 from ...feeder.elements.pv_systems import Panel, on_curve
 from ...feeder.model import Feeder
 from ...notes import Notes, listed
@@ -21,17 +20,19 @@ def from_shapes(
     """The loads' kW as their shapes give it. `date` is that of study time zero."""
     loads = feeder.injections.loads
     if not any(load.shapes for load in loads):
-        text = 'no load of the model has a load shape. Use "synthetic", a number or a file.'
-        raise InputError(scenario.problem("profiles.load", text))
+        raise scenario.refusal(
+            "profiles.load",
+            'no load of the model has a load shape. Use "synthetic", a number or a file.',
+        )
     shapes = ModelShapes(scenario, feeder, date)
     series, followed = SeriesSet(), shapes.of_loads()
     column = np.array([series.add(one) for one in followed], dtype=np.intp)
     actual = np.array([one is not None and one.shape.actual for one in followed])
     if empty := [f"load.{x.name}" for x, a in zip(loads, actual, strict=True) if a and not x.kw]:
-        text = (
-            f"{listed(empty)}: its shape is in kW, but its nominal kW is 0. Give it a nominal kW."
+        raise scenario.refusal(
+            "profiles.load",
+            f"{listed(empty)}: its shape is in kW, but its nominal kW is 0. Give it a nominal kW.",
         )
-        raise InputError(scenario.problem("profiles.load", text))
     scale = np.where(actual, per_kw(feeder.injections.load_kw), shapes.load_factors())
     shapes.explain({f"load.{load.name}": load.shapes for load in loads}, notes)
     if fixed := [f"load.{x.name}" for x in loads if x.status == "fixed" and x.shapes]:
@@ -47,8 +48,10 @@ def pv_from_shapes(
     """The output that OpenDSS would give the adopted PVSystems. Other DERs follow their mean."""
     systems = feeder.ders.adopted
     if not systems:
-        text = '"feeder" needs adopted PVSystems, and there is none. Use "synthetic" or a file.'
-        raise InputError(scenario.problem("profiles.pv", text))
+        raise scenario.refusal(
+            "profiles.pv",
+            '"feeder" needs adopted PVSystems, and there is none. Use "synthetic" or a file.',
+        )
     shapes = ModelShapes(scenario, feeder, date)
     output = PanelOutput([system.panel for system in systems], shapes)
     shapes.explain({system.name: system.panel.shapes for system in systems}, notes)

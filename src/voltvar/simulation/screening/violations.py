@@ -7,7 +7,7 @@ import numpy as np
 from ...clock import DAY_S, floor_to, format_clock
 from ...closed_loop.stability.nyquist import curve_warnings
 from ...control.settings.choice import runs_papers_law
-from ...errors import InputError, RunError
+from ...errors import RunError
 from ...feeder.model import Feeder
 from ...feeder.sensitivity import QUICK_SHARE, too_large
 from ...notes import Note, Notes, Severity
@@ -76,8 +76,9 @@ def _audit(scan: VoltageScan, block: Voltages) -> None:
         if np.isnan(block.v_pu).any():
             raise RunError("the power flow did not converge.")
     except RunError as error:
-        text = f"at {format_clock(round(block.time_s[instant]))} without control, {error}"
-        raise InputError(study.scenario.problem("profiles", text)) from None
+        raise study.scenario.refusal(
+            "profiles", f"at {format_clock(round(block.time_s[instant]))} without control, {error}"
+        ) from None
 
 
 def _uncorrectable(scan: VoltageScan, block: Voltages) -> Iterator[tuple[str, float, str]]:

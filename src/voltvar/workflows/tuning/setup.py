@@ -10,7 +10,7 @@ from ...control import Curve, InverterConfig
 from ...control.laws import curve_of, is_built_in
 from ...control.settings.choice import STANDARD
 from ...control.settings.resolve import inverter_configs
-from ...errors import InputError, suggest
+from ...errors import InputError, raise_any, suggest
 from ...feeder.model import Feeder
 from ...notes import Notes, listed
 from ...optimizer.fixed.space import code_of
@@ -95,8 +95,7 @@ def kept_curves(
                     'what they run, such as "none" or "curve".'
                 )
                 problems.append(scenario.problem("tune.fixed", text))
-    if problems:
-        raise InputError(*dict.fromkeys(problems))
+    raise_any(problems)
     if altered:
         notes.change(
             "design",
@@ -124,8 +123,9 @@ def groups_of(scenario: Scenario, feeder: Feeder, tunable: np.ndarray, notes: No
     """The number of each DER's curve, or -1."""
     key, columns = scenario.tune.groups, feeder.ders.columns
     if not tunable.any():
-        text = "no DER is left to set. Clear tune.fixed, or a law or preset in the DER table."
-        raise InputError(scenario.problem("tune", text))
+        raise scenario.refusal(
+            "tune", "no DER is left to set. Clear tune.fixed, or a law or preset in the DER table."
+        )
     if key in ("one", "each"):
         labels = np.arange(len(tunable)) * (key == "each")
     elif columns.has(key):
@@ -140,8 +140,9 @@ def groups_of(scenario: Scenario, feeder: Feeder, tunable: np.ndarray, notes: No
             )
     else:
         cure = suggest(key, ["one", "each", *columns.names])
-        text = f'{key!r} is not "one", "each" or a column of the DER table.{cure}'
-        raise InputError(scenario.problem("tune.groups", text))
+        raise scenario.refusal(
+            "tune.groups", f'{key!r} is not "one", "each" or a column of the DER table.{cure}'
+        )
     groups = np.full(len(tunable), -1)
     groups[tunable] = np.unique(labels[tunable], return_inverse=True)[1]
     return groups

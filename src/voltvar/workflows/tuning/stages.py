@@ -11,7 +11,6 @@ from threadpoolctl import threadpool_limits
 from ...clock import DAY_S
 from ...control import Curve
 from ...disk import writing
-from ...errors import InputError
 from ...feeder.sensitivity import too_large
 from ...notes import Notes
 from ...optimizer.fixed import evidence
@@ -58,13 +57,13 @@ def _step_s(scenario: Scenario) -> float:
 def _refuse_too_large(given: Scenario, study: Study) -> None:
     phases, run = len(study.feeder.ders.phase_kva), study.scenario.timeline
     if run.steps * max(phases, 50) > _MAX_SENSED_VALUES:
-        text = (
+        raise given.refusal(
+            "tune.step",
             f"{run.steps:,} instants are too many for {phases:,} DER phases: the limit is "
-            f"{_MAX_SENSED_VALUES // max(phases, 50):,}. Lengthen it, or shorten the period."
+            f"{_MAX_SENSED_VALUES // max(phases, 50):,}. Lengthen it, or shorten the period.",
         )
-        raise InputError(given.problem("tune.step", text))
     if reason := too_large(study.feeder):
-        raise InputError(given.problem("ders", reason))
+        raise given.refusal("ders", reason)
 
 
 def _note_vars_beyond_the_code(usual: Curve, curves: list[Curve], notes: Notes) -> None:
