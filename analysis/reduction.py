@@ -73,8 +73,6 @@ def one_per_cell(x: np.ndarray, y: np.ndarray, worst: np.ndarray, most: int) -> 
 
 
 class VoltageHistogram:
-    """How often each voltage occurred."""
-
     def __init__(self) -> None:
         self._counts = pd.Series(dtype=float)
 

@@ -89,7 +89,6 @@ class Run:
         return replace(own, run=self.label, **changes)
 
     def events(self, *kinds: str) -> pd.DataFrame:
-        """The rows of events.csv of some kinds."""
         return self.table("events")[self.table("events").event.isin(kinds)]
 
     @property

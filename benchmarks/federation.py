@@ -15,7 +15,7 @@ from harness import CASES, HERE, Bench, Rows
 
 from voltvar import Result
 from voltvar.federates.runtime import ports
-from voltvar.simulation.command import PYTHON
+from voltvar.federates.runtime.runner import PYTHON
 from voltvar.simulation.study import open_study
 
 

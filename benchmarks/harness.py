@@ -12,8 +12,8 @@ import psutil
 import tomli_w
 
 from voltvar import Result
+from voltvar.federates.runtime.runner import PYTHON
 from voltvar.scenario.overrides import apply_overrides
-from voltvar.simulation.command import PYTHON
 
 HERE = Path(__file__).resolve().parent
 CASES = ("lv42", "ieee123")

@@ -6,7 +6,7 @@ from typing import Any
 
 from harness import Bench, Rows
 
-from voltvar.simulation.command import PYTHON
+from voltvar.federates.runtime.runner import PYTHON
 
 _SETTLED = {"time__start": "0:00", "time__settled": True, "control__law": "curve"}
 

@@ -19,8 +19,7 @@ from ..errors import RunError
 from ..scenario import Scenario, Transmission
 from .runtime.stand_in import listen
 from .transmission import TransmissionPeer, Voltage
-from .wire import raw
-from .wire.core import Core, publish
+from .wire import Core, publish, raw
 
 
 class BoundaryFederate:

@@ -27,8 +27,7 @@ from ..scenario import Device
 from .inverter import Port, Tick
 from .keys import INVERTER_OFFSET
 from .runtime.meeting import Member
-from .wire import raw
-from .wire.core import Core, publish
+from .wire import Core, publish, raw
 
 _EARLIER_RUN_WAIT_S = 20.0  # for its guardian to finish
 _CONNECTING_WAIT_S = 2.0  # on a failure. Past this the guardian is left to hand the device back.
@@ -115,7 +114,6 @@ class DeviceUnit:
         return reading
 
     def receive(self, gains: Gains) -> None:
-        """Hold a broadcast until its time comes."""
         self._schedule.receive(gains)
 
     def step(self, time_s: float, measured: Measurement, output: InverterOutput) -> None:

@@ -25,8 +25,7 @@ from .runtime.layout import DESIGN_ROLES, ProcessPlan
 from .runtime.meeting import POLL_S, Invitation, Launch, Peer, ProcessWatch, RunStatus
 from .runtime.roles import design_role
 from .runtime.stand_in import StandIn
-from .wire import raw
-from .wire.core import Core, ask, leave, timeouts
+from .wire import Core, ask, leave, raw, timeouts
 
 _SAVE_WAIT_S, _GUARDIAN_WAIT_S = 8.0, 6.0
 

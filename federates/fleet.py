@@ -7,7 +7,7 @@ from ..control.fleet import Fleet, make_fleet
 from .inverter import CallbackFederates, Port, Tick
 from .keys import INVERTER_OFFSET
 from .runtime.meeting import Member
-from .wire.core import Core
+from .wire import Core
 
 
 def fleet_federate(

@@ -8,8 +8,7 @@ from ..forecast.ensemble import encode
 from ..scenario import Scenario
 from ..simulation.study import Study
 from .runtime.stand_in import Service
-from .wire import raw
-from .wire.core import Core, publish
+from .wire import Core, publish, raw
 
 
 def forecast_service(scenario: Scenario) -> Service:

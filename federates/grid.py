@@ -19,8 +19,7 @@ from .boundary import RemotePeer
 from .runtime.meeting import Member
 from .runtime.stall import StallWatch
 from .transmission import Coupling, TransmissionPeer
-from .wire import raw
-from .wire.core import Core, leave, quoted, subscribe, text_of
+from .wire import Core, leave, quoted, raw, subscribe, text_of
 from .wire.der_links import DerLinks
 
 

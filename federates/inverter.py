@@ -14,8 +14,7 @@ from ..control.inverter import Inverter
 from ..errors import describe_failure
 from .keys import INVERTER_OFFSET
 from .runtime.meeting import Member
-from .wire import raw
-from .wire.core import Core, publish, subscribe, text_of
+from .wire import Core, publish, raw, subscribe, text_of
 from .wire.messages import MEASUREMENTS, OUTPUT, places, width
 from .wire.raw import get_vector, publish_vector
 

@@ -14,8 +14,7 @@ from ..optimizer.hourly.designer import Optimizer, design_times
 from ..scenario import Scenario
 from .keys import OPTIMIZER_OFFSET
 from .runtime.stand_in import Service
-from .wire import raw
-from .wire.core import Core, leave, publish, subscribe, text_of
+from .wire import Core, leave, publish, raw, subscribe, text_of
 
 _SOURCE_CHECK_S = 10.0
 

@@ -12,7 +12,7 @@ from ..errors import RunError
 from ..recording.folder import append_rows
 from ..scenario import Scenario, Transmission
 from ..simulation.grid import Grid
-from .wire.core import NOT_A_NUMBER, Core, publish, subscribe, what_came
+from .wire import NOT_A_NUMBER, Core, publish, subscribe, what_came
 from .wire.raw import is_updated
 
 Voltage = tuple[float, float]  # the magnitude in the peer's unit, and the angle in degrees
@@ -158,6 +158,5 @@ class Coupling:
         self._give_power(power)
         if step is not None:
             v_pu, angle_deg = self._applied or (None, None)
-            time_s = self._run.time_s(step)
-            row = time_s, v_pu, angle_deg, drawn_kva.real, drawn_kva.imag
+            row = self._run.time_s(step), v_pu, angle_deg, drawn_kva.real, drawn_kva.imag
             append_rows(self._grid.recorder.folder, "boundary", [row])

@@ -12,7 +12,7 @@ import helics as h
 
 from ...scenario import Federation
 from ..keys import Keys
-from ..wire.core import ask
+from ..wire import ask
 from .meeting import POLL_S
 
 _ASK_EVERY_S = 1.0

@@ -10,11 +10,10 @@ from pathlib import Path
 from ...disk import remove, writing
 from ...errors import InputError, RunError, describe_failure
 from ...recording import folder as files
-from ...simulation.command import PYTHON
 from ...simulation.study import Study
 from .layout import DESIGN_ROLES
 from .meeting import POLL_S, RunStatus
-from .runner import arguments, layout_of
+from .runner import PYTHON, arguments, layout_of
 
 logger = logging.getLogger("voltvar")
 

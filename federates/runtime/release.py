@@ -8,8 +8,7 @@ from typing import Any
 
 import helics as h
 
-from ..wire import raw
-from ..wire.core import ask
+from ..wire import ask, raw
 
 _WAIT_S = 2.0  # for each thing tried. A peer that is gone must not hold up our own end.
 

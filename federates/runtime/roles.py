@@ -20,7 +20,7 @@ import helics as h
 from ...devices import require_extra
 from ...errors import InputError, VoltVarError, describe_failure, suggest
 from ..inverter import CallbackFederates, inverter_federates
-from ..wire.core import Core
+from ..wire import Core
 from .meeting import POLL_S, Invitation, Launch, Member
 from .release import end_federation_above
 

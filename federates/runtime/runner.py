@@ -3,12 +3,14 @@
 import json
 import os
 import shlex
+import sys
 from pathlib import Path
 
 from ...errors import InputError
-from ...simulation.command import PYTHON
 from ...simulation.study import Study
 from .layout import Process, ProcessPlan
+
+PYTHON = [sys.executable, "-P", "-m", "voltvar"]  # -P keeps the working folder off the import path
 
 
 def layout_of(study: Study) -> ProcessPlan:

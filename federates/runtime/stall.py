@@ -8,7 +8,7 @@ from ...clock import format_clock
 from ...notes import listed
 from ...scenario import Scenario
 from ..keys import Keys
-from ..wire.core import ask
+from ..wire import ask
 from .meeting import POLL_S
 
 

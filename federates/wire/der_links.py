@@ -85,7 +85,6 @@ class DerLinks:
             h.helicsPublicationPublishString(output, json.dumps(self._configs[i].plate()))
 
     def send(self, time_s: float) -> None:
-        """Publish what the grid has measured."""
         self._due[:] = time_s
         for bank, sent, starts, at in self._senders:
             sent[starts] = time_s

@@ -11,3 +11,18 @@ linear search on offsets that power flows have corrected, to verify a design. `n
 the tuner, which needs an adjoint beside each equilibrium. `stability` says whether an equilibrium
 would be reached.
 """
+
+from .linear import Block, DerOutput, LinearNetwork, largest_norm
+from .response import Response, Setting, as_modelled, plain_inverter, senses_voltage
+
+__all__ = [
+    "Block",
+    "DerOutput",
+    "LinearNetwork",
+    "Response",
+    "Setting",
+    "as_modelled",
+    "largest_norm",
+    "plain_inverter",
+    "senses_voltage",
+]

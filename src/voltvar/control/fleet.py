@@ -45,7 +45,6 @@ class Fleet:
         self.set_gains(None)
 
     def receive(self, gains: Gains) -> None:
-        """Hold a broadcast until its time comes."""
         self._schedule.receive(gains)
 
     def update(self, time_s: float) -> float:
@@ -119,7 +118,6 @@ class PythonFleet:
         self._inverters = [Inverter(*place) for place in _places(configs)]
 
     def receive(self, gains: Gains) -> None:
-        """Hold a broadcast until its time comes."""
         for inverter in self._inverters:
             inverter.receive(gains)
 

@@ -139,7 +139,6 @@ class Injections:
         batch.send()
 
     def set_ders(self, p_kw: np.ndarray, q_kvar: np.ndarray) -> None:
-        """Set the power of each DER phase."""
         batch, p_bytes = self.der_powers, p_kw.tobytes()
         batch.kvar[:] = q_kvar
         changed = p_bytes != self._last_p

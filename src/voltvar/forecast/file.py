@@ -6,7 +6,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..feeder.model import Feeder
-from ..inputs.tables.containers import read_table
+from ..inputs.tables import read_table
 from ..inputs.times.columns import require_times
 from ..inputs.units import KW_PER_UNIT, split_unit
 from ..notes import Notes, listed

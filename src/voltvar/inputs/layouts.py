@@ -8,10 +8,9 @@ from .meters.formats import green_button_table, is_nem12, is_xml, nem12_table
 from .meters.table import read_meters
 from .plain import read_plain
 from .readings import Readings, Request
-from .tables.containers import is_archive, is_array, is_parquet, read_table, unpack
+from .tables import Table, is_archive, is_array, is_parquet, read_table, unpack
 from .tables.delimited import split_table
 from .tables.pieces import open_pieces
-from .tables.table import Table
 from .text import read_bytes, table_text
 from .weather.formats import is_epw, is_json, read_epw, read_pvgis_json
 from .weather.table import has_weather, read_weather

@@ -8,8 +8,7 @@ from ..clock import DAY_S
 from ..errors import InputError
 from ..notes import Notes
 from .readings import Channel, Readings, Request
-from .tables.cells import LOGGER_BLANKS
-from .tables.table import Table, pick
+from .tables import LOGGER_BLANKS, Table, pick
 from .times.columns import find_times
 from .times.zones import Times
 from .units import split_unit

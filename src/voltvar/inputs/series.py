@@ -18,7 +18,7 @@ from .layouts import read_layout
 from .limits import MAX_CELLS, MAX_COLUMNS, require_within
 from .meters.netting import net_flows
 from .readings import Request, Series, Span
-from .tables.table import pick
+from .tables import pick
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".prn", ".parquet", ".pq")
 # These count only where there is nothing else, as a workbook is often the source of the rest.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..errors import InputError, raise_any, suggest
-from ..inputs.tables.containers import read_table
+from ..inputs.tables import read_table
 from ..notes import listed
 from .source import Source
 

@@ -67,8 +67,6 @@ def find_arrays(
 
 @dataclass
 class Sun:
-    """The sun at a place."""
-
     place: Place
     midnight_s: float  # study time zero, as Unix time
 

@@ -59,7 +59,6 @@ class Summary(JsonRecord):
         return Notes.stored(self.notes, self.warnings)
 
     def set_notes(self, notes: Notes) -> None:
-        """Replace the notes and the warnings."""
         self.notes, self.warnings = notes.texts(), notes.texts(warnings=True)
 
 

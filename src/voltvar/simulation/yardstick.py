@@ -13,8 +13,7 @@ import cvxpy as cp
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..closed_loop.linear import DerOutput, LinearNetwork
-from ..closed_loop.response import plain_inverter
+from ..closed_loop import DerOutput, LinearNetwork, plain_inverter
 from ..errors import RunError
 from ..feeder.compiled.cases import Cases
 from ..optimizer.hourly.sampling import Sampler

@@ -79,8 +79,7 @@ class Stability:
             # ||I - eta M|| < 1 exactly where M + M^T - eta M^T M is positive definite.
             twice_symmetric, square = m + m.T, m.T @ m
             if not _positive_definite(twice_symmetric - GAIN_MARGIN * eta * square):
-                largest = linalg.eigvalsh(square, twice_symmetric)[-1]
-                eta = 1 / (GAIN_MARGIN * float(largest))
+                eta = 1 / (GAIN_MARGIN * float(linalg.eigvalsh(square, twice_symmetric)[-1]))
             if self.delay_steps:
                 modes = linalg.eigvals(network.x_ours)
                 while not _delayed_stable(modes, s, GAIN_MARGIN * eta, self.delay_steps):

@@ -5,7 +5,7 @@ from functools import lru_cache
 from pathlib import Path
 
 from ...errors import InputError
-from ...inputs.tables.containers import read_table
+from ...inputs.tables import read_table
 from ...scenario import Scenario
 from ..laws import BUILT_IN, designed_as, law_needs_gains
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import TypeVar
 
 from ...errors import suggest
-from ...inputs.tables.cells import parse_number
+from ...inputs.tables import parse_number
 from ...notes import listed
 from ..codes import DEFAULT_PRESET, PRESETS, TRIPS, reference_pu
 from ..config import InverterConfig

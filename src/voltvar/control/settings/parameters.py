@@ -155,7 +155,6 @@ def trip_values(trips: Trips) -> dict[str, float]:
 
 
 def changed_trips(trips: Trips, changes: SettingChanges) -> Trips:
-    """The protection with named settings changed."""
     if (ceases := changes.switches.get("momentary_cessation")) is not None:
         window = changes.numbers["cease_low_pu"], changes.numbers["cease_high_pu"]
         trips = replace(trips, cease_pu=window if ceases else None)

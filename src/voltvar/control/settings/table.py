@@ -9,9 +9,7 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from ...errors import InputError, collecting, raise_any, suggest
-from ...inputs.tables.cells import decimal_marks
-from ...inputs.tables.containers import read_table
-from ...inputs.tables.table import Table, fold
+from ...inputs.tables import Table, decimal_marks, fold, read_table
 from ...notes import Notes, listed
 from ..codes import PRESETS
 from ..curves import PRIORITIES, Curve

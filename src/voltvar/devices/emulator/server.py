@@ -149,7 +149,6 @@ class EmulatedInverter:
 
     @property
     def p_kw(self) -> float:
-        """Active power now."""
         with self.registers():
             return self._dynamics.p_kw
 

@@ -66,11 +66,9 @@ class Link:
         return self._client.socket is not None
 
     def close(self) -> None:
-        """Drop the connection, if there is one."""
         self._client.disconnect()
 
     def read(self, address: int, count: int) -> list[int]:
-        """Return `count` holding registers."""
         with self._guard(f"read {count} registers at {address}"):
             data = self._client.read(address, count)
             if len(data) != 2 * count:
@@ -90,8 +88,7 @@ class Link:
     def with_curves(self, model: Model) -> Model:
         """Read a curve model again with its stored curves, which `discover` leaves out."""
         curves = min(model.raw("NCrv") or 0, _MOST_CURVES)
-        per_curve = min(model.raw("NPt") or 0, _MOST_CURVE_POINTS)
-        points = layout(model.id, curves, per_curve)
+        points = layout(model.id, curves, min(model.raw("NPt") or 0, _MOST_CURVE_POINTS))
         end = max(point.offset + point.size for point in points.values())
         words = self.read(model.address, min(end, model.words[1] + 2))
         return Model(model.id, model.address, points, words)

@@ -42,7 +42,6 @@ class Cases:
         return len(self.p_kw)
 
     def take(self, rows: np.ndarray) -> "Cases":
-        """Some of the cases."""
         return Cases(*(None if a is None else a[rows] for a in vars(self).values()))  # type: ignore[arg-type]
 
     def row(self, case: int) -> "Cases":

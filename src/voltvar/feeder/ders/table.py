@@ -8,8 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError, raise_any, suggest
-from ...inputs.tables.containers import read_table
-from ...inputs.tables.table import Table, fold
+from ...inputs.tables import Table, fold, read_table
 from ...notes import Notes, listed
 from ...scenario import MAX_DERS, Scenario
 from ..nodes import Bus

@@ -8,8 +8,7 @@ import numpy as np
 
 from ...errors import InputError
 from ..readings import Request, usual_step_s
-from ..tables.cells import is_value
-from ..tables.table import Table, fold, match_headers
+from ..tables import Table, fold, is_value, match_headers
 from ..times.columns import find_times
 from ..units import ENERGY_UNITS, is_reactive, split_meter_unit
 from .netting import flow_of

@@ -19,7 +19,7 @@ from ...errors import InputError
 from ...notes import Notes
 from ..limits import MAX_MARKUP_MIB, MAX_NEM12_READINGS, require_within
 from ..readings import Request
-from ..tables.table import Table
+from ..tables import Table
 from ..times.stamps import EPOCH
 
 _NAMES = ["meter", "category", "unit", "start", "duration (s)", "value"]

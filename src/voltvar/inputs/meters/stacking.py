@@ -8,8 +8,7 @@ import numpy as np
 
 from ...errors import InputError
 from ..limits import MAX_METER_READINGS, MAX_METER_TIMES, require_within
-from ..tables.cells import LOGGER_BLANKS
-from ..tables.table import Cells, Table
+from ..tables import LOGGER_BLANKS, Cells, Table
 
 # Above this many values they are kept in single precision, which is still finer than any meter.
 _DOUBLE_VALUES = 4_000_000

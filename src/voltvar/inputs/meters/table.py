@@ -11,8 +11,7 @@ from ...errors import InputError
 from ...notes import Notes, listed
 from ..limits import MAX_METER_READINGS
 from ..readings import Channel, Readings, Request, usual_step_s
-from ..tables.cells import is_value
-from ..tables.table import Cells, Table, pick
+from ..tables import Cells, Table, is_value, pick
 from ..times.zones import Times
 from ..units import is_reactive, split_meter_unit
 from .columns import MeterColumns, ValueColumn, counts_up

@@ -8,7 +8,7 @@ import numpy as np
 from ...clock import DAY_S
 from ...errors import InputError
 from ..readings import Request, usual_step_s
-from ..tables.table import Table, fold, positions
+from ..tables import Table, fold, positions
 from ..times.columns import find_times, time_columns
 from ..times.stamps import Stamps, has_date, is_clock, midnight_s, parse_stamps
 from ..times.zones import STAMP_SHARE, Times, find_zone, since_midnight, zone_offsets

@@ -11,7 +11,7 @@ import numpy as np
 from ...clock import DAY_S
 from ...errors import InputError
 from ...notes import Note, Notes
-from ..tables.table import Table, fold, is_counter
+from ..tables import Table, fold, is_counter
 from .stamps import EPOCH, Stamps, Where, has_date, is_clock, parse_stamps
 from .typical import LEAP_YEAR, mixes_years
 from .zones import Times, as_typical, find_zone, since_midnight

@@ -10,7 +10,7 @@ import numpy as np
 from ...clock import DAY_S
 from ...errors import InputError, suggest
 from ...notes import Note, Notes
-from ..tables.table import Table
+from ..tables import Table
 from .stamps import EPOCH, Stamps, Where, midnight_s
 from .typical import into_one_year
 

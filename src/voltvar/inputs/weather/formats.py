@@ -11,7 +11,7 @@ import numpy as np
 from ...errors import InputError
 from ..limits import MAX_MARKUP_MIB, require_size, require_within
 from ..readings import Readings, Request
-from ..tables.table import Table
+from ..tables import Table
 from .table import Station, make_place, read_weather
 
 _EPW_HEADER_LINES = 8

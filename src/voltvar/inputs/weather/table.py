@@ -18,8 +18,7 @@ from ..readings import (
     guess_stamps,
     usual_step_s,
 )
-from ..tables.cells import parse_number
-from ..tables.table import Table, fold
+from ..tables import Table, fold, parse_number
 from ..times.columns import time_columns
 from ..times.zones import FileZone, as_typical
 from ..units import KW_PER_UNIT, per_area, split_meter_unit

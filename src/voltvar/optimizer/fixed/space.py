@@ -119,8 +119,7 @@ class Space:
         least, most = self.ranges.watt_v2
         watt_end = np.clip(watt_start + watt_width, least, most)
         v1, v4 = np.clip([v2 - low_width, v3 + high_width], *self._ends_pu)
-        found = v1, v2, v3, v4, inject, -absorb, watt_start, watt_end
-        return np.stack(found, axis=1)
+        return np.stack((v1, v2, v3, v4, inject, -absorb, watt_start, watt_end), axis=1)
 
     def curves(self, table: np.ndarray) -> list[Curve]:
         found, watt = [], self.template.volt_watt

@@ -9,8 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...closed_loop.linear import DerOutput
-from ...closed_loop.response import Setting
+from ...closed_loop import DerOutput, Setting
 from .problem import Problem, least_epsilon, worst_row
 
 # An edge stays this share of the way from its limit to 1 pu, to catch what no sample foresaw.

@@ -61,7 +61,6 @@ class Broadcast(NamedTuple):
     report: DesignReport
 
     def encode(self) -> str:
-        """The gains message."""
         report = asdict(self.report).items()
         return self.gains.encode({k: v for k, v in report if v is not None or k not in _OPTIONAL})
 

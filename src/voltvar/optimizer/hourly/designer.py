@@ -7,8 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...clock import floor_to, format_clock
-from ...closed_loop.linear import Block, DerOutput
-from ...closed_loop.response import Setting
+from ...closed_loop import Block, DerOutput, Setting
 from ...closed_loop.stability.chatter import calm_eta
 from ...closed_loop.stability.contraction import Stability
 from ...control import Curve

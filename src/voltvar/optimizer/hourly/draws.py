@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...clock import format_clock
-from ...closed_loop.linear import Block, LinearNetwork
+from ...closed_loop import Block, LinearNetwork
 from ...control import InverterConfig
 from ...errors import RunError
 from ...feeder.compiled.cases import Cases

@@ -5,8 +5,7 @@ import math
 
 import numpy as np
 
-from ...closed_loop.linear import Block
-from ...closed_loop.response import Setting
+from ...closed_loop import Block, Setting
 from .problem import FAMILIES, Problem, cvar, least_epsilon
 
 _MOST_WORK = 2e7  # DER phases squared, times samples, in one iteration of the saturating model

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...closed_loop.linear import Block, LinearNetwork, largest_norm
+from ...closed_loop import Block, LinearNetwork, largest_norm
 
 FAMILIES = ("v_max", "v_min", "q_max", "q_min")
 Rows = slice | list[int] | np.ndarray

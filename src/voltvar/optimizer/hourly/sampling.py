@@ -9,9 +9,17 @@ from itertools import compress
 
 import numpy as np
 
+from ...closed_loop import (
+    Block,
+    DerOutput,
+    LinearNetwork,
+    Response,
+    Setting,
+    as_modelled,
+    plain_inverter,
+    senses_voltage,
+)
 from ...closed_loop.defect_correction import Corrected, correct
-from ...closed_loop.linear import Block, DerOutput, LinearNetwork
-from ...closed_loop.response import Response, Setting, as_modelled, plain_inverter, senses_voltage
 from ...control import InverterConfig
 from ...errors import RunError
 from ...feeder.compiled.cases import Cases

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.optimize import brentq
 
-from ...closed_loop.linear import LinearNetwork
+from ...closed_loop import LinearNetwork
 from .problem import FAMILIES, Problem, worst_row
 from .resolvent import Resolvent
 

@@ -3,8 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 
-from ...closed_loop.linear import DerOutput
-from ...closed_loop.response import Setting
+from ...closed_loop import DerOutput, Setting
 from ...closed_loop.stability.contraction import Stability
 from ...control.settings import choice
 from ...errors import RunError

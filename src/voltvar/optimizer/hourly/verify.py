@@ -7,8 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import betaincinv
 
-from ...closed_loop.linear import Block
-from ...closed_loop.response import Setting
+from ...closed_loop import Block, Setting
 from ...feeder.compiled.cases import Cases
 from .problem import Problem
 from .sampling import Sampler

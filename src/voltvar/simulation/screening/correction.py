@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ...closed_loop.linear import LinearNetwork
+from ...closed_loop import LinearNetwork
 from ...scenario import Limits
 from .voltages import Voltages, past_limits_pu
 

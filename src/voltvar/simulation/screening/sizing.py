@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...clock import DAY_S
-from ...closed_loop.linear import LinearNetwork
+from ...closed_loop import LinearNetwork
 from ...feeder.model import Feeder
 from ...optimizer.hourly.designer import Optimizer
 from ..study import Study
