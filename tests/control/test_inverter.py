@@ -357,7 +357,11 @@ def law_tests(source):
 
 def test_no_laws_name_is_tested_outside_control_and_the_choice_of_solver():
     assert list(law_tests('a = rule == "none"\nb = x.law in ("none",)\nc = y != "droop"')) == [2, 3]
-    allowed = ("src/voltvar/control/", "src/voltvar/optimizer/", "src/voltvar/scenario/design.py")
+    allowed = (
+        "src/voltvar/control/",
+        "src/voltvar/optimizer/",
+        "src/voltvar/scenario/conflicts.py",
+    )
     found = [
         f"{name}:{line}"
         for folder in ("src", "federates", "analysis")

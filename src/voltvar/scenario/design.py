@@ -11,9 +11,9 @@ class ForecastSettings(Section):
     """What the hourly design is told of the coming load and PV. See [forecasts](forecasts.md)."""
 
     model: Plugin = "degraded"
-    """`history` learns from what was measured before each forecast. `degraded` spoils the real
-    future, so it knows the day. `causal` uses the past hour alone, and `file` reads `path`. Your
-    own is named as `file.py:Name`."""
+    """`history` learns from what was measured before each forecast. `degraded` adds noise to what
+    will really happen, so it knows the day. `causal` uses the past hour alone, and `file` reads
+    `path`. Your own is named as `file.py:Name`."""
     path: FileName = None
     """The table that the `file` model reads."""
     unit: Literal["pu", "W", "kW", "MW"] | None = None
@@ -31,7 +31,8 @@ class ForecastSettings(Section):
 
 class Design(Section):
     """How the optimizer [designs the gains](method.md#the-design) of the laws that need them.
-    The feeder's voltages times its DER phases may be at most 150 million.
+    The feeder's voltages times its DER phases may be at most 150 million. Tuning and the tests for
+    oscillation share that limit.
     """
 
     period: Period = 3600.0

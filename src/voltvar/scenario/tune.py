@@ -39,7 +39,7 @@ class Tune(Section):
     margin_pu: Annotated[float, Field(ge=0, le=0.02)] | None = None
     """How far inside the voltage limits and trip thresholds the design stays, in pu, for the sake
     of days that it has not seen. By default it follows from how much the days differ, and the
-    design also aims for 0.3 of the risk. A stated margin is the only one."""
+    design also aims for a risk of 0.3 times `design.epsilon`. A stated margin is the only one."""
     unseen_share: Annotated[float, Field(ge=0, le=0.5)] = 0.25
     """The share of the days that is kept from the design, to verify it."""
     step: Period | None = None
@@ -49,7 +49,7 @@ class Tune(Section):
     """The step of the control loop that must be stable, and of the run in the time domain. By
     default the scenario's, but at least 1 s."""
     proof_days: Annotated[int, Field(ge=0, le=31)] = 1
-    """How many of the worst days are run in the time domain."""
+    """How many of the worst days get a proof run, step by step."""
     compare: Annotated[list[Literal["incremental", "band"]], BeforeValidator(as_list)] = []
     """Laws with an hourly design to run beside the result: "incremental" (the paper's), "band"."""
 
