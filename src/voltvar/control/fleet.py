@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import fields
+from functools import cache
 from operator import attrgetter
 from typing import Any
 
@@ -19,10 +20,14 @@ from .sources import AnyDerState, make_der
 _TYPES: dict[Any, Any] = {float: "f8", int: "i8", bool: "?", list[float]: ("f8", MEAN_PARTS)}
 
 
+@cache  # numba recognises the very same dtype far more quickly than an equal one
+def _layout(record: Any) -> np.dtype:
+    return np.dtype([(field.name, _TYPES[field.type]) for field in fields(record)], align=True)
+
+
 def as_array(record: Any, objects: Sequence[object]) -> np.ndarray:
     """Objects of the dataclass `record`, as an array of records with the same fields."""
-    layout = np.dtype([(field.name, _TYPES[field.type]) for field in fields(record)], align=True)
-    return np.array(list(map(attrgetter(*layout.names or ()), objects)), layout)
+    return np.array(list(map(attrgetter(*_layout(record).names or ()), objects)), _layout(record))
 
 
 def _places(configs: Sequence[c.InverterConfig]) -> list[tuple[c.InverterConfig, int, int]]:

@@ -2,7 +2,9 @@
 
     status -> active power -> reactive power -> limits -> ride-through
 
-These are plain functions. An inverter federate runs them as Python, and a fleet compiles them.
+These are plain functions. An inverter federate runs them as Python, and a fleet compiles them. As
+Python they are a quarter of a federation's step, so they loop without `range`, and skip limits that
+cannot bind.
 """
 
 from collections.abc import Callable
@@ -44,21 +46,25 @@ def make_step(
                 output.state[der.index] = HOLDING
             return
         output.state[der.index] = der.mode if state == RUNNING else state
-        least_kw, most_kw = source_bounds(der, measured)
+        j, stop = der.first, der.first + der.count
+        voltages_pu, kw, kvar = measured.v_pu, output.p_kw, output.q_kvar
+        least_kw, most_kw = active_power(der, phases[j], source_bounds(der, measured))
         p_kw = q_kvar = total_kw = 0.0
-        for j in range(der.first, der.first + der.count):
+        while j < stop:
             phase = phases[j]
             if state != RUNNING:
                 reset(phase)
-            elif j == der.first or not der.balanced:
-                v_pu = der.v_mean_pu if der.balanced else measured.v_pu[j]
-                p_kw = active_power(der, phase, v_pu, least_kw, most_kw)
+            elif not der.balanced or j == der.first:
+                v_pu, phase.p_min_kw = der.v_mean_pu if der.balanced else voltages_pu[j], least_kw
+                p_kw = permitted_kw(phase, v_pu, most_kw) if phase.has_volt_watt else most_kw
                 p_kw, q_kvar = reactive_power(phase, v_pu, p_kw)
-                p_kw, q_kvar = limit(phase, p_kw, q_kvar)
+                room = phase.kva * phase.kva - p_kw * p_kw
+                if abs(q_kvar) >= phase.free_kvar or q_kvar * q_kvar > room:
+                    p_kw, q_kvar = limit(phase, p_kw, q_kvar)
                 p_kw, q_kvar = ride_through(der, p_kw, q_kvar)
-            output.p_kw[j] = p_kw
-            output.q_kvar[j] = phase.q_kvar = q_kvar
-            total_kw += p_kw
+            kw[j] = p_kw
+            kvar[j] = phase.q_kvar = q_kvar
+            total_kw, j = total_kw + p_kw, j + 1
         advance_source(der, total_kw)
 
     return step
@@ -66,10 +72,10 @@ def make_step(
 
 def status(der: DerState, time_s: float, measured: Measurement) -> int:
     """Trip or enter service (6.4.1, 4.10). An unusable value gives HOLDING, and runs no timer."""
-    v_pu = measured.v_pu
+    v_pu, j, stop = measured.v_pu, der.first + 1, der.first + der.count
     lowest = highest = total = v_pu[der.first]
-    for j in range(der.first + 1, der.first + der.count):
-        v = v_pu[j]
+    while j < stop:
+        v, j = v_pu[j], j + 1
         total += v
         if v < lowest:
             lowest = v
@@ -86,13 +92,14 @@ def status(der: DerState, time_s: float, measured: Measurement) -> int:
 
 
 def active_power(
-    der: DerState, phase: Phase, v_pu: float, least_kw: float, most_kw: float
-) -> float:
-    """What the source, the ramp on entering service and Volt/Watt (5.4) let a phase give."""
-    phase.p_min_kw = least_kw * der.share
-    source_kw, ramped_kw = most_kw * der.share, phase.p_max_kw * der.power_share
-    p_kw = source_kw if source_kw < ramped_kw else ramped_kw
-    return permitted_kw(phase, v_pu, p_kw) if phase.has_volt_watt else p_kw
+    der: DerState, phase: Phase, bounds_kw: tuple[float, float]
+) -> tuple[float, float]:
+    """Each phase's part of the source's bounds, within the ramp on entering service.
+
+    Volt/Watt (5.4) then lowers the upper one, by the phase's own voltage.
+    """
+    source_kw, ramped_kw = bounds_kw[1] * der.share, phase.p_max_kw * der.power_share
+    return bounds_kw[0] * der.share, source_kw if source_kw < ramped_kw else ramped_kw
 
 
 def ride_through(der: DerState, p_kw: float, q_kvar: float) -> tuple[float, float]:

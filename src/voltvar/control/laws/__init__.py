@@ -91,6 +91,8 @@ def make_law(config: InverterConfig) -> tuple[Law, list[Phase]]:
         if isinstance(law, BuiltInLaw):
             phase.kind, phase.priority = LAWS.index(type(law)), law.priority
             law.set_up(phase)
+        if not (phase.ramp_kvar or phase.fewer_vars_at_low_power):
+            phase.free_kvar = min(inject, absorb)
     return law, phases
 
 
