@@ -8,7 +8,7 @@ import helics as h
 
 from ..clock import floor_to
 from ..errors import RunError
-from ..feeder.model import Feeder
+from ..feeder import Feeder
 from ..forecast.ensemble import decode
 from ..optimizer.hourly.designer import Optimizer, design_times
 from ..scenario import Scenario

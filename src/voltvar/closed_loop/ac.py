@@ -7,6 +7,7 @@ import numpy as np
 
 from ..compiling import compiled
 from ..control.fleet import Fleet
+from ..feeder import Feeder, Moving, losses_kw
 from ..feeder.compiled.cases import Cases
 from ..feeder.compiled.flow import PowerFlow
 from ..feeder.compiled.kernels import (
@@ -21,8 +22,6 @@ from ..feeder.compiled.kernels import (
 from ..feeder.compiled.layout import Circuit, Demand, Work, plain_int
 from ..feeder.compiled.regulation import move_devices
 from ..feeder.compiled.threads import run_parts
-from ..feeder.gauges import Moving, losses_kw
-from ..feeder.model import Feeder
 from ..profiles.profile import Profiles
 from ..scenario import FeederSettings
 from .anderson import HUNTING, UNSOLVED, AcSearch, new_search, settler

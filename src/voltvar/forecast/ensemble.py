@@ -14,7 +14,7 @@ import numpy as np
 from ..clock import floor_to, spans
 from ..control.settings.choice import verifies
 from ..errors import RunError
-from ..feeder.model import Feeder
+from ..feeder import Feeder
 from ..notes import Notes
 from ..profiles.profile import Profiles
 from ..scenario import Scenario

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..feeder.model import Feeder
+from ..feeder import Feeder
 from ..inputs.tables import read_table
 from ..inputs.times.columns import require_times
 from ..inputs.units import KW_PER_UNIT, split_unit

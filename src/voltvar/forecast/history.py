@@ -14,7 +14,7 @@ from functools import lru_cache
 import numpy as np
 
 from ..clock import DAY_S
-from ..feeder.model import Feeder
+from ..feeder import Feeder
 from ..notes import Notes
 from ..profiles.profile import Profiles
 from ..scenario import Scenario

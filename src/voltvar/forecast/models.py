@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, RunError
-from ..feeder.model import Feeder
+from ..feeder import Feeder
 from ..notes import Notes
 from ..plugins import load_plugin
 from ..profiles.profile import Profiles

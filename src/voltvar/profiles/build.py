@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import collecting, raise_any
-from ..feeder.model import Feeder
+from ..feeder import Feeder
 from ..inputs.readings import Place, Series
 from ..inputs.series import read_series
 from ..inputs.times.zones import UtcNote

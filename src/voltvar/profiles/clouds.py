@@ -9,8 +9,8 @@ from collections import deque
 
 import numpy as np
 
+from ..feeder import Feeder
 from ..feeder.elements.ratings import read_lengths
-from ..feeder.model import Feeder
 from ..inputs.readings import Place
 from ..notes import Notes
 from ..scenario import Scenario

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..clock import DAY_S, format_clock
-from ..feeder.model import Feeder
+from ..feeder import Feeder
 from ..scenario import Scenario
 from .profile import Profile, Profiles
 

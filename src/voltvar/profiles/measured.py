@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..errors import InputError
-from ..feeder.model import Feeder
+from ..feeder import Feeder
 from ..inputs.readings import OPTIONAL_QUANTITIES
 from ..inputs.units import KVAR_PER_UNIT, KW_PER_UNIT
 from .calendar import name_offset

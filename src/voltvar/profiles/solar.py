@@ -11,7 +11,7 @@ import numpy as np
 
 from ..clock import DAY_S
 from ..errors import raise_any
-from ..feeder.model import Feeder
+from ..feeder import Feeder
 from ..inputs.readings import Place
 from ..scenario import Scenario
 

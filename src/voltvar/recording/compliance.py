@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from ..clock import DAY_S, Timeline
-from ..feeder.model import Feeder
+from ..feeder import Feeder
 from ..periods import period_numbers, stretches
 from .peaks import Peaks
 from .summary import ClauseResult, ComplianceFigures

@@ -5,8 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..feeder.gauges import Moving, losses_kw
-from ..feeder.model import Feeder
+from ..feeder import Feeder, Moving, losses_kw
 from ..scenario import Scenario
 from .compliance import Compliance
 from .folder import append_columns

@@ -4,8 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..feeder.gauges import Loading, Moving, Unbalance
-from ..feeder.model import Feeder
+from ..feeder import Feeder, Loading, Moving, Unbalance
 from .folder import append_columns
 from .peaks import Peaks
 from .summary import LoadingFigures, PeakLoading, PeakUnbalance, ReversePower

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..feeder.model import Feeder
+from ..feeder import Feeder
 from ..forecast.ensemble import Ensemble
 from ..profiles.profile import Profiles
 from ..scenario import Scenario

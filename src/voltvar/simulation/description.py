@@ -11,8 +11,8 @@ from scipy.sparse.csgraph import dijkstra
 
 from ..control.laws import curve_of
 from ..disk import write_whole
+from ..feeder import Feeder
 from ..feeder.elements.ratings import read_lengths
-from ..feeder.model import Feeder
 from ..recording import BranchRecord, BusRecord, DerRecord, NetworkRecord, Summary
 from ..scenario import Scenario, to_toml
 from .study import Study

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from ..control.fleet import Fleet, PythonFleet, make_fleet
 from ..errors import describe_failure, raise_any
-from ..feeder.model import Feeder
+from ..feeder import Feeder
 from ..forecast.ensemble import Ensemble
 from ..optimizer.hourly.broadcast import Broadcast
 from ..optimizer.hourly.designer import Optimizer, design_times

@@ -15,8 +15,7 @@ import numpy as np
 
 from ..control import InverterOutput, config as c
 from ..errors import RunError
-from ..feeder.gauges import Moving
-from ..feeder.model import Feeder
+from ..feeder import Feeder, Moving
 from ..feeder.nodes import Meter
 from ..forecast.ensemble import Ensemble
 from ..notes import Note, Notes, Severity, Subject

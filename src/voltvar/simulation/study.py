@@ -8,9 +8,8 @@ from ..control.settings.advice import range_warnings
 from ..control.settings.choice import needs_gains
 from ..control.settings.resolve import inverter_configs, law_problems
 from ..errors import InputError, collecting, raise_any, suggest
+from ..feeder import Feeder, too_large
 from ..feeder.ders.der import ROLES
-from ..feeder.model import Feeder
-from ..feeder.sensitivity import too_large
 from ..forecast.ensemble import Forecaster
 from ..forecast.models import BUILT_IN, PLUGIN_GROUP, make_model
 from ..plugins import plugin_files

@@ -15,9 +15,9 @@ from ..control.settings.resolve import inverter_configs
 from ..control.settings.table import read_settings
 from ..disk import remove, write_whole, writing
 from ..errors import InputError, collecting, describe_failure, raise_any, suggest
+from ..feeder import Feeder
 from ..feeder.ders.layout import DerLayout
 from ..feeder.ders.table import DerColumns
-from ..feeder.model import Feeder
 from ..notes import Notes, listed
 from ..optimizer.fixed.hosting import Growth, Strategy
 from ..optimizer.fixed.period import Period

@@ -16,7 +16,7 @@ from ..control.settings.resolve import inverter_configs
 from ..control.settings.table import settings_row
 from ..disk import writing
 from ..errors import InputError, suggest
-from ..feeder.model import Feeder
+from ..feeder import Feeder
 from ..notes import Notes, listed
 from ..optimizer.fixed.space import code_of
 from ..recording import Summary, folder as files

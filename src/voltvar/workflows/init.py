@@ -12,8 +12,7 @@ import tomli_w
 from ..clock import DAY_S
 from ..control.settings.choice import NO_CONTROL, PAPERS, STANDARD
 from ..errors import InputError, RunError
-from ..feeder.model import Feeder
-from ..feeder.sensitivity import QUICK_SHARE, too_large
+from ..feeder import QUICK_SHARE, Feeder, too_large
 from ..notes import Notes, listed
 from ..profiles.from_model.series import ModelShapes
 from ..scenario import Overrides, apply_overrides, merge, validate

@@ -18,8 +18,7 @@ from ...control import MAX_RESPONSE_S, Curve, Gains, InverterConfig
 from ...control.fleet import Fleet
 from ...control.laws import curve_of, var_lag
 from ...control.phase import lag_terms
-from ...feeder.model import Feeder
-from ...feeder.sensitivity import ac_sensitivity, too_large
+from ...feeder import Feeder, ac_sensitivity, too_large
 from ...scenario import Scenario
 from ..response import senses_voltage
 from . import GAIN_MARGIN

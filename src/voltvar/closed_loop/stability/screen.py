@@ -12,8 +12,8 @@ import numpy as np
 from ...control.fleet import Fleet
 from ...control.laws import var_lag
 from ...control.phase import lag_terms
+from ...feeder import too_large
 from ...feeder.compiled.cases import Cases
-from ...feeder.sensitivity import too_large
 from ...scenario import Scenario
 from ..ac import SettledBlock, Settler
 from .nyquist import FeedbackLoop, LoopStability, der_sensitivities, settled_slopes

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ...control import Curve, InverterConfig
-from ...feeder.sensitivity import too_large
+from ...feeder import too_large
 from .channels import Channels, resized
 from .period import Evaluation, Period
 from .rows import CapacityRow, GrownPlacement, LevelRow, PlacementRow, Violation

@@ -10,8 +10,7 @@ from ...clock import DAY_S
 from ...closed_loop.ac import Settler
 from ...control import DEAD_PU, InverterConfig
 from ...control.fleet import Fleet
-from ...feeder.gauges import Loading, Unbalance
-from ...feeder.model import Feeder
+from ...feeder import Feeder, Loading, Unbalance
 from ...notes import Notes
 from ...periods import month_and_hour, stretches
 from ...profiles.profile import Profiles

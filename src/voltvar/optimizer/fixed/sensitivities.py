@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from ...feeder import ac_sensitivity
 from ...feeder.compiled.cases import Cases
-from ...feeder.sensitivity import ac_sensitivity
 from ...feeder.solving import NoSolutionError
 from .channels import Channels
 from .model import ChannelCoupling

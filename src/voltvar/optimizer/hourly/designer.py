@@ -15,7 +15,7 @@ from ...control.laws import BUILT_IN
 from ...control.settings import choice
 from ...control.settings.resolve import inverter_configs
 from ...errors import RunError
-from ...feeder.model import Feeder
+from ...feeder import Feeder
 from ...forecast.ensemble import Ensemble
 from ...notes import Notes
 from ...profiles.build import make_profiles

@@ -9,8 +9,8 @@ from ...clock import format_clock
 from ...closed_loop import Block, LinearNetwork
 from ...control import InverterConfig
 from ...errors import RunError
+from ...feeder import Feeder
 from ...feeder.compiled.cases import Cases
-from ...feeder.model import Feeder
 from ...feeder.schedule import Schedule
 from ...forecast.ensemble import Ensemble, check_samples
 from ...notes import Notes

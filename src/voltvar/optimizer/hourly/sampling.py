@@ -22,10 +22,9 @@ from ...closed_loop import (
 from ...closed_loop.defect_correction import Corrected, correct
 from ...control import InverterConfig
 from ...errors import RunError
+from ...feeder import Feeder, ac_sensitivity, branch_flow_sensitivity
 from ...feeder.compiled.cases import Cases
 from ...feeder.compiled.flow import PowerFlow
-from ...feeder.model import Feeder
-from ...feeder.sensitivity import ac_sensitivity, branch_flow_sensitivity
 from ...profiles.profile import Profiles
 from ...scenario import FeederSettings
 

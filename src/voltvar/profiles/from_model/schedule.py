@@ -8,9 +8,9 @@ from functools import cache, partial
 import numpy as np
 
 from ...clock import DAY_S
+from ...feeder import Feeder
 from ...feeder.elements.pv_systems import own_output
 from ...feeder.elements.storage import play
-from ...feeder.model import Feeder
 from ...feeder.schedule import Schedule
 from ...notes import Notes, listed
 from ...scenario import Scenario

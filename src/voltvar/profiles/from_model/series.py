@@ -9,8 +9,8 @@ import numpy as np
 
 from ...clock import DAY_S
 from ...errors import InputError
+from ...feeder import Feeder
 from ...feeder.elements.shapes import KINDS, Shape, ShapeNames, read_shape, read_temperatures
-from ...feeder.model import Feeder
 from ...notes import Note, Notes, Severity, listed
 from ...scenario import Scenario, ShapeKind
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...feeder import Feeder
 from ...feeder.elements.pv_systems import Panel, on_curve
-from ...feeder.model import Feeder
 from ...notes import Notes, listed
 from ...scenario import Scenario
 from ..profile import Profile, per_kw

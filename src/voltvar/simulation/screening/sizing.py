@@ -9,7 +9,7 @@ import numpy as np
 
 from ...clock import DAY_S
 from ...closed_loop import LinearNetwork
-from ...feeder.model import Feeder
+from ...feeder import Feeder
 from ...optimizer.hourly.designer import Optimizer
 from ..study import Study
 from .correction import GainSweep

@@ -8,8 +8,7 @@ from ...clock import DAY_S, floor_to, format_clock
 from ...closed_loop.stability.nyquist import curve_warnings
 from ...control.settings.choice import runs_papers_law
 from ...errors import RunError
-from ...feeder.model import Feeder
-from ...feeder.sensitivity import QUICK_SHARE, too_large
+from ...feeder import QUICK_SHARE, Feeder, too_large
 from ...notes import Note, Notes, Severity
 from ..study import Study
 from .correction import GainSweep, excess_with_all_vars

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from ...clock import DAY_S
+from ...feeder import Feeder
 from ...feeder.compiled.cases import Cases
-from ...feeder.model import Feeder
 from ...optimizer.hourly.sampling import Sampler
 from ...recording.folder import append_columns
 from ...scenario import Limits

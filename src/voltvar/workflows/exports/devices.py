@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from ...control import InverterConfig
 from ...control.settings.epri import epri_rows
 from ...devices.sunspec.curve_points import VOLT_VAR, VOLT_WATT, volt_var_points, volt_watt_points
-from ...feeder.model import Feeder
+from ...feeder import Feeder
 from ...notes import Notes, listed
 from ...recording.folder import cell
 

@@ -7,9 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from ...control import Curve, InverterConfig
+from ...feeder import Feeder, ac_sensitivity, too_large
 from ...feeder.ders.der import Der
-from ...feeder.model import Feeder
-from ...feeder.sensitivity import ac_sensitivity, too_large
 from ...inputs.opendss.syntax import write_value
 from ...notes import Notes, listed
 from ...scenario import Scenario

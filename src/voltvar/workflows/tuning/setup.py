@@ -11,7 +11,7 @@ from ...control.laws import curve_of, is_built_in
 from ...control.settings.choice import STANDARD
 from ...control.settings.resolve import inverter_configs
 from ...errors import InputError, raise_any, suggest
-from ...feeder.model import Feeder
+from ...feeder import Feeder
 from ...notes import Notes, listed
 from ...optimizer.fixed.space import code_of
 from ...scenario import Overrides, Scenario, apply_overrides, scenario_peers, validate

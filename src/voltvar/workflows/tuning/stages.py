@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from ...clock import DAY_S
 from ...control import Curve
 from ...disk import writing
-from ...feeder.sensitivity import too_large
+from ...feeder import too_large
 from ...notes import Notes
 from ...optimizer.fixed import evidence
 from ...optimizer.fixed.failures import failure_rows

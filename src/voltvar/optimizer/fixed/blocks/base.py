@@ -9,7 +9,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from ....control import InverterConfig
-from ....feeder.model import Feeder
+from ....feeder import Feeder
 from ....scenario import Overrides
 from ..period import Period
 
