@@ -67,9 +67,12 @@ def claims(runs: list[Run]) -> TextTable | None:
         r for r in runs if r.summary.complete and strategy_name(r.scenario) in PAPER_STRATEGIES
     ]
     named = {strategy_name(run.scenario): run for run in theirs}
-    if not theirs or len(named) < len(theirs) or not comparable(theirs):
-        return None
-    if any(_conditions(run) != _conditions(theirs[0]) for run in theirs):
+    if (
+        not theirs
+        or len(named) < len(theirs)
+        or not comparable(theirs)
+        or any(_conditions(run) != _conditions(theirs[0]) for run in theirs)
+    ):
         return None
     rows = [(words, "yes" if holds else "no", numbers) for words, holds, numbers in _claims(named)]
     return TextTable(

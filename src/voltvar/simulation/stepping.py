@@ -87,9 +87,11 @@ def _run_steps(
             set_demand(circuit, work, demand, now, lane)
             loaded = now
         set_ders(circuit, work, p_kw, q_kvar, lane)
-        if not iterate(circuit, work, _TOLERANCE_PU):
-            return step
-        if _controls_may_act(circuit, work, loop.requests) or step >= hand_over:
+        if (
+            not iterate(circuit, work, _TOLERANCE_PU)
+            or _controls_may_act(circuit, work, loop.requests)
+            or step >= hand_over
+        ):
             return step
 
         at = row + step - first

@@ -32,24 +32,24 @@ DRAW = _record(
     plus="u4",
     minus="u4",
     per_volt_squared="f8",
-    matrix_g="f8",
-    matrix_b="f8",  # the part of it that is in the matrix, in siemens
-    steady_from="f8",
-    steady_to="f8",  # the range of u^2, if any, in which its power is constant
+    matrix_g="f8",  # with matrix_b, the part of it that is in the matrix, in siemens
+    matrix_b="f8",
+    steady_from="f8",  # with steady_to, the range of u^2, if any, in which its power is constant
+    steady_to="f8",
     low_pu="f8",
     min_pu="f8",
     max_pu="f8",
     p_terms=("f8", 6),
     q_terms=("f8", 6),
-    p_exponent="f8",
+    p_exponent="f8",  # with q_exponent, for load model 4
     q_exponent="f8",
-    dropout_pu="f8",  # load models 4 and 8
+    dropout_pu="f8",  # for load model 8
     siemens_per_kw="f8",
     kw="f8",
     kvar="f8",
     load="u4",  # kw and kvar follow this load's multiplier
-    kw_column="i4",
-    kvar_column="i4",  # of the schedule, or -1
+    kw_column="i4",  # with kvar_column, its place in the schedule, or -1
+    kvar_column="i4",
 )
 SUPPLY = _record(node="u4", column="i4", is_main="?", amps="c16")
 SOURCE_Y = _record(row="u4", column="u4", y="c16")

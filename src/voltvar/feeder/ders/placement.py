@@ -109,10 +109,8 @@ def _has_no_return(bus: Bus, pairs: tuple[tuple[int, int], ...]) -> bool:
     star = pairs[0][1]
     if star in bus.phases:
         return False
-    if star in bus.loose:
-        return True
     # A delta grounded at a corner or a centre tap can take one phase to ground.
-    return not bus.grounded and (bus.floating or len(pairs) > 2)
+    return star in bus.loose or (not bus.grounded and (bus.floating or len(pairs) > 2))
 
 
 def _natural_pairs(bus: Bus, phases: tuple[int, ...]) -> tuple[tuple[int, int], ...]:

@@ -117,9 +117,11 @@ def _why_nothing_to_show(study: Study, range_pu: tuple[float, float], worst_s: f
     )
     if limits.v_min_pu <= range_pu[0] and range_pu[1] <= limits.v_max_pu:
         return _nothing_to_control(scan, run, range_pu)
-    if scenario.time.duration > DAY_S:
-        return None  # one hour that cannot be met does not spoil a long study
-    if np.isinf(run.excess_pu).any() or too_large(feeder, QUICK_SHARE):
+    if (
+        scenario.time.duration > DAY_S  # one hour that cannot be met does not spoil a long study
+        or np.isinf(run.excess_pu).any()
+        or too_large(feeder, QUICK_SHARE)
+    ):
         return None
     network = scan.sampler.network(run.samples, "ac", with_p=False)
     left_pu = excess_with_all_vars(network, limits, run.v_pu).max(0)
