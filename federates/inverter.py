@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import helics as h
 
-from ..control import Floats, Gains, InverterConfig, InverterOutput, Measurement
+from ..control import Gains, InverterConfig, InverterOutput, Measurement
 from ..control.inverter import Inverter
 from ..errors import describe_failure
 from .keys import INVERTER_OFFSET
@@ -17,6 +17,23 @@ from .runtime.meeting import Member
 from .wire import Core, publish, raw, subscribe, text_of
 from .wire.messages import MEASUREMENTS, OUTPUT, places, width
 from .wire.raw import get_vector, publish_vector
+
+
+class Messages:
+    """The memory of the messages to and from some DERs, and the records that are views of it."""
+
+    def __init__(self, configs: Sequence[InverterConfig]) -> None:
+        self.inputs = {k: raw.VectorBuffer(width(f, configs)) for k, f in MEASUREMENTS.items()}
+        self.measured = Measurement(
+            **{
+                field: self.inputs[key].values[at]
+                for key, fields in MEASUREMENTS.items()
+                for field, at in places(fields, configs).items()
+            }
+        )
+        self.unknown = Measurement(*([math.nan] * len(values) for values in self.measured))
+        self.sent = sent = raw.VectorBuffer(width(OUTPUT, configs))
+        self.output = InverterOutput(*(sent.values[at] for at in places(OUTPUT, configs).values()))
 
 
 class Tick:
@@ -28,6 +45,7 @@ class Tick:
         "first_s",
         "latest_s",
         "listeners",
+        "messages",
         "next_s",
         "quiet_at",
         "time_s",
@@ -36,6 +54,7 @@ class Tick:
     def __init__(self, config: InverterConfig) -> None:
         self._config, self.first_s = config, config.step_s * INVERTER_OFFSET
         self.listeners = 0  # inverters that take gains
+        self.messages: dict[tuple[int, ...], Messages] = {}  # by the DERs' numbers of phases
         self.quiet_at = -1.0  # the HELICS time at which there is known to be no broadcast
 
     def move(self, now: float) -> None:
@@ -56,20 +75,19 @@ class Port:
     """The interfaces of a unit, whose keys begin with `prefix`.
 
     A step of a large study is mostly `on_time`, whose cost is in the memory that it touches. So the
-    unit reads and writes the messages in place.
+    unit reads and writes the messages in place. And as a core calls its units in turn, those of one
+    shape share that place, and each keeps only a copy of what it last sent.
     """
 
     __slots__ = (
         "_gains",
         "_inputs",
-        "_measured",
+        "_last_sent",
+        "_messages",
         "_name",
-        "_output",
-        "_sent",
         "_tick",
         "_to_publish",
         "_unit",
-        "_unknown",
     )
 
     def __init__(
@@ -83,40 +101,38 @@ class Port:
         fleet: bool = False,
     ) -> None:
         self._name = "the fleet" if fleet else configs[0].name
-        self._unit, self._tick, self._inputs, views = unit, tick, [], dict[str, Floats]()
+        self._unit, self._tick, shape = unit, tick, tuple(config.phases for config in configs)
+        self._messages = messages = tick.messages.setdefault(shape, Messages(configs))
         prefix = core.keys.inverters(None if fleet else self._name)
-        for key, fields in MEASUREMENTS.items():
-            source = raw.VectorPort(
-                subscribe(federate, prefix + key), size := width(fields, configs)
-            )
-            self._inputs.append((source.to_get, source.size, size, source.values))
-            views |= {field: source.values[at] for field, at in places(fields, configs).items()}
-        self._measured = Measurement(**views)
-        self._unknown = Measurement(*([math.nan] * len(values) for values in self._measured))
-        sent = raw.VectorPort(
-            publish(federate, prefix + "output", "vector"), width(OUTPUT, configs)
+        self._inputs = tuple(
+            ((subscribe(federate, prefix + key).handle, *got.to_get), got)
+            for key, got in messages.inputs.items()
         )
-        self._sent, self._to_publish = sent.values, sent.to_publish
-        self._output = InverterOutput(*(sent.values[at] for at in places(OUTPUT, configs).values()))
+        output = publish(federate, prefix + "output", "vector")
+        self._to_publish = output.handle, *messages.sent.to_publish
+        self._last_sent = bytes(len(messages.sent.memory))
         designed = any(config.needs_gains for config in configs)
         self._gains = subscribe(federate, core.keys.name("gains")) if designed else None
         tick.listeners += designed
 
     def on_time(self, now: float, _: Any) -> float:
         """Serve one granted time, and return the next."""
-        tick, measured = self._tick, self._measured
+        tick, messages = self._tick, self._messages
         if now != tick.quiet_at:
             if not now:
                 return tick.first_s
             tick.move(now)
             self._listen(now)
-        for to_get, size, right_size, values in self._inputs:
+        measured, sent = messages.measured, messages.sent
+        for to_get, got in self._inputs:
             get_vector(*to_get)
             # An unset input has the wrong size, an old one an old time, and NaN compares false.
-            if size[0] != right_size or not tick.earliest_s < values[0] < tick.latest_s:
-                measured = self._unknown
-        self._unit.step(tick.time_s, measured, self._output)
-        self._sent[0] = tick.time_s
+            if got.size[0] != got.width or not tick.earliest_s < got.values[0] < tick.latest_s:
+                measured = messages.unknown
+        sent.memory[:] = self._last_sent
+        self._unit.step(tick.time_s, measured, messages.output)
+        sent.values[0] = tick.time_s
+        self._last_sent = sent.memory[:]
         publish_vector(*self._to_publish)
         return tick.next_s
 

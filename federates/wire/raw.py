@@ -59,18 +59,18 @@ class VectorBank:
             publish_vector(handle, data, width, _NULL)
 
 
-class VectorPort:
-    """One input or publication of `width` doubles, as calls that run no Python code.
+class VectorBuffer:
+    """Room for a message of `width` doubles, for calls that run no Python code.
 
-    To read: `get_vector(*to_get)`, check that `size[0] == width`, and look at `values`.
-    To publish: fill `values`, and `publish_vector(*to_publish)`.
+    To read: `get_vector(handle, *to_get)`, check that `size[0] == width`, and look at `values`.
+    To publish: fill `values`, and `publish_vector(handle, *to_publish)`.
     """
 
-    def __init__(self, interface: Any, width: int) -> None:
+    def __init__(self, width: int) -> None:
         data = ffi.new("double[]", width + 1)  # one more than is right, to see a longer message
-        self.size, self.values = ffi.new("int*"), memoryview(ffi.buffer(data)).cast("d")
-        self.to_get = interface.handle, data, width + 1, self.size, _NULL
-        self.to_publish = interface.handle, data, width, _NULL
+        self.width, self.size, self.memory = width, ffi.new("int*"), ffi.buffer(data)
+        self.values = memoryview(self.memory).cast("d")
+        self.to_get, self.to_publish = (data, width + 1, self.size, _NULL), (data, width, _NULL)
 
 
 def drive_by_callback(

@@ -8,6 +8,7 @@ cannot bind.
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 from .config import HOLDING, PLAUSIBLE_PU, RUNNING
@@ -22,6 +23,7 @@ from .volt_watt import permitted_kw, settled_kw
 Step = Callable[[DerState, Any, float, Measurement, InverterOutput], None]
 
 
+@lru_cache(maxsize=16)  # inverters that share a step touch less memory
 def make_step(
     reactive_power: Callable[[Any, float, float], tuple[float, float]],
     source_bounds: Callable[[DerState, Measurement], tuple[float, float]],
