@@ -53,6 +53,11 @@ def needs_gains(scenario: Scenario) -> bool:
     return designed_law(scenario) is not None
 
 
+def follows_model(scenario: Scenario) -> bool:
+    """Whether the DERs that follow control.law keep the model's own settings."""
+    return scenario.control.law == STANDARD and scenario.curve.preset == FROM_MODEL
+
+
 def runs_papers_law(scenario: Scenario) -> bool:
     """Whether the DERs that follow control.law are on the paper's law, which is linear."""
     return scenario.control.law == PAPERS

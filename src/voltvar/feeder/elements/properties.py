@@ -3,7 +3,7 @@
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-from ...control.settings.choice import FROM_MODEL, STANDARD
+from ...control.settings.choice import follows_model
 from ...notes import Notes, listed
 from ...scenario import Scenario
 from ..engine import Engine
@@ -134,12 +134,11 @@ PROPERTIES = {
 def note_ignored(engine: Engine, scenario: Scenario, notes: Notes) -> None:
     """Note each set of properties that this study does not follow, with their elements."""
     adopt = scenario.ders.adopt
-    keeps_own_vars = scenario.control.law == STANDARD and scenario.curve.preset == FROM_MODEL
     applies = {
         "always": True,
         "adopted": adopt,
         "our pv": adopt and scenario.profiles.pv != "feeder",
-        "our law": adopt and not keeps_own_vars,
+        "our law": adopt and not follows_model(scenario),
     }
     for class_name, treatment in PROPERTIES.items():
         named = {key: rule for key, rule in treatment.named.items() if applies[rule.when]}
