@@ -7,7 +7,7 @@ properties named in full, so that the engine cannot read into it anything that w
 import os
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -56,6 +56,7 @@ class Script:
 
     `mode` is the last time-series mode that it sets: "daily", "yearly", "duty" or "". `based` names
     the buses that it gives a voltage base, or is None if it lists bases for all of them.
+    `edits_from` is the place in `commands` at which those of the edits begin.
     """
 
     commands: list[Command]
@@ -63,10 +64,16 @@ class Script:
     files: list[Path]
     mode: str = ""
     based: set[str] | None = None
+    edits_from: int = 0
 
 
-def read_script(master: Path, scratch: Path, *, encoding: str | None = None) -> Script:
-    """Read a model and all that it includes. The commands may name data files in `scratch`."""
+def read_script(
+    master: Path, scratch: Path, *, encoding: str | None = None, edits: Sequence[Path] = ()
+) -> Script:
+    """Read a model, then the scripts that edit it, and all that they include.
+
+    The commands may name data files in `scratch`.
+    """
     master = Path(os.path.abspath(master))
     reader = _ScriptInterpreter(master, scratch, encoding)
     reader.include(master)
@@ -74,14 +81,14 @@ def read_script(master: Path, scratch: Path, *, encoding: str | None = None) -> 
         raise InputError(
             f"{master}: no circuit is defined. Name the master file, which has 'New Circuit'."
         )
-    if dropped := [name if n == 1 else f"{name} ({n})" for name, n in reader.dropped.items()]:
-        reader.notes.change(
-            "model",
-            f"{master}: left out, as they do not build the circuit: "
-            f"{listed(dropped, len(dropped))}.",
-        )
+    edits_from = len(reader.commands)
+    reader.note_dropped(master)
+    for path in edits:
+        reader.include(Path(os.path.abspath(path)))
+        reader.note_dropped(path)
     notes = Notes(dict.fromkeys(reader.notes))
-    return Script(reader.commands, notes, list(reader.files.read), reader.mode, reader.based)
+    files = list(reader.files.read)
+    return Script(reader.commands, notes, files, reader.mode, reader.based, edits_from)
 
 
 class _ScriptInterpreter:
@@ -121,6 +128,16 @@ class _ScriptInterpreter:
                 raise self._error(f"the model passes {MAX_STATEMENTS:,} commands. Reduce it.")
             self._statement("~ " + line[1:] if line[0] == "~" else line)
         self._open.pop()
+
+    def note_dropped(self, path: Path) -> None:
+        """Name what was left out since the last call, as being of this file."""
+        if dropped := [name if n == 1 else f"{name} ({n})" for name, n in self.dropped.items()]:
+            self.notes.change(
+                "model",
+                f"{path}: left out, as they do not build the circuit: "
+                f"{listed(dropped, len(dropped))}.",
+            )
+        self.dropped.clear()
 
     def _statement(self, line: str) -> None:
         params, rest = split_params(line)
