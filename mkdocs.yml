@@ -43,6 +43,7 @@ nav:
       - Inverter settings: inverters.md
       - Long studies: long-studies.md
       - Tune settings: tune.md
+      - Regulators and taps: regulators.md
       - Export settings: export.md
       - Hosting capacity: capacity.md
       - Read a report: report.md

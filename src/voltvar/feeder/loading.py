@@ -12,6 +12,7 @@ from ..inputs.opendss.script import Script, read_script
 from ..notes import Notes, listed
 from ..scenario import CASES, MAX_NODES, Scenario
 from .diagnosis import faults_of_branches, faults_of_elements, refusal
+from .elements.edits import EditChecker, note_taps_that_move
 from .elements.own_control import read_own_controls
 from .elements.plants import Plant, take_over
 from .elements.properties import note_ignored
@@ -52,8 +53,7 @@ class LoadedModel:
 def load_model(scenario: Scenario, notes: Notes) -> LoadedModel:
     """Run the scenario's model in a new engine. `notes` takes what is changed or left out."""
     path, engine = feeder_path(scenario), Engine()
-    script = _run_script(engine, path, scenario.files.encoding)
-    notes.extend(script.notes)
+    script = _run_script(engine, path, scenario, notes)
     engine.command("MakeBusList")
     if engine.circuit.NumNodes > MAX_NODES:
         raise InputError(f"{path}: over the limit of {MAX_NODES:,} nodes. Study a part of it.")
@@ -88,10 +88,14 @@ def load_model(scenario: Scenario, notes: Notes) -> LoadedModel:
     return LoadedModel(engine, script, islands, plants, adopted, controls_off=controls_off)
 
 
-def _run_script(engine: Engine, path: Path, encoding: str | None) -> Script:
+def _run_script(engine: Engine, path: Path, scenario: Scenario, notes: Notes) -> Script:
+    """Run the master file and then the edits, as if each were redirected to in turn."""
+    edits, checker = list(map(Path, scenario.feeder.edits)), EditChecker(engine)
     with tempfile.TemporaryDirectory(prefix="voltvar-") as scratch:
-        script = read_script(path, Path(scratch), encoding=encoding)
-        for command in script.commands:
+        script = read_script(path, Path(scratch), encoding=scenario.files.encoding, edits=edits)
+        for number, command in enumerate(script.commands):
+            if number >= script.edits_from:
+                checker.check(command)
             try:
                 if command.verb == "solve":
                     _solve_in_script(engine)
@@ -104,6 +108,8 @@ def _run_script(engine: Engine, path: Path, encoding: str | None) -> Script:
                 ) from None
     if not engine.dss.NumCircuits:
         raise InputError(f"{path}: it defines no circuit. Give the file with `New Circuit`.")
+    notes.extend(script.notes)
+    note_taps_that_move(engine, script.commands[script.edits_from :], scenario, notes)
     return replace(script, commands=[])
 
 

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
-from .section import Clock, FileName, NameList, Positive, Section, Voltage, as_list
+from .section import Clock, FileList, FileName, NameList, Positive, Section, Voltage, as_list
 
 MAX_DERS = 100_000
 MAX_NODES = 100_000
@@ -19,6 +19,9 @@ class FeederSettings(Section):
     """A bundled feeder. Give either this or `path`."""
     path: FileName = None
     """An OpenDSS master file, of at most 100,000 nodes. Give either this or `case`."""
+    edits: FileList = []
+    """An OpenDSS script, or several, to [run after the master file](regulators.md#editing-a-model),
+    such as the network.dss of `tune`."""
     controls: Literal["held", "acting"] = "held"
     """Whether regulators and switched capacitors stay where they settle at nominal load, or act
     during the run with their own delays."""

@@ -5,7 +5,7 @@ import tomllib
 import typing
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import tomli_w
 from pydantic import BaseModel, ValidationError
@@ -16,7 +16,7 @@ from .conflicts import find_conflicts
 from .overrides import Overrides, merge, read_settings
 from .profiles import PROFILE_WORDS
 from .root import FORMAT, Scenario
-from .section import PathKind
+from .section import PathKind, as_list
 
 CASES = Path(configs.__file__).parent
 _PATH_KEYS = [
@@ -70,7 +70,11 @@ def to_toml(scenario: Scenario, versions: Mapping[str, str]) -> str:
 def input_paths(scenario: Scenario) -> list[Path]:
     """The files and folders that the scenario names, control laws and forecast models included."""
     data = scenario.model_dump()
-    values = [(str(data[section][name]), kind) for section, name, kind in _PATH_KEYS]
+    values = [
+        (str(value), kind)
+        for section, name, kind in _PATH_KEYS
+        for value in cast(list[object], as_list(data[section][name]))
+    ]
     paths = [Path(v.rpartition(":")[0] if kind is PathKind.PLUGIN else v) for v, kind in values]
     return [path for path in paths if path.is_absolute()]
 
@@ -95,6 +99,11 @@ def _resolve_paths(data: dict[str, Any], folder: Path) -> None:
 
     for section, name, kind in _PATH_KEYS:
         value = data[section].get(name) if isinstance(data.get(section), dict) else None
+        if kind is PathKind.FILE and isinstance(value, list | tuple):
+            data[section][name] = [
+                absolute(str(x)) if isinstance(x, str | Path) and "\0" not in str(x) else x
+                for x in value
+            ]
         if not isinstance(value, str) or "\0" in value:
             continue
         if kind is PathKind.PLUGIN:

@@ -30,6 +30,7 @@ Risk = Annotated[float, Field(ge=0.001, lt=1)]
 Port = Annotated[int, Field(ge=1, le=65535)]
 Host = Annotated[str, Field(pattern=r"^\w[\w.-]*$")]  # goes into HELICS's arguments
 FileName = Annotated[str | None, PathKind.FILE]
+FileList = Annotated[list[str], BeforeValidator(as_list), PathKind.FILE]
 Plugin = Annotated[str, PathKind.PLUGIN]
 
 

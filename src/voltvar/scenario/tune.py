@@ -28,6 +28,16 @@ class Tune(Section):
     loss_price: Annotated[float, Field(ge=0, le=1000)] = 0.0
     """The cost of 1 kWh of network losses, in kvarh. `design.curtailment_price` is that of
     curtailment."""
+    regulators: bool = False
+    """Whether the [settings of regulators and switched capacitors](regulators.md) are chosen too.
+    It needs `feeder.controls = "acting"`."""
+    taps: NameList = []
+    """Transformers whose off-load tap is chosen too."""
+    tap_price: Annotated[float, Field(ge=0, le=1e6)] = 0.0
+    """The cost of one tap operation, in kvarh. An operation is one step of one regulator."""
+    max_tap_operations: Annotated[int, Field(ge=0)] | None = None
+    """The most tap operations of all regulators together, over the whole period. With neither this
+    nor a price, `regulators` adds none to today's unless the limits need them."""
     max_curtailment: Share = 0.05
     """The most that any one DER may lose, as a share of its available energy."""
     max_loading: Loading | None = None
