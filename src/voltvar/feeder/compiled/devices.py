@@ -54,6 +54,11 @@ class Devices:
         self.lowest, self._highest = np.array(spans, np.int64).reshape(-1, 2).T
         self.width = int((self._highest - self.lowest).max(initial=0)) + 1
         self.y = self._admittances(now) if names else []
+        self.read_controls()
+
+    def read_controls(self) -> None:
+        """Take `controls` and `probes` from the engine's present settings."""
+        self.controls, self.probes, names = [], [], self.names
         for name in self._engine.enabled("regcontrol") if names else []:
             self._add_regulator(name)
         for name in self._engine.enabled("capcontrol") if names else []:

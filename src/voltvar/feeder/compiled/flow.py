@@ -111,6 +111,16 @@ class PowerFlow(OpenDssFlow):
         self.failed_in_use = False
         return self._circuit
 
+    def take_settings(self, *, branches: bool) -> None:
+        """Follow a change of the controls' settings, and with `branches` of fixed admittances."""
+        if self._devices is None:
+            return
+        self._devices.read_controls()
+        if branches:
+            self._circuits, self._built_for = {}, -1
+        for circuit in self._circuits.values():
+            circuit.controls[:] = self._devices.controls
+
     def admittance(self, device: int, position: int) -> np.ndarray:
         if self._devices and not self.why_opendss:
             return self._devices.y[device][:, :, position - self.lowest[device]]

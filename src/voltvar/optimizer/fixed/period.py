@@ -1,8 +1,11 @@
 """A period settled on the AC model, in memory, for one fleet after another."""
 
+import operator
+import tempfile
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
@@ -10,6 +13,7 @@ from ...clock import DAY_S
 from ...closed_loop.ac import Settler
 from ...control import DEAD_PU, InverterConfig
 from ...control.fleet import Fleet
+from ...disk import write_whole
 from ...feeder import Feeder, Loading, Unbalance
 from ...notes import Notes
 from ...periods import month_and_hour, stretches
@@ -36,9 +40,13 @@ class Evaluation:
     loss_kw: np.ndarray
     trips: np.ndarray
     unsolved: np.ndarray
+    tap_operations: np.ndarray
+    capacitor_operations: np.ndarray
+    hunting: np.ndarray
     available_kwh: np.ndarray
     curtailed_kwh: np.ndarray
     sensed_pu: np.ndarray  # instants by DER phases, or without columns if it was not asked for
+    outcomes_apart: list[Outcome] = field(default_factory=list)
 
     def extreme(self, kind: str) -> np.ndarray:
         """At each instant, the value nearest to a limit whose bound is the same everywhere."""
@@ -139,11 +147,35 @@ class Period:
                     own.switch(event)
                 self.topologies.append(SwitchedFeeder(own, Settler(own, profiles, scenario.feeder)))
 
-    def edited(self, edits: Sequence[Callable[[Feeder], None]]) -> "Period":
-        """The same period, on feeders that are loaded anew and changed by `edits`."""
-        period = Period(self.scenario, Feeder(self.scenario), self.profiles, edits)
-        period.sizes = self.sizes
+    def edited(self, edits: Sequence[Callable[[Feeder], None]], script: str = "") -> "Period":
+        """The same period on feeders that are loaded anew, with a further script and `edits`.
+
+        Unlike after `adjust`, the regulators then start where they do in a run with that script.
+        """
+        scenario = self.scenario
+        with tempfile.TemporaryDirectory(prefix="voltvar-") as folder:
+            if script:
+                write_whole(path := Path(folder, "network.dss"), script)
+                keys = scenario.feeder.model_copy(
+                    update={"edits": [*scenario.feeder.edits, str(path)]}
+                )
+                scenario = scenario.model_copy(update={"feeder": keys})
+            period = Period(scenario, Feeder(scenario), self.profiles, edits)
+        period.scenario, period.sizes = self.scenario, self.sizes
         return period
+
+    def adjust(self, edits: Sequence[Callable[[Feeder], None]]) -> None:
+        """Change the feeders where they are, which is far quicker than loading them anew."""
+        for number, topology in enumerate(self.topologies):
+            feeder, network = topology.feeder, topology.feeder.network
+            revision, branches = network.revision, list(network.branches.values())
+            for edit in edits:
+                edit(feeder)
+            if network.revision != revision:
+                tapped = any(map(operator.is_not, branches, network.branches.values()))
+                topology.settler.flow.take_settings(branches=tapped)
+                if tapped:  # its gauges hold admittances
+                    self.topologies[number] = SwitchedFeeder(feeder, topology.settler)
 
     def _events_by(self, time_s: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.event_times_s, time_s + 1e-6)
@@ -209,13 +241,23 @@ class Period:
         *,
         keep_sensed: bool = False,
         losses: bool = False,
+        by_hour: bool = True,
+        apart: np.ndarray | None = None,
     ) -> Evaluation:
-        """Settle a fleet at some instants, in order. DERs past a trip threshold stay connected."""
+        """Settle a fleet at some instants, in order. DERs past a trip threshold stay connected.
+
+        The limits are counted for each hour of each month, or without `by_hour` for all together.
+        They are also counted for only the instants that `apart` marks.
+        """
         feeder, fleet = self.feeder, Fleet(configs)
         month, hour = month_and_hour(self.profiles.date, time_s)
-        tails = [Tail(limit, 24 * (month - 1) + hour) for limit in limits]
+        cells = (24 * (month - 1) + hour) * by_hour
+        tails = [Tail(limit, cells) for limit in limits]
+        tails_apart = [] if apart is None else [Tail(limit, cells[apart]) for limit in limits]
+        devices = self.topologies[0].settler.flow.moving
+        positions = np.zeros((len(time_s), len(devices)), np.int16)
         reactive, curtailed, loss, trips = np.zeros((4, len(time_s)))
-        unsolved = np.zeros(len(time_s), dtype=bool)
+        unsolved, hunting = np.zeros((2, len(time_s)), dtype=bool)
         available_kw, curtailed_kw = np.zeros((2, len(configs)))
         sensed = np.empty((len(time_s), len(feeder.ders.phase_kva) * keep_sensed), np.float32)
         first_phase, tripped = feeder.ders.first_phase[:-1], np.zeros((1, len(configs)), dtype=bool)
@@ -223,7 +265,8 @@ class Period:
         for number, span in stretches(self.topology_at(time_s)):
             topology = self.topologies[number]
             live = topology.feeder.topology.der_live[first_phase]
-            for block in topology.settler.blocks(time_s[span], fleet, self.available_kw):
+            before = positions[span.start - 1].astype(np.int64) if span.start else None
+            for block in topology.settler.blocks(time_s[span], fleet, self.available_kw, before):
                 rows = slice(span.start + block.rows.start, span.start + block.rows.stop)
                 moving = topology.settler.moving(block) if "loading" in quantities else None
                 values = {
@@ -232,6 +275,10 @@ class Period:
                 }
                 for limit, tail in zip(limits, tails, strict=True):
                     tail.add(values[limit.quantity])
+                if apart is not None:
+                    for limit, tail in zip(limits, tails_apart, strict=True):
+                        tail.add(values[limit.quantity][apart[rows]])
+                positions[rows], hunting[rows] = block.positions, block.hunting
                 if keep_sensed:
                     sensed[rows] = values["ders"]
                 solved = block.solved[:, None]
@@ -248,6 +295,8 @@ class Period:
                 tripped = np.vstack([tripped[-1:], block.tripping & live])
                 trips[rows] = (tripped[1:] & ~tripped[:-1]).sum(1)
         step_h = self.scenario.time.step / 3600
+        moves = np.abs(np.diff(positions, axis=0, prepend=positions[:1]))
+        is_capacitor = np.array([name.startswith("capacitor.") for name in devices], bool)
         return Evaluation(
             time_s=time_s,
             step_h=step_h,
@@ -257,7 +306,11 @@ class Period:
             loss_kw=loss,
             trips=trips,
             unsolved=unsolved,
+            tap_operations=moves[:, ~is_capacitor].sum(1),
+            capacitor_operations=moves[:, is_capacitor].sum(1),
+            hunting=hunting,
             available_kwh=available_kw * step_h,
             curtailed_kwh=curtailed_kw * step_h,
             sensed_pu=sensed,
+            outcomes_apart=[tail.outcome() for tail in tails_apart],
         )

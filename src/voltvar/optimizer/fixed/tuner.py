@@ -7,13 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...control import Curve, InverterConfig
-from .blocks import BLOCKS, Variables
+from .blocks import BLOCKS, NetworkSettings, Variables
 from .blocks.curves import Curves, with_curves
+from .blocks.search import CandidateSearch
 from .channels import Channels
 from .descent import Descent
-from .limits import Limit, Outcome
+from .goal import Goal
+from .limits import Outcome
 from .linearisation import Lineariser
-from .model import CURTAILMENT_PU, LinearModel, Prices
+from .model import LinearModel, Prices
 from .period import Evaluation, Period, day_of
 from .space import V2, V3, WATT_START, legal_volt_watt
 from .stability import is_stable, stabilisable, with_stable_response
@@ -25,60 +27,8 @@ _INSIDE_PU = 2e-5  # aimed at beyond the margin, for the model's last error
 _MARGIN_MET = 0.8  # the share of the margin that the AC model must confirm
 _LEAST_MARGIN_PU, _MOST_MARGIN_PU = 0.0005, 0.003
 _MARGIN_OF_RANGE = 0.05  # where vars have little effect, a full margin would cost them all
-
-
-@dataclass(frozen=True, kw_only=True)
-class Goal:
-    """What a design must meet, and what it pays for.
-
-    Attributes
-    ----------
-    curtailment_price, loss_price
-        In kvarh per kWh.
-    max_curtailment
-        A share of each DER's available energy, or one share of the whole fleet's if `pooled`.
-    margin_pu
-        How far inside the limits to stay. If None, it follows from how much the days differ.
-    allowed
-        For each limit, the excess that is accepted, in pu.
-    first_feasible
-        Stop at the first settings that meet the limits, whatever they cost.
-    """
-
-    limits: Sequence[Limit]
-    curtailment_price: float
-    max_curtailment: np.ndarray
-    margin_pu: float | None
-    loss_price: float = 0.0
-    pooled: bool = False
-    allowed: Sequence[np.ndarray] | None = None
-    first_feasible: bool = False
-
-    def cost_kvar(self, result: Evaluation) -> np.ndarray:
-        """The cost at each instant."""
-        priced = self.curtailment_price * result.curtailed_kw + self.loss_price * result.loss_kw
-        return result.reactive_kvar + priced
-
-    def excesses(
-        self, result: Evaluation, margins: Sequence[np.ndarray] | None = None
-    ) -> list[np.ndarray]:
-        """Each limit's, by cell and place, in pu: over what is aimed for, if with `margins`."""
-        found = [outcome.excess for outcome in result.outcomes]
-        if margins is not None:
-            found = [o.aimed + margin for o, margin in zip(result.outcomes, margins, strict=True)]
-        if self.allowed is not None:
-            found = [excess - allowed for excess, allowed in zip(found, self.allowed, strict=True)]
-        return found
-
-    def over_cap_pu(self, result: Evaluation) -> float:
-        """By how much curtailment passes its cap, as the voltage excess that weighs as much."""
-        over = (result.curtailed_share(self.pooled) - self.max_curtailment).max() - 1e-9
-        return float(CURTAILMENT_PU * over)
-
-    def failure_pu(self, result: Evaluation, margins: Sequence[np.ndarray] | None = None) -> float:
-        """The sum of all excesses. It is zero if every limit holds."""
-        total = sum(float(excess[excess > 0].sum()) for excess in self.excesses(result, margins))
-        return total + max(self.over_cap_pu(result), 0) + int(np.count_nonzero(result.unsolved))
+_TRIFLE = 5e-4  # of all the vars that the fleet could give: too little to change the feeder for
+_SEARCHES = 3  # among the candidates, each confirmed on all instants
 
 
 @dataclass(frozen=True)
@@ -93,7 +43,8 @@ class Trial:
 class Tuner:
     """Designs for the instants `time_s` of a period. `tunable` marks the DERs that it may set.
 
-    `tick` is called after each evaluation on the AC model.
+    With `network`, it also chooses the settings of the feeder that `[tune]` asks for. `tick` is
+    called after each evaluation on the AC model. `first` is the trial on today's feeder.
     """
 
     def __init__(
@@ -104,19 +55,22 @@ class Tuner:
         *,
         goal: Goal,
         time_s: np.ndarray,
+        network: bool = False,
         tick: Callable[[], None] = lambda: None,
     ) -> None:
         self.period, self.configs, self.goal, self._tick = period, configs, goal, tick
         self._time_s, self.channels, self.tunable = time_s, Channels(configs), tunable
-        start = Variables(filter(None, (kind.start(period, configs, tunable) for kind in BLOCKS)))
-        self._first = self.assess(start, Lineariser(period, self.channels))
-        space = stabilisable(start.curves.space, self._stable(self._first, start.curves.groups))
+        kinds = [kind for kind in BLOCKS if network or kind is not NetworkSettings]
+        start = Variables(filter(None, (kind.start(period, configs, tunable) for kind in kinds)))
+        self.unchanged = start
+        self.first = self.assess(start, Lineariser(period, self.channels))
+        space = stabilisable(start.curves.space, self._stable(self.first, start.curves.groups))
         if space != start.curves.space:
             gentler = Curves(space.first(period.scenario.limits), start.curves.groups, space)
-            self._first = self.assess(start.replacing(gentler), self._first.lineariser)
+            self.first = self.assess(start.replacing(gentler), self.first.lineariser)
         self.margins_pu = [
             self._margin_pu(found) if goal.margin_pu is None else goal.margin_pu
-            for found in self._first.result.outcomes
+            for found in self.first.result.outcomes
         ]
 
     def fleet(self, trial: Trial, groups: np.ndarray, curves: list[Curve]) -> list[InverterConfig]:
@@ -141,7 +95,7 @@ class Tuner:
         return round(min(margin_pu, _MOST_MARGIN_PU), 5)
 
     def _margins(self, share: float = 1.0, more_pu: float = 0.0) -> list[np.ndarray]:
-        found, topologies = [], self._first.lineariser.sensitivities.values()
+        found, topologies = [], self.first.lineariser.sensitivities.values()
         for limit, margin_pu in zip(self.goal.limits, self.margins_pu, strict=True):
             margin = np.full(len(limit.names), margin_pu * share)
             if limit.quantity in ("points", "ders"):
@@ -169,15 +123,23 @@ class Tuner:
         return Trial(variables, result, lineariser)
 
     def _short_pu(self, trial: Trial) -> float:
-        return self.goal.failure_pu(trial.result, self._margins(_MARGIN_MET))
+        return self.goal.missed_pu(trial.result, self._margins(_MARGIN_MET))
 
     def _will_do(self, trial: Trial) -> bool:
         return self.goal.first_feasible and not self._short_pu(trial)
 
     def rank(self, trial: Trial) -> tuple[float, float, float]:
         """The less the better: what it misses the limits by, then the margin, then its cost."""
-        cost = float(self.goal.cost_kvar(trial.result).sum())
-        return self.goal.failure_pu(trial.result), self._short_pu(trial), cost
+        result, standing = (
+            trial.result,
+            self.goal.standing(trial.result, self._margins(_MARGIN_MET)),
+        )
+        return self.goal.rank(
+            standing, result.time_s, trial.variables.effort, self._floor_kvarh(result)
+        )
+
+    def _floor_kvarh(self, result: Evaluation) -> float:
+        return _TRIFLE * float(self.channels.kva.sum()) * len(result.time_s) * result.step_h
 
     def model(self, near: Trial, push_pu: float = 0.0) -> LinearModel:
         """The linear model around a trial, with its limits `push_pu` inside the margin."""
@@ -223,22 +185,53 @@ class Tuner:
                 push_pu = 2 * push_pu + 1.5e-4
         return best
 
-    def improve(self, start: Trial, scan: bool = False) -> Trial:
-        """Descend, and then try the blocks' candidates until none does better: a local search."""
-        best, tried = self._descend(start, scan), {start.variables.choices}
-        while not self._will_do(best):
-            untried = (v for v in best.variables.neighbours() if v.choices not in tried)
-            if (variables := next(untried, None)) is None:
+    def _searched(self, near: Trial) -> Trial:
+        """The best of the blocks' candidates with the trial's curves, or the trial itself."""
+        variables = CandidateSearch(
+            near.lineariser.period,
+            self.configs,
+            near.variables,
+            near.result,
+            goal=self.goal,
+            margins=self._margins(_MARGIN_MET),
+            floor_kvarh=self._floor_kvarh(near.result),
+        ).best()
+        if variables is near.variables:
+            return near
+        edits = [block.on_feeder for block in variables]
+        period = self.period.edited(edits, variables.script(self.period.scenario))
+        return self.assess(variables, Lineariser(period, self.channels))
+
+    def _alternate(self, now: Trial, tune_curves: Callable[[Trial], Trial]) -> Trial:
+        """Search the candidates and tune the curves in turn.
+
+        It goes on from a trial that is no better, as the next search learns from what that missed.
+        """
+        best, tried = now, {now.variables.choices}
+        for _ in range(_SEARCHES if now.variables.moves() else 0):
+            if self._will_do(best) or (found := self._searched(now)).variables.choices in tried:
                 break
-            tried.add(variables.choices)
-            period = self.period.edited([block.on_feeder for block in variables])
-            trial = self.assess(variables, Lineariser(period, self.channels))
-            best = min(best, self._descend(trial, scan), key=self.rank)
+            tried.add(found.variables.choices)
+            now = tune_curves(found)
+            best = min(best, now, key=self.rank)
         return best
 
+    def improve(self, start: Trial, scan: bool = False) -> Trial:
+        """Descend, and then try the blocks' candidates until none does better: a local search."""
+        return self._alternate(self._descend(start, scan), lambda trial: self._descend(trial, scan))
+
     def common(self) -> Trial:
-        """The best curve for all tunable DERs together, without choosing Volt/Watt."""
-        return self.improve(self._first, scan=True)
+        """The best curve for all tunable DERs together, without choosing Volt/Watt.
+
+        Curves that fit today's feeder hide what it could do without them. So its settings are also
+        searched with the inverters quiet, and the search goes on from the better of the two.
+        """
+        best = self._descend(self.first, scan=True)
+        if (variables := self.first.variables).moves():
+            quiet = variables.replacing(variables.curves.quiet(self.period.scenario.limits))
+            alone = self._alternate(self.assess(quiet, self.first.lineariser), lambda trial: trial)
+            best = min(best, self._descend(alone, scan=True), key=self.rank)
+        return self._alternate(best, lambda trial: self._descend(trial, scan=True))
 
     def split(self, common: Trial, groups: np.ndarray) -> Trial:
         """The best curve for each group, from a common one."""
@@ -285,7 +278,7 @@ class Tuner:
         """
         block = trial.variables.curves
         curves = block.space.curves(block.values)
-        if block.space.watt and self._first.variables.curves.space.template.volt_watt is None:
+        if block.space.watt and self.first.variables.curves.space.template.volt_watt is None:
             highest = np.zeros(len(curves) + 1)
             group_of_phase = block.groups[self.period.feeder.ders.of_phase]
             np.maximum.at(

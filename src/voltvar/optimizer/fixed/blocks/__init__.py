@@ -1,16 +1,31 @@
 """What `tune` chooses, in blocks. A further block is a module here, and an entry in BLOCKS."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import cast
 
 import numpy as np
 
 from ....control import InverterConfig
-from .base import ContinuousBlock, VariableBlock
+from ....disk import write_whole
+from ....notes import Notes, listed
+from ....scenario import Overrides, Scenario
+from .base import ContinuousBlock, SettingChange, VariableBlock
 from .curves import Curves
+from .network import NetworkSettings, check_network
 
-BLOCKS: list[type[VariableBlock]] = [Curves]
+__all__ = [
+    "BLOCKS",
+    "ContinuousBlock",
+    "NetworkSettings",
+    "SettingChange",
+    "VariableBlock",
+    "Variables",
+    "check_network",
+]
+
+BLOCKS: list[type[VariableBlock]] = [Curves, NetworkSettings]
 
 
 class Variables(tuple[VariableBlock, ...]):
@@ -49,12 +64,22 @@ class Variables(tuple[VariableBlock, ...]):
         new = {type(block): block for block in blocks}
         return Variables(new.get(type(block), block) for block in self)
 
-    def neighbours(self) -> Iterator["Variables"]:
-        """These variables with one block at one of its candidates that are within its bounds."""
-        for block in self:
-            for values in block.candidates():
+    def moves(self, further: bool = False) -> dict[tuple[int, bytes], "Variables"]:
+        """These variables with one block at each of its candidates that are within its bounds.
+
+        A key stands for the same change, wherever it is made.
+        """
+        found = {}
+        for number, block in enumerate(self):
+            for values in block.further_candidates() if further else block.candidates():
                 if (np.clip(values, *block.bounds) == values).all():
-                    yield self.replacing(block.at(values))
+                    change = np.round(values - block.values, 9) + 0.0
+                    found[number, change.tobytes()] = self.replacing(block.at(values))
+        return found
+
+    @property
+    def effort(self) -> float:
+        return sum(block.effort for block in self)
 
     @property
     def without_curves(self) -> "Variables":
@@ -64,3 +89,34 @@ class Variables(tuple[VariableBlock, ...]):
         for block in self:
             configs = block.on_inverters(configs)
         return configs
+
+    def settings(self) -> list[SettingChange]:
+        """Every setting of the feeder that was chosen, whether it changes or not."""
+        return [setting for block in self for setting in block.settings()]
+
+    def changes(self) -> list[SettingChange]:
+        return [setting for setting in self.settings() if setting.new != setting.old]
+
+    def note(self, notes: Notes) -> None:
+        for block in self:
+            block.note(notes)
+
+    def script(self, scenario: Scenario) -> str:
+        """The blocks' edits of the feeder, for a person and for OpenDSS. It may be empty."""
+        if not (lines := [line for block in self for line in block.script()]):
+            return ""
+        earlier = [ascii(Path(path).name) for path in scenario.feeder.edits]
+        after = listed(["the feeder's master file", *earlier], len(earlier) + 1)
+        head = [
+            "! Network settings from voltvar. They go with the same study's inverter settings.",
+            f"! Redirect this file after {after}.",
+        ]
+        return "\n".join([*head, *lines, ""])
+
+    def save(self, scenario: Scenario, stem: Path, script: Path) -> list[Overrides]:
+        """The keys that apply these settings in a run. Edits of the feeder go to `script`."""
+        keys = [block.save(stem) for block in self]
+        if text := self.script(scenario):
+            write_whole(script, text)
+            keys.append({"feeder.edits": [*scenario.feeder.edits, str(script.resolve())]})
+        return keys

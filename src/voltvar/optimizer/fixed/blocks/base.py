@@ -4,14 +4,25 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from ....control import InverterConfig
 from ....feeder import Feeder
+from ....notes import Notes
 from ....scenario import Overrides
 from ..period import Period
+
+
+class SettingChange(NamedTuple):
+    """One setting of one of the feeder's devices, as it is and as it should be."""
+
+    device: str
+    setting: str
+    unit: str
+    old: float
+    new: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,15 +48,35 @@ class VariableBlock(ABC):
         """The least and the most of the values, in shapes that broadcast to theirs."""
 
     def candidates(self) -> Iterable[np.ndarray]:
-        """Values to try next. Each is judged on the AC model, with the curves tuned anew for it."""
+        """Values to try next. Each is settled on a few days, so offer neighbouring values only."""
         return ()
+
+    def further_candidates(self) -> Iterable[np.ndarray]:
+        """Values to try only when none of the `candidates` does better."""
+        return ()
+
+    @property
+    def effort(self) -> float:
+        """The work of changing to these values, where going to one of the feeder's devices is 1."""
+        return 0.0
 
     def on_inverters(self, configs: Sequence[InverterConfig]) -> Sequence[InverterConfig]:
         """The DERs with these settings. Their kVA and their phases must stay as they are."""
         return configs
 
     def on_feeder(self, feeder: Feeder) -> None:  # noqa: B027
-        """Put these settings into a feeder that has just been loaded."""
+        """Put these settings into a loaded feeder, which may have other values of this block."""
+
+    def script(self) -> list[str]:
+        """The lines of OpenDSS that do the same after the master file."""
+        return []
+
+    def settings(self) -> list[SettingChange]:
+        """Each setting of the feeder that the block chooses, whether it changes or not."""
+        return []
+
+    def note(self, notes: Notes) -> None:  # noqa: B027
+        """Note what these values assume."""
 
     def rounded(self) -> Self:
         """The block at values that a device can hold."""

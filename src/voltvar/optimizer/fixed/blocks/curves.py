@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from ....control import Curve, InverterConfig
+from ....scenario import Limits
 from ..period import Period
 from ..space import ABSORB, INJECT, UNITS, V2, V3, WATT_START, WATT_WIDTH, Space, legal_space
 from .base import ContinuousBlock
@@ -38,6 +39,12 @@ class Curves(ContinuousBlock):
         scenario, groups = period.scenario, np.where(tunable, 0, -1)
         space = legal_space(scenario).fitted(configs, groups, scenario.tune.max_q_share)
         return cls(space.first(scenario.limits), groups, space)
+
+    def quiet(self, limits: Limits) -> Self:
+        """Curves that give as few vars as the code allows until the upper limit is passed."""
+        row = self.space.steepest(limits.v_min_pu, limits.v_max_pu)
+        row[INJECT] = self.bounds[0][INJECT] if row[V2] > limits.v_min_pu else row[INJECT]
+        return self.at(np.tile(row, (len(self.values), 1))).rounded()
 
     @property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
