@@ -64,6 +64,8 @@ class Optimizer:
         schedule = (profiles or make_profiles(scenario, feeder, Notes())).schedule
         self._draws = Draws(scenario, feeder, self._inverters, schedule)
         self._guarded_pu = guarded_pu(self._inverters)
+        self._regulated = scenario.feeder.controls == "acting" and feeder.network.controls.names
+        self._positions: np.ndarray | None = None
         delay_s = control.delay + scenario.design.extra_delay
         self._own_delay_steps = round(delay_s / scenario.time.control_step)
         rule = "norm" if self._band else scenario.design.stability
@@ -127,13 +129,13 @@ class Optimizer:
         try:
             parts = self._draws.parts(start_s, end_s, forecast, source_pu, self._is_idle)
             problem, sample_s = self._problem(parts), time.perf_counter() - began
-            solution = SettingSearch(scenario, self.stability, self._guarded_pu).find(
-                problem, parts
-            )
+            search = SettingSearch(scenario, self.stability, self._guarded_pu, self._positions)
+            solution = search.find(problem, parts)
         except RunError as error:
             raise RunError(f"designing the gains for {format_clock(start_s)}: {error}") from None
 
         setting, verdict = solution.setting, solution.verdict
+        self._positions = verdict.positions if verdict else None
         eta = 0.0 if math.isinf(setting.s) else self.stability.eta(problem.networks, setting.s)
         eta, others_stable = self.stability.beside_others(problem.networks, setting.s, eta)
         risk, unsettled, calm, others_calm = 0.0, 0, True, True
@@ -160,6 +162,7 @@ class Optimizer:
             doubts.UNSETTLED: unsettled,
             doubts.CHATTER: not calm,
             doubts.OTHERS_OSCILLATE: not others_calm,
+            doubts.REGULATORS_UNVERIFIED: self._regulated and eta and not verdict,
         }
         notes = [*solution.notes, *(text for text, found in found_doubts.items() if found)]
         report = DesignReport(

@@ -29,6 +29,10 @@ BAND_HAS_ITS_OWN = (
     "The DER table names the band law, which has its own design. So design.solver and "
     "design.stability are not used."
 )
+REGULATORS_UNVERIFIED = (
+    "The regulators and capacitors act, and the design leaves out how they answer the DERs' vars. "
+    "Set design.verify = true to allow for that."
+)
 
 
 def too_few_to_confirm(needed: int) -> str:

@@ -28,6 +28,8 @@ from ...feeder.compiled.flow import PowerFlow
 from ...profiles.profile import Profiles
 from ...scenario import FeederSettings
 
+_MOST_ANSWERS = 12  # rounds in which the DERs and the regulators answer each other
+
 
 class Sampler:
     """Power flows and sensitivities on a feeder, in whatever topology it has at each call.
@@ -158,9 +160,46 @@ class Sampler:
         if not flow.moving:
             return samples
         flow.place(np.array([at_start[name] for name in flow.moving]))
-        rested, rows = flow.rest_positions(cases), np.arange(len(cases))
+        rested = flow.rest_positions(cases)
         flow.place(rested[-1])
-        return replace(samples, positions=rested[rows - lagging * (rows % 2)])
+        return replace(samples, positions=_lagging(rested) if lagging else rested)
+
+    def answered(
+        self, block: Block, samples: Cases, setting: Setting, at_start: np.ndarray | None
+    ) -> tuple[Block, Cases]:
+        """The block and its samples, once the regulators and capacitors have answered the DERs.
+
+        The DERs are the quicker. So they settle at the present positions, the devices come to rest
+        under that output, and the two take turns until no device moves. As in `with_controls`, each
+        sample goes on from the one before, and half of them lag.
+
+        Parameters
+        ----------
+        block, samples
+            Without control.
+        setting
+            The gains.
+        at_start
+            Where the devices stand as the interval begins. By default, as in the first sample.
+        """
+        assert samples.positions is not None
+        flow, at_start = self.flow, samples.positions[0] if at_start is None else at_start
+
+        def placed(positions: np.ndarray) -> tuple[Block, Cases]:
+            moved = replace(samples, positions=positions)
+            return Block(block.network, *self.try_flows(moved), block.available), moved
+
+        positions = np.tile(at_start, (len(samples), 1))
+        with flow.borrowed():
+            for _ in range(_MOST_ANSWERS):
+                now = placed(positions)[0]
+                now = replace(now, rho_der=np.nan_to_num(now.rho_der, nan=1.0))
+                cases = self._cases(replace(samples, positions=None), now.settle(setting))
+                flow.place(at_start)
+                before, positions = positions, flow.rest_positions(cases)
+                if np.array_equal(before, positions):
+                    break
+        return placed(_lagging(positions))
 
     def network(self, samples: Cases, method: str, with_p: bool) -> LinearNetwork:
         """The sensitivities at the samples' mean, by `method`, and to active power if `with_p`.
@@ -229,3 +268,16 @@ class Sampler:
     def settle(self, block: Block, samples: Cases, setting: Setting) -> Corrected:
         """The laws' equilibrium on the AC model, for the samples that `block` was made of."""
         return correct(block, setting, lambda rows, out: self.try_flows(samples.take(rows), out))
+
+
+def _lagging(positions: np.ndarray) -> np.ndarray:
+    """Every second sample has the devices where the one before it left them."""
+    rows = np.arange(len(positions))
+    return np.asarray(positions[rows - rows % 2])
+
+
+def usual_positions(samples: Cases) -> np.ndarray:
+    """Where the regulators and capacitors stand in the sample that is most like the others."""
+    assert samples.positions is not None
+    distance = np.abs(samples.positions - np.median(samples.positions, 0)).sum(1)
+    return np.array(samples.positions[distance.argmin()])

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from ...closed_loop import DerOutput, Setting
 from ...closed_loop.stability.contraction import Stability
 from ...control.settings import choice
@@ -54,6 +56,7 @@ class SettingSearch:
     scenario: Scenario
     stability: Stability
     guarded_pu: float | None  # the voltage that a clearing sky must not take a DER to
+    positions: np.ndarray | None = None  # where the last period left the regulators and capacitors
 
     def find(self, problem: Problem, parts: list[Part]) -> PeriodSolution:
         """Solve the `problem` that was sampled as `parts`."""
@@ -121,7 +124,7 @@ class SettingSearch:
         held_out = [part.held_out for part in parts if part.held_out is not None]
         tightened, tried = problem, {}
         for corrections in range(_MAX_CORRECTIONS + 1):
-            verdict = judge(problem, held_out, solution.setting)
+            verdict = judge(problem, held_out, solution.setting, self.positions)
             rank = not verdict.holds, verdict.risk, corrections
             tried[rank] = replace(solution, verdict=verdict, corrections=corrections)
             if not verdict.misses or solution.epsilon_met is not None:

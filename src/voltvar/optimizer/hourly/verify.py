@@ -10,7 +10,7 @@ from scipy.special import betaincinv
 from ...closed_loop import Block, Setting
 from ...feeder.compiled.cases import Cases
 from .problem import Problem
-from .sampling import Sampler
+from .sampling import Sampler, usual_positions
 
 CONFIDENCE = 0.95
 
@@ -45,6 +45,7 @@ class Verdict:
     solvable: bool  # false if the samples without a power flow pass the risk by themselves
     unsolved: int
     unsettled: int
+    positions: np.ndarray | None  # where the period leaves the regulators and capacitors that act
 
     @property
     def misses(self) -> bool:
@@ -67,15 +68,22 @@ def members_needed(epsilon: float) -> int:
     return math.ceil(math.log(1 - CONFIDENCE) / math.log(1 - epsilon))
 
 
-def judge(problem: Problem, held_out: list[HeldOut], setting: Setting) -> Verdict:
+def judge(
+    problem: Problem, held_out: list[HeldOut], setting: Setting, positions: np.ndarray | None = None
+) -> Verdict:
     """A design holds if the confidence bound on the risk is within epsilon in every block.
 
-    A sample that has no power flow fails on every row and on both sides.
+    A sample that has no power flow fails on every row and on both sides. Regulators and capacitors
+    that act go on from `positions`, and answer the DERs.
     """
     risk, bound, misses = 0.0, 0.0, np.full(2, -np.inf)
     enough, solvable, unsolved, unsettled = True, True, 0, 0
     for held in held_out:
-        loop = held.sampler.settle(held.block, held.samples, setting)
+        block, samples = held.block, held.samples
+        if held.sampler.flow.moving:
+            block, samples = held.sampler.answered(block, samples, setting, positions)
+            positions = usual_positions(samples)
+        loop = held.sampler.settle(block, samples, setting)
         count, solved = loop.v_rows.shape[1], ~np.isnan(loop.v_rows[0])
         lost = count - int(solved.sum())
         v = loop.v_rows[:, solved] if lost else loop.v_rows
@@ -105,6 +113,7 @@ def judge(problem: Problem, held_out: list[HeldOut], setting: Setting) -> Verdic
         solvable=solvable,
         unsolved=unsolved,
         unsettled=unsettled,
+        positions=positions,
     )
 
 
