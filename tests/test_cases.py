@@ -33,7 +33,6 @@ KNOWN_FAULTS = {
     "undated-year",
     "unit-in-table-above",
     "volt-watt-of-clipped-array",
-    "volts-behind-433",
     "weather-offset-in-seconds",
     "zone-in-header",
 }

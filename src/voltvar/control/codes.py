@@ -2,11 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
-from .curves import Curve, Trips, VoltWatt
+from .curves import CosPhi, Curve, Trips, VoltWatt, WattVar
 
 Span = tuple[float, ...]
 DEFAULT_PRESET = "ieee1547-b"
+NOMINAL_V = 230.0  # line to neutral: 1 pu in the codes that are written in volts
+# IEEE 1547's range for Watt/Var's middle power, and the least distance of the others from it.
+WATT_VAR_P2, WATT_VAR_WIDTH = (0.4, 0.8), 0.1
 _TOLERANCE = 1e-6  # a setting rounded for a file is still on the edge of its range
 
 
@@ -44,6 +48,8 @@ class Ranges:
         Its limit at the end, as a share of rated power.
     watt_response_s
         Its time to 90 %.
+    sets_response
+        Whether the response times are settings. Otherwise they are the inverter's own.
     """
 
     v_ref: Span = (0.95, 1.05)
@@ -60,20 +66,73 @@ class Ranges:
     watt_min_width: float = 0.01
     watt_p2: Span = (0.0, 1.0)
     watt_response_s: Span = (0.5, 60.0)
+    sets_response: bool = True
+
+    def on_nominal(self, nominal_pu: float) -> "Ranges":
+        """The same ranges for an inverter whose nominal voltage is `nominal_pu` of the base."""
+        spans = ("v_ref", "dead_low", "dead_high", "watt_v1", "watt_v2")
+        widths = ("min_width", "v4_offset", "v1_offset", "watt_min_width")
+        scaled: dict[str, Any] = {name: getattr(self, name) * nominal_pu for name in widths}
+        scaled |= {name: tuple(v * nominal_pu for v in getattr(self, name)) for name in spans}
+        return replace(self, **scaled)
+
+
+_IEEE_WATT_VAR = WattVar((0.2, 0.5, 1.0), (0.0, 0.0, -0.44))
+# VDE-AR-N 4105 asks less of an inverter up to this size. Each has its power factor at rated power,
+# and the vars that go with it as a share of that power: pandapower's PQArea4105.
+_VDE_SMALL_KVA, _VDE_SMALL, _VDE_LARGE = 4.6, (0.95, 0.329), (0.9, 0.484)
+
+
+def _vde_cos_phi(power_factor: float) -> CosPhi:
+    """The standard curve, from the manual of SolaX's X3-ULTRA."""
+    return CosPhi((0.2, 0.5, 1.0), (1.0, 1.0, -power_factor))
 
 
 @dataclass(frozen=True)
 class GridCode:
-    """A code's defaults. `curve` has Volt/Watt off."""
+    """A code's defaults. `curve` has Volt/Var on, and the other functions off.
+
+    Attributes
+    ----------
+    guaranteed_share
+        The vars that every inverter must have either way, as a share of its kVA.
+    supply
+        The standard of supply voltage that goes with it, as a key of `supply.STANDARDS`.
+    by_size
+        Whether its vars depend on the DER's ratings. See `for_der`.
+    """
 
     title: str
     curve: Curve
     volt_watt: VoltWatt
     ranges: Ranges
+    guaranteed_share: float = 0.44
+    supply: str = "ansi"
+    watt_var: WattVar = _IEEE_WATT_VAR
+    cos_phi: CosPhi = _vde_cos_phi(_VDE_LARGE[0])  # noqa: RUF009
+    by_size: bool = False
+
+    @property
+    def in_volts(self) -> bool:
+        """Whether its 1 pu is `NOMINAL_V`, whatever the network's rating."""
+        return self.supply != "ansi"
+
+    def for_der(self, kva: float, rated_kw: float) -> "GridCode":
+        """What it asks of a DER with these ratings."""
+        if not self.by_size:
+            return self
+        power_factor, of_rated_kw = _VDE_SMALL if kva <= _VDE_SMALL_KVA else _VDE_LARGE
+        share = round(of_rated_kw * rated_kw / kva, 6)
+        return replace(
+            self,
+            curve=replace(self.curve, q_share=(share, 0.0, 0.0, -share)),
+            guaranteed_share=share,
+            cos_phi=_vde_cos_phi(power_factor),
+        )
 
 
 def _in_pu(*volts: float) -> tuple[float, ...]:
-    return tuple(v / 230 for v in volts)
+    return tuple(v / NOMINAL_V for v in volts)
 
 
 def _curve(v_pu: tuple[float, ...], inject: float, absorb: float, response_s: float) -> Curve:
@@ -89,18 +148,26 @@ _AS4777_RANGES = Ranges(
     v1_offset=50 / 230,
     q_inject=(0.3, 0.6),
     q_absorb=(0.3, 0.6),
-    response_s=(0.1, 10.0),
+    response_s=(0.0, 10.0),
     watt_v1=_in_pu(235, 255),
     watt_v2=_in_pu(240, 265),
     watt_min_width=1 / 230,
     watt_p2=(0.0, 0.2),
-    watt_response_s=(0.1, 10.0),
+    watt_response_s=(0.0, 10.0),
+    sets_response=False,
 )
 
 
-def _as4777(region: str, curve: Curve, *watt_volts: float) -> GridCode:
-    volt_watt = VoltWatt(_in_pu(*watt_volts), (1.0, 0.2), 10.0)
-    return GridCode(f"AS/NZS 4777.2:2020, {region}", curve, volt_watt, _AS4777_RANGES)
+def _as4777(region: str, curve: Curve, *watt_volts: float, supply: str = "as61000") -> GridCode:
+    """Its 10 s are a deadline, which real inverters beat."""
+    return GridCode(
+        f"AS/NZS 4777.2:2020, {region}",
+        replace(curve, response_assumed=True),
+        VoltWatt(_in_pu(*watt_volts), (1.0, 0.2), 10.0, response_assumed=True),
+        _AS4777_RANGES,
+        guaranteed_share=0.6,
+        supply=supply,
+    )
 
 
 _IEEE_VOLT_WATT = VoltWatt((1.06, 1.10), (1.0, 0.0), 10.0)
@@ -111,6 +178,8 @@ _CODES = {
         _curve((0.90, 1.0, 1.0, 1.10), 0.25, 0.25, 10.0),
         _IEEE_VOLT_WATT,
         Ranges(dead_low=(0.0, 0.0), dead_high=(0.0, 0.0)),
+        guaranteed_share=0.25,
+        watt_var=replace(_IEEE_WATT_VAR, q_share=(0.0, 0.0, -0.25)),
     ),
     "ieee1547-b": GridCode(
         "IEEE 1547-2018, category B",
@@ -136,7 +205,25 @@ _CODES = {
         "Australia C", _curve(_in_pu(215, 230, 240, 255), 0.44, 0.60, 10.0), 253, 260
     ),
     "as4777-nz": _as4777(
-        "New Zealand", _curve(_in_pu(207, 220, 235, 244), 0.60, 0.60, 10.0), 242, 250
+        "New Zealand's older profile",
+        _curve(_in_pu(207, 220, 235, 244), 0.60, 0.60, 10.0),
+        242,
+        250,
+        supply="nz",
+    ),
+    # From Hoymiles's profile DE_VDE4105_2018. We have no source for its response time or its
+    # ranges, and it has no Volt/Watt. For those, IEEE 1547's category B stands in.
+    "vde4105": GridCode(
+        "VDE-AR-N 4105:2018",
+        replace(
+            _curve((0.93, 0.97, 1.03, 1.07), _VDE_LARGE[1], _VDE_LARGE[1], 5.0),
+            response_assumed=True,
+        ),
+        _IEEE_VOLT_WATT,
+        Ranges(response_s=(0.0, 90.0), sets_response=False),
+        guaranteed_share=_VDE_LARGE[1],
+        supply="en50160",
+        by_size=True,
     ),
 }
 PRESETS = {
@@ -152,7 +239,7 @@ _CATEGORY_I = Trips(
     enter_delay_s=300.0,
     enter_ramp_s=300.0,
 )
-TRIPS = {
+_TRIPS = {
     "ieee1547-i": _CATEGORY_I,
     "ieee1547-ii": replace(_CATEGORY_I, uv1=(0.7, 10.0)),
     "ieee1547-iii": replace(
@@ -168,7 +255,31 @@ TRIPS = {
         enter_ramp_s=360.0,
         mean_pu=258 / 230,
     ),
+    # It has one instant trip above, which stands for both stages.
+    "vde4105": Trips(
+        ov2=(1.25, 0.1),
+        ov1=(1.25, 0.1),
+        uv1=(0.8, 3.0),
+        uv2=(0.45, 0.3),
+        enter_pu=(0.85, 1.10),
+        enter_delay_s=60.0,
+        enter_ramp_s=625.0,
+        mean_pu=1.10,
+    ),
 }
+TRIPS = {name: replace(trips, preset=name) for name, trips in _TRIPS.items()}
+# The protections that are written in volts, each with the preset that it belongs to.
+TRIPS_IN_VOLTS = {"as4777": "as4777-a", "vde4105": "vde4105"}
+
+
+def code_for(curve: Curve) -> GridCode:
+    """The code whose ranges a curve should keep: its own, or else IEEE 1547's category B."""
+    return PRESETS[curve.preset or DEFAULT_PRESET]
+
+
+def is_in_volts(curve: Curve, trips: Trips | None) -> bool:
+    """Whether a DER with these settings follows a code that is written in volts."""
+    return code_for(curve).in_volts or bool(trips and trips.preset in TRIPS_IN_VOLTS)
 
 
 def reference_pu(curve: Curve, ranges: Ranges) -> float | None:
@@ -193,10 +304,12 @@ def range_problems(curve: Curve, preset: str | None = None) -> list[str]:
     preset
         The code. By default it is the curve's own, or else IEEE 1547's category B.
     """
-    code = PRESETS[preset or curve.preset or DEFAULT_PRESET]
+    code, curve = PRESETS[preset] if preset else code_for(curve), curve.on_nominal()
     problems = list(_watt_problems(curve.volt_watt, code.ranges)) if curve.volt_watt else []
-    if curve.power_factor is None and any(curve.q_share):
+    if curve.mode == "volt_var":
         problems[:0] = _var_problems(curve, code.ranges)
+    elif curve.watt_var and not code.in_volts:  # we know the ranges of IEEE 1547 only
+        problems[:0] = _watt_var_problems(curve.watt_var)
     return problems
 
 
@@ -224,6 +337,13 @@ def _var_problems(curve: Curve, ranges: Ranges) -> Iterator[str]:
     yield from _outside("Q1", curve.q_share[0], ranges.q_inject)
     yield from _outside("-Q4", -curve.q_share[3], ranges.q_absorb)
     yield from _outside("the response time", curve.response_s, ranges.response_s, " s")
+
+
+def _watt_var_problems(watt_var: WattVar) -> Iterator[str]:
+    p1, p2, p3 = watt_var.p_share
+    yield from _outside("Watt/Var's P1", p1, (0.0, p2 - WATT_VAR_WIDTH))
+    yield from _outside("Watt/Var's P2", p2, WATT_VAR_P2)
+    yield from _outside("Watt/Var's P3", p3, (p2 + WATT_VAR_WIDTH, 1.0))
 
 
 def _watt_problems(volt_watt: VoltWatt, ranges: Ranges) -> Iterator[str]:

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any
 
-from .curves import Curve, Trips, VoltWatt
+from .curves import CosPhi, Curve, Trips, VoltWatt, WattVar
 
 TRIPPED = 0  # disconnected by its protection
 RUNNING = 1
@@ -15,6 +15,7 @@ STATES = (TRIPPED, RUNNING, FALLBACK, HOLDING, DEAD)
 
 DEAD_PU = 0.3  # a phase below this has no supply
 PLAUSIBLE_PU = 5.0  # a reading past this is in the wrong unit
+_FUNCTIONS = {"volt_watt": VoltWatt, "watt_var": WattVar, "cos_phi": CosPhi}
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,8 @@ class InverterConfig:
 
     def with_curve(self, curve: Curve, balanced: bool = True) -> "InverterConfig":
         """The same DER as a standard inverter, on its mean voltage unless `balanced` is false."""
+        if curve.nominal_pu != self.curve.nominal_pu:
+            curve = replace(curve, nominal_pu=self.curve.nominal_pu)
         return replace(
             self,
             law="curve",
@@ -90,6 +93,23 @@ class InverterConfig:
             curve=curve,
             balanced=balanced,
             response_s=curve.response_s,
+        )
+
+    def at_fastest(self) -> "InverterConfig":
+        """The same DER with no lag wherever its response time is only assumed."""
+        watt = self.curve.volt_watt
+        if self.curve.response_assumed or (watt and watt.response_assumed):
+            return replace(self, curve=self.curve.at_fastest())
+        return self
+
+    def sensing_high_by(self, error_pu: float) -> "InverterConfig":
+        """The DER whose curves and trips act as this one's would if it read `error_pu` too high."""
+        return replace(
+            self,
+            curve=self.curve.moved(shift_pu=-error_pu),
+            trips=self.trips and self.trips.moved(shift_pu=-error_pu),
+            instant_pu=self.instant_pu - error_pu,
+            sustained_pu=self.sustained_pu - error_pu,
         )
 
     def plate(self) -> dict[str, Any]:
@@ -102,8 +122,8 @@ class InverterConfig:
         """The reverse of `plate`. Fields that it does not know are passed over."""
         known = {f.name: plate[f.name] for f in fields(cls) if f.name in plate}
         if curve := known.get("curve"):
-            volt_watt = curve["volt_watt"] and VoltWatt(**curve["volt_watt"])
-            known["curve"] = Curve(**curve | {"volt_watt": volt_watt})
+            parts = {key: kind(**curve[key]) for key, kind in _FUNCTIONS.items() if curve.get(key)}
+            known["curve"] = Curve(**curve | parts)
         if trips := known.get("trips"):
             known["trips"] = Trips(**trips)
         return cls(**known)

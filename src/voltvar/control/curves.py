@@ -1,12 +1,15 @@
 """The settings of a standard inverter, as plain data."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal
 
 from ..clock import DAY_S
 
 PRIORITIES = ("var", "watt")
 MAX_RESPONSE_S = 3600.0
+VarMode = Literal["unity", "volt_var", "constant_vars", "power_factor", "watt_var", "cos_phi"]
 
 
 @dataclass(frozen=True)
@@ -23,12 +26,15 @@ class VoltWatt:
         The time to go 90 % of the way after a step in voltage.
     of_available
         The shares are of the available power instead, as OpenDSS can have them.
+    response_assumed
+        As for `Curve`.
     """
 
     v_pu: tuple[float, ...]
     p_share: tuple[float, ...]
     response_s: float = 10.0
     of_available: bool = False
+    response_assumed: bool = False
 
     def __post_init__(self) -> None:
         _as_floats(self, ("v_pu", "p_share"))
@@ -42,7 +48,7 @@ class VoltWatt:
             v1, p1 = v1 + (v2 - v1) * (p1 - 1) / (p1 - p2), 1.0
         if p2 < 0 < p1:
             v2, p2 = v1 + (v2 - v1) * p1 / (p1 - p2), 0.0
-        return VoltWatt((v1, v2), (p1, p2), self.response_s, self.of_available)
+        return replace(self, v_pu=(v1, v2), p_share=(p1, p2))
 
     def problems(self) -> Iterator[str]:
         """Why no inverter could follow it."""
@@ -59,6 +65,64 @@ class VoltWatt:
                 "(0.2 for 20 %), the larger first."
             )
         yield from _response_problems("Volt/Watt", self.response_s)
+
+
+@dataclass(frozen=True)
+class WattVar:
+    """Vars that follow the active power, flat beyond the ends (IEEE 1547-2018, 5.3.4).
+
+    Attributes
+    ----------
+    p_share
+        Three active powers, rising, as shares of the DER's rated active power.
+    q_share
+        The vars at each, as a share of its kVA. Injection is positive.
+    """
+
+    p_share: tuple[float, ...]
+    q_share: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        _as_floats(self, ("p_share", "q_share"))
+
+    def problems(self) -> Iterator[str]:
+        """Why no inverter could follow it."""
+        yield from _power_problems("Watt/Var", self.p_share, self.q_share)
+        if not all(-1 <= share <= 1 for share in self.q_share):
+            yield (
+                f"the Watt/Var vars {_numbers(self.q_share)} must be shares of the kVA, such as "
+                "-0.44 to absorb 44 %."
+            )
+
+
+@dataclass(frozen=True)
+class CosPhi:
+    """A power factor that follows the active power, flat beyond the ends: cos φ(P).
+
+    Attributes
+    ----------
+    p_share
+        Three active powers, rising, as shares of the DER's rated active power.
+    power_factor
+        At each. A negative one absorbs vars. From one sign to the other, it passes through 1.
+    """
+
+    p_share: tuple[float, ...]
+    power_factor: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        _as_floats(self, ("p_share", "power_factor"))
+
+    @property
+    def off_unity(self) -> tuple[float, ...]:
+        """How far each power factor is below 1, with its sign. This is linear between points."""
+        return tuple(math.copysign(1 - abs(factor), factor) for factor in self.power_factor)
+
+    def problems(self) -> Iterator[str]:
+        """Why no inverter could follow it."""
+        yield from _power_problems("cos phi(P)", self.p_share, self.power_factor)
+        for factor in self.power_factor:
+            yield from _factor_problems(factor)
 
 
 @dataclass(frozen=True)
@@ -89,6 +153,14 @@ class Curve:
     power_factor_gives_way
         At the rating, only active power is cut, as OpenDSS does by default. Otherwise, with var
         priority, both are cut and the power factor holds.
+    watt_var, cos_phi
+        Vars that follow the active power, in place of the curve, whose `q_share` is then zero.
+    response_assumed
+        The code does not let the response time be set, or we do not know it, and the user has not
+        stated it. Runs take `response_s`, but a real inverter may answer at once.
+    nominal_pu
+        The inverter's own nominal voltage. All voltages here are in pu of its bus's base, and
+        files have them in pu of this. It is not 1 where a code in volts meets another base.
     """
 
     v_pu: tuple[float, ...] = (0.9, 1.0, 1.0, 1.1)
@@ -101,9 +173,44 @@ class Curve:
     fewer_vars_at_low_power: bool = False
     of_spare_vars: bool = False
     power_factor_gives_way: bool = False
+    watt_var: WattVar | None = None
+    cos_phi: CosPhi | None = None
+    response_assumed: bool = False
+    nominal_pu: float = 1.0
 
     def __post_init__(self) -> None:
         _as_floats(self, ("v_pu", "q_share"))
+
+    @property
+    def mode(self) -> VarMode:
+        """What sets its vars."""
+        if self.power_factor is not None:
+            return "power_factor"
+        if self.watt_var or self.cos_phi:
+            return "watt_var" if self.watt_var else "cos_phi"
+        if len(set(self.q_share)) > 1:
+            return "volt_var"
+        return "constant_vars" if self.q_share[0] else "unity"
+
+    def moved(self, scale: float = 1.0, shift_pu: float = 0.0) -> "Curve":
+        """The same with every voltage, Volt/Watt's too, multiplied and then shifted."""
+        watt = self.volt_watt
+        watt = watt and replace(watt, v_pu=_moved(watt.v_pu, scale, shift_pu))
+        return replace(self, v_pu=_moved(self.v_pu, scale, shift_pu), volt_watt=watt)
+
+    def on_nominal(self, nominal_pu: float = 1.0) -> "Curve":
+        """The same settings in an inverter of another nominal voltage. By default, as in a file."""
+        if nominal_pu == self.nominal_pu:
+            return self
+        return replace(self.moved(nominal_pu / self.nominal_pu), nominal_pu=nominal_pu)
+
+    def at_fastest(self) -> "Curve":
+        """The same with no lag wherever the response time is only assumed."""
+        watt = self.volt_watt
+        if watt and watt.response_assumed:
+            watt = replace(watt, response_s=0.0)
+        response_s = 0.0 if self.response_assumed else self.response_s
+        return replace(self, response_s=response_s, volt_watt=watt)
 
     @property
     def slopes(self) -> tuple[float, ...]:
@@ -131,16 +238,15 @@ class Curve:
                 f"the vars {_numbers(q)} are out of order: they must not rise with the voltage. "
                 "Injection is positive, as in 0.44, 0, 0, -0.44."
             )
-        if self.power_factor is not None and not 0.1 <= abs(self.power_factor) <= 1:
-            yield (
-                f"the power factor {self.power_factor:g} must be from 0.1 to 1, and negative to "
-                "absorb vars."
-            )
+        if self.power_factor is not None:
+            yield from _factor_problems(self.power_factor)
+        if sum(x is not None for x in (self.power_factor, self.watt_var, self.cos_phi)) > 1:
+            yield "a power factor, Watt/Var and cos phi(P) each set the vars. Keep one of them."
         if self.priority not in PRIORITIES:
             yield f"the priority is var or watt, not {self.priority!r}."
         yield from _response_problems("Volt/Var", self.response_s)
-        if self.volt_watt:
-            yield from self.volt_watt.problems()
+        for function in filter(None, (self.volt_watt, self.watt_var, self.cos_phi)):
+            yield from function.problems()
 
 
 @dataclass(frozen=True)
@@ -161,6 +267,8 @@ class Trips:
         Trips on the highest phase's mean over ten minutes.
     cease_pu
         The range outside which the DER gives nothing, until it trips or is back in it.
+    preset
+        The protection that these began as, or "".
     """
 
     ov2: tuple[float, ...]
@@ -172,9 +280,27 @@ class Trips:
     enter_ramp_s: float
     mean_pu: float | None = None
     cease_pu: tuple[float, ...] | None = None
+    preset: str = ""
 
     def __post_init__(self) -> None:
         _as_floats(self, ("ov2", "ov1", "uv1", "uv2", "enter_pu", "cease_pu"))
+
+    def moved(self, scale: float = 1.0, shift_pu: float = 0.0) -> "Trips":
+        """The same with every voltage multiplied and then shifted."""
+
+        def stage(pair: tuple[float, ...]) -> tuple[float, ...]:
+            return *_moved(pair[:1], scale, shift_pu), pair[1]
+
+        return replace(
+            self,
+            ov2=stage(self.ov2),
+            ov1=stage(self.ov1),
+            uv1=stage(self.uv1),
+            uv2=stage(self.uv2),
+            enter_pu=_moved(self.enter_pu, scale, shift_pu),
+            mean_pu=self.mean_pu and _moved((self.mean_pu,), scale, shift_pu)[0],
+            cease_pu=self.cease_pu and _moved(self.cease_pu, scale, shift_pu),
+        )
 
     def problems(self) -> Iterator[str]:
         """Why no inverter could follow it."""
@@ -197,6 +323,10 @@ def _as_floats(settings: object, names: tuple[str, ...]) -> None:
             object.__setattr__(settings, name, tuple(map(float, values)))
 
 
+def _moved(v_pu: tuple[float, ...], scale: float, shift_pu: float) -> tuple[float, ...]:
+    return tuple(round(v * scale + shift_pu, 12) for v in v_pu)
+
+
 def _numbers(values: tuple[float, ...]) -> str:
     return ", ".join(f"{value:g}" for value in values)
 
@@ -204,6 +334,21 @@ def _numbers(values: tuple[float, ...]) -> str:
 def _unit_problems(what: str, v_pu: tuple[float, ...]) -> Iterator[str]:
     if not all(0 <= v <= 2 for v in v_pu):
         yield f"the {what} voltages {_numbers(v_pu)} must be in pu, such as 1.02, not volts or %."
+
+
+def _factor_problems(factor: float) -> Iterator[str]:
+    if not 0.1 <= abs(factor) <= 1:
+        yield f"the power factor {factor:g} must be from 0.1 to 1, and negative to absorb vars."
+
+
+def _power_problems(what: str, p: tuple[float, ...], values: tuple[float, ...]) -> Iterator[str]:
+    if len(p) != 3 or len(values) != 3:
+        yield f"{what} takes three points."
+    elif not 0 <= p[0] < p[1] < p[2] <= 2:
+        yield (
+            f"the {what} powers {_numbers(p)} must rise, and be shares of the rated power, such "
+            "as 0.2, 0.5, 1."
+        )
 
 
 def _response_problems(what: str, response_s: float) -> Iterator[str]:

@@ -10,7 +10,7 @@ from ..notes import Notes, listed
 from ..scenario import Scenario, Switching
 from .engine import assemble
 from .loading import LoadedModel
-from .nodes import Meter, find_buses, with_nominal_voltages
+from .nodes import Meter, find_buses, with_code_voltage, with_nominal_voltages
 from .slow_controls import SlowControls
 from .solving import Solver
 
@@ -46,9 +46,10 @@ class Network:
         elements = [*self.branches.values(), *self.sources]
         buses = find_buses(engine, elements, loaded.script.based, notes)
         try:
-            self.buses = with_nominal_voltages(buses, scenario.feeder.nominal_v)
+            buses = with_nominal_voltages(buses, scenario.feeder.nominal_v)
         except ValueError as error:
             raise scenario.refusal("feeder.nominal_v", str(error)) from None
+        self.buses = with_code_voltage(buses, scenario, notes)
         self.points = [point for bus in self.buses.values() for point in bus.points()]
         self.meter = Meter(self.points)
 

@@ -7,17 +7,20 @@ to line where the system is ungrounded.
 import itertools
 import math
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..control.settings.supply import NOMINAL_SPAN, note_on_base, standard_of
 from ..notes import Notes, listed
+from ..scenario import Scenario
 from .engine import Element, Engine, connected_groups
 from .islands import ANCHOR
 
 LIVE_PU = 0.3  # a conductor below this is a neutral, or is de-energised
 _TRANSFORMERS = ("transformer.", "autotrans.")
-_NOMINAL_SPAN = 0.15
+_LOW_VOLTAGE_V = 1000.0
 
 # By element, the zone and the line-to-neutral rating of each winding.
 _Windings = dict[str, list[tuple[int, float]]]
@@ -166,16 +169,50 @@ def with_nominal_voltages(buses: dict[str, Bus], nominal_v: list[float]) -> dict
     changed, unused = dict(buses), set(nominal_v)
     for name, bus in buses.items() if nominal_v else ():
         nearest_v = min(nominal_v, key=lambda v: abs(v - bus.base_v))
-        if abs(nearest_v / bus.base_v - 1) <= _NOMINAL_SPAN:
+        if abs(nearest_v / bus.base_v - 1) <= NOMINAL_SPAN:
             changed[name] = replace(bus, base_v=nearest_v)
             unused.discard(nearest_v)
     if unused:
         levels = sorted({round(bus.base_v) for bus in buses.values()} - {1})
         raise ValueError(
-            f"no voltage level is within {_NOMINAL_SPAN:.0%} of {min(unused):g} V. From line to "
+            f"no voltage level is within {NOMINAL_SPAN:.0%} of {min(unused):g} V. From line to "
             f"neutral, the feeder has {listed(levels, 20)} V."
         )
     return changed
+
+
+def with_code_voltage(buses: dict[str, Bus], scenario: Scenario, notes: Notes) -> dict[str, Bus]:
+    """Make 230 V the base of the buses near it, if the scenario's grid code is written in volts.
+
+    A level to which `feeder.nominal_v` has given a base keeps it.
+    """
+    if (nominal_v := standard_of(scenario).nominal_v) is None:
+        return buses
+    near = {
+        name: bus
+        for name, bus in buses.items()
+        if abs(nominal_v / bus.base_v - 1) <= NOMINAL_SPAN
+        and (bus.base_v == nominal_v or bus.base_v not in scenario.feeder.nominal_v)
+    }
+    if near:
+        note_on_base(scenario, {bus.base_v for bus in near.values()}, notes)
+    return buses | {name: replace(bus, base_v=nominal_v) for name, bus in near.items()}
+
+
+def with_volts(v_pu: float, base_v: float | None) -> str:
+    """Such as "1.1130 pu (256.0 V)". Above 1 kV, or with no base, it has the pu alone."""
+    low = base_v is not None and base_v <= _LOW_VOLTAGE_V
+    return f"{v_pu:.4f} pu" + (f" ({v_pu * (base_v or 0):.1f} V)" if low else "")
+
+
+def range_in_volts(low_pu: float, high_pu: float, bases_v: Iterable[float | None]) -> str:
+    """Such as " (216.2 to 253.0 V)", if there is just one low-voltage base among these. Or ""."""
+    bases = {round(base_v, 1) for base_v in bases_v if base_v}
+    low = [base_v for base_v in bases if base_v <= _LOW_VOLTAGE_V]
+    if len(low) != 1:
+        return ""
+    where = " at low voltage" * (len(bases) > 1)
+    return f" ({low_pu * low[0]:.1f} to {high_pu * low[0]:.1f} V{where})"
 
 
 def _opposed(phasors: np.ndarray) -> bool:

@@ -8,6 +8,7 @@ from .section import Duration, FileName, Plugin, Positive, Section, Voltage
 
 Response = Annotated[Duration, Field(le=3600)]
 Two = Field(min_length=2, max_length=2)
+Three = Field(min_length=3, max_length=3)
 Four = Field(min_length=4, max_length=4)
 
 
@@ -53,10 +54,16 @@ class CurveSettings(Section):
         "as4777-b",
         "as4777-c",
         "as4777-nz",
+        "vde4105",
         "feeder",
     ] = "ieee1547-b"
     """The [grid code](inverters.md#grid-codes) that gives what the other keys leave out, and whose
-    ranges they should keep. `"feeder"` takes the model's own InvControls and power factors."""
+    ranges they should keep. `"feeder"` takes the model's own InvControls and power factors.
+    `"as4777-nz"` is New Zealand's older profile."""
+    judged_by: Literal["ansi", "en50160", "as61000", "nz"] | None = None
+    """The [standard of supply voltage](inverters.md#codes-in-volts) that the report judges by.
+    Under all but `"ansi"`, 1 pu is 230 V at low voltage. Unset, it is the one that goes with
+    `preset`, or else with `protection.preset`."""
     settings: FileName = None
     """A table with [a row for each DER](inverters.md#settings-for-each-der), or a folder of files
     in EPRI's common format. What it gives overrides the other keys. Unset, all DERs are alike."""
@@ -66,10 +73,30 @@ class CurveSettings(Section):
     """The vars at those voltages, as shares of the kVA. Injection is positive. Unset, they are the
     preset's."""
     response_time: Response | None = None
-    """The time in which the vars go 90 % of the way after a step. Unset, it is the preset's."""
+    """The time in which the vars go 90 % of the way after a step. Unset, it is the preset's.
+    Under AS/NZS 4777.2 and VDE-AR-N 4105 it states your inverters' own. Without it, their curves
+    must [be stable with no lag](inverters.md#curves-that-oscillate)."""
     power_factor: Annotated[float, Field(ge=-1, le=1)] | None = None
     """A constant power factor in place of Volt/Var. A negative one absorbs vars, and so lowers the
     voltage. Unset, the curve acts."""
+    watt_var: bool | None = None
+    """Whether [Watt/Var](inverters.md#vars-by-active-power) sets the vars, in place of Volt/Var.
+    Unset, it does if one of its points is given."""
+    watt_var_p_share: Annotated[list[float], Three] | None = None
+    """Its three active powers, rising, as shares of the rated active power. Unset, they are 0.2,
+    0.5 and 1."""
+    watt_var_q_share: Annotated[list[float], Three] | None = None
+    """The vars at those powers, as shares of the kVA. Injection is positive. Unset, they are 0, 0
+    and -0.44, or -0.25 under `"ieee1547-a"`."""
+    cos_phi: bool | None = None
+    """Whether [cos φ(P)](inverters.md#vars-by-active-power) sets the vars, in place of Volt/Var.
+    Unset, it does if one of its points is given."""
+    cos_phi_p_share: Annotated[list[float], Three] | None = None
+    """Its three active powers, rising, as shares of the rated active power. Unset, they are 0.2,
+    0.5 and 1."""
+    cos_phi_power_factor: Annotated[list[float], Three] | None = None
+    """The power factors at those powers. A negative one absorbs vars. Unset, they are 1, 1 and
+    -0.9, or -0.95 for a DER of up to 4.6 kVA under `"vde4105"`."""
     priority: Literal["var", "watt"] | None = None
     """Which keeps its value when vars and active power together pass the rating. Unset, it is
     `"var"`, or the model's own under the preset `"feeder"`."""
@@ -93,7 +120,9 @@ class Protection(Section):
 
     enabled: bool = True
     """Whether inverters trip on voltage. A DER on a dead bus disconnects in any case."""
-    preset: Literal["paper", "ieee1547-i", "ieee1547-ii", "ieee1547-iii", "as4777"] = "paper"
+    preset: Literal["paper", "ieee1547-i", "ieee1547-ii", "ieee1547-iii", "as4777", "vde4105"] = (
+        "paper"
+    )
     """Whose rules apply. Only `"paper"` uses the next four keys."""
     instant_pu: Voltage = 1.06
     """A DER trips at once if a phase is above this voltage, in pu."""

@@ -305,8 +305,14 @@ def curve_warnings(
     if too_large(feeder):
         return [f"With {columns:,} DER phases, the curves were not tested for oscillation."]
     (x, r), step_s = der_sensitivities(feeder), scenario.time.control_step
-    verdict = loop_stability(configs, x, round(scenario.control.delay / step_s), r_pu_per_kw=r)
+    fastest = [config.at_fastest() for config in configs]
+    verdict = loop_stability(fastest, x, round(scenario.control.delay / step_s), r_pu_per_kw=r)
     warning = oscillation_warning(verdict, step_s, scenario.control.delay)
+    if warning and fastest != list(configs):
+        warning += (
+            " That is for inverters with no lag, as the grid code gives no response time to set. "
+            "State your inverters' own as curve.response_time and curve.volt_watt_response_time."
+        )
     return [warning] if warning else []
 
 

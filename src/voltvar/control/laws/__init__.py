@@ -112,7 +112,8 @@ def curve_of(config: InverterConfig, gains: Gains | None = None) -> Curve | None
         None for a user's law, and for a law that needs gains and is given none.
     """
     settings = BUILT_IN[config.law](config).curve(gains) if config.law in BUILT_IN else None
-    return settings and replace(settings, volt_watt=config.curve.volt_watt)
+    own = config.curve
+    return settings and replace(settings, volt_watt=own.volt_watt, nominal_pu=own.nominal_pu)
 
 
 def var_lag(

@@ -2,21 +2,22 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import TypeVar
 
 from ...errors import suggest
 from ...inputs.tables import parse_number
 from ...notes import listed
-from ..codes import DEFAULT_PRESET, PRESETS, TRIPS, reference_pu
+from ..codes import PRESETS, TRIPS, TRIPS_IN_VOLTS, code_for
 from ..config import InverterConfig
 from ..curves import Curve
+from .legal import about_reference, as_loaded, rounded_volt_watt, rounded_watt_var, without_cos_phi
 from .parameters import (
     CURVE_NUMBERS,
     Q_NAMES,
     TRIP_NUMBERS,
-    V_NAMES,
     WATT_NUMBERS,
+    WATT_VAR_NUMBERS,
     SettingChanges,
     curve_values,
     stated,
@@ -24,6 +25,7 @@ from .parameters import (
 )
 
 _Meaning = TypeVar("_Meaning")
+_Cells = dict[str, float | str | None]
 
 DER_NAME = "MT_DER_NAME"
 ON_OFF = {
@@ -32,27 +34,35 @@ ON_OFF = {
 }
 _PRESETS = {"cat_a": "ieee1547-a", "cat_b": "ieee1547-b"}
 _CATEGORIES = {"cat_i": "ieee1547-i", "cat_ii": "ieee1547-ii", "cat_iii": "ieee1547-iii"}
-_VAR_MODES = ("QV_MODE_ENABLE", "CONST_PF_MODE_ENABLE", "CONST_Q_MODE_ENABLE")
+_VAR_MODES = ("QV_MODE_ENABLE", "CONST_PF_MODE_ENABLE", "CONST_Q_MODE_ENABLE", "QP_MODE_ENABLE")
 _SWITCHED = {
     "QV_MODE_ENABLE": (*CURVE_NUMBERS.values(), "QV_VREF"),
     "CONST_PF_MODE_ENABLE": ("CONST_PF",),
     "CONST_Q_MODE_ENABLE": ("CONST_Q",),
+    "QP_MODE_ENABLE": tuple(WATT_VAR_NUMBERS.values()),
     "PV_MODE_ENABLE": tuple(WATT_NUMBERS.values()),
     "AP_LIMIT_ENABLE": ("AP_LIMIT",),
 }
 _LIMITS = {"p_max": "NP_P_MAX", "inject": "NP_Q_MAX_INJ", "absorb": "NP_Q_MAX_ABS"}
 # OpenDER keeps these in a file of its own, and refuses them in a DER's. We write them as labels.
-_AS_LABELS = ("NP_PRIO_OUTSIDE_MIN_Q_REQ", "CONST_PF_RT")
-_STANDARD_RESPONSE_S = 5.0  # of a constant power factor or constant vars, where no time is given
+_AS_LABELS = ("NP_PRIO_OUTSIDE_MIN_Q_REQ", "CONST_PF_RT", "CONST_Q_RT", "QP_RT")
+# Labels for what the format cannot say of a code other than IEEE 1547. Only we read them.
+_PRESET, _PROTECTION = "MT_VOLTVAR_PRESET", "MT_VOLTVAR_PROTECTION"
+MEAN_TRIP = "MT_VOLTVAR_10MIN_MEAN_TRIP_V"
+_ASSUMED = {
+    "response_assumed": "MT_VOLTVAR_RESPONSE_ASSUMED",
+    "watt_response_assumed": "MT_VOLTVAR_PV_RESPONSE_ASSUMED",
+}
+_STANDARD_RESPONSE_S = 5.0  # of any way of setting vars but Volt/Var, where no time is given
 # Functions that would change the power flow, and that the standard inverter here lacks.
 _NOT_MODELLED = {
-    "QP_MODE_ENABLE": "Watt/Var",
     "QV_VREF_AUTO_MODE": "a Vref that follows the voltage",
     "DVS_MODE_ENABLE": "dynamic voltage support",
 }
 _USED = {
     *CURVE_NUMBERS.values(),
     *WATT_NUMBERS.values(),
+    *WATT_VAR_NUMBERS.values(),
     *TRIP_NUMBERS.values(),
     *_VAR_MODES,
     *_LIMITS.values(),
@@ -69,6 +79,7 @@ _USED = {
     "CONST_PF_RT",
     "CONST_Q",
     "CONST_Q_RT",
+    "QP_RT",
     "AP_LIMIT_ENABLE",
     "AP_LIMIT",
     "ES_PERMIT_SERVICE",
@@ -79,7 +90,7 @@ _USED = {
 # Labels, frequency, storage, and the settings of functions that are refused when they are on.
 _NO_EFFECT = re.compile(
     r"MT_\w+|COMMENT|MYPARAM|[OU]F[12]_TRIP_[FT]|ES_F_(LOW|HIGH)|QV_VREF_(TIME|MAX|MIN)|DVS_K"
-    r"|PF_(MODE_ENABLE|DB[OU]F|K[OU]F|OLRT)|QP_(RT|CURVE_[PQ][123]_(GEN|LOAD))"
+    r"|PF_(MODE_ENABLE|DB[OU]F|K[OU]F|OLRT)|QP_CURVE_[PQ][123]_LOAD"
     r"|NP_(MANUFACTURER|MODEL|SERIAL_NUM|FW_VER|SUPPORTED_MODES|TYPE|PHASE|V_DC|AC_V_(NOM|MAX|MIN)"
     r"|(P_MAX_)?(OVER|UNDER)_PF|P_MAX_CHARGE|APPARENT_POWER_CHARGE_MAX|INTENTIONAL_ISLAND_CAT)"
 )
@@ -146,6 +157,9 @@ class _File:
             raise ParameterError(name, f"{name} is {self.cells[name][:60]!r}. Use {choices}.")
         return meanings[word]
 
+    def one_of(self, name: str, words: Collection[str]) -> str | None:
+        return self.word(name, {w: w for w in words}, f"one of {listed(words, len(words))}")
+
     def on(self, name: str) -> bool | None:
         return self.word(name, ON_OFF, "ENABLED or DISABLED")
 
@@ -177,8 +191,10 @@ def epri_changes(cells: Mapping[str, str], decimal: str, whole: bool) -> Setting
         text = "this DER may not run. Take it out of the study, or enable ES_PERMIT_SERVICE."
         raise ParameterError("ES_PERMIT_SERVICE", text)
     words = {
-        "preset": file.word("NP_NORMAL_OP_CAT", _PRESETS, "CAT_A or CAT_B"),
-        "category": file.word("NP_ABNORMAL_OP_CAT", _CATEGORIES, "CAT_I, CAT_II or CAT_III"),
+        "preset": file.word("NP_NORMAL_OP_CAT", _PRESETS, "CAT_A or CAT_B")
+        or file.one_of(_PRESET, PRESETS),
+        "category": file.word("NP_ABNORMAL_OP_CAT", _CATEGORIES, "CAT_I, CAT_II or CAT_III")
+        or file.one_of(_PROTECTION, TRIPS),
         "priority": file.word(
             "NP_PRIO_OUTSIDE_MIN_Q_REQ", {"reactive": "var", "active": "watt"}, "REACTIVE or ACTIVE"
         ),
@@ -188,10 +204,12 @@ def epri_changes(cells: Mapping[str, str], decimal: str, whole: bool) -> Setting
             "NP_Q_CAPABILITY_LOW_P", {"reduced": True, "same": False}, "REDUCED or SAME"
         ),
         "volt_var": file.on("QV_MODE_ENABLE") or None,
+        "watt_var": file.on("QP_MODE_ENABLE"),
         "volt_watt": file.on("PV_MODE_ENABLE"),
+        **{ours: file.on(label) for ours, label in _ASSUMED.items()},
         "momentary_cessation": file.on("MC_ENABLE"),
     }
-    numbers = file.numbers(TRIP_NUMBERS) | _ratings(file) | _vars(file)
+    numbers = file.numbers(TRIP_NUMBERS | {"mean_pu": MEAN_TRIP}) | _ratings(file) | _vars(file)
     if switches["volt_watt"]:
         numbers |= file.numbers(WATT_NUMBERS)
     if "MC_ENABLE" in file.cells:
@@ -208,6 +226,9 @@ def _vars(file: _File) -> dict[str, float]:
         raise ParameterError(modes[1], f"{listed(modes)} are enabled. Enable only one.")
     if modes == ["QV_MODE_ENABLE"]:
         return {"shift_pu": file.number("QV_VREF", 1.0) - 1} | file.numbers(CURVE_NUMBERS)
+    if modes == ["QP_MODE_ENABLE"]:
+        response_s = file.number("QP_RT", _STANDARD_RESPONSE_S)
+        return {"response_s": response_s} | file.numbers(WATT_VAR_NUMBERS)
     if modes == ["CONST_PF_MODE_ENABLE"]:
         sign = file.word("CONST_PF_EXCITATION", {"inj": 1, "abs": -1}, "INJ or ABS")
         factor = file.number("CONST_PF")
@@ -245,18 +266,16 @@ def epri_rows(config: InverterConfig, nominal_v: float | None = None) -> list[tu
         A DER on the standard inverter's law. The paper's protection is no grid code's, so trips are
         written only if it has a code's. Otherwise a device keeps its own.
     nominal_v
-        The voltage of 1 pu in volts, between phases for a three-phase DER.
+        Its nominal voltage in volts, between phases for a three-phase DER.
     """
-    curve, values = config.curve, curve_values(config.curve)
+    config = as_loaded(without_cos_phi(config)[0])
+    curve = config.curve
     va = round(1000 * config.kva, 3)
     # A device compares its settings with these, so rounding must not leave them short.
     limits = {
         name: min(math.ceil(1e6 * most + 1e-3) / 1000, va) if most else 0.0
         for name, most in zip(_LIMITS.values(), config.limits(), strict=True)
     }
-    category = next(
-        (w for w, name in _CATEGORIES.items() if TRIPS[name] == config.trips), "cat_iii"
-    )
     nameplate = {
         "MT_FILE_INFO_TYPE": "AS",
         DER_NAME: config.name,
@@ -265,25 +284,16 @@ def epri_rows(config: InverterConfig, nominal_v: float | None = None) -> list[tu
         "NP_P_MAX_CHARGE": 0,
         "NP_APPARENT_POWER_CHARGE_MAX": 0,
         "NP_AC_V_NOM": nominal_v,
-        "NP_NORMAL_OP_CAT": "CAT_A" if curve.preset == "ieee1547-a" else "CAT_B",
-        "NP_ABNORMAL_OP_CAT": category.upper(),
+        **_code_labels(config),
         "MT_NP_PRIO_OUTSIDE_MIN_Q_REQ": "ACTIVE" if curve.priority == "watt" else None,
         "NP_Q_CAPABILITY_LOW_P": "REDUCED" if curve.fewer_vars_at_low_power else "SAME",
     }
-    factor = curve.power_factor
-    settings: dict[str, float | str | None] = {
-        "CONST_PF_MODE_ENABLE": factor is not None,
-        "QV_MODE_ENABLE": factor is None and any(curve.q_share),
-        "PV_MODE_ENABLE": values["volt_watt"],
-    }
-    if factor is not None:
-        settings |= {"CONST_PF": abs(factor), "CONST_PF_EXCITATION": "ABS" if factor < 0 else "INJ"}
-        nameplate["MT_CONST_PF_RT"] = curve.response_s
-    elif any(curve.q_share):
-        values |= _about_reference(curve)
-        settings |= {"QV_VREF": values["v_ref_pu"], "QV_VREF_AUTO_MODE": False}
-        settings |= {name: values[ours] for ours, name in CURVE_NUMBERS.items()}
-    settings |= {name: values[ours] for ours, name in WATT_NUMBERS.items()}
+    nameplate |= _response_labels(curve)
+    settings = _var_settings(curve) | {"PV_MODE_ENABLE": curve.volt_watt is not None}
+    if watt := curve.volt_watt:
+        watt = rounded_volt_watt(watt, code_for(curve).ranges)
+        values = *watt.v_pu, *watt.p_share, watt.response_s
+        settings |= zip(WATT_NUMBERS.values(), values, strict=True)
     if config.trips:
         settings |= {TRIP_NUMBERS[ours]: x for ours, x in trip_values(config.trips).items()}
         low_pu, high_pu = config.trips.cease_pu or (None, None)
@@ -292,24 +302,49 @@ def epri_rows(config: InverterConfig, nominal_v: float | None = None) -> list[tu
     return [(name, _cell(value)) for name, value in stated(rows).items()]
 
 
-def _about_reference(curve: Curve) -> dict[str, float]:
-    """The file's voltages are those for a Vref of 1, and the device shifts them."""
-    ranges = PRESETS[curve.preset or DEFAULT_PRESET].ranges
-    v_ref = round(reference_pu(curve, ranges) or 1.0, 7)
-    v1, v2, v3, v4 = (round(v + 1 - v_ref, 7) for v in curve.v_pu)
+def _code_labels(config: InverterConfig) -> _Cells:
+    """IEEE 1547's categories, for those of the settings that are IEEE 1547's."""
+    curve, trips, labels = config.curve, config.trips, _Cells()
+    if in_volts := code_for(curve).in_volts:
+        labels[_PRESET] = curve.preset
+    else:
+        labels["NP_NORMAL_OP_CAT"] = "CAT_A" if curve.preset == "ieee1547-a" else "CAT_B"
+    if trips and trips.preset in TRIPS_IN_VOLTS:
+        labels[_PROTECTION] = trips.preset
+    elif trips or not in_volts:
+        words = (word for word, name in _CATEGORIES.items() if trips and trips.preset == name)
+        labels["NP_ABNORMAL_OP_CAT"] = next(words, "cat_iii").upper()
+    return labels | {MEAN_TRIP: trips.mean_pu if trips else None}
 
-    def snapped(value: float, least: float, most: float) -> float:
-        """A setting on the edge of its range must not leave it by a rounding error."""
-        if least - 2e-6 < value < least:
-            return least if least == round(least, 7) else round(least + 1e-7, 7)
-        if most < value < most + 2e-6:
-            return most if most == round(most, 7) else round(most - 1e-7, 7)
-        return value
 
-    v2, v3 = snapped(v2, 1 - ranges.dead_low[1], 1.0), snapped(v3, 1.0, 1 + ranges.dead_high[1])
-    v1 = snapped(v1, 1 - ranges.v1_offset, v2 - ranges.min_width)
-    v4 = snapped(v4, v3 + ranges.min_width, 1 + ranges.v4_offset)
-    return {"v_ref_pu": v_ref, **dict(zip(V_NAMES, (v1, v2, v3, v4), strict=True))}
+def _response_labels(curve: Curve) -> _Cells:
+    values = curve_values(curve)
+    labels: _Cells = {label: values[ours] or None for ours, label in _ASSUMED.items()}
+    names = {"power_factor": "CONST_PF_RT", "constant_vars": "CONST_Q_RT", "watt_var": "QP_RT"}
+    return labels | ({f"MT_{names[curve.mode]}": curve.response_s} if curve.mode in names else {})
+
+
+def _var_settings(curve: Curve) -> _Cells:
+    mode, factor = curve.mode, curve.power_factor
+    settings: _Cells = {
+        "CONST_PF_MODE_ENABLE": factor is not None,
+        "CONST_Q_MODE_ENABLE": mode == "constant_vars",
+        "QP_MODE_ENABLE": mode == "watt_var",
+        "QV_MODE_ENABLE": mode == "volt_var",
+    }
+    if factor is not None:
+        settings |= {"CONST_PF": abs(factor), "CONST_PF_EXCITATION": "ABS" if factor < 0 else "INJ"}
+    elif curve.watt_var:
+        points = *rounded_watt_var(curve.watt_var).p_share, *curve.watt_var.q_share
+        settings |= zip(WATT_VAR_NUMBERS.values(), points, strict=True)
+    elif mode == "constant_vars":
+        settings["CONST_Q"] = curve.q_share[0]
+    elif mode == "volt_var":
+        v_ref, v_pu = about_reference(curve.v_pu, code_for(curve).ranges)
+        settings |= {"QV_VREF": v_ref, "QV_VREF_AUTO_MODE": False}
+        points = *v_pu, *curve.q_share, curve.response_s
+        settings |= zip(CURVE_NUMBERS.values(), points, strict=True)
+    return settings
 
 
 def _cell(value: object) -> str:

@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING
 from ...errors import InputError, collecting, raise_any, suggest
 from ...notes import Note, Notes, Severity, listed
 from ...scenario import Scenario
-from ..codes import DEFAULT_PRESET, PRESETS, TRIPS
+from ..codes import DEFAULT_PRESET, NOMINAL_V, PRESETS, TRIPS, is_in_volts
 from ..config import InverterConfig
 from ..curves import Curve
 from ..laws import BUILT_IN, designed_as, law_is_balanced, law_needs_gains, load_law, make_law
 from ..laws.own import is_law
 from . import parameters as names
-from .advice import note_idle_keys
+from .advice import note_idle_keys, note_on_presets
 from .choice import (
     FROM_MODEL,
     LAW_COLUMN,
@@ -28,11 +28,11 @@ from .choice import (
     law_in_cell,
 )
 from .from_model import curve_from_model
-from .parameters import SettingChanges, changed_curve, changed_trips, stated, with_preset
+from .parameters import Ratings, SettingChanges, changed_curve, changed_trips, stated, with_preset
+from .supply import code_nominal_pu
 from .table import DerSettings, read_settings
 
 if TYPE_CHECKING:
-    from ...feeder.ders.der import Der
     from ...feeder.ders.layout import DerLayout
 
 _FILE_CATEGORY = "ieee1547-iii"  # fills in a file's trips, where nothing names a category
@@ -59,9 +59,11 @@ def common_config(scenario: Scenario) -> InverterConfig:
         start_delay_s=protection.start_delay,
         trips=TRIPS.get(protection.preset),
     )
-    preset = DEFAULT_PRESET if scenario.curve.preset == FROM_MODEL else scenario.curve.preset
-    curve = changed_curve(PRESETS[preset].curve, _scenario_changes(scenario))
+    curve = _common_curve(scenario)
     problems = [scenario.problem("curve", text) for text in curve.problems()]
+    if (curve.watt_var or curve.cos_phi) and (scenario.curve.v_pu or scenario.curve.q_share):
+        text = "Watt/Var and cos phi(P) replace Volt/Var. Remove them, or v_pu and q_share."
+        problems.append(scenario.problem("curve", text))
     if control.law in BUILT_IN and control.options:
         problems.append(
             scenario.problem("control.options", "only a law of your own takes options.")
@@ -81,6 +83,12 @@ def law_problems(scenario: Scenario) -> Iterator[str]:
         yield from error.problems
 
 
+def _common_curve(scenario: Scenario, ratings: Ratings | None = None) -> Curve:
+    preset = DEFAULT_PRESET if scenario.curve.preset == FROM_MODEL else scenario.curve.preset
+    curve = with_preset(Curve(), preset, ratings)
+    return changed_curve(curve, _scenario_changes(scenario), ratings)
+
+
 def _scenario_changes(scenario: Scenario) -> SettingChanges:
     keys = scenario.curve
     numbers = {
@@ -93,11 +101,17 @@ def _scenario_changes(scenario: Scenario) -> SettingChanges:
         (names.Q_NAMES, keys.q_share),
         (names.WATT_V_NAMES, keys.volt_watt_v_pu),
         (names.WATT_P_NAMES, keys.volt_watt_p_share),
+        (names.WATT_VAR_P_NAMES, keys.watt_var_p_share),
+        (names.WATT_VAR_Q_NAMES, keys.watt_var_q_share),
+        (names.COS_PHI_P_NAMES, keys.cos_phi_p_share),
+        (names.COS_PHI_PF_NAMES, keys.cos_phi_power_factor),
     ):
         numbers |= dict(zip(group, values or (), strict=False))
     switches = {
         "fewer_vars_at_low_power": keys.fewer_vars_at_low_power,
         "volt_watt": keys.volt_watt,
+        "watt_var": keys.watt_var,
+        "cos_phi": keys.cos_phi,
     }
     return SettingChanges(stated(numbers), stated({"priority": keys.priority}), stated(switches))
 
@@ -122,6 +136,14 @@ def _on_law(config: InverterConfig, law: str, scenario: Scenario, place: str) ->
                 f"It is called as Law({arguments}, **options)."
             ) from error
     return config
+
+
+def on_preset(config: InverterConfig, preset: str, base_v: float) -> InverterConfig:
+    """A DER on a grid code's default Volt/Var. `base_v` is 1 pu across one of its phases, in V."""
+    code = PRESETS[preset].for_der(config.kva, config.limits()[0])
+    nominal_pu = (code_nominal_pu(base_v) or 1.0) if is_in_volts(code.curve, config.trips) else 1.0
+    curve = code.curve.on_nominal(nominal_pu)
+    return replace(config, curve=curve).with_curve(curve, config.balanced)
 
 
 def inverter_configs(
@@ -180,6 +202,7 @@ class _Resolver:
                 note._replace(text=note.text.replace("{}", listed(ders, noun="DER")))
             )
         note_idle_keys(scenario, configs, self._notes)
+        note_on_presets(configs, self._notes)
         return configs
 
     def _note(self, der: str, text: str, severity: Severity = Severity.INFO) -> None:
@@ -209,18 +232,49 @@ class _Resolver:
                     'curve.settings is not used for {}, whose law is not "curve".',
                     Severity.CHANGE,
                 )
-            return replace(
-                config, curve=Curve(volt_watt=None if legacy else config.curve.volt_watt)
-            )
+            config = self._in_volts(index, config)
+            watt = None if legacy else config.curve.volt_watt
+            return replace(config, curve=Curve(volt_watt=watt, nominal_pu=config.curve.nominal_pu))
+        ratings = config.kva, config.limits()[0]
         if (preset or self._scenario.curve.preset) == FROM_MODEL:
-            config = replace(config, curve=self._from_model(der, config))
+            config = replace(config, curve=self._from_model(index, config))
         elif preset:
-            config = replace(config, curve=with_preset(config.curve, preset))
+            config = replace(config, curve=with_preset(config.curve, preset, ratings))
+        elif PRESETS[config.curve.preset].by_size:
+            config = replace(config, curve=_common_curve(self._scenario, ratings))
         if entry:
             config = self._with_entry(config, entry)
         elif self._scenario.curve.settings and not config.fixed:
             self._note(der.name, "curve.settings has nothing for {}, which follow [curve].")
-        return replace(config, response_s=config.curve.response_s)
+        return replace(self._in_volts(index, config), response_s=config.curve.response_s)
+
+    def _base_v(self, index: int) -> float:
+        return self._ders.points[self._ders.first_phase[index]].base_v
+
+    def _in_volts(self, index: int, config: InverterConfig) -> InverterConfig:
+        """Settings in pu of 230 V, if its code is written in volts, as pu of the DER's bus."""
+        if not is_in_volts(config.curve, config.trips):
+            return config
+        base_v = self._base_v(index)
+        if (nominal_pu := code_nominal_pu(base_v)) is None:
+            self._note(
+                config.name,
+                f"The grid code of {{}} is for {NOMINAL_V:g} V, and they are at {base_v:,.0f} V, "
+                f"which is taken to stand for {NOMINAL_V:g} V.",
+            )
+        if nominal_pu is None or nominal_pu == 1:
+            return config
+        self._note(
+            config.name,
+            f"The settings of {{}} are in pu of {NOMINAL_V:g} V, as their grid code is written in "
+            f"volts. The limits and results are in pu of {NOMINAL_V / nominal_pu:.4g} V. "
+            f"feeder.nominal_v = {NOMINAL_V:g} makes the two the same.",
+        )
+        return replace(
+            config,
+            curve=config.curve.on_nominal(nominal_pu),
+            trips=config.trips and config.trips.moved(nominal_pu),
+        )
 
     def _base(self, index: int, cell: str, preset: str) -> InverterConfig:
         """The common settings, on the law that the DER's row of the DER table asks for."""
@@ -249,8 +303,9 @@ class _Resolver:
                 )
         return self._laws[law]
 
-    def _from_model(self, der: "Der", config: InverterConfig) -> Curve:
-        own, changes = der.own, _scenario_changes(self._scenario)
+    def _from_model(self, index: int, config: InverterConfig) -> Curve:
+        der, changes = self._ders[index], _scenario_changes(self._scenario)
+        own = der.own
         if own is None:
             self._note(der.name, "{} are not the model's own, so run at unity power factor.")
             return changed_curve(Curve(response_s=config.curve.response_s), changes)
@@ -271,11 +326,13 @@ class _Resolver:
             self._note(
                 der.name, f"The model gives {{}} no response time, so it is {curve.response_s:g} s."
             )
+        if is_in_volts(curve, config.trips):  # its voltages are the bus's, and must stay so
+            curve = curve.moved(1 / (code_nominal_pu(self._base_v(index)) or 1.0))
         return changed_curve(curve, changes)
 
     def _with_entry(self, config: InverterConfig, entry: DerSettings) -> InverterConfig:
         changes, name = entry.changes, config.name
-        curve = changed_curve(config.curve, changes)
+        curve = changed_curve(config.curve, changes, (config.kva, config.limits()[0]))
         if shift := changes.numbers.get("shift_pu"):
             curve = replace(curve, v_pu=tuple(round(v + shift, 12) for v in curve.v_pu))
         problems = list(curve.problems())
@@ -285,8 +342,9 @@ class _Resolver:
                 or config.trips
                 or TRIPS[_FILE_CATEGORY]
             )
-            mean_pu = config.trips.mean_pu if config.trips else None  # which no file can state
-            trips = replace(changed_trips(trips, changes), mean_pu=mean_pu)
+            if config.trips and config.trips.mean_pu and not trips.mean_pu:
+                trips = replace(trips, mean_pu=config.trips.mean_pu)  # EPRI's format lacks it
+            trips = changed_trips(trips, changes)
             problems += trips.problems()
             if trips != config.trips and config.protection:
                 self._note(name, "{} trip as curve.settings says, not as [protection].")

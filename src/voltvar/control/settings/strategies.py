@@ -12,10 +12,11 @@ from ...scenario import Scenario, as_assignments
 from ..codes import DEFAULT_PRESET, PRESETS
 from ..laws import BUILT_IN
 from .choice import FROM_MODEL
+from .supply import standard_of
 
 PAPER_STRATEGIES = ("incremental-0.05", "incremental-0.2", "droop", "droop-5s", "none")
 _LAW = re.compile(r"(\w+)(?:-([\d.]+(?:e-?\d+| ?[a-z]*)))?")
-_KEPT = {"volt_watt", "priority", "fewer_vars_at_low_power"}
+_KEPT = {"volt_watt", "priority", "fewer_vars_at_low_power", "judged_by"}
 _TUNED = "settings.csv"  # a folder that `tune` wrote stands for this file in it
 
 
@@ -29,10 +30,12 @@ def strategy_overrides(name: str, scenario: Scenario | None = None) -> list[str]
         the working directory.
     scenario
         What the overrides go on. A preset drops its points and settings files, and keeps whether
-        Volt/Watt is on, the priority, and the vars at low power.
+        Volt/Watt is on, the priority, the vars at low power, and the standard that judges it.
     """
     if name.lower() in (*PRESETS, FROM_MODEL):
         kept = scenario.curve.model_dump(include=_KEPT, exclude_none=True) if scenario else {}
+        if scenario and (standard := standard_of(scenario)) != standard_of(scenario, name.lower()):
+            kept["judged_by"] = standard.name  # so that all strategies have the same 1 pu
         return ["control.law=curve", *as_assignments({"curve": {**kept, "preset": name.lower()}})]
     if name == "none":
         return ["control.law=none", "curve.volt_watt=false"]
@@ -68,5 +71,8 @@ def strategy_name(settings: Mapping[str, Any]) -> str:
         return Path(path).parent.name if Path(path).name == _TUNED else Path(path).stem
     if "power_factor" in curve:
         return f"pf {curve['power_factor']:g}"
+    for function in ("watt_var", "cos_phi"):
+        if curve.get(function, any(key.startswith(function) for key in curve)):
+            return function
     own_points = curve.keys() & {"v_pu", "q_share"}
     return "curve" if own_points else str(curve.get("preset", DEFAULT_PRESET))

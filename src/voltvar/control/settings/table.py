@@ -53,6 +53,7 @@ def write_settings(path: Path, curves: Mapping[str, Curve]) -> None:
     """
     rows = [{"der": name, **settings_row(curve)} for name, curve in curves.items()]
     rare = [name for name in names.RARE_SWITCHES if all(row[name] == "false" for row in rows)]
+    rare += [name for name in names.RARE_NUMBERS if all(row[name] is None for row in rows)]
     columns = [name for name in ("der", *settings_row(Curve())) if name not in rare]
     with path.open("w", newline="", encoding="utf-8") as stream:
         writer = csv.DictWriter(stream, columns, extrasaction="ignore", lineterminator="\n")

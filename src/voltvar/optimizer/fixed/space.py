@@ -7,8 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from ...control import Curve, InverterConfig, VoltWatt
-from ...control.codes import DEFAULT_PRESET, PRESETS, Ranges
+from ...control.codes import DEFAULT_PRESET, PRESETS, Ranges, code_for
+from ...control.settings.advice import VAR_MODE_KEYS, states_var_limits
 from ...control.settings.resolve import common_config
+from ...errors import InputError
 from ...scenario import Limits, Scenario
 
 # The columns: the deadband's edges, the widths of the slopes beside it, the vars at their ends,
@@ -85,14 +87,34 @@ class Space:
     def fitted(
         self, configs: Sequence[InverterConfig], groups: np.ndarray, max_q_share: float
     ) -> "Space":
-        """No curve asks for more vars than its DERs have, unless some lack the code's own."""
+        """No curve asks for more vars than its DERs have, unless some lack the code's own.
+
+        The ranges are taken to the DERs' nominal voltage, where that is not 1 pu.
+        """
         shares = np.minimum([np.divide(c.limits()[1:], c.kva) for c in configs], max_q_share)
+        if (code := code_for(self.template)).by_size:
+            for row, c in zip(shares, configs, strict=True):
+                if not states_var_limits(c):
+                    row[:] = np.minimum(row, code.for_der(c.kva, c.limits()[0]).guaranteed_share)
         least, most = np.ones((groups.max() + 2, 2)), np.zeros((groups.max() + 2, 2))
         np.minimum.at(least, groups, shares)
         np.maximum.at(most, groups, shares)
         usual = self.template.q_share[0], -self.template.q_share[3]
-        capable = np.maximum(least, np.minimum(most, usual))[:-1]
-        return replace(self, capable=tuple(map(tuple, capable.tolist())))
+        capable = (least if code.by_size else np.maximum(least, np.minimum(most, usual)))[:-1]
+        tuned = [config for config, group in zip(configs, groups, strict=True) if group >= 0]
+        return replace(self._on_nominal(tuned), capable=tuple(map(tuple, capable.tolist())))
+
+    def _on_nominal(self, configs: Sequence[InverterConfig]) -> "Space":
+        nominal_pu, *others = {c.curve.nominal_pu for c in configs} or {self.template.nominal_pu}
+        if others:
+            raise InputError(
+                "feeder.nominal_v: the grid code is written in volts, and 230 V is not the same "
+                "pu at all the DERs to be tuned. Set feeder.nominal_v = 230."
+            )
+        if nominal_pu == self.template.nominal_pu:
+            return self
+        ranges = self.ranges.on_nominal(nominal_pu / self.template.nominal_pu)
+        return replace(self, template=self.template.on_nominal(nominal_pu), ranges=ranges)
 
     def first(self, limits: Limits) -> np.ndarray:
         """The table that a design starts from: one steep curve, which acts near the limits."""
@@ -123,7 +145,7 @@ class Space:
 
     def curves(self, table: np.ndarray) -> list[Curve]:
         found, watt = [], self.template.volt_watt
-        for row in (self.points(table).round(6) + 0.0).tolist():
+        for row in (self.points(table).round(7) + 0.0).tolist():
             if self.watt and watt:
                 watt = replace(watt, v_pu=row[6:])
             shares = row[4], 0.0, 0.0, row[5]
@@ -134,6 +156,12 @@ class Space:
 def code_of(scenario: Scenario) -> str:
     """The grid code whose ranges hold."""
     return scenario.curve.preset if scenario.curve.preset in PRESETS else DEFAULT_PRESET
+
+
+def chosen_keys(scenario: Scenario) -> tuple[str, ...]:
+    """The keys of [curve] that a design replaces. A response time that is no setting stays."""
+    sets_response = PRESETS[code_of(scenario)].ranges.sets_response
+    return "settings", *VAR_MODE_KEYS, *("response_time",) * sets_response
 
 
 def legal_space(scenario: Scenario) -> Space:
