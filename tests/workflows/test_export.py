@@ -221,9 +221,9 @@ def test_sunspec_points_exist_in_their_models_and_hold_the_curve(awkward, tmp_pa
             for part in (part for part in groups if not part.isdigit()):
                 (group,) = (inner for inner in group["groups"] if inner["name"] == part)
             assert last in [known["name"] for known in group["points"]]
-        assert [values[705, f"Crv.Pt.{i}.V"] / 100 for i in (1, 2, 3, 4)] == pytest.approx(
-            curve.v_pu
-        )
+        shift = values[705, "Crv.VRef"] - 100
+        volts = [(values[705, f"Crv.Pt.{i}.V"] + shift) / 100 for i in (1, 2, 3, 4)]
+        assert volts == pytest.approx(curve.v_pu)
         assert (values[705, "Crv.Pt.4.Var"], values[706, "Ena"]) == (-44, bool(curve.volt_watt))
 
 

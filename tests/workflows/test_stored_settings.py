@@ -72,10 +72,20 @@ def test_the_colour_of_a_verdict_follows_the_evidence(stored, feasible, risk_bou
     assert TuneSummary.model_validate(summary).tone == tone
 
 
-def test_a_tuning_exports_the_same_files(stored):
+def points_in_force(path):
+    """A SunSpec file's values, with the Volt/Var points where its VRef puts them."""
+    values = pd.read_csv(path, index_col=["der", "model", "point"]).value
+    points = values.index.get_level_values("point")
+    values[points.str.endswith(".V")] += values[points == "Crv.VRef"].item() - 100
+    return values[points != "Crv.VRef"]
+
+
+def test_a_tuning_exports_the_same_settings(stored):
     paths = voltvar.export(stored / "tune", stored / "again", format="sunspec")
     assert len(paths) == 3
-    assert all(path.read_text() == (stored / "export" / path.name).read_text() for path in paths)
+    for path in paths:
+        then = points_in_force(stored / "export" / path.name)
+        pd.testing.assert_series_equal(points_in_force(path), then, rtol=1e-6)
     assert summary_of(stored / "again") == summary_of(stored / "export")
     with pytest.raises(voltvar.InputError, match="`export` leaves no settings"):
         voltvar.export(stored / "export", stored / "twice", format="epri")

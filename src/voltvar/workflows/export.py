@@ -17,13 +17,14 @@ from ..control.settings.table import settings_row
 from ..disk import writing
 from ..errors import InputError, suggest
 from ..feeder import Feeder
+from ..feeder.elements.edits import edits_script
 from ..notes import Notes, listed
 from ..optimizer.fixed.space import code_of
 from ..recording import Summary, folder as files
 from ..scenario import Scenario, input_paths, load_scenario
 from ..simulation.direct import Progress
 from .exports.devices import epri_files, sunspec_files
-from .exports.opendss import SettingsScript
+from .exports.opendss import EDITS, SettingsScript
 from .runs import quiet
 
 FORMATS = ("epri", "opendss", "sunspec")
@@ -49,7 +50,7 @@ def export(
 
     For the paper's law and the band law there is a folder for each design period, with the curves
     that are equivalent to its gains, and equivalent_curves.csv says where those leave the grid
-    code's ranges.
+    code's ranges. If the scenario has `feeder.edits`, as from `tune`, network.dss has them.
 
     Parameters
     ----------
@@ -59,7 +60,7 @@ def export(
         The folder to write, which must be new or empty.
     format
         "epri" for a file per DER in EPRI's common format, "opendss" for a script to redirect after
-        the feeder's master file, or "sunspec" for each DER's points of models 705 and 706.
+        the feeder's master file, or "sunspec" for each DER's points of the 700 series.
     overwrite
         Replace an earlier result in `out`. Other files are never replaced.
     progress
@@ -94,7 +95,9 @@ def export(
         notes.change(
             "ders", f"{listed(left_out, noun='DER')}: left out, as a law of your own has no curve."
         )
-    range_warnings([config for config in configs if not config.needs_gains], notes)
+    code = code_of(scenario)
+    fixed = (_standard(config, None, code) for config in configs if not config.needs_gains)
+    range_warnings(list(filter(None, fixed)), notes)
     if result.summary.get("feasible") is False:
         notes.warn(
             "design", "These are the best settings that were found, but they miss the limits."
@@ -106,7 +109,7 @@ def export(
     with files.filling(Path(out), overwrite, inputs) as target:
         equivalents = _EquivalentCurves(scenario, target)
         for done, gains in enumerate(schedule, 1):
-            now = [_standard(config, gains) for config in configs]
+            now = [_standard(config, gains, code) for config in configs]
             place = target / _period_name(gains)
             with writing(place):
                 place.mkdir(exist_ok=True)
@@ -119,6 +122,10 @@ def export(
                 )
             progress(done, len(schedule))
         equivalents.warn(notes)
+        if scenario.feeder.edits:
+            # Each script redirects the copy beside it.
+            places = dict.fromkeys(path.parent for path in written if format == "opendss")
+            written += _write_edits(scenario, list(places) or [target], notes)
         summary = ExportSummary(
             status="complete",
             engine="export",
@@ -192,10 +199,24 @@ def _schedule(
         raise InputError(f"{path}: damaged. Run again.") from None
 
 
-def _standard(config: InverterConfig, gains: Gains | None) -> InverterConfig | None:
-    """The standard inverter that behaves as this DER does."""
-    curve = curve_of(config, gains)
-    return None if curve is None else config.with_curve(curve, config.balanced)
+def _standard(config: InverterConfig, gains: Gains | None, code: str) -> InverterConfig | None:
+    """The standard inverter that behaves as this DER does. Without a preset, it gets `code`."""
+    if (curve := curve_of(config, gains)) is None:
+        return None
+    return config.with_curve(replace(curve, preset=curve.preset or code), config.balanced)
+
+
+def _write_edits(scenario: Scenario, folders: Sequence[Path], notes: Notes) -> list[Path]:
+    text, paths = edits_script(scenario), [folder / EDITS for folder in folders]
+    for path in paths:
+        with writing(path):
+            path.write_text(text, encoding="utf-8")
+    notes.info(
+        "model",
+        f"{EDITS} has the study's changes to the network, such as its regulators' settings. The "
+        "inverters' settings were studied only together with them.",
+    )
+    return paths
 
 
 def _period_name(gains: Gains | None) -> str:

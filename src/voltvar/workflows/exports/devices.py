@@ -1,4 +1,4 @@
-"""A file for each DER: in EPRI's common format, or as the points of SunSpec models 705 and 706."""
+"""A file for each DER: in EPRI's common format, or as the points of SunSpec's models."""
 
 import csv
 import hashlib
@@ -9,11 +9,13 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 
 from ...control import InverterConfig
-from ...control.settings.epri import epri_rows
-from ...devices.sunspec.curve_points import VOLT_VAR, VOLT_WATT, volt_var_points, volt_watt_points
+from ...control.codes import NOMINAL_V, is_in_volts
+from ...control.settings.epri import MEAN_TRIP, epri_rows
+from ...control.settings.legal import is_reshaped, within_vars, without_cos_phi
 from ...feeder import Feeder
 from ...notes import Notes, listed
 from ...recording.folder import cell
+from .sunspec import sunspec_points
 
 # The standard inverter that stands for each DER of a feeder, or None for one that is left out.
 Configs = Sequence[InverterConfig | None]
@@ -45,11 +47,12 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return text.getvalue()
 
 
-def _nominal_v(feeder: Feeder, der: int) -> float:
+def _nominal_v(feeder: Feeder, der: int, config: InverterConfig) -> float:
     """As on a nameplate: between phases for a three-phase DER."""
     pairs, bus = feeder.ders[der].pairs, feeder.network.buses[feeder.ders[der].bus]
     in_wye = len(pairs) == 3 and pairs[0][1] not in bus.phases
-    return round(bus.point(*pairs[0]).base_v * math.sqrt(3 if in_wye else 1), 3)
+    nominal_v = bus.point(*pairs[0]).base_v * config.curve.nominal_pu
+    return round(nominal_v * math.sqrt(3 if in_wye else 1), 3)
 
 
 def _note_caveats(configs: Configs, notes: Notes) -> None:
@@ -70,35 +73,71 @@ def _note_caveats(configs: Configs, notes: Notes) -> None:
         )
 
 
+def _note_changes(configs: Configs, notes: Notes) -> None:
+    """Where a device will not act quite as the study's DER did."""
+    reshaped, errors = [], {}
+    for config in filter(None, configs):
+        standard, error = without_cos_phi(config)
+        inject, absorb = (most / config.kva for most in config.limits()[1:])
+        if is_reshaped(standard.curve, within_vars(standard.curve, inject, absorb)):
+            reshaped.append(config.name)
+        if config.curve.cos_phi:
+            errors[config.name] = error
+    if reshaped:
+        notes.warn(
+            "ders",
+            f"The curves of {listed(reshaped, noun='DER')} are cut to their vars, and are gentler "
+            "than in the study, as the grid code allows no narrower slope. To study them as they "
+            "are written, run again with these vars in the curve.",
+        )
+    if errors:
+        notes.change(
+            "ders",
+            f"The format has no cos phi(P), so {listed(errors, noun='DER')} get the nearest "
+            f"Watt/Var, whose vars differ by up to {100 * max(errors.values()):.1f} % of the kVA.",
+        )
+
+
+def _note_mean_trip(configs: Configs, notes: Notes, more: str = "") -> None:
+    trips = {
+        c.name: c.trips.mean_pu / c.curve.nominal_pu
+        for c in configs
+        if c and c.trips and c.trips.mean_pu
+    }
+    if trips:
+        levels = listed(f"{100 * level:.4g} %" for level in trips.values())
+        notes.change(
+            "ders",
+            f"The format has no trip on the 10 min mean, which {listed(trips, noun='DER')} have at "
+            f"{levels} of their nominal voltage. Set it on the devices by other means.{more}",
+        )
+
+
 def epri_files(feeder: Feeder, configs: Configs, notes: Notes) -> Files:
     _note_caveats(configs, notes)
+    _note_changes(configs, notes)
+    _note_mean_trip(configs, notes, f" The files have it as the label {MEAN_TRIP}.")
     for der, config, name in exported(feeder, configs):
-        yield (
-            f"{name}.csv",
-            _table(("PARAMETER", "VALUE"), epri_rows(config, _nominal_v(feeder, der))),
-        )
+        rows = epri_rows(config, _nominal_v(feeder, der, config))
+        yield f"{name}.csv", _table(("PARAMETER", "VALUE"), rows)
 
 
 def sunspec_files(feeder: Feeder, configs: Configs, notes: Notes) -> Files:
     _note_caveats(configs, notes)
-    if names := [c.name for c in configs if c and c.curve.power_factor is not None]:
-        notes.change(
+    _note_changes(configs, notes)
+    _note_mean_trip(configs, notes)
+    if in_volts := [c.name for c in configs if c and is_in_volts(c.curve, c.trips)]:
+        notes.info(
             "ders",
-            f"{listed(names, noun='DER')}: a constant power factor is set in model 704, which is "
-            "not written. Their Volt/Var is off.",
+            f"The voltages of {listed(in_volts, noun='DER')} are in percent of {NOMINAL_V:g} V "
+            "from line to neutral. Check that this is each device's nominal voltage.",
         )
     for _, config, name in exported(feeder, configs):
-        curve, models = config.curve, {VOLT_VAR: dict[str, float](), VOLT_WATT: {}}
-        if curve.power_factor is None and any(curve.q_share):
-            models[VOLT_VAR] = volt_var_points(
-                curve.v_pu, curve.q_share, curve.response_s, var_priority=curve.priority == "var"
-            )
-        if watt := curve.volt_watt:
-            models[VOLT_WATT] = volt_watt_points(watt.v_pu, watt.p_share, watt.response_s)
-        rows = []
-        for model, points in models.items():
-            values = {"Ena": int(bool(points))} | {f"Crv.{key}": x for key, x in points.items()}
-            rows += [(cell(config.name), model, key, f"{x:.10g}") for key, x in values.items()]
+        rows = [
+            (cell(config.name), model, point, f"{value:.12g}")
+            for model, points in sunspec_points(config).items()
+            for point, value in points.items()
+        ]
         yield f"{name}.csv", _table(("der", "model", "point", "value"), rows)
 
 

@@ -2,11 +2,15 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from ...control import Curve, InverterConfig
+from ...control.curves import CosPhi
+from ...control.laws import make_law
+from ...control.step import settled_phase
 from ...feeder import Feeder, ac_sensitivity, too_large
 from ...feeder.ders.der import Der
 from ...inputs.opendss.syntax import write_value
@@ -14,9 +18,11 @@ from ...notes import Notes, listed
 from ...scenario import Scenario
 from .devices import Configs, Files, exported
 
-FILE = "settings.dss"
+FILE, EDITS = "settings.dss", "network.dss"
 _PREFIX = "voltvar_"
 _CAUTIOUS_STEP = 0.03
+_MOST_ROUNDS = 32  # in which regulators and capacitors move, before they are at rest
+_POWER_POINTS = 101  # at which a curve by active power is sampled
 _HEAD = """\
 ! Inverter settings from voltvar. Redirect this file after the feeder's own master file.
 ! An InvControl settles at each solution, so the response times are given as comments."""
@@ -54,15 +60,35 @@ class SettingsScript:
                 "ders",
                 f"OpenDSS cuts the vars of {listed(low, noun='DER')} at low power in its own way.",
             )
+        if names := [c.name for c in configs if c and _by_power(c.curve) and c.curve.volt_watt]:
+            notes.change(
+                "ders",
+                f"OpenDSS takes the vars of {listed(names, noun='DER')} from their available "
+                "power, so they differ from the study's while Volt/Watt limits it.",
+            )
+        if names := [c.name for c in configs if c and c.trips and c.protection]:
+            notes.change(
+                "ders",
+                f"OpenDSS's PVSystem has no trips, so {listed(names, noun='DER')} keep none of "
+                "theirs: over- and undervoltage, any on the 10 min mean, and entering service.",
+            )
         if self._scenario.switching:
             notes.change("ders", "The scenario's switching events are not in the script.")
-        lines += ["", f"Set ControlMode=static MaxControlIter={max(round(40 / step), 200)}"]
+        lines += ["", f"Set ControlMode=static MaxControlIter={self._most_iterations(step)}"]
         lines += [f"Set MaxIterations=200 Tolerance={feeder.engine.tolerance_pu:g}", ""]
         yield FILE, "\n".join(lines)
+
+    def _most_iterations(self, step: float) -> int:
+        """The inverters come to rest anew after each move of a regulator or a capacitor."""
+        moving = self._scenario.feeder.controls == "acting" and self._feeder.network.controls.names
+        return max(round(40 / step), 200) * (_MOST_ROUNDS if moving else 1)
 
     def _model_lines(self) -> Iterator[str]:
         """What the study changed in the model."""
         keys, engine = self._scenario.feeder, self._feeder.engine
+        if keys.edits:
+            yield "! The study's edits of the network, which need not be redirected again."
+            yield f"Redirect {EDITS}"
         held = keys.controls == "held"
         elements = [name.lower() for name in engine.circuit.AllElementNames]
         acting = [] if held else engine.enabled("regcontrol") + engine.enabled("capcontrol")
@@ -116,7 +142,20 @@ class SettingsScript:
         watched = _list(".".join([der.bus, *place]) for place in places)
         return connection, f" monBus={watched} monBusesVbase={_numbers([base_v] * len(pairs))}"
 
-    def _new(self, der: Der, name: str, share: float, p_max_kw: float) -> tuple[str, str]:
+    def _power_axis(self, der: Der, config: InverterConfig) -> tuple[float, float]:
+        """A PVSystem's %Pmpp, and what an InvControl in WATTVAR makes of each kW of its DER."""
+        if der.element:
+            pmpp_kw, percent = (
+                float(self._feeder.engine.get(der.element, key)) for key in ("pmpp", "%pmpp")
+            )
+        else:  # OpenDSS would otherwise cap the output at Pmpp
+            pmpp_kw = der.peak_kw or der.kva
+            percent = 100 * config.limits()[0] / pmpp_kw
+            # Above 100, WATTVAR takes the inverter to reach its rating too early.
+            percent = min(percent, 100.0) if _by_power(config.curve) else percent
+        return percent, percent / 100 / min(der.kva, pmpp_kw or der.kva)
+
+    def _new(self, der: Der, name: str, share: float, percent: float) -> tuple[str, str]:
         """The name of a PVSystem for a share of a DER, and the start of its definition."""
         engine = self._feeder.engine
         taken = engine.circuit.SetActiveElement(f"pvsystem.{name}") >= 0
@@ -129,13 +168,14 @@ class SettingsScript:
         sun = pv * der.kva / der.peak_kw if isinstance(pv, float) and der.peak_kw else 1
         start = f"New {element} Pmpp={share * der.peak_kw:.9g} irradiance={sun:.9g}"
         start += " %CutIn=0 %CutOut=0"
-        if der.peak_kw:  # OpenDSS would otherwise cap the output at Pmpp
-            start += f" %Pmpp={100 * p_max_kw / der.peak_kw:.9g}"
+        if der.peak_kw:
+            start += f" %Pmpp={percent:.9g}"
         return element, start
 
     def _der_lines(self, der: Der, config: InverterConfig, name: str, step: float) -> Iterator[str]:
         """A DER whose phases act alone becomes a PVSystem for each."""
-        curve, (p_max_kw, inject, absorb) = config.curve, config.limits()
+        curve, (_, inject, absorb) = config.curve, config.limits()
+        percent, per_kw = self._power_axis(der, config)
         acts = any(curve.q_share) or curve.volt_watt
         parts: list[Pairs] = (
             [der.pairs] if config.balanced or not acts else [[p] for p in der.pairs]
@@ -147,7 +187,7 @@ class SettingsScript:
             if der.element and share == 1:
                 element, start = der.element, f"Edit {_word(der.element)}"
             else:
-                element, start = self._new(der, own, share, p_max_kw)
+                element, start = self._new(der, own, share, percent)
             connection, watched = self._terminal(der, pairs)
             # On one line, as after `like` a continuation would edit the original.
             yield (
@@ -159,6 +199,8 @@ class SettingsScript:
             ) + " %PminNoVars=5 %PminkvarMax=20" * curve.fewer_vars_at_low_power
             watching = f"DERList={_list([element])}{watched}"
             yield from _control_lines(f"{_PREFIX}{own}", config, watching, step)
+            if _by_power(curve):
+                yield from _watt_var_lines(f"{_PREFIX}{own}_wv", config, element, per_kw)
         if der.element and share < 1:
             yield f"Edit {_word(der.element)} enabled=no"
 
@@ -188,6 +230,29 @@ def _control_lines(name: str, config: InverterConfig, watching: str, step: float
         mode = "CombiMode=VV_VW" if var and watt else f"Mode={'VOLTVAR' if var else 'VOLTWATT'}"
         yield f"New InvControl.{name} {watching} {mode} voltage_curvex_ref=rated"
         yield f"~ {' '.join(keys)} VoltageChangeTolerance=0.00002 EventLog=no"
+
+
+def _by_power(curve: Curve) -> bool:
+    return curve.mode in ("watt_var", "cos_phi")
+
+
+def _watt_var_lines(
+    name: str, config: InverterConfig, element: str, per_kw: float
+) -> Iterator[str]:
+    """Cos φ(P) is written as Watt/Var too, as OpenDSS's WATTPF leaves its curve at the rating."""
+    curve, (p_max_kw, inject, absorb) = replace(config.curve, volt_watt=None), config.limits()
+    (phase,) = make_law(replace(config, curve=curve, phases=1))[1]
+    corners = (curve.watt_var or curve.cos_phi or CosPhi((), ())).p_share
+    shares = np.linspace(0, 1, _POWER_POINTS if curve.cos_phi else 2)
+    at_rating_kw = settled_phase(phase, 1.0, p_max_kw)[0]
+    powers_kw = np.unique(
+        np.r_[shares * p_max_kw, np.multiply(corners, p_max_kw), at_rating_kw].round(9)
+    )
+    q_kvar = [settled_phase(phase, 1.0, p_kw)[1] for p_kw in powers_kw]
+    of_limits = [q / ((inject if q > 0 else absorb) or math.inf) for q in q_kvar]
+    yield _xy_curve(name, (powers_kw * per_kw).tolist(), of_limits)
+    yield f"New InvControl.{name} DERList={_list([element])} Mode=WATTVAR wattvar_curve={name}"
+    yield "~ RefReactivePower=VARMAX VarChangeTolerance=0.0001 EventLog=no"
 
 
 def _xy_curve(name: str, x: Sequence[float], y: Sequence[float]) -> str:
