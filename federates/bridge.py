@@ -1,11 +1,13 @@
 """The device bridge: a real inverter stands in for one DER, by any registered protocol.
 
 The bridge runs the law and writes its setpoints, or has the device run the law's curve. What
-enters the grid is the power that the device then reports, shared equally over the DER's phases.
+enters the grid is the power that the device then reports, times its `scale` and shared equally
+over the DER's phases.
 """
 
 import json
 import logging
+import math
 import threading
 from contextlib import ExitStack
 from dataclasses import replace
@@ -14,10 +16,10 @@ from pathlib import Path
 
 import helics as h
 
-from ..control import Gains, GainSchedule, InverterOutput, Measurement, config as c
+from ..control import Curve, Gains, GainSchedule, InverterOutput, Measurement, config as c
 from ..control.inverter import Inverter
 from ..control.laws import curve_of
-from ..devices.base import DeviceUnreachable, Reading, RemoteDevice, logger
+from ..devices.base import DeviceUnreachable, Nameplate, Reading, RemoteDevice, logger
 from ..devices.guardian import Guardian
 from ..devices.poller import Poller, poll_period_s
 from ..devices.registry import device_class
@@ -31,6 +33,7 @@ from .wire import Core, publish, raw
 
 _EARLIER_RUN_WAIT_S = 20.0  # for its guardian to finish
 _CONNECTING_WAIT_S = 2.0  # on a failure. Past this the guardian is left to hand the device back.
+_MOST_RATINGS = 2.0  # the grid takes an answer of over this many times a DER's kVA for a fault
 
 
 class DeviceUnit:
@@ -43,6 +46,9 @@ class DeviceUnit:
         self.period_s = self._choose_period()
         self._prepare()
         self._reading = device.read()
+        if self._settings.read_only:  # its nameplate may be unknown, or far above what it gives
+            given_kva = math.hypot(self._reading.p_kw, self._reading.q_kvar)
+            self._refuse_too_large(config, given_kva, "gives")
         if self._settings.voltage == "device" and not self._reading.v_pu:
             raise InputError(
                 "the device reports no voltage, or no nominal one. Set nominal_v, or use voltage = "
@@ -57,15 +63,28 @@ class DeviceUnit:
         """Give the poller its command for this step, and return the state."""
         return c.RUNNING
 
+    def _refuse_too_large(self, config: c.InverterConfig, device_kva: float, verb: str) -> None:
+        scale = self._settings.scale
+        if device_kva * scale > _MOST_RATINGS * config.kva:
+            raise InputError(
+                f"the device {verb} {device_kva:.4g} kVA{f' times {scale:g}' * (scale != 1)}, "
+                f"over twice the {config.kva:.4g} kVA of {config.name}. Set scale = "
+                f"{config.kva / device_kva:.3g} to let it stand for that DER, or choose another."
+            )
+
     def _within_nameplate(self, config: c.InverterConfig) -> c.InverterConfig:
-        nameplate = self._device.connect()
+        def accept(plate: Nameplate) -> None:
+            if not self._settings.read_only:
+                self._refuse_too_large(config, plate.kva, "is rated at")
+
+        nameplate, scale = self._device.connect(accept), self._settings.scale
         print(f"connected to {nameplate.description}", flush=True)
-        kva = min(config.kva, nameplate.kva)
+        kva = min(config.kva, scale * nameplate.kva)
         ours = replace(config, kva=kva).limits()
         theirs = (
-            min(nameplate.kw, self._device.ceiling_kw),
-            nameplate.kvar_inject,
-            nameplate.kvar_absorb,
+            scale * min(nameplate.kw, self._device.ceiling_kw),
+            scale * nameplate.kvar_inject,
+            scale * nameplate.kvar_absorb,
         )
         kw, inject, absorb = map(min, ours, theirs)
         limited = replace(config, kva=kva, p_max_kw=kw, kvar_inject=inject, kvar_absorb=absorb)
@@ -128,9 +147,10 @@ class DeviceUnit:
                 measured = measured._replace(v_pu=v_pu)
             self._reading, state = reading, self._act(time_s, measured)
             output.state[0] = state if reading.connected else c.TRIPPED
+        scale = self._settings.scale
         for j in range(phases):
-            output.p_kw[j] = self._reading.p_kw / phases
-            output.q_kvar[j] = self._reading.q_kvar / phases
+            output.p_kw[j] = scale * self._reading.p_kw / phases
+            output.q_kvar[j] = scale * self._reading.q_kvar / phases
 
 
 class SetpointUnit(DeviceUnit):
@@ -156,7 +176,8 @@ class SetpointUnit(DeviceUnit):
         (state,), p_kw, q_kvar = self._asked
         if state != c.HOLDING:
             connected = state not in (c.TRIPPED, c.DEAD)
-            self.poller.submit(partial(self._device.write, sum(p_kw), sum(q_kvar), connected))
+            kw, kvar = (sum(powers) / self._settings.scale for powers in (p_kw, q_kvar))
+            self.poller.submit(partial(self._device.write, kw, kvar, connected))
         return int(state)
 
 
@@ -173,7 +194,7 @@ class CurveUnit(DeviceUnit):
             )
         self._curve, self._state = curve_of(config), c.RUNNING
         if self._curve:
-            self._device.load_curve(self._curve, config.kva, config.limits()[0])
+            self._load(self._curve)
         logger.warning(
             "The device for %s runs its curve on the voltage that it measures, with its own power "
             "and protection. The loop is closed only if the simulated voltage is applied to it.",
@@ -187,9 +208,12 @@ class CurveUnit(DeviceUnit):
             self._state = c.RUNNING if gains else c.FALLBACK
             self._curve = curve_of(config, gains) or self._curve  # without gains, the last stays
         if self._curve:
-            load = partial(self._device.load_curve, self._curve, config.kva, config.limits()[0])
-            self.poller.submit(load)
+            self.poller.submit(partial(self._load, self._curve))
         return self._state
+
+    def _load(self, curve: Curve) -> None:
+        config, scale = self.config, self._settings.scale
+        self._device.load_curve(curve, config.kva / scale, config.limits()[0] / scale)
 
 
 class _PostWarnings(logging.Handler):

@@ -32,8 +32,10 @@ def emulate(
     ] = False,
     curves: Annotated[int, typer.Option(help="Stored curves. The first is read-only.")] = 3,
     standard_curves_only: Annotated[
-        bool, option("--standard-curves-only", help="Refuse curves steeper than IEEE 1547's.")
+        bool, option("--standard-curves-only", help="Refuse curves outside the code's ranges.")
     ] = False,
+    grid_code: Annotated[str, typer.Option(help="That code: ieee1547 or as4777.")] = "ieee1547",
+    nominal_v: Annotated[float, typer.Option(help="Line to neutral, in V.")] = 230.94,
 ) -> None:
     """Serve an emulated SunSpec inverter, until Ctrl-C."""
     require_extra()
@@ -59,6 +61,8 @@ def emulate(
         meter_only=meter_only,
         stored_curves=curves,
         standard_curves_only=standard_curves_only,
+        grid_code=grid_code,
+        nominal_v=nominal_v,
     )
 
 

@@ -3,6 +3,7 @@
 import logging
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..control import Curve
@@ -75,22 +76,30 @@ class RemoteDevice(ABC):
     def __init__(self, settings: Device, saved: SavedSettings) -> None:
         self.settings, self.saved = settings, saved
         self.name = ":".join(map(str, settings.address))
+        self._accept: Callable[[Nameplate], None] = lambda _: None
 
     @property
     def request_s(self) -> float:
         """How long a request has lately taken: 0 if no call waits for the device."""
         return 0.0
 
-    def connect(self) -> Nameplate:
+    def connect(self, accept: Callable[[Nameplate], None] = lambda _: None) -> Nameplate:
         """Identify the device and, unless read-only, make it ready for our commands.
 
         If that fails, whatever was changed on the device is changed back.
+
+        Parameters
+        ----------
+        accept
+            Raises `InputError` for a nameplate that will not do.
         """
         self.close()
+        self._accept = accept
         try:
             if self.saved.path.exists():
                 self._finish_earlier_hand_back()
-            return self._connect()
+            accept(nameplate := self._connect())
+            return nameplate
         except BaseException:
             self.close()
             raise
@@ -109,7 +118,10 @@ class RemoteDevice(ABC):
 
     @abstractmethod
     def _connect(self) -> Nameplate:
-        """Do the protocol's part of `connect`. Raise `InputError` for a mode that it lacks."""
+        """Do the protocol's part of `connect`. Raise `InputError` for a mode that it lacks.
+
+        Call `self._accept` with the nameplate before the first write.
+        """
 
     @abstractmethod
     def read(self) -> Reading:

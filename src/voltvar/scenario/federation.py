@@ -108,6 +108,9 @@ class Device(Section):
     """The voltage on which our law acts: the simulated one, or the one that the device measures."""
     nominal_v: Positive | None = None
     """Its nominal voltage in V, line to neutral. Without it, the nameplate's."""
+    scale: Annotated[float, Field(ge=1e-6, le=1e6)] = 1.0
+    """How many such devices the DER stands for. Its power is multiplied by this, and our commands
+    are divided by it, so a small device can play a large DER, or the reverse."""
     var_sign: Literal[1, -1] = 1
     """-1 if the device counts absorbed vars as positive."""
     read_only: bool = False

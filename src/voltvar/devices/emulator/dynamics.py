@@ -6,11 +6,9 @@ against the other.
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
-import numpy as np
-
-from .register_map import RESPONSE_POINTS, RegisterMap, point_names
+from .curves import curve_in_force, finish_adoption
+from .register_map import RegisterMap
 
 ADOPTION_S = 0.2  # real devices take a moment, and a client has to wait for the result
 
@@ -54,58 +52,6 @@ def _timers(legacy: bool) -> list[_ReversionTimer]:
     ]
 
 
-class _StoredCurve(NamedTuple):
-    """Points in percent. `reference` is the 700 series' DeptRef, and `lag_s` a time constant."""
-
-    v_pct: list[float]
-    output_pct: list[float]
-    reference: int
-    lag_s: float | None
-
-    def percent(self, v_pu: float) -> float:
-        return float(np.interp(100 * v_pu, self.v_pct, self.output_pct))
-
-
-def _curve_in_force(registers: RegisterMap, key: int) -> _StoredCurve | None:
-    """The curve of model 705, 706, 126 or 132, if the device has it and it is on."""
-    if not registers.get(key, "Ena" if key > 700 else "ModEna"):
-        return None
-    return _stored(registers, key, 1 if key > 700 else int(registers.get(key, "ActCrv") or 1))
-
-
-def _stored(registers: RegisterMap, key: int, slot: int) -> _StoredCurve:
-    legacy = key < 700
-
-    def get(name: str) -> float:
-        return registers.get(key, f"{'curve' if legacy else 'Crv'}.{slot}.{name}") or 0.0
-
-    names = [point_names(key, n) for n in range(1, max(int(get("ActPt")), 1) + 1)]
-    # The time to 95 % in the legacy models, and to 90 % in the 700 series.
-    lag_s = get(RESPONSE_POINTS[key]) / math.log(20 if legacy else 10)
-    return _StoredCurve(
-        v_pct=[get(voltage) for voltage, _ in names],
-        output_pct=[get(output) for _, output in names],
-        reference=int(get("DeptRef")) - legacy,
-        lag_s=lag_s or None,
-    )
-
-
-def _finish_adoption(registers: RegisterMap, key: int, standard_only: bool) -> None:
-    """Copy the requested curve of model 705 or 706 to curve 1, or report a failure."""
-    model, slot = registers.models[key], int(registers.get(key, "AdptCrvReq") or 0)
-    curve = _stored(registers, key, slot)
-    volts = curve.v_pct
-    fit = 1 < slot <= (registers.get(key, "NCrv") or 0) and volts == sorted(volts)
-    if fit and standard_only and key == 705:
-        # IEEE 1547's least width of a slope, and its quickest response.
-        wide = len(volts) == 4 and min(volts[1] - volts[0], volts[3] - volts[2]) > 1.999
-        fit = wide and (curve.lag_s or 0) * math.log(10) > 0.999
-    for name in model.points if fit else ():
-        if name.startswith("Crv.1.") and not name.endswith("ReadOnly"):
-            registers.set(key, name, registers.get(key, name.replace("1", str(slot), 1)))
-    registers.set(key, "AdptCrvRslt", 1 if fit else 2)
-
-
 class InverterDynamics:
     """The inverter's state, brought up to date on demand, so an idle emulator uses no CPU."""
 
@@ -120,7 +66,7 @@ class InverterDynamics:
         var_sign: int,
         now_s: float,
         idle_limit: bool = False,
-        standard_curves_only: bool = False,
+        grid_code: str | None = None,
     ) -> None:
         self._registers = registers
         self._kva = kva
@@ -130,7 +76,7 @@ class InverterDynamics:
         self._var_sign = var_sign
         self._now_s = now_s
         self._idle_limit = idle_limit  # the limit that it shows counts only once one is written
-        self._standard_curves_only = standard_curves_only
+        self._grid_code = grid_code  # whose ranges a curve must keep to be adopted
         self._adoptions_s: dict[int, float] = {}
         self._legacy = 701 not in registers.models
         self._controls = 123 if self._legacy else 704
@@ -158,7 +104,7 @@ class InverterDynamics:
         for key, done_s in list(self._adoptions_s.items()):
             if done_s <= now_s:
                 del self._adoptions_s[key]
-                _finish_adoption(self._registers, key, self._standard_curves_only)
+                finish_adoption(self._registers, key, self._grid_code)
         self._report()
 
     def written(self, points: list[tuple[int, str]]) -> None:
@@ -183,7 +129,7 @@ class InverterDynamics:
 
     def _follow(self, until_s: float) -> None:
         def decay(key: int) -> float:
-            curve = _curve_in_force(self._registers, key)
+            curve = curve_in_force(self._registers, key)
             lag_s = (curve and curve.lag_s) or self._lag_s
             return math.exp((self._now_s - until_s) / lag_s) if lag_s else 0.0
 
@@ -198,27 +144,32 @@ class InverterDynamics:
         names = ("VArMaxQ1", "VArMaxQ4") if self._legacy else ("VarMaxInj", "VarMaxAbs")
         inject_kvar, absorb_kvar = map(self._setting, names)
         max_kw, kva = self._setting("WMax"), min(self._setting("VAMax"), self._kva)
-        q_pct, of_var_max = self._var_request()
-        base = (inject_kvar if q_pct > 0 else absorb_kvar) if of_var_max else max_kw
-        q_kvar = min(max(q_pct / 100 * base, -absorb_kvar, -kva), inject_kvar, kva)
-        percent = min(self._control("WMaxLimPct") or 0.0, 100.0) if self._limited else 100.0
-        if curve := _curve_in_force(self._registers, self._volt_watt):
+        rated_kw, percent = max_kw, 100.0
+        if self._limited:
+            percent = min(self._control("WMaxLimPct") or 0.0, percent)
+        if curve := curve_in_force(self._registers, self._volt_watt):
             percent = min(percent, curve.percent(self._voltage_pu))
         max_kw *= percent / 100
         if self._control("WSetEna"):  # it wins, which exposes a client that leaves it on
             max_kw = (self._control("WSet") or 0.0) / 1e3
-        return min(self._available_kw, max_kw, math.sqrt(kva**2 - q_kvar**2)), q_kvar
+        p_kw = min(self._available_kw, max_kw)
+        q_pct, reference = self._var_request(p_kw / rated_kw if rated_kw else 0.0)
+        var_max_kvar = inject_kvar if q_pct > 0 else absorb_kvar
+        base = {0: rated_kw, 3: kva}.get(reference, var_max_kvar)
+        q_kvar = min(max(q_pct / 100 * base, -absorb_kvar, -kva), inject_kvar, kva)
+        return min(p_kw, math.sqrt(kva**2 - q_kvar**2)), q_kvar
 
-    def _var_request(self) -> tuple[float, bool]:
-        """Return injected vars in percent, and whether of the var limit rather than of WMax."""
-        # The device's own curve wins, which exposes a client that leaves it on.
-        if curve := _curve_in_force(self._registers, self._volt_var):
-            return self._var_sign * curve.percent(self._voltage_pu), curve.reference != 0
+    def _var_request(self, p_share: float) -> tuple[float, int]:
+        """Return injected vars in percent, and of what, as a DeptRef of the 700 series."""
+        # The device's own curves win, which exposes a client that leaves one on.
+        for key, follows in ((self._volt_var, self._voltage_pu), (712, p_share)):
+            if curve := curve_in_force(self._registers, key):
+                return self._var_sign * curve.percent(follows), curve.reference
         mode = self._control("VArPct_Mod" if self._legacy else "VarSetMod")
         if not self._control(self._timers[1].enable) or (self._controls, mode) not in _VAR_MODES:
-            return 0.0, True
+            return 0.0, 1
         name, of_var_max = _VAR_MODES[self._controls, mode]
-        return self._var_sign * (self._control(name) or 0.0), of_var_max
+        return self._var_sign * (self._control(name) or 0.0), int(of_var_max)
 
     def _report(self) -> None:
         on, q_var = self._in_service(), self._var_sign * self.q_kvar * 1e3

@@ -10,6 +10,7 @@ BASE_ADDRESS = 40000
 # IEEE 1547-2018's default Volt/Var curve for category B: percent of nominal voltage and of vars.
 VOLT_VAR_CURVE = ((92.0, 44.0), (98.0, 0.0), (102.0, 0.0), (108.0, -44.0))
 VOLT_WATT_CURVE = ((106.0, 100.0), (110.0, 0.0))
+WATT_VAR_CURVE = ((-100, 44), (-50, 0), (-20, 0), (20, 0), (50, 0), (100, -44))  # of power
 RESPONSE_POINTS = {705: "RspTms", 706: "RspTms", 126: "RmpTms", 132: "RmpPt1Tms"}
 
 _Values = dict[str, float | str]
@@ -117,6 +118,8 @@ def build_map(
     models[var_key] = _curve_model(var_key, VOLT_VAR_CURVE, 1, 5, stored_curves)
     if stored_curves > 1:
         models[watt_key] = _curve_model(watt_key, VOLT_WATT_CURVE, 0, 10, stored_curves)
+        if series == "700":
+            models[712] = _curve_model(712, WATT_VAR_CURVE, 3, 0, stored_curves)
     if meter_only:
         models = dict([next(iter(models.items()))])
     inject_var, absorb_var, set_w = (1e3 * (x or 0) for x in (kvar_inject, kvar_absorb, w_set_kw))
@@ -147,7 +150,9 @@ def build_map(
 
 
 def point_names(key: int, number: int) -> tuple[str, str]:
-    """The names of one point's voltage and output, within a stored curve of model `key`."""
+    """The names of one point's input and output, within a stored curve of model `key`."""
+    if key == 712:
+        return f"Pt.{number}.W", f"Pt.{number}.Var"
     output = {705: "Var", 126: "VAr"}.get(key, "W")
     if key < 700:
         return f"V{number}", f"{output}{number}"
@@ -162,20 +167,23 @@ def _curve_model(
     curve: _Values = {"ActPt": len(points), "DeptRef": reference + legacy}
     for number, point in enumerate(points, start=1):
         curve |= zip(point_names(key, number), point, strict=True)
-    if stored > 1:  # or else it responds with the inverter's own lag
+    if key == 712:
+        curve["Pri"] = 1
+    elif stored > 1:  # or else it responds with the inverter's own lag
         curve[RESPONSE_POINTS[key]] = response_s
-        curve |= {"Pri": 1, "VRef": 100, "VRefAutoEna": 0} if key == 705 else {}
+        curve |= {"Pri": 1, "VRef": 100, "VRefAutoEna": 0, "VRefAutoTms": 300} if key == 705 else {}
     state: _Values = (
-        {"ModEna": 0, "ActCrv": 1}
-        if legacy
-        else {"Ena": 0, "AdptCrvReq": 0, "AdptCrvRslt": 1, "RspTms_SF": -1}
+        {"ModEna": 0, "ActCrv": 1} if legacy else {"Ena": 0, "AdptCrvReq": 0, "AdptCrvRslt": 1}
+    )
+    state |= {"W_SF" if key == 712 else "V_SF": -1} | (
+        {"RspTms_SF": -1} if key in (705, 706) else {}
     )
     curves = {
         f"{'curve' if legacy else 'Crv'}.{slot}.{name}": value
         for slot in range(1, stored + 1)
         for name, value in (curve | {"ReadOnly": int(slot == 1)}).items()
     }
-    return {"NCrv": stored, "NPt": len(points), "V_SF": -1, "DeptRef_SF": -1, **state, **curves}
+    return {"NCrv": stored, "NPt": len(points), "DeptRef_SF": -1, **state, **curves}
 
 
 def _series_700(

@@ -15,6 +15,7 @@ from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
 from ...errors import InputError
+from .curves import GRID_CODES
 from .dynamics import InverterDynamics
 from .register_map import BASE_ADDRESS, RegisterMap, build_map
 
@@ -53,7 +54,9 @@ class EmulatedInverter:
     stored_curves
         How many curves it stores. The first is read-only.
     standard_curves_only
-        Model 705 refuses curves that are steeper or quicker than IEEE 1547's.
+        Models 705, 706 and 712 refuse curves outside the ranges of `grid_code`, or past its vars.
+    grid_code
+        "ieee1547" or "as4777".
     """
 
     def __init__(
@@ -80,6 +83,7 @@ class EmulatedInverter:
         meter_only: bool = False,
         stored_curves: int = 1,
         standard_curves_only: bool = False,
+        grid_code: str = "ieee1547",
     ) -> None:
         rules = (
             # An empty host would listen on every interface, and Modbus has no authentication.
@@ -105,6 +109,7 @@ class EmulatedInverter:
                 "off, except in the legacy series",
             ),
             ("stored_curves", stored_curves, stored_curves in range(1, 9), "from 1 to 8"),
+            ("grid_code", grid_code, grid_code in GRID_CODES, " or ".join(map(repr, GRID_CODES))),
         )
         if problems := [
             f"The emulated inverter's {key} is {value!r}; it must be {rule}."
@@ -143,7 +148,7 @@ class EmulatedInverter:
             var_sign=var_sign,
             now_s=time.monotonic(),
             idle_limit=idle_limit,
-            standard_curves_only=standard_curves_only,
+            grid_code=grid_code if standard_curves_only else None,
         )
         self._lock = threading.RLock()
 

@@ -24,7 +24,7 @@ class Undo(BaseModel):
 
     # Ends our control. If one of these is refused, the rest wait, so that the timers stay armed.
     first: list[_Write] = []
-    # For models 705 and 706: a stored curve that may be written, and the curve to adopt from it.
+    # For each curve model: a stored curve that may be written, and the curve to adopt from it.
     curves: dict[int, tuple[int, dict[str, int]]] = {}
     # Each changed setting's earlier value, the latest change first.
     settings: list[_Write] = []
@@ -57,6 +57,12 @@ class Changes:
         )
         self._saved.write(record)
         self.undo.settings = record.undo.settings
+
+    def remember(self, model: Model, names: Iterable[str]) -> None:
+        """Save the present values of points that something other than `ensure` will change."""
+        saved = {write[:2] for write in self.undo.settings}
+        now = ((name, model.raw(name)) for name in names if (model.id, name) not in saved)
+        self.save([*((model.id, n, raw) for n, raw in now if raw is not None), *self.undo.settings])
 
     def ensure(self, model: Model, values: Mapping[str, int]) -> str | None:
         """Write the points that differ. Return the first that is refused or does not read back."""
@@ -104,7 +110,7 @@ class Changes:
 
 
 def adopt(link: Link, curves: Model, slot: int, points: Mapping[str, int]) -> bool:
-    """Ask model 705 or 706 to adopt a stored curve. Return whether curve 1 then has its points."""
+    """Ask a 700-series model to adopt a stored curve. Return whether curve 1 then has its points."""
     try:
         link.write(curves, "AdptCrvReq", slot)
     except RequestRefused:

@@ -67,6 +67,7 @@ class SunSpecDevice(RemoteDevice):
                     f"The device at {self.name} does not report both active and reactive "
                     f"power in model {found.meter.id}. If it is asleep, wake it and try again."
                 )
+            self._accept(found.nameplate)
             if not read_only:
                 self._take_control(found)
         except RequestRefused as refusal:
@@ -150,8 +151,7 @@ class SunSpecDevice(RemoteDevice):
         changes = self._changes = Changes(self._link, models, self.saved)
         if self.settings.mode == "curve":
             own_v = read_nameplate(models, meter, self.name, None, read_only=True).nominal_v
-            scale = plate.nominal_v / own_v if own_v and plate.nominal_v else 1.0
-            self._control = CurveControl(changes, plate, self.settings.var_sign, scale)
+            self._control = CurveControl(changes, plate, self.settings, own_v)
         else:
             self._control = SetpointControl(changes, plate, self.settings, lambda: self.read().p_kw)
             self.ceiling_kw = self._control.ceiling_kw

@@ -1,20 +1,29 @@
-"""Letting a device run our curves itself, in models 705 and 706, or 126 and 132."""
+"""Letting a device run our curves itself, in models 705, 706 and 712, or 126 and 132."""
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NoReturn
 
-from ...control import Curve
+from ...control import Curve, VoltWatt
+from ...control.codes import NOMINAL_V, code_for
+from ...control.settings import legal
+from ...control.settings.supply import code_nominal_pu
 from ...errors import InputError
+from ...scenario import Device
 from ..base import logger
 from . import curve_points as sunspec
 from .changes import Changes, adopt, is_active
 from .nameplate import SunSpecNameplate
-from .setpoints import CONFLICTS_WITH_CURVES
+from .setpoints import CONFLICTS_WITH_CURVES, CONFLICTS_WITH_WATT_VAR
 
 _LEGACY = {sunspec.VOLT_VAR: 126, sunspec.VOLT_WATT: 132}
-_LABELS = {sunspec.VOLT_VAR: "Volt/Var", sunspec.VOLT_WATT: "Volt/Watt"}
+_LABELS = {
+    sunspec.VOLT_VAR: "Volt/Var",
+    sunspec.VOLT_WATT: "Volt/Watt",
+    sunspec.WATT_VAR: "Watt/Var",
+}
 _LEGACY_RESPONSE = {126: "RmpTms", 132: "RmpPt1Tms"}
 _TO_95_PERCENT = math.log(20) / math.log(10)  # the legacy models' response is the time to 95 %
 _MOST_SHIFT_PCT = 0.2  # of nominal voltage, by rounding a point to the device's resolution
@@ -26,17 +35,21 @@ _CURE = 'Change the settings, or use mode = "setpoints".'
 class CurveControl:
     """Writes a curve once, and confirms it. Building it writes nothing.
 
-    `voltage_scale` is our nominal voltage over the device's own, which its curves refer to.
+    `own_v` is the nominal voltage that the device states, and that its curves refer to.
     """
 
     def __init__(
-        self, changes: Changes, nameplate: SunSpecNameplate, var_sign: int, voltage_scale: float
+        self, changes: Changes, nameplate: SunSpecNameplate, settings: Device, own_v: float | None
     ) -> None:
-        self._changes, self._nameplate = changes, nameplate
-        self._var_sign, self._voltage_scale = var_sign, voltage_scale
-        self._volt_var = CurveStore(changes, nameplate.series, sunspec.VOLT_VAR)
-        self._volt_watt: CurveStore | None = None
+        self._changes, self._nameplate, self._settings = changes, nameplate, settings
+        self._own_v, self._stores = own_v, dict[int, CurveStore]()
+        self._volt_var = self._store(sunspec.VOLT_VAR)
         self._loaded: tuple[Curve, float, float] | None = None
+
+    def _store(self, key: int) -> "CurveStore":
+        if key not in self._stores:
+            self._stores[key] = CurveStore(self._changes, self._nameplate.series, key)
+        return self._stores[key]
 
     def take(self) -> None:
         """After a reconnection the device may have restarted, so the next curve is checked anew."""
@@ -48,27 +61,44 @@ class CurveControl:
             return
         if curve.power_factor is not None:
             self._volt_var.refuse("cannot take a constant power factor as a curve")
+        if curve.cos_phi or (curve.watt_var and self._nameplate.series == "legacy"):
+            self._volt_var.refuse("is given no cos phi(P), and Watt/Var only in the 700 series")
         if curve.of_spare_vars or (curve.volt_watt and curve.volt_watt.of_available):
             self._volt_var.refuse("is given only curves in shares of its ratings, and ours is not")
         # Everything that can be refused without a write is, before the first one.
-        wanted = [(self._volt_var, self._volt_var.raws(self._volt_var_points(curve, kva)))]
-        if watt := curve.volt_watt:
-            store = self._volt_watt = self._volt_watt or CurveStore(
-                self._changes, self._nameplate.series, sunspec.VOLT_WATT
-            )
-            shares = [min(share * kw / self._nameplate.base_kw, 1.0) for share in watt.p_share]
-            points = sunspec.volt_watt_points(
-                [v * self._voltage_scale for v in watt.v_pu], shares, watt.response_s
-            )
-            wanted.append((store, store.raws(points)))
+        own = self._within_vars(curve.on_nominal().moved(self._voltage_scale(curve)), kva)
+        wanted = [self._watt_var(own, kva, kw) if own.watt_var else self._var_curve(own, kva)]
+        if own.volt_watt:
+            wanted.append(self._volt_watt(own, own.volt_watt, kw))
         elif self._loaded is None:
             self._mention_own_volt_watt()
         for store, raws in wanted:
             store.load(raws)
-        self._changes.suspend(CONFLICTS_WITH_CURVES)
+        self._changes.suspend(CONFLICTS_WITH_WATT_VAR if own.watt_var else CONFLICTS_WITH_CURVES)
         self._loaded = curve, kva, kw
 
-    def _volt_var_points(self, curve: Curve, kva: float) -> dict[str, float]:
+    def _voltage_scale(self, curve: Curve) -> float:
+        """The curve's 1 pu over the device's own."""
+        if not self._own_v:
+            return 1.0
+        in_volts = code_for(curve).in_volts and code_nominal_pu(self._own_v)
+        return (self._settings.nominal_v or (NOMINAL_V if in_volts else self._own_v)) / self._own_v
+
+    def _within_vars(self, curve: Curve, kva: float) -> Curve:
+        plate = self._nameplate
+        cut = legal.within_vars(curve, plate.kvar_inject / kva, plate.kvar_absorb / kva)
+        if legal.is_reshaped(curve, cut):
+            logger.warning(
+                "The curve for the device at %s is cut to its vars, and so is gentler than the "
+                "scenario's, as the grid code allows no narrower slope.",
+                self._changes.link.name,
+            )
+        return cut
+
+    def _var_shares(
+        self, store: "CurveStore", q_share: Sequence[float], kva: float
+    ) -> tuple[list[float], int]:
+        """Vars as shares of something that the device knows, and the DeptRef that names it."""
         plate = self._nameplate
         bases_kvar = {
             sunspec.OF_VAR_MAX: plate.base_kvar,
@@ -77,25 +107,45 @@ class CurveControl:
         }
         usable = {code: base for code, base in bases_kvar.items() if base}
         # Many devices know only one reference, so the one that it uses is kept where it will do.
-        own = self._volt_var.reference
-        reference = own if own in usable else next(iter(usable))
-        v_pu, q_kvar = _cut_to_var_limits(
-            curve.v_pu,
-            [share * kva for share in curve.q_share],
-            plate.kvar_inject,
-            plate.kvar_absorb,
-        )
-        base_kvar = [usable[reference][q < 0] for q in q_kvar]
-        shares = [
-            self._var_sign * q / b if b else 0.0 for q, b in zip(q_kvar, base_kvar, strict=True)
-        ]
-        return sunspec.volt_var_points(
-            [v * self._voltage_scale for v in v_pu],
+        reference = store.reference if store.reference in usable else next(iter(usable))
+        pairs = ((share * kva, usable[reference][share < 0]) for share in q_share)
+        return [self._settings.var_sign * q / b if b else 0.0 for q, b in pairs], reference
+
+    def _var_curve(self, curve: Curve, kva: float) -> tuple["CurveStore", dict[str, int]]:
+        store, ranges = self._volt_var, code_for(curve).ranges
+        store.check_resolution(curve.v_pu)
+        v_ref, v_pu = legal.about_reference(curve.v_pu, ranges, store.step_pu)
+        if not store.has_reference:
+            v_ref, v_pu = 1.0, tuple(v + v_ref - 1 for v in v_pu)
+        shares, reference = self._var_shares(store, curve.q_share, kva)
+        points = sunspec.volt_var_points(
+            v_pu,
             shares,
             curve.response_s,
             var_priority=curve.priority == "var",
             reference=reference,
+            v_ref_pu=v_ref,
         )
+        return store, store.raws(points)
+
+    def _watt_var(self, curve: Curve, kva: float, kw: float) -> tuple["CurveStore", dict[str, int]]:
+        store, watt_var = self._store(sunspec.WATT_VAR), curve.watt_var or code_for(curve).watt_var
+        p_share = tuple(share * kw / self._nameplate.base_kw for share in watt_var.p_share)
+        watt_var = legal.rounded_watt_var(replace(watt_var, p_share=p_share), store.step_pu)
+        shares, reference = self._var_shares(store, watt_var.q_share, kva)
+        points = sunspec.watt_var_points(
+            watt_var.p_share, shares, var_priority=curve.priority == "var", reference=reference
+        )
+        return store, store.raws(points)
+
+    def _volt_watt(
+        self, curve: Curve, watt: VoltWatt, kw: float
+    ) -> tuple["CurveStore", dict[str, int]]:
+        store = self._store(sunspec.VOLT_WATT)
+        store.check_resolution(watt.v_pu)
+        watt = legal.rounded_volt_watt(watt, code_for(curve).ranges, store.step_pu)
+        shares = [min(share * kw / self._nameplate.base_kw, 1.0) for share in watt.p_share]
+        return store, store.raws(sunspec.volt_watt_points(watt.v_pu, shares, watt.response_s))
 
     def _mention_own_volt_watt(self) -> None:
         key, enable = (132, "ModEna") if self._nameplate.series == "legacy" else (706, "Ena")
@@ -106,19 +156,6 @@ class CurveControl:
                 key,
                 enable,
             )
-
-
-def _cut_to_var_limits(
-    v_pu: tuple[float, ...], q_kvar: list[float], inject_kvar: float, absorb_kvar: float
-) -> tuple[tuple[float, ...], list[float]]:
-    """Move a curve's ends in along their slopes, to where the device's var limits cut it."""
-    volts, held = list(v_pu), [min(max(q, -absorb_kvar), inject_kvar) for q in q_kvar]
-    for end, inner in ((0, 1), (-1, -2)):
-        # A side with no vars at all stays as wide as it was, and flat.
-        if held[end] not in (q_kvar[end], held[inner]):
-            share = (held[end] - q_kvar[inner]) / (q_kvar[end] - q_kvar[inner])
-            volts[end] = v_pu[inner] + share * (v_pu[end] - v_pu[inner])
-    return tuple(volts), held
 
 
 class CurveStore:
@@ -147,6 +184,9 @@ class CurveStore:
         active = (model.raw("ActCrv") if self._legacy else None) or 1
         code = model.raw(f"{self._group}.{active}.DeptRef")
         self.reference = None if code is None else code - self._legacy
+        self.has_reference = model.has(f"{self._group}.{self._slots[-1]}.VRef")
+        # Of a curve's first axis, which is power in Watt/Var.
+        self.step_pu = 10.0 ** (model.raw("W_SF" if key == sunspec.WATT_VAR else "V_SF") or 0) / 100
 
     def refuse(self, what: str, cure: str = _CURE) -> NoReturn:
         place = f"{self._label}, model {self._model.id}"
@@ -173,7 +213,6 @@ class CurveStore:
                 self.refuse(f"cannot hold {value:g} in {name}")
             if is_response and raws[name] * step > 1.25 * value:
                 self._warn(f"counts response times in steps of {step:g} s, so ours are rounded up")
-        self._check_resolution(points)
         return raws
 
     def _own_names(self, points: Mapping[str, float]) -> dict[str, float]:
@@ -189,9 +228,9 @@ class CurveStore:
                 own[match[2].replace("Var", "VAr") + match[1]] = value
         return own | ({"Pri": points["Pri"]} if "Pri" in points else {})
 
-    def _check_resolution(self, points: Mapping[str, float]) -> None:
-        step = 10.0 ** (self._model.raw("V_SF") or 0)
-        exact = [value for name, value in points.items() if name.endswith(".V")]
+    def check_resolution(self, v_pu: Sequence[float]) -> None:
+        """Refuse voltages that the model would hold as others."""
+        step, exact = round(100 * self.step_pu, 12), [round(100 * v, 6) for v in v_pu]
         pairs = [(v, round(v / step) * step) for v in exact]
         shifted = any(abs(v - held) > _MOST_SHIFT_PCT for v, held in pairs)
         # Only the first and the last stretch are slopes. The deadband between them may close.
@@ -217,7 +256,10 @@ class CurveStore:
         if not is_active(model, raws):
             self._set({f"Crv.{slot}.{name}": raw for name, raw in raws.items()})
             if model.id not in undo.curves:
-                undo.curves[model.id] = slot, self._active_points()
+                # Handing back puts the earlier curve into the slot, to adopt it from there.
+                earlier = self._active_points()
+                self._changes.remember(model, (f"Crv.{slot}.{name}" for name in earlier))
+                undo.curves[model.id] = slot, earlier
                 if model.raw("AdptCrvReq") == 0:  # any other value would adopt a curve
                     undo.last.append((model.id, "AdptCrvReq", 0))
                 self._changes.save()

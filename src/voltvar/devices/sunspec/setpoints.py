@@ -68,6 +68,7 @@ VARS_OF_W_MAX = {
 
 # The device's own modes, each as its model, its enable and its name.
 POWER_SETPOINT = (704, "WSetEna", "active power setpoint")
+_VOLT_VAR = ((705, "Ena", "Volt/Var"), (126, "ModEna", "Volt/Var"))
 _VAR_MODES = (
     (712, "Ena", "Watt/Var"),
     (704, "PFWInjEna", "fixed power factor"),
@@ -75,10 +76,11 @@ _VAR_MODES = (
     (131, "ModEna", "Watt/power factor"),
     (123, "OutPFSet_Ena", "fixed power factor"),
 )
-# Those that would compete with a var setpoint, and with a Volt/Var curve.
-CONFLICTS_WITH_SETPOINTS = ((705, "Ena", "Volt/Var"), (126, "ModEna", "Volt/Var"), *_VAR_MODES)
+# Those that would compete with a var setpoint, with a Volt/Var curve, and with a Watt/Var curve.
+CONFLICTS_WITH_SETPOINTS = (*_VOLT_VAR, *_VAR_MODES)
 CONFLICTS_WITH_CURVES = (
     *_VAR_MODES,
     (704, "VarSetEna", "fixed vars"),
     (123, "VArPct_Ena", "fixed vars"),
 )
+CONFLICTS_WITH_WATT_VAR = (*_VOLT_VAR, *(mode for mode in CONFLICTS_WITH_CURVES if mode[0] != 712))
