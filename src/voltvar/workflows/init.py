@@ -11,6 +11,7 @@ import tomli_w
 
 from ..clock import DAY_S
 from ..control.settings.choice import NO_CONTROL, PAPERS, STANDARD
+from ..control.settings.starting import code_keys, var_share_keys
 from ..errors import InputError, RunError
 from ..feeder import QUICK_SHARE, Feeder, too_large
 from ..notes import Notes, listed
@@ -59,11 +60,13 @@ def starter(path: Path, case: str | None, feeder: Path | None, overrides: Overri
         "federation": {"placement": "shared"},
     }
     notes = Notes()
+    settings = merge(settings, code_keys(apply_overrides({}, overrides), notes))
     if feeder is not None:
         settings["feeder"] = {"path": _relative(feeder, path.parent), "controls": "held"}
         settings = _Fitter(settings, overrides, path, notes).fit()
     settings = apply_overrides(settings, overrides)
-    _study(settings, path)
+    study = _study(settings, path)
+    settings = merge(settings, var_share_keys(study.scenario, study.inverters, notes))
     comments = "".join(
         textwrap.fill(note.text, 100, initial_indent=_NOTE, subsequent_indent="#   ") + "\n"
         for note in notes
