@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from ..clock import DAY_S
+from ..control.settings import supply
 from ..notes import Notes, listed
 from ..recording import ClauseResult
 from .judgement import Judgement
@@ -13,7 +14,11 @@ from .page import Answer
 from .runs import Run
 from .wording import amount, count, duration, percent
 
-STANDARDS = {"ansi_a": "ANSI C84.1 range A", "ansi_b": "ANSI C84.1 range B", "en50160": "EN 50160"}
+STANDARDS = {
+    "ansi_a": "ANSI C84.1 range A",
+    "ansi_b": "ANSI C84.1 range B",
+    **{name: one.title for name, one in supply.STANDARDS.items() if one.nominal_v},
+}
 _WEEK_S = 7 * DAY_S
 _MOST_CAUTIONS, _MOST_ADVICE = 8, 3
 
@@ -23,7 +28,7 @@ def about(run: Run) -> str:
     return (
         f"{count(run.summary.inverters, 'inverter')}, for {duration(run.duration_s)} from "
         f"{run.calendar.moment(run.span_s[0])}, in {steps} of {duration(run.step_s)}. "
-        f"The voltage limits are {low:g} to {high:g} pu."
+        f"The voltage limits are {low:g} to {high:g} pu{run.in_volts(low, high)}."
     )
 
 
@@ -78,15 +83,19 @@ def notes(runs: Sequence[Run]) -> list[str]:
 
 
 def standards(run: Run) -> dict[str, ClauseResult]:
-    """The result for each key of STANDARDS, if the run was long enough to be judged."""
+    """The results that apply, by their keys of STANDARDS, if the run was long enough to have any.
+
+    A grid code that is written in volts has its own standard, and is judged by no other.
+    """
     found = run.summary.compliance
-    return {key: getattr(found, key) for key in STANDARDS if found}
+    keys = [found.standard] if found and found.standard in STANDARDS else STANDARDS
+    return {key: result for key in keys if (result := getattr(found, key, None))}
 
 
 def _extreme(run: Run, side: str) -> str:
     """Such as "1.0512 pu, at node 44.1 at 13:05". `side` is "v_min" or "v_max"."""
     v_pu, time_s, node = (getattr(run.summary, f"{side}_{key}") for key in ("pu", "time_s", "node"))
-    words, name = f"{v_pu:.4f} pu", f"{side}_pu"
+    words, name = run.voltage(v_pu, node), f"{side}_pu"
     if node:
         when = run.calendar.moment(time_s)
         if time_s == run.span_s[0] and run.summary.reactive_kvarh and not run.settled:
@@ -223,7 +232,7 @@ def _verdict(one: Judgement) -> str:
     run, allowed = one.run, percent(one.allowed)
     period = "forecast interval" if run.summary.worst_hour_violation_fraction is None else "hour"
     share = f"the worst node was outside them for {percent(run.summary.risk)} of its worst {period}"
-    problems = listed(filter(None, [*one.faults, one.overload]), most=6)
+    problems = listed(filter(None, [*one.faults, one.overload, one.missed_standard]), most=6)
     if not one.judged:
         return "No voltage was judged, so this run does not say whether the limits held."
     if not run.summary.complete:

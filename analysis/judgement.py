@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from ..control.settings.supply import STANDARDS
 from .figures.dynamics import DetailWindow, find_oscillation
 from .page import Tone
 from .runs import Run
@@ -71,6 +72,15 @@ class Judgement:
         return f"{stated.element} was loaded to {100 * stated.max:.1f} %"
 
     @property
+    def missed_standard(self) -> str:
+        """A clause, if the run misses the standard that goes with its grid code. Or ""."""
+        found = self.run.summary.compliance
+        name = getattr(found, "standard", None)
+        if name not in STANDARDS or getattr(found, name).met:
+            return ""
+        return f"the 10-minute means did not meet {STANDARDS[name].title}"
+
+    @property
     def passes(self) -> bool:
         return self.run.summary.complete and self.within_risk and not self.faults
 
@@ -78,7 +88,7 @@ class Judgement:
     def tone(self) -> Tone:
         if not self.run.summary.complete or not self.within_risk or self.unstable:
             return "bad"
-        return "mixed" if self.faults or self.overload else "good"
+        return "mixed" if self.faults or self.overload or self.missed_standard else "good"
 
     @property
     def cost_kvarh(self) -> float:

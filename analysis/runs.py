@@ -16,6 +16,7 @@ import pandas as pd
 from ..clock import DAY_S, parse_clock
 from ..control.settings.strategies import strategy_name
 from ..errors import InputError
+from ..feeder.nodes import range_in_volts, with_volts
 from ..recording import FORMAT, NetworkRecord, RunSummary, YardstickSummary
 from ..recording.folder import COMPARISON, read_as
 from .charts import COLOURS, DASHES, Marks, Style
@@ -98,6 +99,15 @@ class Run:
     @cached_property
     def network(self) -> NetworkRecord:
         return NetworkRecord.from_json(self.result.network, self.result.folder / "network.json")
+
+    def voltage(self, v_pu: float, node: str | None) -> str:
+        """A node's voltage in pu, and in volts if it is at low voltage."""
+        bus = self.network.buses.get((node or "").partition(".")[0])
+        return with_volts(v_pu, bus.base_v if bus else None)
+
+    def in_volts(self, low_pu: float, high_pu: float) -> str:
+        """What follows a range in pu, if the feeder has one low-voltage level."""
+        return range_in_volts(low_pu, high_pu, (bus.base_v for bus in self.network.buses.values()))
 
     @cached_property
     def topology(self) -> FeederTree:

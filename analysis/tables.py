@@ -159,7 +159,11 @@ def _limit_rows(run: Run) -> Iterator[tuple[str, ...]]:
     elif export:
         yield "Reverse power", "–", "none", "", ""
     for key, found in standards(run).items():
-        value = f"{found.v_pu:.4f} pu" if found.unbalance is None else percent(found.unbalance)
+        value = (
+            percent(found.unbalance or 0)
+            if found.v_pu is None
+            else run.voltage(found.v_pu, found.node)
+        )
         if found.fraction:
             value += f"; {percent(found.fraction)} of the means outside. {found.rule or ''}"
         yield STANDARDS[key], _yes(found.met), value, found.node, when(found.time_s)
@@ -168,9 +172,11 @@ def _limit_rows(run: Run) -> Iterator[tuple[str, ...]]:
 def limits_table(run: Run, runs: Sequence[Run]) -> TextTable:
     if found := run.summary.compliance:
         caption = f"The standards are judged on {found.windows:,} means of 10 minutes."
-        caption += " EN 50160 asks for a whole week." * (run.duration_s < 7 * DAY_S)
+        caption += " EN 50160 asks for a whole week." * (
+            run.duration_s < 7 * DAY_S and "en50160" in standards(run)
+        )
     else:
-        caption = "ANSI C84.1 and EN 50160 are judged on 10-minute means, and this run has none."
+        caption = "The standards are judged on 10-minute means, and this run has none."
     title = "Other limits" + f", under {run.label}" * (len(runs) > 1)
     return TextTable(
         "limits",

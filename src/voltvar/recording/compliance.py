@@ -1,4 +1,4 @@
-"""ANSI C84.1 and EN 50160, judged on 10-minute means. docs/results.md states the rules."""
+"""The standards of supply voltage, judged on 10-minute means. docs/results.md states the rules."""
 
 import math
 from functools import partial
@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from ..clock import DAY_S, Timeline
+from ..control.settings.supply import NOMINAL_SPAN, STANDARDS, SupplyStandard
 from ..feeder import Feeder
 from ..periods import period_numbers, stretches
 from .peaks import Peaks
@@ -116,8 +117,15 @@ class _Clause:
 
 
 class Compliance:
-    def __init__(self, feeder: Feeder, buses: list[str], run: Timeline) -> None:
-        """`buses` names the series of unbalance."""
+    def __init__(
+        self,
+        feeder: Feeder,
+        buses: list[str],
+        run: Timeline,
+        standard: SupplyStandard = STANDARDS["ansi"],
+    ) -> None:
+        """`buses` names the series of unbalance. `standard` is the one that goes with the study."""
+        self._own = standard
         names = [point.name for point in feeder.network.points]
         base_v = np.array(
             [feeder.network.buses[point.bus].base_v for point in feeder.network.points]
@@ -157,6 +165,19 @@ class Compliance:
                 ),
             ],
         }
+        if standard.nominal_v and standard.name not in self._standards:
+            # It speaks of low voltage only. A model without any is taken to stand for it.
+            covered = is_low | (not is_low.any())
+            low_v, high_v = (standard.nominal_v * v for v in (standard.v_min_pu, standard.v_max_pu))
+            near = np.abs(standard.nominal_v / base_v - 1) <= NOMINAL_SPAN
+            volts = np.where(near, base_v, standard.nominal_v)
+            self._standards[standard.name] = [
+                clause(
+                    f"Every mean at low voltage must lie within {low_v:.0f} to {high_v:.0f} V.",
+                    low=np.where(covered, low_v / volts, -np.inf),
+                    high=np.where(covered, high_v / volts, np.inf),
+                )
+            ]
         text = "95 % of a week's means of unbalance must be at most 2 %."
         self._balance = _Clause(
             buses, run, text, low=-1, high=UNBALANCE_LIMIT, allowed=0.05, quantity="unbalance"
@@ -186,4 +207,5 @@ class Compliance:
             if not (results := [result for clause in clauses if (result := clause.result())]):
                 return None
             found[name] = min(results, key=lambda result: result.met)
-        return ComplianceFigures(windows=self._windows, **found)
+        own = {"standard": self._own.name} if self._own.nominal_v else {}
+        return ComplianceFigures.model_validate({"windows": self._windows, **found, **own})

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..control.settings.supply import standard_of
 from ..feeder import Feeder, Moving, losses_kw
 from ..scenario import Scenario
 from .compliance import Compliance
@@ -95,7 +96,9 @@ class Metrics:
         self.voltages = VoltageTally(feeder, scenario, date)
         self._loading, self._unbalance = LoadingTally(feeder), UnbalanceTally(feeder)
         self._reverse = ReversePowerTally(feeder, self._step_s)
-        self._compliance = Compliance(feeder, self._unbalance.names, scenario.timeline)
+        self._compliance = Compliance(
+            feeder, self._unbalance.names, scenario.timeline, standard_of(scenario)
+        )
         self._loss_kw = 0.0
         self._abs_q, self._q_squared, self._p = np.zeros((3, len(feeder.ders.phase_kva)))
         self._available = np.zeros(len(feeder.ders))

@@ -11,6 +11,7 @@ class BusRecord(JsonRecord):
     xy: tuple[float, float] | None
     distance: float | None = None  # from the nearest source, along closed branches
     points: list[str]  # the names of its voltages
+    base_v: float | None = None  # their 1 pu
 
 
 class BranchRecord(JsonRecord):

@@ -123,12 +123,18 @@ class ClauseResult(JsonRecord):
 
 
 class ComplianceFigures(JsonRecord):
-    """The standards, judged on `windows` means of 10 minutes."""
+    """The standards, judged on `windows` means of 10 minutes.
+
+    Under a grid code that is written in volts, `standard` names the one that goes with it.
+    """
 
     windows: int
     ansi_a: ClauseResult
     ansi_b: ClauseResult
     en50160: ClauseResult
+    as61000: ClauseResult | None = None
+    nz: ClauseResult | None = None
+    standard: str | None = None
 
 
 class VoltageFigures(JsonRecord):

@@ -62,7 +62,10 @@ def _network(study: Study) -> NetworkRecord:
         distance_unit=unit,
         buses={
             name: BusRecord(
-                xy=bus.xy, distance=distance[name], points=[point.name for point in bus.points()]
+                xy=bus.xy,
+                distance=distance[name],
+                points=[point.name for point in bus.points()],
+                base_v=next((round(point.base_v, 3) for point in bus.points()), None),
             )
             for name, bus in feeder.network.buses.items()
         },
