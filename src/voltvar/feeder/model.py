@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import InputError, RunError
 from ..notes import Notes, listed
 from ..scenario import Scenario, Switching
+from .alterations import Alterations
 from .audit import Audit
 from .ders.placement import find_ders
 from .diagnosis import heaviest_shunt
@@ -45,6 +46,9 @@ class Topology(NamedTuple):
 class Feeder:
     """A scenario's model in an OpenDSS engine of its own, solved at nominal load with no PV.
 
+    It is the designer's model, so that nothing designs on the real feeder by mistake. That one
+    comes from a `Study`, with the `alterations` of its world.
+
     Attributes
     ----------
     network
@@ -63,8 +67,9 @@ class Feeder:
         The largest imbalance at a node in any audit so far.
     """
 
-    def __init__(self, scenario: Scenario) -> None:
-        self.notes = Notes()
+    def __init__(self, scenario: Scenario, alterations: Alterations | None = None) -> None:
+        self._scenario = scenario = scenario.for_designer()
+        self._alterations, self.notes = alterations, Notes()
         self.loaded = load_model(scenario, self.notes)
         self.engine, self.files = self.loaded.engine, self.loaded.script.files
         try:
@@ -72,8 +77,14 @@ class Feeder:
         except RunError as error:
             raise InputError(f"{self.files[0]}: at nominal load with no PV, {error}") from None
 
+    def reloaded(self) -> "Feeder":
+        """The same feeder in a new engine, as it was before anything was set or switched."""
+        return Feeder(self._scenario, self._alterations)
+
     def _build(self, scenario: Scenario) -> None:
         """Take over the model's powers, attach the DERs, and solve."""
+        if self._alterations:
+            self._alterations.apply(self.engine)
         self._solver = Solver(self.engine)
         self.injections = Injections(self.engine, self.loaded.plants)
         self._solver.batches = self.injections.batches
@@ -85,14 +96,17 @@ class Feeder:
         excepted = source_buses | {name.lower() for name in scenario.limits.except_buses}
         self._has_limits = np.array([point.bus not in excepted for point in network.points])
         unusable = source_buses | self._dead_buses(scenario)
-        self.ders = find_ders(
-            scenario,
-            self.loaded.adopted,
-            network.buses,
-            loads=self.injections.loads,
-            sites=[bus for bus in network.buses if bus not in unusable],
-            notes=self.notes,
-        )
+        if self._alterations:
+            self.ders = self._alterations.der_layout(network.buses)
+        else:
+            self.ders = find_ders(
+                scenario,
+                self.loaded.adopted,
+                network.buses,
+                loads=self.injections.loads,
+                sites=[bus for bus in network.buses if bus not in unusable],
+                notes=self.notes,
+            )
         self._attach_ders()
         self._audit, self.worst_mismatch_kva = Audit(self.engine, network, self.injections), 0.0
         self.topology = self._find_energised(0)

@@ -27,6 +27,12 @@ class IntervalRow(NamedTuple):
     worst_side: str | None = None
 
 
+class DrawRow(NamedTuple):
+    quantity: str
+    element: str
+    value: float | str
+
+
 class ForecastRow(NamedTuple):
     issued_s: float
     start_s: float
@@ -107,6 +113,7 @@ TABLES: dict[str, tuple[str, ...]] = {
         "overload_fraction",
     ),
     "unbalance": ("bus", "max_unbalance", "time_s"),
+    "draw": DrawRow._fields,
     "uncontrolled": ("time_s", "v_min_pu", "v_max_pu"),
     **TUNE_TABLES,
     **CAPACITY_TABLES,

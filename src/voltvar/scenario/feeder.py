@@ -22,6 +22,9 @@ class FeederSettings(Section):
     edits: FileList = []
     """An OpenDSS script, or several, to [run after the master file](regulators.md#editing-a-model),
     such as the network.dss of `tune`."""
+    design_path: FileName = None
+    """[Another model](uncertainty.md#another-model-for-the-designer) of the same loads and DERs,
+    which is all that the forecast, the optimizer and the tuner see. The grid runs on the first."""
     controls: Literal["held", "acting"] = "held"
     """Whether regulators and switched capacitors stay where they settle at nominal load, or act
     during the run with their own delays."""

@@ -15,6 +15,7 @@ from .profiles import Files, ProfileSettings, Site
 from .run import Limits, OutputSettings, Time
 from .section import Section
 from .tune import Capacity, Tune
+from .uncertainty import Uncertainty
 
 FORMAT = 1
 
@@ -44,6 +45,7 @@ class Scenario(Section):
     federation: Federation = Federation()
     transmission: Transmission | None = None
     devices: dict[str, Device] = {}
+    uncertainty: Uncertainty = Uncertainty()
     tune: Tune = Tune()
     capacity: Capacity = Capacity()
     output: OutputSettings = OutputSettings()
@@ -66,6 +68,22 @@ class Scenario(Section):
 
     def refusal(self, key: str, text: str) -> InputError:
         return InputError(self.problem(key, text))
+
+    def for_designer(self) -> "Scenario":
+        """What a forecast, an optimizer or a tuner may know: its own model, and no world."""
+        known = self
+        if path := self.feeder.design_path:
+            model = {"case": None, "path": path, "design_path": None}
+            known = known.model_copy(update={"feeder": self.feeder.model_copy(update=model)})
+        if self.uncertainty.world:
+            table = self.uncertainty.model_copy(update={"world": 0})
+            known = known.model_copy(update={"uncertainty": table})
+        return known
+
+    def without_design_path(self) -> "Scenario":
+        """The scenario with the feeder that runs as its only model."""
+        feeder = self.feeder.model_copy(update={"design_path": None})
+        return self.model_copy(update={"feeder": feeder})
 
     @property
     def timeline(self) -> Timeline:

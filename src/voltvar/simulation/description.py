@@ -14,7 +14,9 @@ from ..disk import write_whole
 from ..feeder import Feeder
 from ..feeder.elements.ratings import read_lengths
 from ..recording import BranchRecord, BusRecord, DerRecord, NetworkRecord, Summary
+from ..recording.folder import append_rows
 from ..scenario import Scenario, to_toml
+from .reality import draw_rows
 from .study import Study
 
 _PACKAGES = (
@@ -104,6 +106,8 @@ def begin_result(folder: Path, study: Study, engine: str) -> Summary:
     """
     write_scenario(folder, study.scenario)
     write_whole(folder / "network.json", json.dumps(_network(study).as_json()))
+    if study.world:
+        append_rows(folder, "draw", draw_rows(study.world, study.feeder))
     external = "forecast" in study.scenario.federation.external
     uses_forecast = study.needs_gains and engine != "yardstick" and not external
     return Summary(

@@ -12,19 +12,60 @@ from ..feeder import Feeder, too_large
 from ..feeder.ders.der import ROLES
 from ..forecast.ensemble import Forecaster
 from ..forecast.models import BUILT_IN, PLUGIN_GROUP, make_model
+from ..notes import Notes
 from ..plugins import plugin_files
 from ..profiles.build import make_profiles
 from ..scenario import Overrides, Scenario, input_paths, load_leniently
+from ..worlds import World, real_world
+from . import reality
 from .fingerprint import code_identity, digest_of
 
 
 class Study:
-    """Raises one InputError with every problem that it can find."""
+    """Raises one InputError with every problem that it can find.
+
+    Attributes
+    ----------
+    feeder, profiles, inverters
+        What really runs, with the errors of the `world` if there is one.
+    forecaster
+        The designer's.
+    """
 
     def __init__(self, scenario: Scenario) -> None:
-        self.scenario = scenario
+        self.scenario, self.needs_gains = scenario, needs_gains(scenario)
+        self.world: World | None = None
+        self._designer: Study | None = None
+        if (known := scenario.for_designer()) is scenario:
+            self._load()
+        else:
+            self._set_apart(known)
+
+    @property
+    def designer(self) -> "Study":
+        """All that a design may use. It is this study, unless the real feeder is not the model."""
+        return self._designer or self
+
+    def _set_apart(self, known: Scenario) -> None:
+        """Make the designer's study from what is `known`, and only then the real feeder."""
+        scenario, built = self.scenario, self.scenario.without_design_path()
+        self._designer = model = Study(known)
+        self.forecaster = model.forecaster
+        if scenario.feeder.design_path:
+            model = Study(built.for_designer())
+        self.feeder, self.profiles, self.inverters = model.feeder, model.profiles, model.inverters
+        self.notes = Notes(model.notes)
+        if scenario.feeder.design_path:
+            reality.check_design_model(scenario, self.feeder, self._designer.feeder, self.notes)
+        if scenario.uncertainty.world:
+            self.world = world = real_world(scenario, model.feeder)
+            self.feeder, self.inverters = world.feeder(built), world.inverters(model.inverters)
+            self.profiles = world.profiles(model.profiles, self.feeder)
+            reality.note_world(scenario, world, self.notes)
+
+    def _load(self) -> None:
+        scenario = self.scenario
         problems = list(law_problems(scenario))
-        self.needs_gains = needs_gains(scenario)
         with collecting(problems):
             self.feeder = Feeder(scenario)
             self.notes = self.feeder.notes
@@ -35,6 +76,7 @@ class Study:
                         text = "where a law of your own settles is not known. Remove this, or it."
                         problems.append(scenario.problem("time.settled", text))
             problems += self._name_problems()
+            reality.note_idle_errors(scenario, self.feeder, self.notes)
             self.profiles = make_profiles(scenario, self.feeder, self.notes)
             model, notes = make_model(scenario, self.feeder, self.profiles)
             self.forecaster = Forecaster(scenario, model)
@@ -72,10 +114,11 @@ class Study:
             yield s.problem("ders", text)
 
     def _own_laws(self) -> list[str]:
-        return sorted({config.law for config in self.inverters} - {*BUILT_IN_LAWS})
+        return sorted({config.law for config in self.designer.inverters} - {*BUILT_IN_LAWS})
 
     def input_files(self) -> list[Path]:
         files = list(self.feeder.files)
+        files += self.designer.feeder.files if self.scenario.feeder.design_path else []
         for path in input_paths(self.scenario):
             files += sorted(path.iterdir()) if path.is_dir() else [path]
         for law in self._own_laws():

@@ -146,6 +146,7 @@ def build_circuit(
         probe_weights=probe_weights,
         node_of=pattern.node_of,
         der_live=feeder.topology.der_live.astype(float),
+        der_error_pu=feeder.ders.error_pu,
         nominal_across=np.zeros(2 * len(draws)),
     )
     trials = []

@@ -266,11 +266,12 @@ def _aligned(size: int) -> np.ndarray:
 
 @compiled(allocates=False, fast=True, inner=True)
 def read_ders(circuit: Circuit, work: Work, v_pu: np.ndarray) -> None:
-    """The voltage of each DER phase, from a solve of one lane."""
+    """The voltage that each DER phase reads, from a solve of one lane."""
     for phase in range(len(v_pu)):
         k = circuit.first_der + phase
         squared = work.across[2 * k] ** 2 + work.across[2 * k + 1] ** 2
-        v_pu[phase] = math.sqrt(squared * circuit.draws[k].per_volt_squared)
+        true_pu = math.sqrt(squared * circuit.draws[k].per_volt_squared)
+        v_pu[phase] = true_pu + circuit.der_error_pu[phase]
 
 
 @compiled(allocates=False)

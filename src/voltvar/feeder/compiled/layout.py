@@ -103,6 +103,7 @@ class Circuit(NamedTuple):
     probe_weights: np.ndarray  # (terms, columns)
     node_of: np.ndarray  # by OpenDSS's number
     der_live: np.ndarray
+    der_error_pu: np.ndarray  # in what each DER phase reads
     nominal_across: np.ndarray
 
 

@@ -5,9 +5,20 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..elements.pv_systems import PvSystem
-from ..nodes import Bus, Meter
+from ..nodes import Bus, Meter, Point
 from .der import Der
 from .table import DerColumns
+
+
+class _ErringMeter(Meter):
+    """Adds an error of its own to each magnitude."""
+
+    def __init__(self, points: list[Point], error_pu: np.ndarray) -> None:
+        super().__init__(points)
+        self._error_pu = error_pu
+
+    def __call__(self, volts: np.ndarray) -> np.ndarray:
+        return super().__call__(volts) + self._error_pu
 
 
 class DerLayout(list[Der]):
@@ -20,7 +31,9 @@ class DerLayout(list[Der]):
     adopted
         The model's PVSystems that are among the DERs.
     points, meter
-        The voltage across each DER phase, and what reads it in pu.
+        The voltage across each DER phase, and what reads it in pu as the inverter does.
+    error_pu
+        What each DER phase adds to the voltage that it reads, from each DER's `sensing_pu`.
     first_phase
         Where each DER's phases begin, and at the end how many there are.
     of_phase
@@ -35,14 +48,17 @@ class DerLayout(list[Der]):
         columns: DerColumns,
         adopted: list[PvSystem],
         buses: Mapping[str, Bus],
+        sensing_pu: np.ndarray | None = None,
     ) -> None:
         super().__init__(ders)
         self.columns, self.adopted = columns, adopted
         self.points = [buses[der.bus].point(*pair) for der in ders for pair in der.pairs]
-        self.meter = Meter(self.points)
         counts = [len(der.pairs) for der in ders]
         self.first_phase = np.cumsum([0, *counts])
         self.of_phase = np.repeat(np.arange(len(counts)), counts)
+        self.error_pu = np.repeat(np.zeros(len(ders)) if sensing_pu is None else sensing_pu, counts)
+        errs = self.error_pu.any()
+        self.meter = _ErringMeter(self.points, self.error_pu) if errs else Meter(self.points)
         self._phase_share = 1 / np.repeat(counts, counts)
         self.kva, self._p_max_kw = np.array([(der.kva, der.p_max_kw) for der in ders]).T.copy()
         self.phase_kva = self.per_phase(self.kva)

@@ -32,6 +32,7 @@ def make_schedule(
     load: Profile,
     load_kvar: Profile | None,
     notes: Notes,
+    source: Profile | None = None,
 ) -> Schedule | None:
     """None if only the loads' multipliers and the DERs' PV change with time.
 
@@ -47,6 +48,8 @@ def make_schedule(
         The loads' measured vars in kvar, with a scale of NaN for a load that has none.
     notes
         Takes what the user should know about the shapes that are followed.
+    source
+        The measured voltage of the first source, in pu.
     """
     shapes = ModelShapes(scenario, feeder, date)
     parts = (
@@ -54,10 +57,13 @@ def make_schedule(
         _generators(feeder, shapes),
         _pv_systems(feeder, shapes, notes),
         _storage(scenario, feeder, shapes, notes),
-        _sources(scenario, feeder, shapes, notes),
+        _sources(scenario, feeder, shapes, notes, measured=source is not None),
     )
     shapes.explain({x.name: x.shapes for x in feeder.injections.plants if x.battery is None}, notes)
-    if not any(parts) and load_kvar is None:
+    if source and scenario.feeder.source_pu is not None:
+        text = "The source follows profiles.source. Only a design with no readings yet takes it at"
+        notes.change("model", f"{text} feeder.source_pu.")
+    if not any(parts) and load_kvar is None and source is None:
         return None
 
     def rows(time_s: np.ndarray, lag_s: float) -> np.ndarray:
@@ -69,9 +75,25 @@ def make_schedule(
             extra = load_kvar(then_s) - load(then_s) * feeder.injections.load_kvar
             known = np.isfinite(extra) & ((then_s >= load_kvar.first_s) | (lag_s == 0))[:, None]
             np.copyto(values[:, feeder.injections.schedule_columns.extra_kvar], extra, where=known)
+        if source is not None:
+            _follow_source(feeder, source, time_s - lag_s, values, always=not lag_s)
         return values
 
     return Schedule(partial(rows, lag_s=0.0), partial(rows, lag_s=DAY_S))
+
+
+def _follow_source(
+    feeder: Feeder, source: Profile, time_s: np.ndarray, rows: np.ndarray, always: bool
+) -> None:
+    """Put the first Vsource at its measured voltage, if it has one. Others keep their ratio."""
+    sources, measured = feeder.injections.sources, np.ones(len(time_s), bool)
+    if not always:
+        measured = (source.first_s <= time_s) & (time_s <= source.last_s)
+        for start_s, end_s in source.gaps:
+            measured &= (time_s <= start_s) | (time_s >= end_s)
+    first = feeder.injections.schedule_columns.source_scale.start
+    columns = slice(first, first + len(sources.voltage_names))
+    rows[measured, columns] = (source(time_s) / sources.levels[0])[measured]
 
 
 def _load_vars(
@@ -159,9 +181,11 @@ def _scaled(series: SeriesSet, terms: list[tuple[int, int, float]]) -> _Part | N
     return fill
 
 
-def _sources(scenario: Scenario, feeder: Feeder, shapes: ModelShapes, notes: Notes) -> _Part | None:
+def _sources(
+    scenario: Scenario, feeder: Feeder, shapes: ModelShapes, notes: Notes, measured: bool
+) -> _Part | None:
     sources, series, terms, overruled = feeder.injections.sources, SeriesSet(), [], []
-    pinned = scenario.feeder.source_pu is not None or scenario.transmission is not None
+    pinned = measured or scenario.feeder.source_pu is not None or scenario.transmission is not None
     shapes.explain(dict(zip(sources.names, sources.shapes, strict=True)), notes)
     for index, (name, level) in enumerate(zip(sources.names, sources.levels, strict=True)):
         one = shapes.followed(sources.shapes[index])
@@ -180,6 +204,7 @@ def _sources(scenario: Scenario, feeder: Feeder, shapes: ModelShapes, notes: Not
         )
     if overruled:
         key = "[transmission]" if scenario.transmission else "feeder.source_pu"
+        key = "profiles.source" if measured else key
         notes.change(
             "model", f"{listed(overruled)}: its shape is not followed, as {key} sets its voltage."
         )

@@ -112,7 +112,8 @@ def confirmed(choice: Choice, study: Study) -> Choice | None:
     if study.needs_gains:
         network.controls.restore(at_nominal)
         network.refresh(list(at_nominal))
-        optimizer = Optimizer(study.scenario, study.feeder, study.profiles)
+        known = study.designer
+        optimizer = Optimizer(known.scenario, known.feeder, known.profiles)
         design = optimizer.design(start_s, study.forecaster.issue(start_s))
         if design.report.status == "infeasible":
             return None

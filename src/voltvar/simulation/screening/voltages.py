@@ -130,7 +130,7 @@ def write_uncontrolled(study: Study, folder: Path) -> None:
     wanted = max(_USUAL_INSTANTS, math.ceil(study.scenario.time.duration / 900))
     most = max(min(wanted, _MOST_VOLTAGES // len(study.feeder.network.points)), _LEAST_INSTANTS)
     time_s = spread_instants(study, most)
-    for block in VoltageScan(study, Feeder(study.scenario)).with_switching(time_s):
+    for block in VoltageScan(study, study.feeder.reloaded()).with_switching(time_s):
         low_pu, high_pu = block.v_pu.min(0), block.v_pu.max(0)
         append_columns(
             folder, "uncontrolled", time_s=block.time_s, v_min_pu=low_pu, v_max_pu=high_pu
