@@ -16,6 +16,7 @@ from .page import Page, Parts, write_page
 from .result import Result
 from .runs import Run, comparable, find_runs
 from .tuning import tuned_runs, tuning_page
+from .worlds import with_worlds
 
 _MOST_BUSES = 4
 
@@ -96,7 +97,11 @@ def _plots(
 
 
 def _runs_page(
-    runs: list[Run], nodes: Sequence[str], hours: Sequence[float], subject: Run | None = None
+    runs: list[Run],
+    nodes: Sequence[str],
+    hours: Sequence[float],
+    subject: Run | None = None,
+    comparison: Path | None = None,
 ) -> Page:
     """The page of some runs. Its subject is the best of them, or the worst if they are unlike."""
     judgements, ranked = judge(runs), comparable(runs)
@@ -121,7 +126,7 @@ def _runs_page(
     about = answer.about(run) + ("" if ranked else f" These are the settings of {run.label}.")
     if len(runs) > MOST_RUNS:
         about += f" Figures that draw runs one by one show {MOST_RUNS} of them."
-    return Page(
+    page = Page(
         title=run.summary.name,
         about=about,
         answer=answer.comparison(chosen, judgements, ranked) if runs[1:] else answer.single(chosen),
@@ -131,6 +136,7 @@ def _runs_page(
         notes=answer.notes(runs),
         versions=run.scenario["versions"],
     )
+    return with_worlds(page, comparison, run.label, run.scenario) if comparison else page
 
 
 def _page(folders: list[Path], nodes: Sequence[str], hours: Sequence[float]) -> Page:
@@ -144,7 +150,8 @@ def _page(folders: list[Path], nodes: Sequence[str], hours: Sequence[float]) -> 
             return tuning_page(result, runs, page)
         if engine == "capacity":
             return hosting_page(result)
-    return _runs_page(find_runs(folders), nodes, hours)
+    alone = len(folders) == 1 and (folders[0] / COMPARISON).exists()
+    return _runs_page(find_runs(folders), nodes, hours, comparison=folders[0] if alone else None)
 
 
 def write_report(

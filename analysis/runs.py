@@ -179,6 +179,8 @@ def _labelled(folder: Path) -> list[tuple[Result, str]]:
 def _same_conditions(one: Result, other: Result) -> bool:
     """Whether two scenarios agree on what the feeder is and what it goes through."""
     keys = {*one.scenario, *other.scenario} - set(_NOT_CONDITIONS)
+    if not any(result.scenario.get("uncertainty", {}).get("world") for result in (one, other)):
+        keys.discard("uncertainty")  # only a design reads it then
     return all(one.scenario.get(key) == other.scenario.get(key) for key in keys)
 
 

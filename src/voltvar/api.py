@@ -230,6 +230,7 @@ def compare(
     strategies: Sequence[PathLike] = (),
     sweep: Mapping[str, Sequence[Any]] | None = None,
     yardstick: bool = False,
+    worlds: int | None = None,
     engine: str = "direct",
     jobs: int | None = None,
     scheduler: str | None = None,
@@ -256,6 +257,9 @@ def compare(
         The values to try for some scenario keys. Each combination runs under each strategy.
     yardstick
         Add the central optimum with perfect knowledge.
+    worlds
+        Also run each strategy in this many draws of the scenario's `[uncertainty]`. `out` then gets
+        robustness.csv, with the share that hold and the error that matters most.
     engine
         "direct" or "helics".
     jobs
@@ -284,6 +288,7 @@ def compare(
         list(map(str, _as_list(strategies))),
         {key: _as_list(values) for key, values in (sweep or {}).items()},
         yardstick=yardstick,
+        worlds=worlds,
         engine=engine,
         jobs=jobs,
         scheduler=scheduler,

@@ -157,6 +157,9 @@ def compare(
         list[str] | None, option(metavar="KEY=A,B,C", help="Run each value of a key. Repeatable.")
     ] = None,
     yardstick: Annotated[bool, option("--yardstick", help="Add the central optimum.")] = False,
+    worlds: Annotated[
+        int | None, option(metavar="N", help="Also run each in N draws of the model's errors.")
+    ] = None,
     engine: Annotated[
         str, typer.Option(help="helics, or direct for one loop without HELICS.")
     ] = "direct",
@@ -176,6 +179,7 @@ def compare(
         strategies=strategy or [],
         sweep=dict(map(parse_sweep, sweep or [])),
         yardstick=yardstick,
+        worlds=worlds,
         engine=engine,
         jobs=jobs,
         scheduler=scheduler,

@@ -7,6 +7,7 @@ from dataclasses import fields
 from typing import NamedTuple
 
 from ..optimizer.hourly.broadcast import ScaIterate
+from ..optimizer.robust.tally import WORLD_TABLES
 from .capacity import CAPACITY_TABLES
 from .tuning import TUNE_TABLES
 
@@ -117,5 +118,6 @@ TABLES: dict[str, tuple[str, ...]] = {
     "uncontrolled": ("time_s", "v_min_pu", "v_max_pu"),
     **TUNE_TABLES,
     **CAPACITY_TABLES,
+    **WORLD_TABLES,
     "boundary": ("time_s", "v_pu", "angle_deg", "p_kw", "q_kvar"),
 }

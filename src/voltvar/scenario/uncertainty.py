@@ -50,7 +50,8 @@ class Uncertainty(Section):
     """The draw in which the grid and the inverters run, counted from 1, or 0 for none. The
     forecast, the optimizer and the tuner never see it."""
     confidence: Annotated[float, Field(ge=0.5, le=0.99)] = 0.9
-    """The share of the worlds in which `tune` and `capacity` make the limits hold."""
+    """The share of the worlds in which `tune`, `capacity` and the hourly design make the
+    limits hold."""
 
     @property
     def stated(self) -> list[str]:

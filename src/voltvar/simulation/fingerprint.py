@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 
+from ..scenario import Scenario
 from ..version import __version__
 
 # The packages that do not bear on a result's numbers, and that a clone keeps outside src/.
@@ -17,6 +18,10 @@ def digest_of(text: str, files: Iterable[Path]) -> str:
         with file.open("rb") as stream:
             digest.update(hashlib.file_digest(stream, "sha256").digest())
     return digest.hexdigest()
+
+
+def fingerprint_of(scenario: Scenario, files: Iterable[Path]) -> str:
+    return digest_of(code_identity() + scenario.model_dump_json(), files)
 
 
 @cache

@@ -18,7 +18,7 @@ from ..profiles.build import make_profiles
 from ..scenario import Overrides, Scenario, input_paths, load_leniently
 from ..worlds import World, real_world
 from . import reality
-from .fingerprint import code_identity, digest_of
+from .fingerprint import fingerprint_of
 
 
 class Study:
@@ -129,7 +129,7 @@ class Study:
 
     def fingerprint(self) -> str:
         """Changes with the settings, the content of any input file, or voltvar's own code."""
-        return digest_of(code_identity() + self.scenario.model_dump_json(), self.input_files())
+        return fingerprint_of(self.scenario, self.input_files())
 
 
 def open_study(path: Path, overrides: Overrides) -> Study:

@@ -7,6 +7,7 @@ import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +17,12 @@ from ..errors import InputError, RunError, VoltVarError, describe_failure, raise
 from ..recording import FORMAT, Summary, folder as files
 from ..scenario import Scenario, as_assignments, load_leniently, parse_value
 from ..simulation.study import open_study
+from .compare_worlds import Subject, WorldRun, WorldRuns, clear_tables, refuse_unusable
 from .jobs import Pool, open_pool
-from .runs import YARDSTICK, choose_engine, run_study
+from .runs import YARDSTICK, choose_engine, quiet, run_study
 
 MAX_RUNS = 500
+_LEAST_BATCH = 20
 # Keys that change the control but not the day, so that one yardstick serves all of their values.
 _NOT_THE_DAY = re.compile(
     r"(design|forecast|protection|federation|output|curve|control(?!\.q_limit))\."
@@ -81,6 +84,7 @@ def run_comparison(
     sweep: Mapping[str, Sequence[Any]],
     *,
     yardstick: bool,
+    worlds: int | None,
     engine: str,
     jobs: int | None,
     scheduler: str | None,
@@ -97,21 +101,42 @@ def run_comparison(
     ):
         raise InputError(f"{out}: it holds other files. Choose a new or empty folder.")
     folders = [out / _folder_name(case.label) for case in cases]
-    due, inputs = _still_due(scenario, cases, folders, overwrite, announce)
+    due, inputs, subjects = _still_due(scenario, cases, folders, overwrite, announce)
+    if worlds is not None:
+        refuse_unusable(subjects, worlds)
 
-    with open_pool(jobs, scheduler if due else None, [scenario, *inputs], out) as pool:
+    with open_pool(jobs, scheduler if due or worlds else None, [scenario, *inputs], out) as pool:
         with writing(out):
             out.mkdir(parents=True, exist_ok=True)
         runs = [{"label": c.label, "folder": f.name} for c, f in zip(cases, folders, strict=True)]
         listing = json.dumps({"format": FORMAT, "runs": runs}, indent=2)
         write_whole(out / files.COMPARISON, listing + "\n")
-        _run_all(pool, scenario, due, announce)
+        clear_tables(out)
+        if failures := _run_all(pool, scenario, due, announce):
+            raise RunError("\n".join(failures))
+        if worlds:
+            run = partial(_run_worlds, pool, scenario, engine, announce)
+            for one in WorldRuns(scenario, engine, run, out).fill(subjects, worlds):
+                announce(f"{one.strategy}: {one.clause()}. {one.blame()}".strip())
     return folders
+
+
+def _run_worlds(
+    pool: Pool, scenario: Path, engine: str, announce: Callable[[str], None], runs: list[WorldRun]
+) -> None:
+    """Hundreds of runs are told in tenths. One that fails is told at once, and does not hold."""
+    due = [(Case(run.label, run.overrides, engine), run.folder) for run in runs]
+    size = max(math.ceil(len(due) / 10), _LEAST_BATCH)
+    for first in range(0, len(due), size):
+        for failure in _run_all(pool, scenario, due[first : first + size], quiet):
+            announce(failure)
+        announce(f"Worlds: {min(first + size, len(due)):,} of {len(due):,} runs are done.")
 
 
 def _run_all(
     pool: Pool, scenario: Path, due: list[tuple[Case, Path]], announce: Callable[[str], None]
-) -> None:
+) -> list[str]:
+    """Returns a line on each run that failed."""
     arguments = [(scenario.resolve(), folder.resolve(), case) for case, folder in due]
     unfinished, failures = set[int](), []
 
@@ -132,8 +157,7 @@ def _run_all(
         for index in unfinished:
             files.mark_failed(due[index][1], describe_failure(error), only_if_running=True)
         raise
-    if failures:
-        raise RunError("\n".join(failures))
+    return failures
 
 
 def _still_due(
@@ -142,9 +166,9 @@ def _still_due(
     folders: list[Path],
     overwrite: bool,
     announce: Callable[[str], None],
-) -> tuple[list[tuple[Case, Path]], list[Path]]:
-    """The cases that have no result from the present inputs, and the files that they read."""
-    due, inputs, problems = [], set[Path](), list[str]()
+) -> tuple[list[tuple[Case, Path]], list[Path], list[Subject]]:
+    """The cases with no result from the present inputs, the files that are read, and all runs."""
+    due, inputs, problems, subjects = [], set[Path](), list[str](), []
     for case, folder in zip(cases, folders, strict=True):
         case = replace(case, overrides=[*case.overrides, "output.report=false"])
         try:
@@ -155,6 +179,10 @@ def _still_due(
             problems += error.problems
             continue
         inputs.update(study.input_files())
+        if case.engine != YARDSTICK:
+            subjects.append(
+                Subject(case.label, case.overrides, folder, study.scenario, study.input_files())
+            )
         before = files.read_as(folder, Summary) if (folder / files.SUMMARY).exists() else Summary()
         if (
             before.complete
@@ -170,7 +198,7 @@ def _still_due(
                 "again, or choose another folder."
             )
     raise_any(problems)
-    return due, sorted(inputs)
+    return due, sorted(inputs), subjects
 
 
 def _run_case(scenario: Path, folder: Path, case: Case) -> None:
