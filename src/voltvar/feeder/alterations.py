@@ -51,8 +51,8 @@ class Alterations:
 
     def apply(self, engine: Engine) -> None:
         """Change the lines and the connections in a loaded model."""
-        for name in engine.each("line") if self.lengths else ():
-            engine.write("length", engine.number("length") * self.lengths.get(name.lower(), 1.0))
+        if self.lengths:
+            _stretch(engine, self.lengths)
         for move in self.moves:
             for name in move.elements:
                 _reconnect(engine, name, move)
@@ -67,6 +67,18 @@ class Alterations:
             for der in self.ders
         ]
         return DerLayout(ders, self.ders.columns, self.ders.adopted, buses, self.sensing_pu)
+
+
+def _stretch(engine: Engine, factors: Mapping[str, float]) -> None:
+    from_geometry = False
+    for name in engine.each("line"):
+        engine.write("length", engine.number("length") * factors.get(name.lower(), 1.0))
+        from_geometry = from_geometry or bool(engine.read("geometry") or engine.read("spacing"))
+    if from_geometry:  # such a line keeps its whole impedance until the frequency changes
+        own_hz = engine.circuit.Solution.Frequency
+        for frequency_hz in (2 * own_hz, own_hz):
+            engine.circuit.Solution.Frequency = frequency_hz
+            engine.rebuild()
 
 
 def _reconnect(engine: Engine, name: str, move: PhaseMove) -> None:
