@@ -78,13 +78,21 @@ class Outcome:
 
 
 class Tail:
-    """Keeps, of all the values that it is given, only the few largest of each cell and place."""
+    """Keeps, of all the values that it is given, only the few largest of each cell and place.
 
-    def __init__(self, limit: Limit, cell_of_instant: np.ndarray) -> None:
+    Its instants may be a choice `among` more, of which that has the cells. The others then count
+    as inside the limit.
+    """
+
+    def __init__(
+        self, limit: Limit, cell_of_instant: np.ndarray, among: np.ndarray | None = None
+    ) -> None:
         self._limit = limit
         self._cells, self._cell_of, self._counts = np.unique(
             cell_of_instant, return_inverse=True, return_counts=True
         )
+        if among is not None:
+            self._counts = np.bincount(among)[self._cells]
         self._keep = np.floor(limit.risk * self._counts + 1e-9).astype(int) + 1
         self._kept: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self._outside = np.zeros((len(self._cells), len(limit.names)), dtype=np.int32)
@@ -133,6 +141,9 @@ class Tail:
         parts = []
         for cell, aim in enumerate(aims.tolist()):
             excess, instants = self._kept[cell]
+            if lacking := self._keep[cell] - excess.shape[1]:
+                excess = np.pad(excess, ((0, 0), (0, lacking)), constant_values=-np.inf)
+                instants = np.pad(instants, ((0, 0), (0, lacking)), mode="edge")
             ranks = np.argsort(excess, axis=1)[:, [0, -1 - aim]]
             parts.append([np.take_along_axis(part, ranks, 1).T for part in (excess, instants)])
         (excess, aimed), (instant, aimed_instant) = (

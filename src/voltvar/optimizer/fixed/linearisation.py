@@ -8,7 +8,8 @@ import numpy as np
 from .blocks import Variables
 from .channels import Channels
 from .descent import most_critical
-from .model import BaseCases, Constraints, LinearModel, Prices
+from .limits import Limit
+from .model import BaseCases, ChannelCoupling, Constraints, LinearModel, Prices, following
 from .period import Evaluation, Period
 from .sensitivities import Sensitivities
 
@@ -51,6 +52,7 @@ class Lineariser:
         self.period, self._channels = period, channels
         self._thinning = float(np.clip(_FULL_SAMPLE_CHANNELS / len(channels.kva), 0.25, 1))
         self.sensitivities: dict[int, Sensitivities] = {}
+        self._dominant: dict[str, np.ndarray | None] = {}
 
     def _state(
         self, result: Evaluation, variables: Variables, instants: np.ndarray
@@ -79,9 +81,8 @@ class Lineariser:
         if len(near) > _CANDIDATES:
             near = near[np.argpartition(excess.flat[near], -_CANDIDATES)[-_CANDIDATES:]]
         rows = near % excess.shape[1]
-        cluster = next(iter(self.sensitivities.values())).dominant_channel(quantity)
-        count = _OTHER_CONSTRAINTS if cluster is None else _VOLTAGE_CONSTRAINTS
-        cluster = rows if cluster is None else cluster[rows]
+        cluster = self.cluster(quantity, rows)
+        count = _OTHER_CONSTRAINTS if self._dominant[quantity] is None else _VOLTAGE_CONSTRAINTS
         best = most_critical(excess.flat[near], cluster, count)
         instants = instant.flat[near[best]]
         # Each further instant is a further column to settle, so the less critical are left out.
@@ -109,21 +110,15 @@ class Lineariser:
         instants = np.unique(np.concatenate([sample, *(part.instants for part in chosen)]))
         hours = np.zeros(len(instants))
         hours[np.searchsorted(instants, sample)] = stands_for * result.step_h
-        time_s = result.time_s[instants]
-        topology = self.period.topology_at(time_s)
-        v_pu, available_kw, p_kw, q_kvar = self._state(result, variables, instants)
-
-        def at(column: int) -> tuple[float, np.ndarray, np.ndarray]:
-            return time_s[column], p_kw[:, column], q_kvar[:, column]
-
+        base = self.base_cases(result, variables, instants, hours, losses=prices.losses > 0)
         columns = [np.searchsorted(instants, part.instants) for part in chosen]
         slopes = []
         for found, part, own in zip(result.outcomes, chosen, columns, strict=True):
-            limit, both = found.limit, np.zeros((2, len(own), len(v_pu)))
+            both = np.zeros((2, len(own), len(base.v_pu)))
             for column in np.unique(own).tolist():
-                here, source = own == column, self.sensitivities[topology[column]]
-                both[:, here] = source.slopes(limit.quantity, part.rows[here], *at(column))
-            slopes.append(both * limit.sign * limit.weight)
+                here, time_s = own == column, result.time_s[instants[column]]
+                both[:, here] = self.slopes(found.limit, part.rows[here], base, column, time_s)
+            slopes.append(both)
         to_q, to_p = np.concatenate(slopes, axis=1).transpose(0, 2, 1)
         # An upper limit and a trip threshold at one place are relieved by the same settings.
         cluster = [
@@ -135,22 +130,49 @@ class Lineariser:
         constraints = Constraints(
             np.concatenate(columns), excess, to_q, to_p, np.concatenate(cluster)
         )
+        return LinearModel(
+            variables, self._channels, self.couplings(base), base, constraints, prices
+        )
 
+    def base_cases(
+        self,
+        result: Evaluation,
+        variables: Variables,
+        instants: np.ndarray,
+        hours: np.ndarray,
+        losses: bool,
+        follows: np.ndarray | None = None,
+    ) -> BaseCases:
+        """Some instants of a result, in which only the channels that `follows` marks had a law."""
+        time_s = result.time_s[instants]
+        topology = self.period.topology_at(time_s)
+        v_pu, available_kw, p_kw, q_kvar = self._state(result, variables, instants)
+        if follows is not None:
+            follows = np.tile(follows[:, None], len(instants))
+        p_kw, q_kvar = following((p_kw, q_kvar), available_kw, follows)
         loss_slope = None
-        if losses := prices.losses > 0:
+        if losses:
             loss_slope = np.zeros((2 * len(v_pu), len(instants)))
             for column in np.flatnonzero(hours).tolist():
-                loss_slope[:, column] = self.sensitivities[topology[column]].loss_slope(*at(column))
-        couplings = {n: self.sensitivities[n].coupling(losses) for n in set(topology.tolist())}
-        base = BaseCases(
-            topology=topology,
-            hours=hours,
-            v_pu=v_pu,
-            available_kw=available_kw,
-            p_kw=p_kw,
-            q_kvar=q_kvar,
-            loss_slope=loss_slope,
-        )
-        return LinearModel(
-            variables, self._channels, couplings, base=base, constraints=constraints, prices=prices
-        )
+                at = time_s[column], p_kw[:, column], q_kvar[:, column]
+                loss_slope[:, column] = self.sensitivities[topology[column]].loss_slope(*at)
+        return BaseCases(topology, hours, v_pu, available_kw, p_kw, q_kvar, loss_slope, follows)
+
+    def slopes(
+        self, limit: Limit, rows: np.ndarray, base: BaseCases, column: int, time_s: float
+    ) -> np.ndarray:
+        """Some places' excess per kvar and then per kW of each channel, in one base case."""
+        source, at = self.sensitivities[base.topology[column]], (base.p_kw, base.q_kvar)
+        both = source.slopes(limit.quantity, rows, time_s, *(power[:, column] for power in at))
+        return np.array(both, float) * limit.sign * limit.weight
+
+    def couplings(self, base: BaseCases) -> dict[int, ChannelCoupling]:
+        losses = base.loss_slope is not None
+        return {n: self.sensitivities[n].coupling(losses) for n in set(base.topology.tolist())}
+
+    def cluster(self, quantity: str, rows: np.ndarray) -> np.ndarray:
+        """For some places, a number that those share which the same settings would relieve."""
+        if quantity not in self._dominant:
+            first = next(iter(self.sensitivities.values()))
+            self._dominant[quantity] = first.dominant_channel(quantity)
+        return rows if (dominant := self._dominant[quantity]) is None else dominant[rows]

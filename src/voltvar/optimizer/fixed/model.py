@@ -4,7 +4,7 @@ The model predicts only changes from base cases, which are equilibria of the AC 
 v = v0 + X (q - q0) + R (p - p0). Arrays have a row per channel and a column per instant.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,6 +18,15 @@ from .space import V3
 
 _TOLERANCE_PU, _ADJOINT_TOLERANCE = 2e-6, 2e-3
 CURTAILMENT_PU = 0.05  # the voltage excess that weighs as much as all of a DER's energy
+
+
+def following(
+    powers: tuple[np.ndarray, np.ndarray], available_kw: np.ndarray, follows: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The laws' kW and kvar where a channel `follows` them, and else its power with no vars."""
+    if follows is None:
+        return powers
+    return np.where(follows, powers[0], available_kw), powers[1] * follows
 
 
 @dataclass(frozen=True)
@@ -40,6 +49,12 @@ class BaseCases:
     p_kw: np.ndarray
     q_kvar: np.ndarray
     loss_slope: np.ndarray | None = None  # kW of losses per kvar, and below that per kW
+    follows: np.ndarray | None = None  # False where a channel stays at unity power factor
+
+    @classmethod
+    def joined(cls, parts: Sequence["BaseCases"]) -> "BaseCases":
+        fields = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*(None if x[0] is None else np.concatenate(x, axis=-1) for x in fields))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -51,6 +66,21 @@ class Constraints:
     to_q: np.ndarray  # a column per constraint
     to_p: np.ndarray
     cluster: np.ndarray  # the same number for constraints that the same settings would relieve
+
+    @classmethod
+    def of_columns(
+        cls, parts: Sequence["Constraints"], channels: int, more_pu: float
+    ) -> "Constraints":
+        """Those of one instant after another, as one, with their limits `more_pu` further in."""
+        instant = np.repeat(np.arange(len(parts)), [len(part.excess) for part in parts])
+        none = np.zeros((channels, 0), np.float32)
+        return cls(
+            instant,
+            np.concatenate([[], *(part.excess for part in parts)]) + more_pu,
+            np.hstack([none, *(part.to_q for part in parts)]),
+            np.hstack([none, *(part.to_p for part in parts)]),
+            cluster=instant,
+        )
 
 
 @dataclass(frozen=True)
@@ -93,6 +123,17 @@ class LinearModel:
     base: BaseCases
     constraints: Constraints
     prices: Prices
+    cost_share: float = 1.0  # 0 for a model whose cost steers nothing
+
+    def _answer(
+        self, power: SettledPower, v_pu: np.ndarray, instants: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The kW and kvar of every channel, at some instants or at all."""
+        available_kw, follows = self.base.available_kw, self.base.follows
+        if instants is not None:
+            available_kw = available_kw.take(instants, 1)
+            follows = None if follows is None else follows.take(instants, 1)
+        return following(power(v_pu, available_kw), available_kw, follows)
 
     def _apply(
         self,
@@ -137,7 +178,7 @@ class LinearModel:
         gain, every = self._largest_gain(power), np.arange(len(base.hours))
 
         def residual(v_pu: np.ndarray, instants: np.ndarray) -> np.ndarray:
-            p_kw, q_kvar = power(v_pu, base.available_kw.take(instants, 1))
+            p_kw, q_kvar = self._answer(power, v_pu, instants)
             p_kw -= base.p_kw.take(instants, 1)
             left = base.v_pu.take(instants, 1) - v_pu
             left += self._apply(lambda k: k.x, q_kvar - base.q_kvar.take(instants, 1), instants)
@@ -147,7 +188,7 @@ class LinearModel:
 
         start = base.v_pu if near is None else near.v_pu
         v_pu = accelerate(residual, start, gain, np.full(len(every), max(_TOLERANCE_PU, slack_pu)))
-        p_kw, q_kvar = power(v_pu, base.available_kw)
+        p_kw, q_kvar = self._answer(power, v_pu)
         dp, dq = p_kw - base.p_kw, q_kvar - base.q_kvar
         cost = (np.abs(q_kvar) + prices.curtailment * (base.available_kw - p_kw)).sum(0)
         if base.loss_slope is not None:
@@ -193,8 +234,8 @@ class LinearModel:
         """
         base, limits, prices = self.base, self.constraints, self.prices
         curves, available = state.variables.curves, base.available_kw
-        p_up, q_up = state.power(state.v_pu + delta_pu, available)
-        p_down, q_down = state.power(state.v_pu - delta_pu, available)
+        p_up, q_up = self._answer(state.power, state.v_pu + delta_pu)
+        p_down, q_down = self._answer(state.power, state.v_pu - delta_pu)
         p_slope, q_slope = (p_up - p_down) / (2 * delta_pu), (q_up - q_down) / (2 * delta_pu)
         changes = [
             [self._by_column(state, block, column, delta_pu) for column in block.free]
@@ -214,6 +255,7 @@ class LinearModel:
                 * (base.loss_slope + 2 * self._times_loss_curvature(change))
             )
             by_q, by_p = by_q + by_loss[: len(by_q)], by_p + by_loss[len(by_q) :]
+        by_q, by_p = by_q * self.cost_share, by_p * self.cost_share
         failing = np.flatnonzero(penalties)
         np.add.at(by_q.T, limits.instant[failing], (limits.to_q[:, failing] * penalties[failing]).T)
         np.add.at(by_p.T, limits.instant[failing], (limits.to_p[:, failing] * penalties[failing]).T)
@@ -266,9 +308,7 @@ class LinearModel:
         up, down = block.perturbed(column, delta_pu)
         span = np.append((up - down)[:, column], 1.0)[block.groups[self.channels.der], None]
         both = (state.variables.replacing(block.at(values)) for values in (up, down))
-        high, low = (
-            self.channels.settled_power(v)(state.v_pu, self.base.available_kw) for v in both
-        )
+        high, low = (self._answer(self.channels.settled_power(v), state.v_pu) for v in both)
         return [
             ((one - other) / span).astype(np.float32) for one, other in zip(high, low, strict=True)
         ]
