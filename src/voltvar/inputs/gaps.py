@@ -6,6 +6,7 @@ from ..clock import DAY_S
 from ..errors import InputError
 from .limits import MAX_CELLS
 from .readings import (
+    LIGHT_QUANTITIES,
     OPTIONAL_QUANTITIES,
     AlignedReadings,
     Readings,
@@ -23,7 +24,7 @@ def fill_missing(rows: AlignedReadings, readings: Readings, request: Request) ->
     """
     fill_s = request.fill_gaps_s
     if fill_s is None:
-        fill_s = 0.0 if any(channel.quantity == "power" for channel in rows.channels) else DAY_S
+        fill_s = DAY_S if rows.channels[0].quantity in LIGHT_QUANTITIES else 0.0
     held = rows.end_s is not None
     longest_s = request.max_gap_s if held else max(request.max_gap_s, 1.5 * rows.step_s)
     steps_s = np.diff(rows.time_s)

@@ -5,16 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import InputError
-from ..notes import listed
 from .limits import MAX_CELLS
 from .readings import AlignedReadings, Channel, Readings, Request, guess_stamps, usual_step_s
+from .registers import mark_registers
 from .times.zones import STAMP_SHARE
 from .units import ENERGY_UNITS
 
 # This many equal spacings in a row are a meter's new interval, and not chance losses.
 _STEADY_READINGS = 8
-# A first value this many times the rise per reading is a register's count.
-_REGISTER_RATIO = 200
 
 Intervals = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -22,6 +20,7 @@ Intervals = tuple[np.ndarray, np.ndarray, np.ndarray]
 def align(readings: Readings, request: Request) -> AlignedReadings:
     """Instants stay as they are. Intervals hold their mean power, so that energy is kept."""
     time_s, channels = readings.times.time_s, _with_stated_unit(readings, request)
+    readings.channels = channels = mark_registers(readings, channels, request)
     energy = any(channel.unit in ENERGY_UNITS for channel in channels)
     stamps = (
         request.stamps
@@ -36,7 +35,6 @@ def align(readings: Readings, request: Request) -> AlignedReadings:
         ready_s = middle_s + (step_s / 2 if stamps else 0)
         return AlignedReadings(middle_s, readings.values, channels, step_s, ready_s)
 
-    channels = _mark_registers(readings, channels, request)
     if not stamps and not all(channel.cumulative for channel in channels):
         stamps = guess_stamps(readings, request)
 
@@ -83,7 +81,9 @@ def _with_stated_unit(readings: Readings, request: Request) -> list[Channel]:
     channels, converted = [], False
     for channel in readings.channels:
         is_energy, unit = channel.unit in ENERGY_UNITS, request.unit
-        if channel.quantity.startswith("reactive") or (is_energy and stated == "peak"):
+        if channel.quantity.startswith("reactive"):
+            unit = channel.unit or (stated.replace("W", "var") if "W" in stated else None)
+        elif is_energy and stated == "peak":
             unit = channel.unit
         elif is_energy and f"{stated}h" in ENERGY_UNITS:
             unit, converted = f"{stated}h", True
@@ -97,34 +97,6 @@ def _with_stated_unit(readings: Readings, request: Request) -> list[Channel]:
     return channels
 
 
-def _mark_registers(readings: Readings, channels: list[Channel], request: Request) -> list[Channel]:
-    """A register shows by its header, or by its values where nothing speaks of intervals."""
-    marked, in_intervals = [], readings.times.stamps == "start"
-    for col, channel in enumerate(channels):
-        counts = channel.unit in ENERGY_UNITS and (channel.cumulative or not in_intervals)
-        counts &= not request.stamps
-        if counts and not channel.cumulative:
-            column = readings.values[:, col]
-            known = column[~np.isnan(column)]
-            rises = np.diff(known[:3000])
-            counts = bool(
-                len(rises) > 1
-                and (rises > 0).sum() > 1
-                and (rises < 0).sum() <= len(rises) // 500
-                and known[0] > _REGISTER_RATIO * np.median(rises[rises > 0])
-            )
-        marked.append(replace(channel, cumulative=counts))
-    if names := [channel.name for channel in marked if channel.cumulative]:
-        which = f" ({listed(names, quoted=True)})" if any(names) else ""
-        readings.notes.info(
-            "data",
-            f"{readings.path}: {len(names):,} series{which} count(s) up as a register does, so the "
-            "energy is the rise between readings. A fall is a missing value. If they are energy "
-            f"per interval, set {request.key}_stamps.",
-        )
-    return marked
-
-
 def _intervals(readings: Readings, col: int, channel: Channel, stamps: str) -> Intervals:
     """The starts, ends and mean power of one channel's readings."""
     column = readings.values[:, col]
@@ -133,9 +105,12 @@ def _intervals(readings: Readings, col: int, channel: Channel, stamps: str) -> I
     time_s, values = readings.times.time_s[known], column[known]
     if channel.cumulative:
         rises = np.diff(values)
-        kept = rises >= 0
+        kept = np.full(len(rises), True) if channel.quantity == "net" else rises >= 0
+        kept &= np.diff(time_s) > 0
         start_s, end_s = time_s[:-1][kept], time_s[1:][kept]
-        if readings.times.span_s is not None:  # a register is read as its interval ends
+        if (
+            readings.times.span_s is not None and time_s.size
+        ):  # a register is read as its interval ends
             start_s, end_s = (t + readings.times.span_s[known][0] for t in (start_s, end_s))
         return start_s, end_s, rises[kept] * 3600 / (end_s - start_s)
     if readings.times.span_s is not None:

@@ -1,55 +1,190 @@
-"""Tell which layout a file of load or PV has, and hand it to that layout's reader."""
+"""Read a file by its named reader, by what the scenario declares, or by what its headers state."""
 
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
-from ..errors import InputError
-from .meters.columns import find_meter_columns
-from .meters.formats import green_button_table, is_nem12, is_xml, nem12_table
+from ..errors import InputError, suggest
+from ..notes import listed
+from .days import bare_times, slot_columns
+from .declaration import Layout, NothingOfTheKind, offer
+from .meters.columns import find_meter_columns, unit_above
+from .meters.roles import role_of
 from .meters.table import read_meters
-from .plain import read_plain
+from .plain import read_days, read_plain
+from .readers import READERS, MeterReader, Reader, TextReader, WeatherReader
 from .readings import Readings, Request
 from .tables import Table, is_archive, is_array, is_parquet, read_table, unpack
 from .tables.delimited import split_table
 from .tables.pieces import open_pieces
 from .text import read_bytes, table_text
-from .weather.formats import is_epw, is_json, read_epw, read_pvgis_json
-from .weather.table import has_weather, read_weather
+from .times.columns import time_columns
+from .units import V_PER_UNIT, per_area
+from .weather.columns import AMBIENT, LIGHT_COLUMNS, has_weather, quantity_of
+from .weather.station import stated_station
+from .weather.table import read_weather
+
+BY_HEADERS = "table"  # the format that no named reader is tried for
+# The keys of a layout that also apply to a format that is no table.
+_FOR_ANY_FORMAT = {"unit", "registers", "scale"}
+# The flows that a plain column may not state, for each kind of series.
+_OTHER_KINDS = {"load": ("generation", "export"), "pv": ("usage", "import", "controlled")}
 
 
 def read_layout(path: Path, request: Request) -> Readings:
-    if pieces := open_pieces(path, encoding=request.encoding, decimal=request.decimal):
-        head, rest = pieces
-        weather = request.for_pv and has_weather(head, request)
-        if not weather and (columns := find_meter_columns(head, request, whole=False)):
-            return read_meters(head, rest, columns, request)
-        del pieces, head, rest
+    readers = _allowed_readers(path, request)
+    texts = [reader for reader in readers if isinstance(reader, TextReader)]
+    tables = [reader for reader in readers if not isinstance(reader, TextReader)]
+    header_at = request.layout.header_line
+
+    def text_reader(text: str) -> TextReader | None:
+        forced = texts[0] if request.format and texts and not tables else None
+        return next((reader for reader in texts if reader.recognises(text)), forced)
+
+    if pieces := open_pieces(
+        path,
+        encoding=request.encoding,
+        decimal=request.decimal,
+        header_at=header_at,
+        is_table=lambda text: not text_reader(text),
+    ):
+        if readings := _from_table(*pieces, tables, request, whole=False):
+            return readings
+        del pieces
     data = unpack(read_bytes(path), path)
     if is_archive(data) or is_array(data) or is_parquet(data):
-        table = read_table(path, decimal=request.decimal, sheet=request.sheet, data=data)
-        return _from_table(table, request)
-    text, notes = table_text(data, path, request.encoding)
-    del data
-    if is_epw(text) or is_json(text):
-        read = read_epw if is_epw(text) else read_pvgis_json
-        if not request.for_pv or not (readings := read(text, path, request)):
-            raise InputError(
-                f"{path}: this is JSON or weather, which cannot give {request.key}. "
-                f"Name a table there, or remove {request.key}_unit."
-            )
-        return readings
-    if is_xml(text):
-        table = green_button_table(text, path, request)
-    elif is_nem12(text):
-        table = nem12_table(text, path)
+        if texts and not tables:
+            raise InputError(f"{path}: {request.format} is text. Remove {request.key}_format.")
+        table = read_table(
+            path, decimal=request.decimal, sheet=request.sheet, data=data, header_at=header_at
+        )
     else:
-        table = split_table(text, path, request.decimal, notes)
-    del text
-    return _from_table(table, request)
+        text, notes = table_text(data, path, request.encoding)
+        del data
+        if reader := text_reader(text):
+            _require_no_columns(path, reader, request)
+            return _named(reader.read(text, path, request), reader, request)
+        table = split_table(text, path, request.decimal, notes, header_at=header_at)
+        del text
+    readings = _from_table(table, (), tables, request, whole=True)
+    assert readings is not None
+    return readings
 
 
-def _from_table(table: Table, request: Request) -> Readings:
-    if request.for_pv and (weather := read_weather(table, request)):
-        return weather
-    if columns := find_meter_columns(table, request):
-        return read_meters(table, (), columns, request)
-    return read_plain(table, request)
+def _allowed_readers(path: Path, request: Request) -> Sequence[Reader]:
+    names = sorted({reader.name for reader in READERS} | {BY_HEADERS})
+    wanted = (request.format or "").lower().replace("_", "-").replace(" ", "-")
+    if wanted and wanted not in names:
+        raise InputError(
+            f"{path}: {request.key}_format is {request.format!r}, and there is no such reader."
+            f"{suggest(wanted, names)} The readers are {listed(names, len(names))}."
+        )
+    return [reader for reader in READERS if wanted in ("", reader.name)]
+
+
+def _require_no_columns(path: Path, reader: Reader, request: Request) -> None:
+    if keys := request.layout.model_dump(exclude_defaults=True).keys() - _FOR_ANY_FORMAT:
+        raise InputError(
+            f"{path}: it is read as {reader.name}, which has its own layout. Remove "
+            f"{listed(sorted(keys))} from {request.key}_layout."
+        )
+
+
+def _named(readings: Readings, reader: Reader, request: Request) -> Readings:
+    if readings.smooth and not request.for_pv:
+        raise _only_weather(readings.path, request)
+    return replace(readings, reader=reader.name)
+
+
+def _only_weather(path: Path, request: Request) -> InputError:
+    return NothingOfTheKind(
+        f"{path}: this is weather, which cannot give {request.key}. Name another file there."
+    )
+
+
+def _from_table(
+    table: Table,
+    rest: Iterable[Table],
+    readers: Sequence[MeterReader | WeatherReader],
+    request: Request,
+    *,
+    whole: bool,
+) -> Readings | None:
+    """None if the table is not the `whole` file, and is not one to be read in pieces."""
+    layout = request.layout
+    reader = next((r for r in readers if request.format or r.recognises(table)), None)
+    if isinstance(reader, MeterReader):
+        layout = layout.over(reader.layout(table, request))
+    table.zone = layout.timezone
+    if request.day_first is None:
+        request = replace(request, day_first=layout.day_first)
+    lit = isinstance(reader, WeatherReader) or (not reader and has_weather(table, request))
+    if lit and not layout.flows and request.for_pv:
+        if not whole:
+            return None
+        if isinstance(reader, WeatherReader) and (weather := reader.read(table, request)):
+            return _named(weather, reader, request)
+        if not reader and (weather := read_weather(table, request, stated_station(table))):
+            return weather
+    elif isinstance(reader, WeatherReader) and not (layout.names_readings or request.wanted):
+        raise _only_weather(table.path, request)
+    readings = _from_columns(table, rest, layout, request, whole=whole)
+    if readings and isinstance(reader, MeterReader):
+        if layout.registers is not None:
+            readings.channels = [replace(c, cumulative=layout.registers) for c in readings.channels]
+        return _named(readings, reader, request)
+    return readings
+
+
+def _from_columns(
+    table: Table, rest: Iterable[Table], layout: Layout, request: Request, *, whole: bool
+) -> Readings | None:
+    above = layout.unit or unit_above(table)
+    if above and (above in V_PER_UNIT) != (request.kind == "voltage") and above != "pu":
+        above = None
+    if slots := slot_columns(table, request, layout):
+        return read_days(table, slots, request, above) if whole else None
+    if layout.flows and not layout.time and not time_columns(table):
+        return _without_stamps(table, layout, request) if whole else None
+    if columns := find_meter_columns(table, request, layout, whole):
+        return read_meters(table, rest, columns, request)
+    if not whole:
+        return None
+    readings = read_plain(table, request, above)
+    if not (request.columns or request.mapped or layout.values or request.kind == "voltage"):
+        _require_kind(readings, request)
+    return readings
+
+
+def _without_stamps(table: Table, layout: Layout, request: Request) -> Readings:
+    """Declared flows in rows that have no times."""
+    times = bare_times(table, request.step_s, request.key)
+    timed = replace(
+        table,
+        names=[*table.references, "time_s"],
+        columns=[*table.columns, list(map(repr, times.time_s.tolist()))],
+        notes=table.notes + times.notes,
+    )
+    columns = find_meter_columns(timed, request, layout.but(time=[str(timed.width)], meter=""))
+    assert columns is not None
+    return replace(
+        read_meters(timed, (), columns, request), layout=layout, headers=table.references
+    )
+
+
+def _require_kind(readings: Readings, request: Request) -> None:
+    """Refuse plain columns whose headers all state that they are something else."""
+    headers = [channel.sources[0] for channel in readings.channels]
+    if all(per_area(h) or quantity_of(h) in LIGHT_COLUMNS + AMBIENT for h in headers[:100]):
+        if not request.for_pv:
+            raise _only_weather(readings.path, request)
+        return
+    flows = {role_of(header, request, keyed=False).flow for header in headers[:100]}
+    if flows <= {*_OTHER_KINDS[request.kind], "voltage"} and readings.layout:
+        what = "the PV" if request.for_pv else "the load"
+        options = [(f"If {h!r} is {what}", readings.layout.but(values=[h])) for h in headers[:4]]
+        raise NothingOfTheKind(
+            f"{readings.path}: {listed(headers, quoted=True)} is not {what}, going by its header. "
+            f"Name another file in {request.key}, or the column in {request.key}_columns. Or: "
+            f"{offer(request.key, options)}"
+        )

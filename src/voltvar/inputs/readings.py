@@ -5,7 +5,7 @@ become a `Series` once their missing values are filled.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 from functools import cached_property
 from pathlib import Path
@@ -13,7 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from ..clock import DAY_S
-from ..notes import Notes
+from ..notes import Notes, listed
+from .declaration import Layout
 from .times.zones import FileZone, Times
 
 LIGHT_QUANTITIES = frozenset({"ghi", "poa", "beam", "diffuse"})
@@ -41,16 +42,34 @@ class Request:
     fill_gaps_s: float | None = None
     elements: Sequence[str] = ()  # the names of the loads or DERs that the file is for
     rated_kw: float = 0.0  # their total
-    mapped: bool = False  # a table says whose each meter is
+    mapped: Sequence[str] = ()  # the meters of a table that says whose each is
+    format: str | None = None  # the name of the reader to use
+    layout: Layout = field(default_factory=Layout)
+    first_day: date | None = None  # of a file that has no dates
+    fill: bool = True  # whether missing values are filled in, or stay NaN
+
+    @property
+    def kind(self) -> str:
+        """What is asked for: "load", "pv" or "voltage"."""
+        name = self.key.rpartition(".")[2]
+        return name if name in ("load", "pv") else "voltage"
 
     @property
     def for_pv(self) -> bool:
-        return self.key.endswith("pv")
+        return self.kind == "pv"
 
     @cached_property
     def known(self) -> set[str]:
         """The names of the `elements`, in lower case."""
         return {name.lower() for name in self.elements}
+
+    @cached_property
+    def _meters(self) -> set[str]:
+        return self.known | {name.lower() for name in self.mapped}
+
+    def knows(self, name: str) -> bool:
+        """Whether the study has an element or a meter of this name."""
+        return bool(name) and name.lower().removeprefix("load.").removeprefix("pv.") in self._meters
 
     @property
     def wanted(self) -> list[str]:
@@ -71,14 +90,33 @@ class Place:
 class Channel:
     """One run of values: whose it is, in what unit, and what it measures.
 
-    `quantity` is "power" or "reactive"; a flow through a meter (see `netting`); the irradiance
-    "ghi", "poa", "beam" (normal) or "diffuse"; or one of OPTIONAL_QUANTITIES.
+    `quantity` is "power", "reactive" or "voltage"; a flow through a meter (see `netting`); the
+    irradiance "ghi", "poa", "beam" (normal) or "diffuse"; or one of OPTIONAL_QUANTITIES.
     """
 
     name: str
     unit: str | None
     quantity: str = "power"
-    cumulative: bool = False  # a register that counts up
+    cumulative: bool | None = None  # a register that counts up; None where nothing says
+    part: str = ""  # the tariff or the phase
+    sources: tuple[str, ...] = ()  # the columns, or the labels of rows, that it is made of
+
+    @property
+    def label(self) -> str:
+        """Its columns and its meter, for a message."""
+        columns = listed((s for s in self.sources if s), quoted=True)
+        if self.name and not any(self.name in source for source in self.sources):
+            return f"{columns} of {self.name!r}" if columns else repr(self.name)
+        return columns or "the series"
+
+
+@dataclass(frozen=True)
+class Column:
+    """What became of one of a file's columns, or of the rows that have one label."""
+
+    name: str
+    role: str
+    unit: str | None = None
 
 
 @dataclass
@@ -93,6 +131,11 @@ class Readings:
     smooth: bool = False  # intervals are joined by lines through their middles, not held
     metered: bool = False  # the names are meters, each with times of its own
     place: Place | None = None
+    reader: str = "table"
+    layout: Layout | None = None  # the declaration that reads it so, if it is a table
+    headers: Sequence[str] = ()
+    category: str | None = None  # the column whose labels tell the rows of a meter apart
+    unit_column: str | None = None
 
 
 @dataclass
@@ -114,8 +157,8 @@ class AlignedReadings:
 class Series(AlignedReadings):
     """Values (rows x columns) at increasing seconds since the first local midnight.
 
-    Only optional weather has NaN. Inside a column's gaps, spans of (start_s, end_s), its values are
-    placeholders.
+    Only optional weather has NaN, unless the request is not to fill. Inside a column's gaps, spans
+    of (start_s, end_s), its values are placeholders.
     """
 
     column_gaps: list[list[Span]]
@@ -125,6 +168,9 @@ class Series(AlignedReadings):
     metered: bool
     place: Place | None
     notes: Notes
+    reader: str
+    layout: Layout | None
+    columns: list[Column]
 
     @cached_property
     def names(self) -> list[str]:
@@ -140,7 +186,15 @@ class Series(AlignedReadings):
 
     @property
     def is_weather(self) -> bool:
-        return "power" not in self.quantities
+        return self.quantities[0] in LIGHT_QUANTITIES
+
+    def measured(self, col: int) -> np.ndarray:
+        """Whether each row lies outside a column's gaps."""
+        known = np.ones(len(self.time_s), bool)
+        for start_s, end_s in self.column_gaps[col]:
+            first = np.searchsorted(self.time_s, start_s, "right" if self.end_s is None else "left")
+            known[first : np.searchsorted(self.time_s, end_s)] = False
+        return known
 
     def columns_of(self, quantity: str) -> list[int]:
         return [col for col, own in enumerate(self.quantities) if own == quantity]

@@ -12,23 +12,37 @@ import numpy as np
 from ..clock import DAY_S
 from ..errors import InputError
 from ..notes import Note, Notes, listed
+from .account import account_for
 from .gaps import fill_missing
 from .intervals import align
 from .layouts import read_layout
 from .limits import MAX_CELLS, MAX_COLUMNS, require_within
 from .meters.netting import net_flows
-from .readings import Request, Series, Span
+from .readings import Readings, Request, Series, Span
 from .tables import pick
+from .times.zones import FileZone, find_zone
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".prn", ".parquet", ".pq")
 # These count only where there is nothing else, as a workbook is often the source of the rest.
 _OTHER_SUFFIXES = (".xml", ".xlsx", ".npy", ".zip", ".gz")
+_LARGEST = 1e18
 _IGNORED = (".", "~$", "readme", "license")
 
 
 def read_series(path: Path, **options: Any) -> Series:
     """Read a file or a folder of files. The options are the fields of `Request`."""
     request = Request(**options)
+    layout = request.layout
+    request = replace(
+        request,
+        unit=request.unit or layout.unit,
+        stamps=request.stamps or layout.stamps,
+        day_first=request.day_first if layout.day_first is None else layout.day_first,
+    )
+    if request.unit not in (None, "pu") and ("V" in str(request.unit)) != (
+        request.kind == "voltage"
+    ):
+        raise InputError(f"{path}: {request.key} cannot be in {request.unit}. Correct the unit.")
     series = _read_folder(path, request) if os.path.isdir(path) else _read_file(path, request)
     if request.step_s and not math.isclose(request.step_s, series.step_s, rel_tol=0.01):
         series.notes.info(
@@ -41,10 +55,15 @@ def read_series(path: Path, **options: Any) -> Series:
 
 def _read_file(path: Path, request: Request) -> Series:
     readings = read_layout(path, request)
+    if request.layout.scale is not None:
+        readings.values *= request.layout.scale
+    if np.nanmax(np.abs(readings.values[:, :100]), initial=0) > _LARGEST:
+        raise InputError(f"{path}: it has a value of over {_LARGEST:g}. Correct or remove it.")
+    _set_first_day(readings, request)
     rows = align(readings, request)
     readings.values = np.empty(0)  # a year of many meters is too large to keep twice
     rows = net_flows(rows, readings, request)
-    gaps = fill_missing(rows, readings, request)
+    gaps = fill_missing(rows, readings, request) if request.fill else [[] for _ in rows.channels]
     return Series(
         **vars(rows),
         column_gaps=gaps,
@@ -54,7 +73,21 @@ def _read_file(path: Path, request: Request) -> Series:
         metered=readings.metered,
         place=readings.place,
         notes=Notes(dict.fromkeys(readings.notes)),
+        reader=readings.reader,
+        layout=readings.layout,
+        columns=account_for(readings, rows.channels),
     )
+
+
+def _set_first_day(readings: Readings, request: Request) -> None:
+    times, day = readings.times, request.first_day
+    if day and times.first_day:
+        readings.notes.info(
+            "data", f"{readings.path}: {request.key}_first_day is not used, as the file has dates."
+        )
+    elif day:
+        zone = find_zone(request.timezone, readings.path)
+        times.first_day, times.zone = day, FileZone.on(day, zone)
 
 
 def _read_folder(folder: Path, request: Request) -> Series:
@@ -77,7 +110,7 @@ def _read_folder(folder: Path, request: Request) -> Series:
     edges_s = np.unique(np.concatenate(edges))
     time_s = edges_s[:-1] if held else edges_s
     channels = [
-        replace(channel, name=file.stem)
+        replace(channel, name=file.stem, sources=())
         for file, part in zip(files, parts, strict=True)
         for channel in part.channels
     ]
@@ -92,7 +125,9 @@ def _read_folder(folder: Path, request: Request) -> Series:
         np.maximum(ready_s, np.where(inside, part.ready_s[row] + shift_s, ready_s), out=ready_s)
         ends = [(edges_s[0], own_s[0]), (own_s[-1], edges_s[-1])]
         for values, own in zip(part.values.T, part.column_gaps, strict=True):
-            columns.append(values[row] * inside if held else np.interp(time_s, own_s, values))
+            outside = 0.0 if request.fill else np.nan
+            own_rows = np.where(inside, values[row], values.dtype.type(outside))
+            columns.append(own_rows if held else np.interp(time_s, own_s, values))
             gaps.append(
                 [(start_s + shift_s, end_s + shift_s) for start_s, end_s in own]
                 + [(float(start_s), float(end_s)) for start_s, end_s in ends if end_s > start_s]
@@ -107,6 +142,7 @@ def _read_folder(folder: Path, request: Request) -> Series:
         ready_s=np.maximum.accumulate(ready_s),
         end_s=float(edges_s[-1]) if held else None,
         metered=False,
+        layout=None,
         notes=_common_notes(folder, files, parts),
     )
 
@@ -138,7 +174,7 @@ def _require_alike(
     file: Path, part: Series, first_file: Path, first: Series, request: Request
 ) -> None:
     count = len(part.names) - len(part.columns_of("reactive"))
-    if count > 1:
+    if count > 1 and (request.kind != "voltage" or len(set(part.names)) > 1):
         raise InputError(
             f"{file}: {count} columns of values, but a file in a folder holds one "
             "series. Split the file, or name it instead of the folder."

@@ -5,11 +5,19 @@ import unicodedata
 
 KW_PER_UNIT = {"W": 1e-3, "kW": 1.0, "MW": 1e3}
 KVAR_PER_UNIT = {"var": 1e-3, "kvar": 1.0, "Mvar": 1e3}
+V_PER_UNIT = {"V": 1.0, "kV": 1e3}
 ENERGY_UNITS = frozenset(f"{unit}h" for unit in (*KW_PER_UNIT, *KVAR_PER_UNIT))
 
+_LONGEST = 300  # characters, above which a text is no header
 _POWER_UNITS = {"w": "W", "watt": "W", "watts": "W", "kw": "kW", "mw": "MW", "pu": "pu"}
 _POWER = re.compile(
     r"(?:^|[\s_/,]+(?:in[\s_])?|[\s_]*[(\[]\s*)(watts?|k w|[km]?w|pu|p\.u\.)(?:[ _]?ac)?\s*[)\]]?$",
+    re.I,
+)
+_BRACKETED_POWER = re.compile(r"\s*[(\[]\s*([km]?w)\s*[)\]]", re.I)
+_VOLTAGE = re.compile(
+    r"(?:^|[\s_/,]+(?:in[\s_])?|[\s_]*[(\[]\s*)(volts?|k?v|pu|p\.u\.)"
+    r"(?:[ _]?(?:rms|ac))?\s*[)\]]?$",
     re.I,
 )
 # Without a prefix, "wh" and "var" are common in names, so they count only at the end.
@@ -19,23 +27,40 @@ _METERED = re.compile(
     r"|kwh|kvarh?",
     re.I,
 )
-_RATE = re.compile(r"(?:/|\bper[ _]?)\s*[km]?wh|wh\s*(?:/\s*(?:m[²2^]|kwp)|m-2)", re.I)
-_PER_AREA = re.compile(r"(?<![a-z])(k?wh?|[km]?j)\s*(?:/\s*(c?m)\s*\^?2|[ ._]?m\^?-2|_m2)")
+_RATE = re.compile(r"(?:/|\bper[ _]?)\s*[km]?wh|w[ -]?h(?:rs?)?\s*(?:/\s*(?:m[²2^]|kwp)|m-2)", re.I)
+_PER_AREA = re.compile(
+    r"(?<![a-z])(k?wh?|[km]?j)(?:(?<=h)rs?)?\s*(?:/\s*(c?m)\s*\^?2|[ ._]?m\^?-2|_m2)"
+)
 _PER_AREA_W = {"w": 1.0, "kw": 1e3}
 _PER_AREA_WH = {"wh": 1.0, "kwh": 1e3, "j": 1 / 3600, "kj": 1 / 3.6, "mj": 1e3 / 3.6}
 
 
 def split_unit(header: str) -> tuple[str, str | None]:
     """A header's name and its unit of active power: W, kW, MW, pu or None."""
-    match = _POWER.search(header)
+    match = len(header) < _LONGEST and (_POWER.search(header) or _BRACKETED_POWER.search(header))
     if not match:
         return header, None
-    return header[: match.start()] or header, _POWER_UNITS[re.sub("[. ]", "", match[1].lower())]
+    name = header[: match.start()] + header[match.end() :]
+    return name.strip() or header, _POWER_UNITS[re.sub("[. ]", "", match[1].lower())]
+
+
+def split_voltage_unit(header: str) -> tuple[str, str | None]:
+    """A header's name and its unit of voltage: V, kV, pu or None. A unit alone has the name ""."""
+    match = len(header) < _LONGEST and _VOLTAGE.search(header)
+    if not match:
+        return header, None
+    return header[: match.start()], {"v": "V", "k": "kV", "p": "pu"}[match[1][0].lower()]
+
+
+def split_any_unit(text: str) -> tuple[str, str | None]:
+    """A name and its unit of power, energy or voltage."""
+    name, unit = split_meter_unit(text)
+    return (name, unit) if unit else split_voltage_unit(text)
 
 
 def split_meter_unit(text: str) -> tuple[str, str | None]:
     """Like `split_unit`, with energy and reactive units too. A unit alone has the name ""."""
-    match = None if _RATE.search(text) else _METERED.search(text)
+    match = None if len(text) >= _LONGEST or _RATE.search(text) else _METERED.search(text)
     if not match:
         name, unit = split_unit(text)
         return "" if unit and name == text else name, unit
@@ -56,7 +81,9 @@ def is_reactive(unit: str | None) -> bool:
 
 def per_area(header: str) -> tuple[float, bool] | None:
     """What turns a header's values into W/m2, or Wh/m2 if the flag is set; None for other units."""
-    match = _PER_AREA.search(unicodedata.normalize("NFKC", header).lower().replace("−", "-"))
+    match = _PER_AREA.search(
+        unicodedata.normalize("NFKC", header).lower().replace("−", "-").replace("w-h", "wh")
+    )
     if not match:
         return None
     area = 1e4 if match[2] == "cm" else 1.0

@@ -1,14 +1,12 @@
 """A study's profiles, from whatever its scenario names."""
 
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from ..errors import collecting, raise_any
 from ..feeder import Feeder
 from ..inputs.readings import Place, Series
-from ..inputs.series import read_series
 from ..inputs.times.zones import UtcNote
 from ..notes import Notes
 from ..scenario import Scenario, Site
@@ -17,27 +15,36 @@ from .clouds import pv_under_clouds
 from .from_model.schedule import make_schedule
 from .from_model.shapes import from_shapes, pv_from_shapes
 from .measured import from_power, from_weather
+from .physics import check_daylight, check_rising, describe_reading
 from .profile import Profile, Profiles, per_kw
 from .solar import ClearSky, Sun, find_arrays
-from .source import Source
+from .source import Source, read_file
 from .synthetic import Seasons, SyntheticLoads, SyntheticPv
+from .voltages import source_voltage
 
 _SAME_PLACE_DEG = 1.0
 
 
-def make_profiles(scenario: Scenario, feeder: Feeder, notes: Notes) -> Profiles:
-    """Raises one InputError with the problems of both load and PV."""
+def make_profiles(
+    scenario: Scenario, feeder: Feeder, notes: Notes, *, cover: bool = True
+) -> Profiles:
+    """Raises one InputError with the problems of all files, which must `cover` the run."""
     files, problems = {}, list[str]()
-    for kind in filter(scenario.profiles.is_file, ("load", "pv")):
+    for kind in filter(scenario.profiles.is_file, ("load", "pv", "source")):
         with collecting(problems):
             files[kind] = _read(scenario, feeder, kind)
-    place = _place(scenario, files.get("pv"), notes)
+    place = site_of(scenario, files.get("pv"), notes)
     clock = study_clock(scenario, list(files.values()), place, notes)
     sources = {}
     for kind, series in files.items():
         notes += [n for n in series.notes if not (clock.utc_offset_s and isinstance(n, UtcNote))]
-        sources[kind] = Source(scenario, kind, series, clock, notes).placed()
+        sources[kind] = Source(scenario, f"profiles.{kind}", series, clock, notes, cover).placed()
+        describe_reading(sources[kind])
     sun = Sun(place, clock.midnight_s) if place and clock.date else None
+    voltage = None
+    if "source" in sources:
+        with collecting(problems):
+            voltage = source_voltage(sources["source"], feeder)
 
     with collecting(problems):
         load, load_kvar = _load(
@@ -50,36 +57,19 @@ def make_profiles(scenario: Scenario, feeder: Feeder, notes: Notes) -> Profiles:
     load = replace(load, scale=load.scale * factor)
     load_kvar = load_kvar and replace(load_kvar, scale=load_kvar.scale * factor)
     schedule = make_schedule(
-        scenario, feeder, clock.date, load=load, load_kvar=load_kvar, notes=notes
+        scenario, feeder, clock.date, load=load, load_kvar=load_kvar, notes=notes, source=voltage
     )
-    return Profiles(load, pv, clock, schedule)
+    return Profiles(load, pv, clock, schedule, load_kvar, voltage)
 
 
 def _read(scenario: Scenario, feeder: Feeder, kind: str) -> Series:
-    keys, options = scenario.profiles, scenario.files
-    return read_series(
-        Path(getattr(keys, kind)),
-        key=f"profiles.{kind}",
-        step_s=getattr(keys, f"{kind}_step"),
-        unit=getattr(keys, f"{kind}_unit"),
-        stamps=getattr(keys, f"{kind}_stamps"),
-        columns=getattr(keys, f"{kind}_columns"),
-        timezone=options.timezone,
-        day_first=options.day_first,
-        decimal=options.decimal,
-        encoding=options.encoding,
-        sheet=options.sheet,
-        max_gap_s=options.max_gap,
-        fill_gaps_s=options.fill_gaps,
-        mapped=bool(getattr(keys, f"{kind}_map")),
-        elements=[
-            element.name for element in (feeder.injections.loads if kind == "load" else feeder.ders)
-        ],
-        rated_kw=float((feeder.injections.load_kw if kind == "load" else feeder.ders.kva).sum()),
-    )
+    elements = feeder.injections.loads if kind == "load" else feeder.ders
+    rated_kw = feeder.injections.load_kw if kind == "load" else feeder.ders.kva
+    names = [element.name for element in elements] if kind != "source" else []
+    return read_file(scenario, f"profiles.{kind}", elements=names, rated_kw=float(rated_kw.sum()))
 
 
-def _place(scenario: Scenario, pv: Series | None, notes: Notes) -> Place | None:
+def site_of(scenario: Scenario, pv: Series | None, notes: Notes) -> Place | None:
     """The scenario's site, or else the weather file's."""
     site, stated = scenario.site, pv.place if pv and pv.is_weather else None
     altitude_m = (
@@ -123,7 +113,9 @@ def _load(
     count, setting = len(feeder.injections.loads), scenario.profiles.load
     if source:
         names = [load.name for load in feeder.injections.loads]
-        return from_power(source, names, feeder.injections.load_kw, np.ones(count))
+        profiles = from_power(source, names, feeder.injections.load_kw, np.ones(count))
+        check_rising(source)
+        return profiles
     if setting == "feeder":
         return from_shapes(scenario, feeder, clock.date, notes), None
     if not isinstance(setting, str):
@@ -145,9 +137,11 @@ def _pv(
     setting = scenario.profiles.pv
     peaks = np.array([der.peak_kw for der in feeder.ders]) / feeder.ders.kva
     if source and source.series.is_weather:
+        check_daylight(source, sun)
         return from_weather(source, feeder, sun, peaks)
     if source:
         profile = from_power(source, [der.name for der in feeder.ders], feeder.ders.kva, peaks)[0]
+        check_daylight(source, sun)
         dated = source.series.first_day
         return _with_clear_sky(profile, scenario, feeder, sun) if sun and dated else profile
     if setting == "feeder":

@@ -10,8 +10,8 @@ import numpy as np
 from ..clock import DAY_S
 from ..inputs.readings import Place, Series
 from ..inputs.times.stamps import midnight_s
-from ..inputs.times.typical import PLAIN_YEAR
-from ..inputs.times.zones import FileZone, find_zone, midnight, offset_of
+from ..inputs.times.typical import LEAP_YEAR, PLAIN_YEAR
+from ..inputs.times.zones import FileZone, find_zone, midnight, offset_of, standard_offset_s
 from ..notes import Notes
 from ..scenario import Scenario
 
@@ -61,6 +61,7 @@ def study_clock(
     date = scenario.time.date or _common_day(files, notes)
     if date is None and place and not any(series.first_day for series in files):
         date = datetime.date(PLAIN_YEAR, 6 if place.latitude >= 0 else 12, 21)
+        date = next(filter(None, map(_new_year, files)), date)
         notes.info("data", f"Nothing gives a date, so the sun is that of {date}. Set time.date.")
     if date is None:
         return StudyClock()
@@ -92,10 +93,8 @@ def name_offset(offset_s: float) -> str:
 
 
 def _in_zone(date: datetime.date, zone: ZoneInfo) -> StudyClock:
-    # Ireland counts its winter as the shifted time, so `zone.dst` will not do.
-    seasons = [datetime.datetime(date.year, month, 1) for month in (1, 7)]
     offset_s = offset_of(midnight(date), zone)
-    return StudyClock(date, offset_s, offset_s - min(offset_of(day, zone) for day in seasons))
+    return StudyClock(date, offset_s, offset_s - standard_offset_s(zone, date.year))
 
 
 def _files_offset_s(files: list[Series], date: datetime.date) -> float | None:
@@ -125,6 +124,43 @@ def _common_day(files: list[Series], notes: Notes) -> datetime.date | None:
         "data", "The load and PV files share no date, so each starts on its own first day."
     )
     return None
+
+
+def _days_of(series: Series) -> float:
+    return float((series.end_s or series.time_s[-1] + series.step_s) - series.time_s[0]) / DAY_S
+
+
+def _new_year(series: Series) -> datetime.date | None:
+    """The first day of a series that has no dates and is a year long."""
+    days = _days_of(series)
+    if series.first_day or not 364.9 <= days <= 367 or abs(series.time_s[0]) > DAY_S:
+        return None
+    return datetime.date(LEAP_YEAR if days - series.step_s / DAY_S > 365.001 else PLAIN_YEAR, 1, 1)
+
+
+def on_the_calendar(
+    series: Series, scenario: Scenario, key: str, clock: StudyClock, notes: Notes
+) -> Series:
+    """In a study that has a date, a year without dates is a typical year."""
+    if series.first_day or clock.date is None:
+        return series
+    cure = f"If it starts on another day, set {key}_first_day."
+    if (first_day := _new_year(series)) is None:
+        if _days_of(series) > 1.5:
+            notes.info(
+                "data",
+                f"{key} has no dates, so it starts on the study's first day (time.date), "
+                f"{clock.date}. {cure}",
+            )
+        return series
+    notes.info(
+        "data",
+        f"{key} is a year without dates. It is taken to start on 1 January, so that time.date "
+        f"picks its day. {cure}",
+    )
+    zone = find_zone(scenario.files.timezone, f"{scenario.source}: files")
+    own = FileZone.on(datetime.date(clock.date.year, 1, 1), zone)
+    return replace(series, first_day=first_day, typical=True, zone=own)
 
 
 def in_study_time(series: Series, clock: StudyClock) -> Series:

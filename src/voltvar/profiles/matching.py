@@ -2,12 +2,12 @@
 
 import unicodedata
 from dataclasses import dataclass
-from pathlib import Path
 
 from ..errors import InputError, raise_any, suggest
-from ..inputs.tables import read_table
+from ..inputs.declaration import offer
+from ..inputs.tables import Table
 from ..notes import listed
-from .source import Source
+from .source import Source, read_map
 
 _MOST_LISTED = 20
 _METER_HEADERS = (
@@ -24,10 +24,14 @@ _METER_HEADERS = (
 
 @dataclass(frozen=True)
 class Match:
-    """For each element, the series that add up to it. If `shared`, one is the total of all."""
+    """For each element, the series that add up to it. If `shared`, one is the total of all.
+
+    They are its `own` if a name or a table says so.
+    """
 
     series: list[tuple[int, ...]]
     shared: bool = False
+    own: bool = False
 
 
 def match_series(source: Source, columns: list[int], names: list[str]) -> Match:
@@ -45,7 +49,13 @@ def match_series(source: Source, columns: list[int], names: list[str]) -> Match:
     if not (source.setting("map") or all(named) or partly):
         if len(headers) == 1 or kind in position:
             return Match([(position.get(kind, 0),)] * len(names), shared=True)
-        if path.is_dir() or not any(headers) or source.setting("columns"):
+        declared = source.setting("layout") and source.setting("layout").values
+        if (
+            path.is_dir()
+            or not any(headers)
+            or source.setting("columns")
+            or (declared and not series.metered)
+        ):
             source.notes.info(
                 "data", f"The {len(headers)} series of {path.name} go to the {what}s in turn."
             )
@@ -56,15 +66,53 @@ def match_series(source: Source, columns: list[int], names: list[str]) -> Match:
                 f"({listed(labels, 6)}) is named '{kind}' or after a "
                 f"{what}, such as '{names[0]}'. Say whose each is in a table named by "
                 f"profiles.{kind}_map, or deal them out in turn with "
-                f'profiles.{kind}_columns = "*".'
+                f'profiles.{kind}_columns = "*".{_of_one_meter(source, columns)}'
             )
 
-    found = _from_map(source, position, wanted, named) if source.setting("map") else named
+    table = read_map(source.scenario, source.key)
+    found = _from_map(source, table, position, wanted, named) if table else named
     used = {index for own in found for index in own}
     spare = [label for index, label in enumerate(labels) if index not in used]
     missing = [name for name, own in zip(names, found, strict=True) if not own]
     _account_for(source, missing, spare, what)
-    return Match(found)
+    return Match(found, own=True)
+
+
+def match_meters(source: Source, meters: list[str], names: list[str]) -> list[tuple[int, ...]]:
+    """For each load, the `meters` that are its own, by name or by the table. It may have none."""
+    position = {_plain(meter, "load"): index for index, meter in enumerate(meters)}
+    wanted = [_plain(name, "load") for name in names]
+    found: list[tuple[int, ...]] = [(position[n],) if n in position else () for n in wanted]
+    if table := read_map(source.scenario, source.key):
+        found = _from_map(source, table, position, wanted, found)
+    if not any(found):
+        raise InputError(
+            f"{source.path}: none of its meters ({listed(meters, 6, quoted=True)}) is named after "
+            f"a load, such as '{next(iter(names), '')}'. Say whose each is in a table named by "
+            f"{source.key}_map."
+        )
+    used = {index for own in found for index in own}
+    _account_for(source, [], [m for index, m in enumerate(meters) if index not in used], "load")
+    return found
+
+
+def _of_one_meter(source: Source, columns: list[int]) -> str:
+    """The readings of a few columns that may be one meter's, and not a series each."""
+    series, key = source.series, "generation" if source.kind == "pv" else "imports"
+    names = [name for col in columns for name in series.channels[col].sources]
+    if not series.layout or series.metered or series.is_weather or not 1 < len(names) <= 6:
+        return ""
+    if len(set(names)) < len(names) or series.layout.channel:
+        return ""
+    layout = series.layout.with_readings(values=[])
+    options = [(f"If only {name!r} counts", layout.but(**{key: [name]})) for name in names]
+    options.append(("If they add up", layout.but(**{key: names})))
+    if len(names) == 2 and source.kind == "load":
+        options += [
+            (f"If {given!r} is the export", layout.but(imports=[taken], exports=[given]))
+            for taken, given in (names, names[::-1])
+        ]
+    return f" Or they are one meter's. {offer(source.key, options)}"
 
 
 def _plain(name: str, kind: str) -> str:
@@ -99,13 +147,14 @@ def _account_for(source: Source, missing: list[str], spare: list[str], what: str
 
 
 def _from_map(
-    source: Source, position: dict[str, int], wanted: list[str], named: list[tuple[int, ...]]
+    source: Source,
+    table: Table,
+    position: dict[str, int],
+    wanted: list[str],
+    named: list[tuple[int, ...]],
 ) -> list[tuple[int, ...]]:
     """The table's pairs. An element that it leaves out keeps a series of its own name."""
-    path, options, kind = Path(str(source.setting("map"))), source.scenario.files, source.kind
-    table = read_table(
-        path, encoding=options.encoding, decimal=options.decimal, sheet=options.sheet
-    )
+    path, kind = table.path, "pv" if source.kind == "pv" else "load"
     source.notes.extend(table.notes)
     owner = "load" if kind == "load" else "der"
     owner_col = table.find(owner, f"{owner}_name", f"{owner}_id", "element", kind, "name")

@@ -1,6 +1,7 @@
 """Load or PV from a file of power, energy or weather."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,14 +9,13 @@ from ..errors import InputError
 from ..feeder import Feeder
 from ..inputs.readings import OPTIONAL_QUANTITIES
 from ..inputs.units import KVAR_PER_UNIT, KW_PER_UNIT
-from .calendar import name_offset
+from ..notes import listed
 from .matching import Match, match_series
+from .physics import check_size
 from .profile import Profile, per_kw
 from .solar import ClearSky, RowCache, Sun, ac_power, dc_power, find_arrays
 from .source import Source
 
-# The most that a whole feeder's file may reach, in multiples of its nominal power.
-_PLAUSIBLE = {"pv": 3, "load": 50}
 RATED_W_M2 = 1000.0
 
 
@@ -49,6 +49,8 @@ def from_power(
     if units == {"peak"}:
         values *= per_kw(np.maximum(values.max(axis=0), -values.min(axis=0)))
         scale = peaks
+        if source.setting("unit") != "peak":
+            _warn_of_no_unit(source, used)
     elif units == {"pu"}:
         scale = np.ones(len(names))
     else:
@@ -59,14 +61,16 @@ def from_power(
         values[:, -1] = values @ (weights / max(metered_kw.sum(), 1e-9)).astype(values.dtype)
         scale = np.where(unmetered, 1.0, scale)
     tops = values.max(axis=0).astype(float)
-    highest = (tops[column] * scale) @ nominal_kw / max(nominal_kw.sum(), 1e-9)
-    if not highest <= _PLAUSIBLE[kind]:
-        raise InputError(
-            f"{path}: read in {'/'.join(sorted(units))}, it reaches {highest:,.0f} times the "
-            f"nominal power. Set profiles.{kind}_unit to its true unit."
-        )
+    if units != {"peak"}:
+        columns = [members[own] if own < len(members) else [] for own in column.tolist()]
+        check_size(source, tops[column] * scale, columns, names, nominal_kw)
     ceiling = tops if kind == "pv" else math.inf
     profile = source.profile(values.__getitem__, column, scale, used, ceiling)
+    profile = replace(
+        profile,
+        series_gaps=[source.gaps_of(group) for group in members] + [[]] * int(unmetered.any()),
+        metered=~unmetered & (match.own and units != {"peak"}),
+    )
     if kind == "pv" or not series.columns_of("reactive"):
         return profile, None
     if not units <= KW_PER_UNIT.keys():
@@ -75,6 +79,21 @@ def from_power(
         )
         return profile, None
     return profile, _reactive(source, profile, members, scale * nominal_kw)
+
+
+def _warn_of_no_unit(source: Source, used: list[int]) -> None:
+    what = "each load's nominal kW" if source.kind == "load" else "each DER's peak kW"
+    columns = listed(source.series.channels[col].label for col in used)
+    source.notes.change(
+        "data",
+        f"{source.path.name} is scaled so that it peaks at {what}, as with "
+        f'{source.key}_unit = "peak".',
+    )
+    source.notes.warn(
+        "data",
+        f"{source.path.name}: nothing states the unit of {columns}, so only the shape is used and "
+        f'not the size. Set {source.key}_unit to the unit, or to "peak" if that is meant.',
+    )
 
 
 def _sums(
@@ -130,7 +149,8 @@ def _reactive(
     values = _sums(source, groups, KVAR_PER_UNIT, spare=1)
     used = sorted({col for group in groups for col in group})
     scale = np.where(measured, shares, np.nan)
-    return source.profile(values.__getitem__, active.column, scale, used)
+    profile = source.profile(values.__getitem__, active.column, scale, used)
+    return replace(profile, series_gaps=[*map(source.gaps_of, groups), []])
 
 
 def from_weather(source: Source, feeder: Feeder, sun: Sun | None, peaks: np.ndarray) -> Profile:
@@ -167,7 +187,6 @@ def from_weather(source: Source, feeder: Feeder, sun: Sun | None, peaks: np.ndar
             "data",
             f"{path.name} gives the irradiance on one plane, which every array is taken to lie in.",
         )
-    _check_daylight(source, sun)
     weather = {q: series.values[:, series.columns_of(q)] for q in set(series.quantities)}
 
     def ac_at_rows(rows: np.ndarray) -> np.ndarray:
@@ -179,24 +198,3 @@ def from_weather(source: Source, feeder: Feeder, sun: Sun | None, peaks: np.ndar
     return source.profile(
         ac, arrays.of_der, np.ones(len(names)), light, ceiling=1.0, clear_sky=ClearSky(sun, arrays)
     )
-
-
-def _check_daylight(source: Source, sun: Sun) -> None:
-    """Light while the sun is down shows a wrong clock or place."""
-    series = source.series
-    count = len(series.time_s)
-    rows = np.arange(count) if count < 3000 else np.random.default_rng(0).integers(0, count, 3000)
-    light = np.maximum(series.values[rows, 0] - 10, 0)
-    night = sun.position(series.time_s[rows])[0] > 93
-    share = light[night].sum() / max(light.sum(), 1)
-    if share < 0.005:
-        return
-    text = (
-        f"{source.path}: {share:.0%} of its light comes while the sun is down at latitude "
-        f"{sun.place.latitude:g}, longitude {sun.place.longitude:g}, on a clock of "
-        f"{name_offset(source.clock.utc_offset_s or 0)}. Check files.timezone, and that "
-        "site.longitude is negative in the west."
-    )
-    if share > 0.7:
-        raise InputError(text)
-    source.notes.info("data", text)

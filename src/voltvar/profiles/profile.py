@@ -33,6 +33,11 @@ class Profile:
     clear_sky: Callable[[np.ndarray], np.ndarray] | None = None  # `series` without clouds
     # Rising times, and when all the data behind the values up to each had been measured.
     availability: tuple[np.ndarray, np.ndarray] | None = None
+    # Of a file: the gaps of each series; which elements have readings of their own; and the time of
+    # the first row, the step, and whether each row holds until the next.
+    series_gaps: list[list[tuple[float, float]]] = field(default_factory=list)
+    metered: np.ndarray | None = None
+    rows: tuple[float, float, bool] | None = None
 
     def __call__(self, time_s: np.ndarray) -> np.ndarray:
         return self.expand(self.series(time_s))
@@ -57,6 +62,8 @@ class Profiles:
     pv: Profile
     clock: StudyClock
     schedule: Schedule | None = None  # the model's other time series, and measured kvar
+    load_kvar: Profile | None = None  # with a scale of NaN for the loads that have none
+    source: Profile | None = None  # the source's measured voltage, in pu
 
     @property
     def date(self) -> datetime.date | None:

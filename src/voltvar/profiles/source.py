@@ -1,19 +1,23 @@
-"""A file of load or PV on the study's clock, and whether it covers the run."""
+"""A file of load, PV or voltage on the study's clock, and whether it covers the run."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..clock import DAY_S, format_clock
 from ..errors import InputError
+from ..inputs.declaration import Layout
 from ..inputs.readings import Series, Span, merge_spans
+from ..inputs.series import read_series
+from ..inputs.tables import Table, read_table
 from ..notes import Notes
 from ..scenario import Scenario
-from .calendar import StudyClock, from_other_years, in_study_time
+from .calendar import StudyClock, from_other_years, in_study_time, on_the_calendar
 from .profile import Profile
 
 _DARK_SHARE = 0.02  # of a series' peak
@@ -23,27 +27,90 @@ _LONGEST_NIGHT_S = 18 * 3600
 RowLookup = Callable[[np.ndarray], np.ndarray]  # from row numbers or times to rows of values
 
 
+def file_setting(scenario: Scenario, key: str, name: str = "") -> Any:
+    """The file that a key names, or one of the keys beside it. None if there is no such key."""
+    section, _, own = key.partition(".")
+    return getattr(getattr(scenario, section), f"{own}_{name}" if name else own, None)
+
+
+def read_map(scenario: Scenario, key: str) -> Table | None:
+    """The table that says whose each meter is. Meters of voltage are those of load, by default."""
+    path = file_setting(scenario, key, "map")
+    path = path or (scenario.profiles.load_map if key.endswith("voltage") else None)
+    files = scenario.files
+    if not path:
+        return None
+    return read_table(Path(path), encoding=files.encoding, decimal=files.decimal, sheet=files.sheet)
+
+
+def read_file(
+    scenario: Scenario,
+    key: str,
+    *,
+    elements: Sequence[str] = (),
+    rated_kw: float = 0.0,
+    fill: bool = True,
+) -> Series:
+    """The file that `key` names, as the scenario's keys say. The rest are fields of `Request`."""
+    files, setting, mapping = (
+        scenario.files,
+        partial(file_setting, scenario, key),
+        read_map(scenario, key),
+    )
+    return read_series(
+        Path(setting()),
+        key=key,
+        step_s=setting("step"),
+        unit=setting("unit"),
+        stamps=setting("stamps"),
+        columns=setting("columns"),
+        format=setting("format"),
+        layout=setting("layout") or Layout(),
+        first_day=setting("first_day"),
+        timezone=files.timezone,
+        day_first=files.day_first,
+        decimal=files.decimal,
+        encoding=files.encoding,
+        sheet=files.sheet,
+        max_gap_s=files.max_gap,
+        fill_gaps_s=files.fill_gaps,
+        mapped=[cell for col in range(mapping.width) for cell in mapping.texts(col)]
+        if mapping
+        else (),
+        elements=elements,
+        rated_kw=rated_kw,
+        fill=fill,
+    )
+
+
 @dataclass(frozen=True)
 class Source:
-    """`kind` is "load" or "pv". Assumptions are added to `notes`."""
+    """`key` names the file, as "profiles.load" does. Assumptions are added to `notes`."""
 
     scenario: Scenario
-    kind: str
+    key: str
     series: Series
     clock: StudyClock
     notes: Notes
+    cover: bool = True  # whether its profiles must cover the run
+
+    @property
+    def kind(self) -> str:
+        """The last word of the key, such as "load" or "pv"."""
+        return self.key.rpartition(".")[2]
 
     @property
     def path(self) -> Path:
-        return Path(getattr(self.scenario.profiles, self.kind))
+        return Path(file_setting(self.scenario, self.key))
 
-    def setting(self, name: str) -> object:
+    def setting(self, name: str) -> Any:
         """The value of a key such as `profiles.pv_unit`, for the name "unit"."""
-        return getattr(self.scenario.profiles, f"{self.kind}_{name}")
+        return file_setting(self.scenario, self.key, name)
 
     def placed(self) -> "Source":
         """With the series in study time. Weather and typical years serve for any year."""
-        series, run = self.series, self.scenario.timeline
+        series = on_the_calendar(self.series, self.scenario, self.key, self.clock, self.notes)
+        run = self.scenario.timeline
         own = replace(self, series=in_study_time(series, self.clock))
         movable = series.first_day and self.clock.date and (series.typical or series.is_weather)
         first_s, last_s = own._cover([0])
@@ -79,7 +146,8 @@ class Source:
         series = self.series
         first_s, last_s = self._cover(used)
         gaps = [(gap, col) for col in used for gap in self._gaps(col)]
-        self._require_cover(first_s, last_s, gaps)
+        if self.cover:
+            self._require_cover(first_s, last_s, gaps)
         known_s = series.time_s
         if series.end_s is not None:  # a row is known up to the instant before the next
             known_s = np.r_[known_s[1:], series.end_s] - 1e-3
@@ -97,7 +165,11 @@ class Source:
             step_s=series.step_s + min(lag_s, series.step_s),
             clear_sky=clear_sky,
             availability=(known_s, series.ready_s),
+            rows=(float(series.time_s[0]), series.step_s, series.end_s is not None),
         )
+
+    def gaps_of(self, columns: list[int]) -> list[Span]:
+        return merge_spans([gap for col in columns for gap in self._gaps(col)])
 
     def _cover(self, used: list[int]) -> Span:
         series = self.series

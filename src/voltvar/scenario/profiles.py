@@ -1,15 +1,20 @@
 """The keys of load and PV, the files that they come from, and the place where the sun shines."""
 
+import datetime
 from typing import Annotated, Literal
 
 from pydantic import Field
 
-from .section import Duration, FileName, NameList, PathKind, Period, Section
+from ..inputs.declaration import Layout, StampsAt as StampsAt, VoltageUnit as VoltageUnit
+from .section import Duration, FileName, NameList, PathKind, Period, Positive, Section
 
 PROFILE_WORDS = ("synthetic", "feeder")
 
 LoadUnit = Literal["peak", "pu", "W", "kW", "MW", "Wh", "kWh", "MWh"]
-StampsAt = Literal["start", "middle", "end"]
+ReaderName = Annotated[str, Field(min_length=1, max_length=40)]
+FirstDay = Annotated[
+    datetime.date, Field(ge=datetime.date(1900, 1, 1), le=datetime.date(2200, 1, 1))
+]
 
 
 class ProfileSettings(Section):
@@ -21,6 +26,14 @@ class ProfileSettings(Section):
     pv_unit: Literal[LoadUnit, "W/m2"] | None = None
     """The unit of the PV file's values. Left out, it is the file's own, or else `"peak"`, which
     scales each series so that its highest value is the DER's peak kW."""
+    pv_format: ReaderName | None = None
+    """The [reader](file-formats.md#named-readers) of the PV file, or `"table"` to go by its headers
+    alone. Left out, the file is recognised."""
+    pv_layout: Layout | None = None
+    """Which columns of the PV file are what."""
+    pv_first_day: FirstDay | None = None
+    """The date on which a PV file without dates starts. Left out, a year starts on 1 January, and
+    any other such file on `time.date`."""
     pv_step: Period | None = None
     """The time between the rows of a PV file that has no times."""
     pv_stamps: StampsAt | None = None
@@ -42,6 +55,14 @@ class ProfileSettings(Section):
     load_unit: LoadUnit | None = None
     """The unit of the load file's values. Left out, it is the file's own, or else `"peak"`, which
     scales each series so that its highest value is the load's nominal kW."""
+    load_format: ReaderName | None = None
+    """The [reader](file-formats.md#named-readers) of the load file, or `"table"` to go by its
+    headers alone. Left out, the file is recognised."""
+    load_layout: Layout | None = None
+    """Which columns of the load file are what."""
+    load_first_day: FirstDay | None = None
+    """The date on which a load file without dates starts. Left out, a year starts on 1 January, and
+    any other such file on `time.date`."""
     load_step: Period | None = None
     """The time between the rows of a load file that has no times."""
     load_stamps: StampsAt | None = None
@@ -56,6 +77,25 @@ class ProfileSettings(Section):
     `"follow"` gives it the mean per-unit shape of those others."""
     load_scale: Annotated[float, Field(ge=0, le=100)] = 1.0
     """Multiplies the load profile."""
+    source: FileName = None
+    """A file with the [measured voltage of the source](profiles.md#the-sources-voltage)."""
+    source_unit: VoltageUnit | None = None
+    """The unit of that file's values. Left out, it is the file's own, or the one that fits."""
+    source_base_v: Positive | None = None
+    """The volts in that file that are 1 pu, such as 120 behind a voltage transformer. Left out, it
+    is the source's rating, from line to line or to neutral."""
+    source_format: ReaderName | None = None
+    """The reader of the source's file. Left out, the file is recognised."""
+    source_layout: Layout | None = None
+    """Which columns of the source's file are what."""
+    source_first_day: FirstDay | None = None
+    """The date on which the source's file starts, if it has no dates."""
+    source_step: Period | None = None
+    """The time between the rows of the source's file, if it has no times."""
+    source_stamps: StampsAt | None = None
+    """Where in its interval each voltage is stamped. Left out, the file's layout decides."""
+    source_columns: NameList = []
+    """The columns or the meter to use. Several phases give their mean."""
 
     def is_file(self, kind: str) -> bool:
         """Whether the profile of "load" or of "pv" comes from a file or a folder."""

@@ -1,296 +1,256 @@
-"""What each column of a table of meter readings is for."""
+"""What each column of a table of meter readings is for: as declared, or as its header states."""
 
 import re
-from collections import Counter
-from dataclasses import dataclass, replace
-
-import numpy as np
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 from ...errors import InputError
-from ..readings import Request, usual_step_s
-from ..tables import Table, fold, is_value, match_headers
-from ..times.columns import find_times
-from ..units import ENERGY_UNITS, is_reactive, split_meter_unit
-from .netting import flow_of
-from .timing import TimeColumns, find_time_columns, words_of
+from ..declaration import FLOW_KEYS, Layout, NothingOfTheKind, offer
+from ..readings import Request
+from ..tables import Table, match_headers
+from ..units import ENERGY_UNITS, is_reactive, split_any_unit, split_meter_unit
+from .labels import category_column, meter_column, unit_column
+from .roles import Roles, described, power_roles, role_of, voltage_role, voltage_roles
+from .timing import TimeColumns, declared_time_columns, find_time_columns
+from .vocabulary import UNIT_WORDS, Role, flow_of
 
-_ID = r"(?:id|identifier|no\.?|nr\.?|num|number|name|serial(?:no|number)?|code|key|ref|#)?"
-# In order of preference: a customer may have several meters.
-_METER_HEADERS = (
-    rf"(?:smart)?meter{_ID}|serial(?:no|number)|zähler(?:nummer)?",
-    rf"(?:nmi|mpan|mprn|esi|icp|ean|cups|lcl|zählpunkt|(?:service|usage|metering)point|sdp){_ID}",
-    rf"(?:customer|consumer|household|house|home|premises?|site|device|load|der|inverter){_ID}",
-    rf"(?:account|service|building|data){_ID}|id|name",
-)
-_CATEGORY_HEADER = re.compile(
-    r"(?:consumption|read(?:ing)?|measurement|energy|flow|channel|usage|data)?"
-    r"(?:category|type|direction|channel|register|suffix|flow|obis|variable|measurement)(?:id|code)?"
-    r"|consumptionsurplusgeneration|importexport"
-)
-_UNIT_HEADER = re.compile(r"(?:usage|read(?:ing)?)?(?:units?|uom)(?:ofmeasure(?:ment)?)?|einheit")
-# The words of a header that say what is measured, and not whose it is.
-_MEASURE = re.compile(
-    r"(?:import|export|deliver|receiv|consum|generat|produc|inject|verbrauch|bezug|einspeis)[a-z]*"
-    r"|usage|used?|demand|net|forward|reverse|surplus|feed|controlled|solar|yield|lagg?(?:ing)?"
-    r"|lead(?:ing)?|inductive|capacitive|(?:re)?active|real|energy|power|electric(?:ity)?|value"
-    r"|read(?:ing)?|interval|total|cumulative|register|quantity|amount|grid|from|to|in|p|q|wert"
-)
 _SAMPLE_ROWS = 20_000
-
-
-@dataclass(frozen=True)
-class ValueColumn:
-    """`owner` is the part of its header that names a meter, and `measure` the rest."""
-
-    col: int
-    owner: str
-    measure: str
-    unit: str | None
+_MOST_DECLARED = 12  # columns of readings that a printed declaration lists
+_KEY_OF_FLOW = {flow: key for key, flow in FLOW_KEYS.items()}
+_KEY_OF_FLOW |= {"usage": "imports", "controlled": "imports"}
 
 
 @dataclass(frozen=True)
 class MeterColumns:
+    """`labels` say what the rows of each category hold, where the words are not left to say it."""
+
     times: TimeColumns
     meter: int | None
     category: int | None
     unit: int | None
-    values: list[ValueColumn]
+    values: Roles
     wanted_meters: list[str]
-    stated_unit: str | None  # in the text above the header
-    unused: list[str]
+    stated_unit: str | None = None  # above the header, or by the reader
+    labels: Mapping[str, Role] | None = None
+    declared: Layout = field(default_factory=Layout)
 
     @property
     def keys(self) -> list[int]:
         return [col for col in (self.meter, self.category, self.unit) if col is not None]
 
+    def unused(self, table: Table) -> list[str]:
+        used = {*self.times.columns, *self.keys, *self.values}
+        return [name for col, name in enumerate(table.names) if name and col not in used]
 
-def find_meter_columns(table: Table, request: Request, whole: bool = True) -> MeterColumns | None:
+    def as_layout(self, table: Table, flows_of_labels: Mapping[str, str]) -> Layout:
+        """The declaration that reads the table in this way."""
+        times, name = self.times, table.reference
+        flows = {name(col): role.flow for col, role in self.values.items()}
+        of_one = not times.slots and not any(role.owner for role in self.values.values())
+        values = list(flows) if len(flows) <= _MOST_DECLARED and not times.slots else []
+        if set(flows_of_labels.values()) - {"power"}:
+            flows = dict(flows_of_labels)
+        elif of_one:
+            values = [column for column in values if flows[column] == "power"]
+        else:
+            flows = {}
+        keys: dict[str, list[str]] = {}
+        for label, flow in flows.items():
+            if flow in _KEY_OF_FLOW:
+                keys.setdefault(_KEY_OF_FLOW[flow], []).append(label)
+        by_label = self.category is not None and bool(keys) and flows == flows_of_labels
+        return self.declared.with_readings(
+            time=[name(col) for col in times.start + times.duration + times.number],
+            end=[name(col) for col in times.end if col not in times.start],
+            slots=[name(col) for col in times.slots[:1] + times.slots[-1:]],
+            meter=None if self.meter is None else name(self.meter),
+            channel=name(self.category) if by_label and self.category is not None else None,
+            values=values,
+            **keys,
+        )
+
+
+def find_meter_columns(
+    table: Table, request: Request, layout: Layout, whole: bool = True
+) -> MeterColumns | None:
     """None for a plain table, with a row per time and a column per series of power.
 
     Unless it is the `whole` file, the table may show only the first of several meters.
     """
-    times = find_time_columns(table, request)
+    if layout.time or layout.slots:
+        times: TimeColumns | None = declared_time_columns(table, layout, request)
+    else:
+        times = find_time_columns(table, request)
     if times is None:
         return None
-    names, taken = table.headers, {*times.columns, *times.slots}
-    free = [col for col in range(table.width) if col not in taken]
-
-    def labelled(header: re.Pattern[str]) -> int | None:
-        found = (col for col in free if header.fullmatch(fold(names[col])))
-        return next((c for c in found if _is_label(table, c, header is _CATEGORY_HEADER)), None)
-
-    unit, category = labelled(_UNIT_HEADER), labelled(_CATEGORY_HEADER)
-    free = [col for col in free if col not in (unit, category)]
-    meter = _meter_column(table, times, free, category, request)
+    times = replace(times, stamps=layout.stamps or times.stamps)
+    declared = _declared_roles(table, layout, request)
+    free = [c for c in range(table.width) if c not in {*times.columns, *times.slots, *declared}]
+    unit = unit_column(table, free)
+    free = [col for col in free if col != unit]
+    if layout.channel is None:
+        category = None if layout.flows else category_column(table, free, request)
+    else:
+        category = _one(table, layout, "channel", request)
+    free = [col for col in free if col != category]
+    if layout.meter is None:
+        meter = meter_column(table, times, free, category, request, bool(declared))
+    else:
+        meter = _one(table, layout, "meter", request)
     ids = set(table.texts(meter, _SAMPLE_ROWS * 50)) if meter is not None else set()
     free = [col for col in free if col != meter]
-    if len(ids) == 1 and not times.slots and _names_several(names, free, request.known):
+    if len(ids) == 1 and not (times.slots or layout.meter) and _names_several(table, free, request):
         meter, ids = None, set()  # one label, such as the site's, on a column per series
-    stated, wanted = _unit_above(table), request.wanted
+    keyed = meter is not None
+    chosen, wanted = _chosen(table, sorted({*free, *declared}), request, keyed=keyed)
     if times.slots:
-        values = [ValueColumn(col, "", "", split_meter_unit(names[col])[1]) for col in times.slots]
+        values = {col: Role(unit=split_any_unit(table.names[col])[1]) for col in times.slots}
+        wanted = request.wanted
+    elif chosen or declared:
+        values = chosen or declared
+    elif request.kind == "voltage":
+        if not (values := voltage_roles(table, free, request, keyed=keyed)) and table.names:
+            raise NothingOfTheKind(
+                f"{table.path}: it has no readings of voltage, going by its headers. Name another "
+                f"file in {request.key}, or choose a column with {request.key}_columns."
+            )
     else:
-        values, wanted = _value_columns(table, free, request, meter is not None, unit is not None)
-    flows = {flow_of(value.measure, None) for value in values} - {"power", "other"}
-    categories = set(table.texts(category, _SAMPLE_ROWS)) if category is not None else set()
-    evidence = (
-        times.slots,
-        len(ids) > 1,
-        ids
-        and (
-            not whole or request.mapped or min(ids).lower() in request.known or min(ids).isdecimal()
-        ),
-        any(v.unit in ENERGY_UNITS or is_reactive(v.unit) for v in values),
-        any(split_meter_unit(names[col])[1] in ENERGY_UNITS for col in free) and not request.wanted,
-        unit is not None and any(split_meter_unit(c)[1] for c in table.texts(unit, 200)),
-        len({flow_of(cell, None) for cell in categories}) > 1,
-        any(split_meter_unit(cell)[1] for cell in categories),
-        flows and not any(v.unit for v in values) and (stated or times.end or times.duration),
-    )
-    if not values or not any(evidence):
-        return None
-    used = {value.col for value in values}
-    return MeterColumns(
+        values = power_roles(table, free, request, labelled=keyed or unit is not None)
+    labels = {label: Role(flow, part=label) for label, flow in layout.flows.items()}
+    found = MeterColumns(
         times=times,
         meter=meter,
         category=category,
         unit=unit,
         values=values,
         wanted_meters=wanted,
-        stated_unit=stated,
-        unused=[names[col] for col in free if col not in used and names[col]],
+        stated_unit=layout.unit or unit_above(table),
+        labels=labels if layout.channel and labels else None,
+        declared=layout,
     )
-
-
-def _names_several(names: list[str], free: list[int], known: set[str]) -> bool:
-    described = [_describe(col, names[col], {"pv", "load", *known}, False) for col in free]
-    owners = {v.owner for v in described if v.unit and not (v.measure or is_reactive(v.unit))}
-    return len(owners - {""}) > 1 or any(value.owner.lower() in known for value in described)
-
-
-def _is_label(table: Table, col: int, whole_numbers: bool) -> bool:
-    cells = [cell for cell in table.texts(col, 50) if cell]
-    return bool(cells) and all(
-        not is_value(cell) or (whole_numbers and re.fullmatch(r"\d\d?|.*\d\.\d+\.\d.*", cell))
-        for cell in cells
-    )
-
-
-def _unit_above(table: Table) -> str | None:
-    """The unit in a row such as "Reading UOM,kWh"."""
-    for cells in table.preamble:
-        label, *others = re.split(r"[:,]", ",".join(cells))
-        if re.search(r"\b(units?|uom)\b", label, re.I):
-            units = [split_meter_unit(cell.strip())[1] for cell in others]
-            return next(filter(None, units), None)
-    return None
-
-
-def _meter_column(
-    table: Table, times: TimeColumns, free: list[int], category: int | None, request: Request
-) -> int | None:
-    """The column that says whose a row is: by its header, or as it tells rows of one time apart."""
-    if len(free) < 2 - bool(times.slots):
+    told = layout.flows or layout.slots or layout.end or layout.meter or layout.channel
+    one = ids and (not whole or request.mapped or request.knows(min(ids)) or min(ids).isdecimal())
+    if not values or not (told or len(ids) > 1 or one or _states_flows(table, found, request)):
         return None
-    folded = {col: fold(table.headers[col]) for col in free}
-    named = [c for words in _METER_HEADERS for c in folded if re.fullmatch(words, folded[c])]
-    single = None
-    measured = named and any(split_meter_unit(table.names[col])[1] for col in free)
-    for col in named:
-        cells = [cell.removesuffix(".0") for cell in table.texts(col, _SAMPLE_ROWS * 50) if cell]
-        ids = set(cells)
-        if not times.slots and 2 * len(ids) > len(cells):
-            continue  # it names the rows
-        if all(cell.lstrip("-").isdecimal() for cell in ids):
-            # Under such a header, whole numbers are as likely to be a series.
-            bare = folded[col] in ("load", "der", "site", "house", "home", "inverter")
-            if not times.slots and (bare or (folded[col] == "meter" and not measured)):
-                continue
-        elif any(re.fullmatch(r"-?\d*[.,]\d+", cell) for cell in ids):
-            continue
-        if len(ids) > 1:
-            return col
-        single = col if single is None and ids else single
-    found = _separating_column(table, times, free, category, request) if len(free) < 50 else None
-    return single if found is None else found
+    if not (chosen or declared or times.slots):
+        _require_one_column_each(table, found, request)
+    return found
 
 
-def _separating_column(
-    table: Table, times: TimeColumns, free: list[int], category: int | None, request: Request
-) -> int | None:
-    fixed = [col for col in (*times.columns, category) if col is not None]
-    count = min(len(table), _SAMPLE_ROWS * 10)
-    stamps = list(zip(*(table.texts(c, count) for c in fixed), strict=True)) or [()] * count
-    repeats = count - len(set(stamps))
-    best, fewest = None, count
-    for col in free:
-        text = _is_label(table, col, False)
-        if not (text or (4 * repeats >= count and all(map(str.isdecimal, table.texts(col, 50))))):
-            continue
-        cells = table.texts(col, count)
-        kinds = len(set(cells))
-        if 4 * repeats >= count:
-            apart = count - len(set(zip(stamps, cells, strict=True))) <= repeats // 10
-        else:
-            apart = 1 < kinds <= count // 2 and _interleaved(table, times, cells, request)
-        # Readings that all differ tell rows apart too, so the fewest names win, and text first.
-        if apart and kinds - text <= fewest - 1:
-            best, fewest = col, kinds - text
-    return best
+def _states_flows(table: Table, found: MeterColumns, request: Request) -> bool:
+    """Whether a table says more than that each column is a series."""
+    times, roles = found.times, found.values.values()
+    others = [c for c in range(table.width) if c not in {*times.columns, *found.keys}]
+    categories = set() if found.category is None else set(table.texts(found.category, _SAMPLE_ROWS))
+    if times.slots or len(set(map(flow_of, categories))) > 1 or found.unit is not None:
+        return True
+    if request.kind == "voltage":
+        return bool(table.names)
+    flows = {role.flow for role in roles} - {"power"}
+    units = [role.unit or found.stated_unit for role in roles]
+    units += [split_meter_unit(table.headers[col])[1] for col in others if not request.wanted]
+    named = bool(request.columns or request.mapped)
+    named = named or any(request.knows(r.owner) or r.owner.lower() == request.kind for r in roles)
+    among_others = not named and sum(map(table.holds_series, others[:50])) > 1
+    return bool(
+        any(unit in ENERGY_UNITS for unit in units)
+        or any(is_reactive(role.unit) for role in roles)
+        or any(split_meter_unit(cell)[1] for cell in categories)
+        or (flows and not any(r.unit for r in roles) and (times.end or times.duration))
+        or (flows and found.stated_unit and not any(r.unit for r in roles))
+        or (among_others and (flows or (len(roles) == 1 and units[0])))
+    )
 
 
-def _interleaved(table: Table, times: TimeColumns, labels: list[str], request: Request) -> bool:
-    """Tell meters that are read in turn: each is regular, and sparser than all together."""
-    if times.slots:
-        return False
-    sample = table.sample(times.start, len(labels))
-    try:
-        found = find_times(sample, timezone=None, day_first=request.day_first)
-    except InputError:
-        return False  # reading the table will say what is wrong with its times
-    if found is None or len(np.unique(found.time_s)) < 2:
-        return False
-    groups = np.unique(labels, return_inverse=True)[1]
-    order = np.lexsort((found.time_s, groups))
-    steps_s = np.diff(found.time_s[order])[np.diff(groups[order]) == 0]
-    usual_s = float(np.median(steps_s))
-    regular = (np.abs(steps_s - usual_s) <= 0.05 * usual_s).mean() >= 0.8
-    return bool(regular and usual_s > 1.2 * usual_step_s(np.unique(found.time_s)))
+def _require_one_column_each(table: Table, found: MeterColumns, request: Request) -> None:
+    """In a row for each meter, several columns that state the same cannot all be the reading."""
+    if found.meter is None and found.unit is None:
+        return
+    alike: dict[tuple[str, str, str, bool], list[str]] = {}
+    for col, role in found.values.items():
+        owner = role.owner if found.meter is None else ""
+        kind = owner, role.flow, role.part, bool(role.register)
+        alike.setdefault(kind, []).append(table.reference(col))
+    for (_, flow, _, _), names in alike.items():
+        if flow == "power" and len(names) > 1 and request.kind != "voltage":
+            layout = found.as_layout(table, {})
+            readings = [(f"If it is {n!r}", layout.with_readings(values=[n])) for n in names[:6]]
+            raise InputError(
+                f"{table.path}: nothing says which of {len(names):,} columns is the reading. Name "
+                f"it in {request.key}_columns. Or: {offer(request.key, readings)}"
+            )
 
 
-def _value_columns(
-    table: Table, free: list[int], request: Request, keyed: bool, has_unit_column: bool
-) -> tuple[list[ValueColumn], list[str]]:
-    """The columns of readings, and those names of `request.wanted` that are not theirs."""
-    names = table.headers
-    known = {"pv", "load", *request.known}
-    described = {col: _describe(col, names[col], known, keyed) for col in free}
-    columns_of = Counter(value.owner for value in described.values())
-    for col, value in described.items():
-        # In a name such as "solar farm", a word of measure is part of the name.
-        if value.owner and columns_of[value.owner] == 1 and value.owner.lower() not in known:
-            described[col] = replace(value, owner=split_meter_unit(names[col])[0])
-    headers = [names[col] or str(col + 1) for col in free if request.wanted]
+def _one(table: Table, layout: Layout, key: str, request: Request) -> int | None:
+    name = getattr(layout, key)
+    return table.columns_named([name], f"{request.key}_layout.{key}")[0] if name else None
+
+
+def _declared_roles(table: Table, layout: Layout, request: Request) -> Roles:
+    """A declared flow is one meter's, in the unit that its header states, if it states one."""
+    describe = voltage_role if request.kind == "voltage" else role_of
+    keyed = bool(layout.meter or layout.channel or layout.flows)
+    roles: Roles = {}
+    for key in ("values", *(() if layout.channel else FLOW_KEYS)):
+        for col in table.columns_named(getattr(layout, key), f"{request.key}_layout.{key}"):
+            role = describe(table.headers[col], request, keyed=keyed)
+            if key == "values":
+                roles[col] = _as_series(role, table.headers[col], request, keyed=keyed)
+            else:
+                part = role.part if key == "voltage" and role.part else str(col + 1)
+                part *= key != "voltage" or bool(role.part) or len(layout.voltage) > 1
+                roles[col] = replace(role, flow=FLOW_KEYS[key], owner="", part=part)
+    return roles
+
+
+def _chosen(
+    table: Table, free: list[int], request: Request, *, keyed: bool
+) -> tuple[Roles, list[str]]:
+    """The columns that `request.wanted` names, and those of its names that are no columns."""
     wanted = list(dict.fromkeys(request.wanted))
-    picked = match_headers(wanted, headers)
+    if not wanted:
+        return {}, []
+    picked = match_headers(wanted, [table.headers[col] or str(col + 1) for col in free])
     others = [name for name, found in zip(wanted, picked, strict=True) if not found]
-    if chosen := [described[free[index]] for found in picked for index in found]:
-        # A column that the user chose is the series, whichever way its header says it flows.
-        if len(chosen) == 1 or not keyed:
-            chosen = [_as_chosen(value, names[value.col], keyed) for value in chosen]
-        return chosen, others
-
-    def may_be_read(value: ValueColumn) -> bool:
-        priced = flow_of(names[value.col], None) == "other" and value.owner.lower() not in known
-        return not priced and bool(value.unit or table.holds_series(value.col))
-
-    values = list(filter(may_be_read, described.values()))
-    if any(value.unit for value in values):
-        values = [value for value in values if value.unit or value.owner.lower() in known]
-    elif keyed or has_unit_column or all(not v.owner for v in values if v.measure):
-        values = [value for value in values if value.measure and not value.owner] or values
-    values = _energy_or_power(values, known, request.for_pv)
-    active = [value for value in values if not is_reactive(value.unit)]
-    if len(active) == 1 and len({value.owner for value in values}) == 2:
-        values = [replace(value, owner=active[0].owner) for value in values]
-    return values, others
+    columns = [free[index] for found in picked for index in found]
+    if request.kind == "voltage":
+        roles = {col: voltage_role(table.headers[col], request, keyed=keyed) for col in columns}
+    else:
+        roles = described(table, free, request, keyed=keyed)
+    if keyed and len(columns) > 1 and request.kind != "voltage":
+        return {col: roles[col] for col in columns}, others
+    # A column that the user chose is the series, whichever way its header says it flows.
+    return {
+        col: _as_series(roles[col], table.headers[col], request, keyed=keyed) for col in columns
+    }, others
 
 
-def _energy_or_power(values: list[ValueColumn], known: set[str], for_pv: bool) -> list[ValueColumn]:
-    """Beside a meter's energy, power is often the peak. Beside PV's power, energy is a total."""
-    power = [v for v in values if v.unit and v.unit not in ENERGY_UNITS and not is_reactive(v.unit)]
-    if power and (for_pv or any(value.owner.lower() in known for value in power)):
-        unmeasured = known - {value.owner.lower() for value in power}
-        return [
-            value
-            for value in values
-            if value.unit not in ENERGY_UNITS
-            or is_reactive(value.unit)
-            or value.owner.lower() in unmeasured
-        ]
-    energy = {(v.owner, is_reactive(v.unit)) for v in values if v.unit in ENERGY_UNITS}
-    return [
-        v for v in values if v.unit in ENERGY_UNITS or (v.owner, is_reactive(v.unit)) not in energy
-    ]
+def _as_series(role: Role, header: str, request: Request, *, keyed: bool) -> Role:
+    if request.kind == "voltage":
+        return replace(role, flow="voltage")
+    if is_reactive(role.unit):
+        return role
+    owner = role.owner if request.knows(role.owner) else split_meter_unit(header)[0]
+    return Role("power", role.unit, "" if keyed else owner, register=role.register)
 
 
-def _as_chosen(value: ValueColumn, header: str, keyed: bool) -> ValueColumn:
-    if is_reactive(value.unit):
-        return value
-    owner = "" if keyed else value.owner or split_meter_unit(header)[0]
-    return ValueColumn(value.col, owner, "register" * counts_up(value.measure), value.unit)
+def _names_several(table: Table, free: list[int], request: Request) -> bool:
+    roles = [role_of(table.headers[col], request, keyed=False) for col in free]
+    bare = [split_meter_unit(table.headers[col])[0] for col in free]
+    owners = {
+        role.owner
+        for role, stem in zip(roles, bare, strict=True)
+        if role.unit and role.flow == "power" and role.owner == stem
+    }
+    return len(owners - {""}) > 1 or any(request.knows(role.owner) for role in roles)
 
 
-def counts_up(measure: str) -> bool:
-    return bool(re.search("cumulative|register", measure))
-
-
-def _describe(col: int, header: str, known: set[str], keyed: bool) -> ValueColumn:
-    stem, unit = split_meter_unit(header)
-    if stem.lower().removeprefix("load.").removeprefix("pv.") in known:
-        return ValueColumn(col, "", stem, unit) if keyed else ValueColumn(col, stem, "", unit)
-    measure = [word for word in words_of(stem) if _MEASURE.fullmatch(word)]
-    owner = stem
-    for word in measure:
-        owner = re.sub(rf"(?i:{word})(?![a-z])", "", owner, count=1)
-    return ValueColumn(col, owner.strip(" _-.:/()[]"), " ".join(measure), unit)
+def unit_above(table: Table) -> str | None:
+    """The unit above the header: after or under a label such as "UOM", or as "values in kW"."""
+    cells = table.stated(rf".*\b(?:{UNIT_WORDS})\b.*")
+    for row in table.preamble + table.comments:
+        words = r"\b(?:values|data|readings|werte|angaben|waarden|valeurs|valores|valori)\b"
+        cells += re.findall(rf"(?i){words}.{{0,30}} (?:in|en|em) (\w+)", " ".join(row)[:500])
+    units = {split_any_unit(cell)[1] for cell in cells} - {None}
+    active = {unit for unit in units if not is_reactive(unit)}
+    return active.pop() if len(active) == 1 else None

@@ -1,6 +1,5 @@
 """Rows that each name a series and a time, gathered into one array."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -65,21 +64,28 @@ class Stack:
             stamps[piece.stamp[filled]] = keys[piece.key[filled]] = True
         return stamps, keys
 
+    def has_stamps(self, count: int) -> np.ndarray:
+        """Whether some row has each of `count` codes."""
+        return np.sum([np.bincount(p.stamp, minlength=count) for p in self._pieces], axis=0) > 0
+
     def stamps_of(self, key: int) -> np.ndarray:
         return np.concatenate([piece.stamp[piece.key == key] for piece in self._pieces])
 
     def separate_repeats(self, time_s: np.ndarray, repeat_s: np.ndarray, descending: bool) -> None:
-        """Where the clocks went back, a key's second row at a time gets a stamp of its own.
+        """Where the clocks went back, a key's other row at a time gets a stamp of its own.
 
-        That stamp's code is the first one's plus the number of stamps.
+        That stamp's code is the first one's plus the number of stamps. See `local_to_utc`.
         """
-        seen: Counter[tuple[int, float]] = Counter()
+        found: dict[tuple[int, float], list[tuple[_Piece, int]]] = {}
         order = slice(None, None, -1 if descending else 1)
         for piece in self._pieces[order]:
             for row in np.flatnonzero(repeat_s[piece.stamp])[order].tolist():
                 reading = int(piece.key[row]), float(time_s[piece.stamp[row]])
-                piece.stamp[row] += len(time_s) * (seen[reading] > 0)
-                seen[reading] += 1
+                found.setdefault(reading, []).append((piece, row))
+        for rows in found.values():
+            later = repeat_s[rows[0][0].stamp[rows[0][1]]] > 0
+            for piece, row in rows[1:] if later else rows[:-1]:
+                piece.stamp[row] += len(time_s)
 
     def gather(self, row_of_stamp: np.ndarray, column_of_key: np.ndarray) -> np.ndarray:
         """Values by column, value and row. Stamps and keys with a negative place are left out."""
@@ -117,5 +123,6 @@ class Stack:
         raise InputError(
             f"{where}: another row has a different reading{f' of {key!r}' * bool(key)} at {stamp}. "
             "Set files.timezone if the clocks went back here, or else remove one of the rows. If "
-            "they are of different meters, head the column that tells them apart 'meter'."
+            "they are of different meters, head the column that tells them apart 'meter', or "
+            "declare it as the layout's meter or channel."
         )

@@ -9,15 +9,16 @@ import numpy as np
 
 from ...errors import InputError
 from ...notes import Notes, listed
+from ..declaration import Layout, NothingOfTheKind, offer
 from ..limits import MAX_METER_READINGS
 from ..readings import Channel, Readings, Request, usual_step_s
 from ..tables import Cells, Table, is_value, pick
 from ..times.zones import Times
-from ..units import is_reactive, split_meter_unit
-from .columns import MeterColumns, ValueColumn, counts_up
-from .netting import flow_of
+from ..units import V_PER_UNIT, is_reactive, split_any_unit
+from .columns import MeterColumns
 from .stacking import Stack
 from .timing import read_timing
+from .vocabulary import Role, counts_up, flow_of, part_of, phase_of
 
 _CAPTION = re.compile(r"[^\W\d]+ [^\W\d]+ ")
 
@@ -25,7 +26,7 @@ _CAPTION = re.compile(r"[^\W\d]+ [^\W\d]+ ")
 def read_meters(
     head: Table, rest: Iterable[Table], columns: MeterColumns, request: Request
 ) -> Readings:
-    stack = Stack(head, columns.times.columns, columns.keys, [v.col for v in columns.values])
+    stack = Stack(head, columns.times.columns, columns.keys, list(columns.values))
     stack.add(head)
     for table in rest:
         stack.add(table)
@@ -33,17 +34,27 @@ def read_meters(
     if not stamps_used.any():
         raise InputError(f"{head.where(0)}: there are no readings. Add them, or name another file.")
     notes = Notes()
-    if columns.unused:
-        unused = listed(columns.unused, 12, quoted=True)
+    if unused := listed(columns.unused(head), 12, quoted=True):
         notes.change("data", f"{head.path}: the column(s) {unused} are not used.")
-    channels, column_of_key = _channels(stack, keys_used, columns, request, notes)
+    channels, column_of_key, layout = _channels(stack, keys_used, columns, request, notes)
     times, kept = _timing(stack, stamps_used, columns, request)
     if columns.times.slots:
         times, values = _by_slot(stack, times, kept, column_of_key)
     else:
         times, values = _by_stamp(stack, times, kept, column_of_key, notes)
     notes = head.notes + times.notes + notes
-    return Readings(head.path, times, values, channels, notes, metered=columns.meter is not None)
+    return Readings(
+        head.path,
+        times,
+        values,
+        channels,
+        notes,
+        metered=columns.meter is not None,
+        layout=layout,
+        headers=[name for c, name in enumerate(head.references) if c not in columns.times.slots],
+        category=None if columns.category is None else head.reference(columns.category),
+        unit_column=None if columns.unit is None else head.reference(columns.unit),
+    )
 
 
 def _timing(
@@ -77,8 +88,9 @@ def _by_stamp(
     span_s[kept] = span_s[kept + count] = 0 if times.span_s is None else times.span_s
     if times.repeat_s is not None and times.repeat_s.any():
         repeat_s[kept] = times.repeat_s
-        time_s[count:] = np.where(repeat_s > 0, time_s[:count] + repeat_s, np.nan)
+        time_s[count:] = np.where(repeat_s != 0, time_s[:count] + repeat_s, np.nan)
         stack.separate_repeats(time_s[:count], repeat_s, times.time_s[0] > times.time_s[-1])
+        time_s[count:][~stack.has_stamps(2 * count)[count:] & (repeat_s < 0)] = np.nan
     real = ~np.isnan(time_s)
     meters = int(column_of_key.max()) + 1
     if meters > 1 and real.sum() * meters > MAX_METER_READINGS // 10:
@@ -125,10 +137,10 @@ def _by_slot(
 
 def _channels(
     stack: Stack, used: np.ndarray, columns: MeterColumns, request: Request, notes: Notes
-) -> tuple[list[Channel], np.ndarray]:
-    """A channel for each key and column of values, and each key's place among them."""
+) -> tuple[list[Channel], np.ndarray, Layout]:
+    """A channel for each key and column of values, each key's place among them, and the layout."""
     head, path = stack.head, stack.head.path
-    values = columns.values[:1] if columns.times.slots else columns.values
+    values = list(columns.values.items())[: 1 if columns.times.slots else None]
     keys = [_key_parts(cells, columns) for cells in stack.keys.codes]
     for code, (meter, _, _) in enumerate(keys):
         if used[code] and columns.meter is not None and not meter:
@@ -144,36 +156,45 @@ def _channels(
         }
         order = sorted((c for c in order if keys[c][0] in rank), key=lambda c: rank[keys[c][0]])
 
+    labels = {keys[code][1:]: _row_role(*keys[code][1:], columns, request) for code in order}
+    flows = {label: role.flow for (label, _), role in labels.items() if role.flow != "other"}
+    layout = columns.as_layout(head, flows if columns.category is not None else {})
     channels, left_out, assumed = list[Channel](), list[str](), False
     times = columns.times
     # One series of instants with no unit is a shape, as in a plain table.
-    needs_unit = not request.unit and (
-        len(order) > 1 or times.slots or times.end or times.duration or times.stamps
-    )
+    needs_unit = not request.unit and request.kind != "voltage"
+    needs_unit &= bool(len(order) > 1 or times.slots or times.end or times.duration or times.stamps)
     column_of_key = np.full(len(keys), -1, np.int32)
     for code in order:
         meter, category, unit_cell = keys[code]
-        if flow_of(category, None) == "other" or (unit_cell and not split_meter_unit(unit_cell)[1]):
-            left_out.append(f"{category} {unit_cell}".strip())
+        own = [
+            _channel(meter, labels[category, unit_cell], role, columns, request)
+            for _, role in values
+        ]
+        if not any(own):
+            left_out.append(f"{category} {unit_cell}".strip() or head.label(values[0][0]))
             continue
         column_of_key[code] = len(channels) // len(values)
-        for value in values:
-            channel = _channel(meter, category, unit_cell, value, columns)
-            if needs_unit and not channel.unit and not value.owner:
+        for (col, role), channel in zip(values, own, strict=True):
+            header = "" if times.slots else head.reference(col)
+            by_label = layout.channel or columns.labels or (category and role.flow == "power")
+            channel = channel or Channel(meter, None, "other")
+            channel = replace(channel, sources=(category if by_label else header,))
+            if needs_unit and not channel.unit and not role.owner:
                 assumed = True
-                channel = _in_kwh(channel, category, columns, stack, request)
+                channel = _in_kwh(channel, header, columns, layout, stack, request)
             channels.append(channel)
-    if left_out:
-        notes.change(
-            "data",
-            f"{path}: the rows of {listed(left_out, quoted=True)} are not electric power or "
-            "energy, and are left out.",
-        )
+    what = "voltage" if request.kind == "voltage" else "electric power or energy"
     if not channels:
-        raise InputError(
-            f"{path}: it has no readings of electric power or energy"
+        raise NothingOfTheKind(
+            f"{path}: it has no readings of {what}"
             f"{f', only {listed(left_out, quoted=True)}' if left_out else ''}. Check the file and "
             f"{request.key}_columns."
+        )
+    if left_out:
+        why = "the layout does not list them" if request.layout.channel else f"they are not {what}"
+        notes.change(
+            "data", f"{path}: the rows of {listed(left_out, quoted=True)} are left out, as {why}."
         )
     if assumed:
         notes.info(
@@ -181,7 +202,7 @@ def _channels(
             f"{path}: it states no unit, so its readings are taken as kWh per interval. "
             f"Set {request.key}_unit if not.",
         )
-    return channels, column_of_key
+    return channels, column_of_key, layout
 
 
 def _key_parts(cells: Cells, columns: MeterColumns) -> tuple[str, str, str]:
@@ -193,31 +214,64 @@ def _key_parts(cells: Cells, columns: MeterColumns) -> tuple[str, str, str]:
     return re.sub(r"(?<=\d)\.0$", "", meter), normalize("NFKC", category), normalize("NFKC", unit)
 
 
+def _row_role(category: str, unit_cell: str, columns: MeterColumns, request: Request) -> Role:
+    """What the rows with a label and a unit hold."""
+    unit = split_any_unit(unit_cell)[1] or split_any_unit(category)[1]
+    if unit_cell and not split_any_unit(unit_cell)[1]:
+        return Role("other")
+    if columns.labels is not None:
+        known = {label.casefold(): role for label, role in columns.labels.items()}
+        role = known.get(category.casefold(), Role("other"))
+        return replace(role, unit=role.unit or unit)
+    flow = "voltage" if unit in V_PER_UNIT else flow_of(category, unit)
+    if request.kind == "voltage" and (phase := phase_of(category)) and flow == "power":
+        return Role("voltage", unit, part=phase)
+    part = phase_of(category) if flow == "voltage" else part_of(category)
+    register = True if counts_up(category) and "register" not in category.lower() else None
+    return Role(flow, unit, part=part, register=None if request.stamps else register)
+
+
 def _channel(
-    meter: str, category: str, unit_cell: str, value: ValueColumn, columns: MeterColumns
-) -> Channel:
-    units = (value.unit, *(split_meter_unit(cell)[1] for cell in (unit_cell, category)))
-    unit = next(filter(None, units), columns.stated_unit)
+    meter: str, row: Role, column: Role, columns: MeterColumns, request: Request
+) -> Channel | None:
+    """None for what is not of the kind that was asked for."""
+    unit = column.unit or row.unit or columns.stated_unit
+    flow = column.flow
     # "Usage" heads the values of every category, but "Export" means what it says.
-    flow, of_row = flow_of(value.measure, unit), flow_of(category, unit)
-    if flow in ("power", "import", "reactive") and of_row != "power":
-        flow = of_row
+    general = flow in ("power", "usage", "reactive") or columns.labels or row.flow == "other"
+    if row.flow != "power" and general:
+        flow = row.flow
+    if is_reactive(unit) and flow not in ("other", "reactive_export"):
+        flow = "reactive_export" if flow in ("export", "generation") else "reactive"
     if flow.startswith("reactive") and not is_reactive(unit):
         unit = unit and unit.replace("W", "var")
-    name = meter if columns.meter is not None else value.owner
-    return Channel(name, unit, flow, counts_up(value.measure))
+    if request.kind == "voltage":
+        flow = "voltage" if flow == "power" and unit in (None, "pu", *V_PER_UNIT) else flow
+        unit = unit if unit in ("pu", *V_PER_UNIT) else None
+    elif unit in V_PER_UNIT:
+        flow = "voltage"
+    if flow == "other" or (flow == "voltage") != (request.kind == "voltage"):
+        return None
+    name = meter if columns.meter is not None else column.owner
+    register = row.register if column.register is None else column.register
+    return Channel(name, unit, flow, register, " ".join(filter(None, (row.part, column.part))))
 
 
 def _in_kwh(
-    channel: Channel, category: str, columns: MeterColumns, stack: Stack, request: Request
+    channel: Channel,
+    header: str,
+    columns: MeterColumns,
+    layout: Layout,
+    stack: Stack,
+    request: Request,
 ) -> Channel:
     """Consumption or generation in intervals is energy, by the habit of utilities' exports."""
     times = columns.times
     intervals = times.slots or times.stamps or times.duration
-    if channel.quantity == "power" or not intervals or "demand" in columns.values[0].measure:
-        what = f"the readings{f' of {category!r}' * bool(category)}"
+    if channel.quantity == "power" or not intervals or "demand" in header.lower():
+        options = [(f"If they are in {unit}", layout.but(unit=unit)) for unit in ("kWh", "kW")]
         raise InputError(
-            f"{stack.head.path}: nothing says whether {what} are power or energy. "
-            f'Set {request.key}_unit, to "kWh" or "kW" say.'
+            f"{stack.head.path}: nothing says whether the readings of {channel.label} are power or "
+            f"energy. Set {request.key}_unit. Or: {offer(request.key, options)}"
         )
     return replace(channel, unit="kvarh" if channel.quantity.startswith("reactive") else "kWh")

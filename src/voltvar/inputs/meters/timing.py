@@ -2,20 +2,36 @@
 
 import re
 from dataclasses import dataclass, field, replace
+from datetime import timedelta
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from ...clock import DAY_S
 from ...errors import InputError
+from ..days import SLOTS_A_DAY
+from ..declaration import Layout
 from ..readings import Request, usual_step_s
 from ..tables import Table, fold, positions
-from ..times.columns import find_times, time_columns
+from ..times.columns import find_times, time_columns, with_format
 from ..times.stamps import Stamps, has_date, is_clock, midnight_s, parse_stamps
-from ..times.zones import STAMP_SHARE, Times, find_zone, since_midnight, zone_offsets
-from ..units import split_meter_unit
+from ..times.stated import stated_zone
+from ..times.zones import (
+    STAMP_SHARE,
+    Times,
+    find_zone,
+    midnight,
+    offset_of,
+    since_midnight,
+    zone_offsets,
+)
+from ..units import split_any_unit, split_meter_unit
+from .vocabulary import words_of
 
 _START_WORDS = {"start", "starting", "begin", "beginning", "from", "von", "beginn", "hb"}
+_START_WORDS |= {"van", "début", "debut", "inicio", "início", "inizio", "desde", "fra", "från"}
 _END_WORDS = {"end", "ending", "to", "until", "bis", "ende", "he", "stop"}
+_END_WORDS |= {"tot", "eind", "einde", "fin", "fim", "fine", "hasta", "til", "till"}
 _RANGE = re.compile(
     r"(.*?\d:\d\d\S*(?: ?[ap]m)?)(?: +(?:to|[-–]) +)(.*\d:\d\d.*)|"
     r"(\d\d?:\d\d)[-–](\d\d?:\d\d)",
@@ -27,7 +43,6 @@ _NUMBERED = re.compile(
     r"|interval(?:number|no)?|halfhour"
 )
 _BOOKKEEPING = re.compile(r"revis|updat|modif|creat|publish|download", re.I)
-_PER_DAY = (24, 48, 96, 144, 288)
 _HOUR_S = 3600.0
 
 
@@ -41,14 +56,37 @@ class TimeColumns:
     duration: list[int] = field(default_factory=list)
     number: list[int] = field(default_factory=list)  # of the interval in its day
     slots: list[int] = field(default_factory=list)  # the columns that each are one interval
+    form: str | None = None  # how the stamps are written, in the codes of strptime
 
     @property
     def columns(self) -> list[int]:
         return list(dict.fromkeys(self.start + self.end + self.duration + self.number))
 
 
-def words_of(header: str) -> list[str]:
-    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header).lower())
+def declared_time_columns(table: Table, layout: Layout, request: Request) -> TimeColumns:
+    """The columns that a layout names. Their headers and cells say which part each has."""
+    start, end, ends = (
+        table.columns_named(getattr(layout, key), f"{request.key}_layout.{key}")
+        for key in ("time", "end", "slots")
+    )
+    if ends:
+        slots = list(range(min(ends), max(ends) + 1))
+        others = [col for col in range(table.width) if col not in slots]
+        start = start or [others[col] for col in time_columns(table.sample(others, 50))]
+        return TimeColumns(start, slots=slots, form=layout.time_format)
+    if end or layout.time_format:
+        return TimeColumns(start, "start" if end else None, end, form=layout.time_format)
+    found = find_time_columns(table.select(start), request)
+    if found is None:
+        return TimeColumns(start)
+    own = {
+        key: [start[col] for col in getattr(found, key)]
+        for key in ("start", "end", "duration", "number")
+    }
+    spare = [col for place, col in enumerate(start) if place not in found.columns]
+    if len(spare) == 1 and all(map(str.isdecimal, table.texts(spare[0], 50))):
+        return TimeColumns(own["start"], "start", number=spare)
+    return TimeColumns(own["start"], found.stamps, own["end"], own["duration"], own["number"])
 
 
 def find_time_columns(table: Table, request: Request) -> TimeColumns | None:
@@ -118,7 +156,7 @@ def _halves(cell: str) -> tuple[str, str]:
 
 def _slot_text(header: str) -> str | None:
     """The time in a header such as "0:30", "00:00-00:30 (kWh)" or "2024-06-21 00:30"."""
-    text = _halves(split_meter_unit(header)[0])[0]
+    text = _halves(split_any_unit(header)[0])[0]
     return text if ":" in text and (is_clock(text) or has_date(text)) else None
 
 
@@ -131,7 +169,7 @@ def _numbered_slots(names: list[str], request: Request) -> list[int]:
     for columns in families.values():
         numbers = [int(re.sub(r"\D", "", names[col])[:9]) for col in columns]
         loads = all(split_meter_unit(names[col])[0].lower() in request.known for col in columns)
-        if len(columns) in _PER_DAY and numbers == sorted(set(numbers)) and not loads:
+        if len(columns) in SLOTS_A_DAY and numbers == sorted(set(numbers)) and not loads:
             return columns
     return []
 
@@ -144,7 +182,10 @@ def read_timing(stamps: Table, columns: TimeColumns, head: Table, request: Reque
     cells = {col: stamps.texts(index) for index, col in enumerate(columns.columns)}
     names = dict(zip(columns.columns, stamps.names, strict=False))
 
-    def parse(which: list[int], half: int, timezone: str | None) -> Times:
+    study = find_zone(request.timezone, stamps.path)
+    own = stated_zone(head, columns.start, study) if columns.start else None
+
+    def parse(which: list[int], half: int, timezone: str | None, zoned: bool = False) -> Times:
         texts = [
             [_halves(cell)[half] for cell in cells[col]]
             if col in columns.start and col in columns.end
@@ -153,12 +194,15 @@ def read_timing(stamps: Table, columns: TimeColumns, head: Table, request: Reque
         ]
         headers = [
             "time"
-            if columns.stamps and len(cells[c][0]) > 9 and cells[c][0].isdecimal()
+            if (columns.stamps or request.layout.time) and re.fullmatch(r"\d{10,}", cells[c][0])
             else names[c]
             for c in which
             if names
         ]
-        table = replace(stamps, names=headers, columns=texts)
+        # Lengths and days are counted on the wall clock.
+        fixed = zoned or (own and not isinstance(own, ZoneInfo))
+        table = replace(stamps, names=headers, columns=texts, zone=stamps.zone if fixed else "")
+        table = with_format(table, columns.form)
         times = find_times(
             table,
             timezone=timezone,
@@ -167,15 +211,20 @@ def read_timing(stamps: Table, columns: TimeColumns, head: Table, request: Reque
             in_order=False,
         )
         if times is None:
-            raise InputError(f"{table.where(0, 0)}: '{texts[0][0]}' is not a time. Correct it.")
+            raise InputError(
+                f"{table.where(0, 0)}: '{texts[0][0][:60]}' is not a time. Correct it, or say how "
+                f"it is written in {request.key}_layout.time_format."
+            )
         return times
 
+    # The clock that the slots and the periods of a day are on.
+    on_own = replace(request, timezone=own.key) if isinstance(own, ZoneInfo) else request
     if columns.slots:
         days = parse(columns.start, 0, None) if columns.start else Times(np.zeros(1), [])
-        return _slot_timing(days, columns, head, request)
+        return _slot_timing(days, columns, head, on_own)
     if columns.number:
-        return _numbered_timing(parse(columns.start, 0, None), stamps, request)
-    times = parse(columns.start, 0, request.timezone)
+        return _numbered_timing(parse(columns.start, 0, None), stamps, on_own)
+    times = parse(columns.start, 0, request.timezone, zoned=True)
     if columns.end:
         span_s = _span_s(parse(columns.start, 0, None), parse(columns.end, 1, None), stamps)
         return replace(times, stamps="start", span_s=span_s)
@@ -227,11 +276,14 @@ def _duration_s(table: Table, col: int) -> np.ndarray:
 
 def _numbered_timing(days: Times, table: Table, request: Request) -> Times:
     """Intervals that are counted through the day, from 0 or from 1."""
-    number, header = table.numbers(table.width - 1), fold(table.names[-1])
+    number, header = table.numbers(table.width - 1), fold(table.headers[-1])
+    if not ((number >= 0) & (number < 1e5)).all():
+        row = int(((number < 0) | (number >= 1e5)).argmax())
+        raise InputError(f"{table.where(row, table.width - 1)}: no day has this interval.")
+    # The day on which the clocks go back has an hour more.
+    highest = next((n for n in SLOTS_A_DAY if number.max() == n + n // 24), number.max())
     ending = "ending" in header or header == "he"
-    from_one = (
-        ending or (request.stamps == "end") or (number.min() > 0 and number.max() in _PER_DAY)
-    )
+    from_one = ending or request.stamps == "end" or (number.min() > 0 and highest in SLOTS_A_DAY)
     if header.startswith(("h", "stunde")) and header != "halfhour":
         step_s = _HOUR_S
         if not from_one and not request.stamps and number.min() > 0 and "beg" not in header:
@@ -242,18 +294,48 @@ def _numbered_timing(days: Times, table: Table, request: Request) -> Times:
             )
     else:
         from_one = number.min() > 0
-        count = number.max() + 1 - from_one
-        if not request.step_s and count not in _PER_DAY:
+        count = highest + 1 - from_one
+        if not request.step_s and count not in SLOTS_A_DAY:
             raise InputError(
                 f"{table.where(int(number.argmax()), table.width - 1)}: the intervals of a day are "
                 f"counted to {number.max():g}. Set {request.key}_step to their length."
             )
         step_s = request.step_s or DAY_S / count
-    return _on_the_clock(days, days.time_s + (number - from_one) * step_s, step_s, table, request)
+    into_day_s = (number - from_one) * step_s
+    elapsed = _since_local_midnights(days, into_day_s, step_s, table, request)
+    return elapsed or _on_the_clock(days, days.time_s + into_day_s, step_s, table, request)
+
+
+def _since_local_midnights(
+    days: Times, into_day_s: np.ndarray, step_s: float, table: Table, request: Request
+) -> Times | None:
+    """For intervals that are counted on through days of 23 and 25 hours. None if they are not."""
+    starts_s, day = np.unique(days.time_s, return_inverse=True)
+    lengths_s = np.zeros(len(starts_s))
+    np.maximum.at(lengths_s, day, into_day_s + step_s)
+    zone = find_zone(request.timezone, table.path)
+    if not (zone and days.first_day) or days.zone or days.typical:
+        if (lengths_s == DAY_S + _HOUR_S).any() and len(starts_s) > 1:
+            raise InputError(
+                f"{table.where(int(into_day_s.argmax()))}: this day has 25 hours. Set "
+                "files.timezone, so that the clocks can go back on it."
+            )
+        return None
+    midnights = [midnight(days.first_day) + timedelta(seconds=s) for s in starts_s.tolist()]
+    offsets_s, next_s = (
+        np.array([offset_of(moment + timedelta(later), zone) for moment in midnights])
+        for later in (0, 1)
+    )
+    if not ((offsets_s != next_s) & (lengths_s == DAY_S + offsets_s - next_s)).any():
+        return None
+    utc_s = midnight_s(days.first_day) + (starts_s - offsets_s)[day] + into_day_s
+    stamps = Stamps(utc_s + offsets_s[day], offsets_s[day], True)
+    times = since_midnight(stamps, [0], zone, table.where, table)
+    return replace(times, stamps="start", span_s=np.full(len(day), step_s))
 
 
 def _slot_timing(days: Times, columns: TimeColumns, head: Table, request: Request) -> Times:
-    headers = [head.names[col] for col in columns.slots]
+    headers = [head.headers[col] for col in columns.slots]
     texts = [_slot_text(header) or "" for header in headers]
     if not all(texts):
         step_s = DAY_S / len(headers)
@@ -263,7 +345,8 @@ def _slot_timing(days: Times, columns: TimeColumns, head: Table, request: Reques
             head, names=["time"], columns=[texts], lines=[head.lines[0] - 1] * len(texts)
         )
         found = find_times(stamped, timezone=None, day_first=request.day_first)
-        assert found is not None
+        if found is None:
+            raise InputError(f"{stamped.where(0)}: '{texts[0]}' is not a time. Correct it.")
         start_s, step_s = found.time_s, usual_step_s(np.sort(found.time_s))
         if step_s <= 0:
             raise InputError(f"{stamped.where(0)}: a time heads two columns. Keep one of them.")
@@ -295,6 +378,7 @@ def _on_the_clock(
     if not real.any():
         raise InputError(f"{table.path}: clocks in {zone.key} skip all of its times. Check them.")
     stamps = Stamps(wall_s[real], np.full(real.sum(), np.nan), True)
+    table = replace(table, zone="")
     times = since_midnight(stamps, [0], zone, lambda _: str(table.path), table, in_order=False)
     time_s, repeat_s = np.full(len(wall_s), np.nan), np.zeros(len(wall_s))
     time_s[real], repeat_s[real] = times.time_s, times.repeat_s

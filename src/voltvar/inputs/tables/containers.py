@@ -40,6 +40,7 @@ def read_table(
     decimal: str | None = None,
     sheet: Sequence[str] = (),
     data: bytes | None = None,
+    header_at: int | None = None,
 ) -> Table:
     """Read a table, telling its container by the content.
 
@@ -51,6 +52,8 @@ def read_table(
         The scenario's keys of these names, under [files].
     data
         The file's content, if it has been read already.
+    header_at
+        The line or row of the header, counted from 1, or 0 if there is none. Left out, it is found.
     """
     data = unpack(read_bytes(path) if data is None else data, path)
     if is_parquet(data):
@@ -58,10 +61,10 @@ def read_table(
     if is_array(data):
         return _array_table(data, path, decimal)
     if is_archive(data):
-        return _workbook_table(data, path, sheet, decimal)
+        return _workbook_table(data, path, sheet, decimal, header_at)
     text, notes = table_text(data, path, encoding)
     del data
-    return split_table(text, path, decimal, notes)
+    return split_table(text, path, decimal, notes, header_at=header_at)
 
 
 def is_parquet(data: bytes) -> bool:
@@ -118,7 +121,9 @@ def _require_room(path: Path, size: int, limit: int) -> None:
         )
 
 
-def _workbook_table(data: bytes, path: Path, sheet: Sequence[str], decimal: str | None) -> Table:
+def _workbook_table(
+    data: bytes, path: Path, sheet: Sequence[str], decimal: str | None, header_at: int | None
+) -> Table:
     """A workbook's sheet, read as comma-separated text with a line for each row."""
     import openpyxl
 
@@ -140,7 +145,8 @@ def _workbook_table(data: bytes, path: Path, sheet: Sequence[str], decimal: str 
             f"{path}: cannot be read as an Excel workbook ({str(error)[:150]}). "
             "Save it again as .xlsx, or as CSV."
         ) from None
-    return replace(split_table(text.getvalue(), path, decimal, notes, ","), line_word="row")
+    table = split_table(text.getvalue(), path, decimal, notes, ",", header_at=header_at)
+    return replace(table, line_word="row")
 
 
 def _require_plain_parts(data: bytes) -> None:

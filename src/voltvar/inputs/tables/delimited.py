@@ -12,7 +12,7 @@ from ...errors import InputError
 from ...notes import Notes
 from ..limits import MAX_COLUMNS, require_size
 from .cells import MISSING, is_value, parse_number
-from .headers import Row, commonest_width, find_header
+from .headers import Row, commonest_width, declared_header, find_header
 from .table import Table
 
 SAMPLE_ROWS = 300
@@ -31,9 +31,18 @@ _TOTAL = re.compile(r"(?:grand |sub)?(?:totals?|sum|summe|gesamt|totale|totaal|s
 
 
 def split_table(
-    text: str, path: Path, decimal: str | None, notes: Notes, delimiter: str | None = None
+    text: str,
+    path: Path,
+    decimal: str | None,
+    notes: Notes,
+    delimiter: str | None = None,
+    *,
+    header_at: int | None = None,
 ) -> Table:
-    """Split text into columns, leaving out what surrounds the data. It adds to `notes`."""
+    """Split text into columns, leaving out what surrounds the data. It adds to `notes`.
+
+    `header_at` is the line of the header, counted from 1, or 0 if there is none.
+    """
     require_size(path, text.count("\n"), 1)
     lines = text.split("\n")
     if len(text) > 2 * MAX_COLUMNS:
@@ -42,9 +51,11 @@ def split_table(
     declared = _SEP_LINE.fullmatch(lines[kept[0]].strip(" ")) if kept else None
     if declared:
         kept.pop(0)
+    if header_at:
+        kept = [header_at - 1] * (header_at <= len(lines)) + [i for i in kept if i >= header_at]
     if not kept:
         raise InputError(f"{path}: there are no rows of data. Add them, or name another file.")
-    longest = max(len(lines[i]) for i in kept[:SAMPLE_ROWS])
+    longest = max(len(lines[i]) + 1 for i in kept[:SAMPLE_ROWS])
     sampled = min(SAMPLE_ROWS, max(_SAMPLE_CHARACTERS // longest, 12))
     sample = [lines[i] for i in kept[:sampled]]
     delimiter = delimiter or (declared[1] if declared else _find_delimiter(sample, decimal))
@@ -55,13 +66,16 @@ def split_table(
         joined = list(with_stamps.rows(kept[:sampled]))
         if commonest_width(joined)[1] > commonest_width(head)[1]:
             splitter, head = with_stamps, joined
-    names, first = find_header(head)
+    if header_at is None:
+        names, first = find_header(head)
+    else:
+        names, first = declared_header(head) if header_at else ([], 0)
     if first == len(head):
         raise InputError(
             f"{path}, line {head[-1][0] + 1}: there are no rows of data under this header. "
             "Add them, or name another file."
         )
-    names = names or _commented_header(splitter, head[first])
+    names = names or (_commented_header(splitter, head[first]) if header_at is None else [])
     width = len(names) or commonest_width(head[first:])[0]
     start = kept.index(head[first][0])
     if not names and start:
@@ -84,6 +98,11 @@ def split_table(
         delimiter=delimiter,
         notes=notes,
         preamble=[cells for _, cells in head[: first - bool(names)]] if first else [],
+        comments=[
+            re.split(r"\s*[,;\t]\s*", line[mark.end() :].strip()[:500])
+            for line in lines[: min(head[first][0], SAMPLE_ROWS)]
+            if (mark := _COMMENT.match(line))
+        ],
         header_line=header_line,
         row_width=width,
     )

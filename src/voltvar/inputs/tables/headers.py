@@ -9,6 +9,14 @@ _UNIT = re.compile(
     r"[(\[]?(|-|s|sec|min|h|[km]?(?:wh?|vah?|varh?|v)|k?wh?/m\^?[2²]|°c|m/s|p\.?u\.?|%|utc)[)\]]?",
     re.I,
 )
+_DATE_FORMAT = re.compile(
+    r"[(\[]?(?:dd?|mm?|yy(?:yy)?|tt|jjjj|hh)[-/.:][-/.: dmyhsjtap]+[)\]]?", re.I
+)
+_OTHER_UNIT = re.compile(r"[(\[].{1,20}[)\]]|ts|rn|a|hz|deg ?[cf]?|°f?|m?m|k?ohm|hpa|mbar", re.I)
+# What loggers write under a name, to say how the values were taken.
+_TREATMENT = re.compile(r"|avg|average|mean|smp|min|max|tot|sum|std|analog|counter|status", re.I)
+_STAMP = re.compile(r"\d{1,4}[-/.]\w{1,9}[-/.]\d{1,4}|\d\d?:\d\d")
+_MOST_HEADER_ROWS = 8
 _TIME_WORD = re.compile(r"date|time|stamp|hour|day|start|period|interval|datum|zeit|fecha", re.I)
 
 Row = tuple[int, list[str]]
@@ -21,9 +29,95 @@ def commonest_width(rows: list[Row]) -> tuple[int, int]:
 
 def find_header(rows: list[Row]) -> tuple[list[str], int]:
     """Return the column names, if any, and the position of the first data row."""
+    if stacked := _stacked_header(rows):
+        return stacked
     skipped = _account_details(rows)
     names, first = _fittest_header(rows[skipped:])
     return names, skipped + first
+
+
+def declared_header(rows: list[Row]) -> tuple[list[str], int]:
+    """The same, where the first row is known to hold the names."""
+    names = list(rows[0][1])
+    first = next((i for i, (_, cells) in enumerate(rows) if i and any(map(is_value, cells))), 1)
+    for _, cells in rows[1:first]:
+        if _is_unit_row(cells, 0):
+            _add_units(names, cells)
+    return names, first
+
+
+def _is_unit_row(cells: list[str], time_col: int) -> bool:
+    others = [cell for col, cell in enumerate(cells) if col != time_col]
+    known = [bool(_UNIT.fullmatch(cell) or _DATE_FORMAT.fullmatch(cell)) for cell in others]
+    return any(cell and own for cell, own in zip(others, known, strict=True)) and all(
+        own or _OTHER_UNIT.fullmatch(cell) for cell, own in zip(others, known, strict=True)
+    )
+
+
+def _add_units(names: list[str], units: list[str]) -> None:
+    for col, unit in enumerate(units[: len(names)]):
+        names[col] += f" ({unit.strip('()[]')})" if unit.strip("()[]-") else ""
+
+
+def _stacked_header(rows: list[Row]) -> tuple[list[str], int] | None:
+    """A header of several rows over time stamps: devices, quantities, units and the like.
+
+    A column's name takes in the rows from the lowest up, until it differs from the others.
+    """
+    cells = [row for _, row in rows[:150]]
+    stamped = [[bool(_STAMP.match(cell)) for cell in row[:3]] for row in cells]
+    starts = (
+        i for i in range(2, len(cells) - 1) if any(stamped[i]) and stamped[i] == stamped[i + 1]
+    )
+    first = next((i for i in starts if not any(stamped[i - 1])), None)
+    if first is None:
+        return None
+    time_col = stamped[first].index(True)
+    width = max(col + 1 for row in cells[first : first + 2] for col, c in enumerate(row) if c)
+    labels, units, time_name, taken = list[list[str]](), list[str](), "", 0
+    for row in cells[max(first - _MOST_HEADER_ROWS, 0) : first][::-1]:
+        if len(row) < width or width < 2 or (labels and _tell_apart(labels, time_col, width)):
+            break
+        own, others = row[time_col], row[:time_col] + row[time_col + 1 :]
+        is_units = not units and _is_unit_row(row, time_col)
+        if own and not (is_units and (_DATE_FORMAT.fullmatch(own) or _is_unit(own))):
+            if time_name:
+                break
+            time_name = own
+        if is_units:
+            units = ["" if cell is own and own == time_name else cell for cell in row]
+        elif not all(map(_TREATMENT.fullmatch, others)):
+            if not (labels or own) and all(is_value(c) or c.lower() in MISSING for c in others):
+                return None  # a row of data that lacks its time
+            labels.insert(0, row)
+        taken += 1
+    if taken < 2 or not labels:
+        return None
+    names = _joined_labels(labels, max(map(len, labels)))
+    names[time_col] = time_name
+    _add_units(names, units)
+    return [name.strip() for name in names], first
+
+
+def _is_unit(cell: str) -> bool:
+    return bool(_UNIT.fullmatch(cell) or _OTHER_UNIT.fullmatch(cell))
+
+
+def _tell_apart(labels: list[list[str]], time_col: int, width: int) -> bool:
+    names = [name for col, name in enumerate(_joined_labels(labels, width)) if col != time_col]
+    return len(set(filter(None, names))) == len(list(filter(None, names)))
+
+
+def _joined_labels(labels: list[list[str]], width: int) -> list[str]:
+    """A label over several columns is written once, as merged cells are saved."""
+    columns: list[list[str]] = [[] for _ in range(width)]
+    for row in labels:
+        spread = ""
+        for col, cell in enumerate(row[:width]):
+            under = labels[-1][col] if col < len(labels[-1]) else ""
+            spread = cell or (spread if row is not labels[-1] and under else "")
+            columns[col] += [" ".join(spread.split())] * bool(spread)
+    return [" ".join(dict.fromkeys(words)) for words in columns]
 
 
 def _account_details(rows: list[Row]) -> int:
@@ -104,7 +198,6 @@ def _fittest_header(rows: list[Row]) -> tuple[list[str], int]:
     names = [" ".join(name.split()) if "\n" in name else name for name in above[best]]
     units = above[best + 1] if first is not None and best + 1 < len(above) else []
     if any(units) and all(map(_UNIT.fullmatch, units)):
-        for col, unit in enumerate(units[: len(names)]):
-            names[col] += f" ({unit.strip('()[]')})" if unit.strip("()[]-") else ""
+        _add_units(names, units)
         best += 1
     return names, best + 1

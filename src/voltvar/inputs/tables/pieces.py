@@ -1,8 +1,7 @@
 """A large table a piece at a time, so that its text never has to fit in memory."""
 
 import io
-import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain, islice
 from pathlib import Path
 
@@ -20,9 +19,17 @@ _LONGEST_LINE_BYTES = 2**26
 
 
 def open_pieces(
-    path: Path, *, encoding: str | None, decimal: str | None
+    path: Path,
+    *,
+    encoding: str | None,
+    decimal: str | None,
+    header_at: int | None,
+    is_table: Callable[[str], bool],
 ) -> tuple[Table, Iterator[Table]] | None:
-    """The start of a large delimited or Parquet file, and the rest. None for any other file."""
+    """The start of a large delimited or Parquet file, and the rest. None for any other file.
+
+    `is_table` tells from the start of a text whether it is delimited.
+    """
     try:
         size = path.stat().st_size if path.is_file() else 0
         if not size:
@@ -45,9 +52,9 @@ def open_pieces(
         return None
     pieces = _whole_lines(path, wide_encoding(start))
     text, notes = table_text(next(pieces), path, encoding)
-    if re.match(r'\s*([<{]|"?LOCATION|"?100"?.{1,2}NEM12)', text):
+    if not is_table(text):
         return None
-    head = split_table(text, path, decimal, notes)
+    head = split_table(text, path, decimal, notes, header_at=header_at)
     if not head.delimiter.strip(" "):
         return None
     return head, _later_tables(head, pieces, text.count("\n") + 1, encoding)

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
@@ -13,8 +14,8 @@ import numpy as np
 from ...errors import InputError, suggest
 from ...notes import Notes, listed
 from ..limits import MAX_COLUMNS
-from ..units import split_meter_unit
-from .cells import MISSING, decimal_marks, is_ambiguous, parse_number
+from ..units import split_any_unit
+from .cells import MISSING, decimal_marks, is_ambiguous, is_value, parse_number
 
 _BRACKETS = re.compile(r"\([^)]*\)|\[[^\]]*\]")
 # "1.2" under these headers is a name or a pair of phases, and says nothing of decimal marks.
@@ -51,6 +52,8 @@ class Table:
     delimiter: str = ","
     notes: Notes = field(default_factory=Notes)
     preamble: list[list[str]] = field(default_factory=list)  # the rows above the header
+    comments: list[list[str]] = field(default_factory=list)  # the cells of those above the data
+    zone: str | None = None  # of its stamps, where a reader or the scenario says; "" for none
     header_line: str | None = None
     row_width: int = 0  # cells in a row, with the empty ones at its end
 
@@ -65,6 +68,47 @@ class Table:
     def headers(self) -> list[str]:
         """A name for each column, which is "" if there is no header."""
         return self.names or [""] * self.width
+
+    @cached_property
+    def references(self) -> list[str]:
+        """What a declaration calls each column: its header, if that is its own, or its number."""
+        count = Counter(self.headers)
+        return [n if n and count[n] == 1 else str(col + 1) for col, n in enumerate(self.headers)]
+
+    def reference(self, col: int) -> str:
+        return self.references[col]
+
+    def columns_named(self, names: Sequence[str], key: str) -> list[int]:
+        """The column that each name means, as a header or as a number from 1."""
+        columns: list[int] = []
+        matches = match_headers(names, self.headers) if names else []
+        for name, found in zip(names, matches, strict=True):
+            numbered = name.isdecimal() and len(name) < 9 and 1 <= int(name) <= self.width
+            if len(found) > 1 and not numbered:
+                raise InputError(f"{self.path}: '{name}' in {key} fits several. Give its number.")
+            if not found and not numbered:
+                raise InputError(
+                    f"{self.path}: {key} names '{name}', which is not among its columns "
+                    f"{listed(self.references, 12, quoted=True)}."
+                    f"{suggest(name, self.references[:2000]) or ' Correct the name.'}"
+                )
+            columns.append(found[0] if len(found) == 1 else int(name) - 1)
+        return columns
+
+    def stated(self, label: str) -> list[str]:
+        """What the text above the header has after a label, or under it in a table of its own."""
+        found: list[str] = []
+        for rows in (self.preamble, self.comments):
+            for row, below in zip(rows, [*rows[1:], []], strict=False):
+                # A row of labels has no numbers, and the row under it as many cells.
+                headed = sum(map(bool, row)) > 2 and not any(map(is_value, row))
+                headed = headed and len(below) >= len(row) - 1
+                for col, cell in enumerate(row[:50]):
+                    name, *value = re.split(r"\s*[:=]\s*", cell[:200], maxsplit=1)
+                    if re.fullmatch(label, name, re.I):
+                        beside = below[col:][:1] if headed else row[col + 1 :][:1]
+                        found += list(filter(None, value)) or beside
+        return found
 
     def find(self, *aliases: str) -> int | None:
         """Return the column named by the first alias that names one, or None."""
@@ -143,10 +187,14 @@ class Table:
         cells = [_arrow_texts(array.take(first)) for array in arrays]
         return list(zip(*cells, strict=True)) or [()], first, codes
 
+    def select(self, columns: Sequence[int]) -> "Table":
+        """Return some columns as a table."""
+        names = [self.names[col] for col in columns if self.names]
+        return replace(self, names=names, columns=[self.columns[col] for col in columns])
+
     def sample(self, columns: Sequence[int], rows: int) -> "Table":
         """Return the first `rows` of some columns, as text."""
-        names = [self.names[col] for col in columns if self.names]
-        return replace(self, names=names, columns=[self.texts(col, rows) for col in columns])
+        return replace(self.select(columns), columns=[self.texts(col, rows) for col in columns])
 
     def continued(self, columns: list[Any], lines: Sequence[int]) -> "Table":
         """Return a later part of the same file, with the same notes and the same decimal mark."""
@@ -247,9 +295,9 @@ def is_counter(values: np.ndarray) -> bool:
     return bool(steps.size and steps[0] > 0 and np.allclose(steps, steps[0], rtol=0.02, atol=0))
 
 
-def match_headers(wanted: list[str], headers: list[str]) -> list[list[int]]:
+def match_headers(wanted: Sequence[str], headers: list[str]) -> list[list[int]]:
     """The positions of the headers or meters that each name means, by its strictest match."""
-    stems = [split_meter_unit(header)[0] or header for header in headers]
+    stems = [split_any_unit(header)[0] or header for header in headers]
     spellings = list(map(positions, (headers, stems, map(fold, headers), map(fold, stems))))
 
     def find(name: str) -> list[int]:

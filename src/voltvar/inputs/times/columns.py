@@ -2,7 +2,8 @@
 
 import re
 from contextlib import suppress
-from datetime import timedelta
+from dataclasses import replace
+from datetime import datetime, timedelta
 from functools import cache, partial
 from zoneinfo import ZoneInfo
 
@@ -40,6 +41,27 @@ def require_times(table: Table, *, timezone: str | None, day_first: bool | None)
         )
     table.notes.extend(times.notes)
     return times
+
+
+def with_format(table: Table, form: str | None) -> Table:
+    """A table of time columns as one of stamps, given their format in the codes of strptime."""
+    if form is None:
+        return table
+    dated = bool(re.search("%[djx]", form))
+    stamps: dict[str, str] = {}
+    cells = list(map(" ".join, zip(*map(table.texts, range(table.width)), strict=True)))
+    for cell in dict.fromkeys(cells):
+        try:
+            moment = datetime.strptime(cell, form)
+        except (ValueError, re.error) as error:
+            raise InputError(
+                f"{table.where(cells.index(cell), 0)}: '{cell[:60]}' does not fit the time_format "
+                f"'{form}' ({str(error)[:80]}). Correct one of them."
+            ) from None
+        stamps[cell] = moment.isoformat(" ") if dated else moment.timetz().isoformat()
+    return replace(
+        table, names=[" ".join(table.names) or "time"], columns=[[stamps[cell] for cell in cells]]
+    )
 
 
 def time_columns(table: Table) -> list[int]:

@@ -18,9 +18,11 @@ _MANY = 20_000  # stamps, above which Arrow saves more time than its import take
 Where = Callable[[int], str]
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
-_ZONE_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2}
-_ZONE_HOURS |= {"EEST": 3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6}
-_ZONE_HOURS |= {"PST": -8, "PDT": -7, "BST": 1, "AEST": 10, "AEDT": 11}
+ZONE_HOURS: dict[str, float] = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1}
+ZONE_HOURS |= {"CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "HST": -10, "AKST": -9, "SAST": 2}
+ZONE_HOURS |= {"EEST": 3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6}
+ZONE_HOURS |= {"PST": -8, "PDT": -7, "BST": 1, "AEST": 10, "AEDT": 11, "AWST": 8}
+ZONE_HOURS |= {"ACST": 9.5, "ACDT": 10.5, "NZST": 12, "NZDT": 13, "JST": 9, "KST": 9}
 _DATE = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +)?"
     r"(?:(\d{4}|\d\d?|[a-z]{3,9})(?:st|nd|rd|th)?([-/. ]) ?(\d\d?|[a-z]{3,9})(?:st|nd|rd|th)?"
@@ -125,12 +127,12 @@ def _clock(text: str, dated: bool) -> tuple[float, float] | None:
     if half:
         hour = hour % 12 + 12 * (half.lower() == "p")
     time_s = 3600 * hour + 60 * minute + second
-    if (dated and time_s > DAY_S) or (zone and zone.upper() not in _ZONE_HOURS):
+    if (dated and time_s > DAY_S) or (zone and zone.upper() not in ZONE_HOURS):
         return None
     if sign:
         offset_s = 3600 * int(zone_h) + 60 * int(zone_min or 0)
         return (time_s, offset_s if sign == "+" else -offset_s) if int(zone_h) < 15 else None
-    return time_s, 3600 * _ZONE_HOURS[zone.upper()] if zone else np.nan
+    return time_s, 3600 * ZONE_HOURS[zone.upper()] if zone else np.nan
 
 
 def _day(match: re.Match[str], day_first: bool) -> int | None:

@@ -12,6 +12,7 @@ from ...errors import InputError, suggest
 from ...notes import Note, Notes
 from ..tables import Table
 from .stamps import EPOCH, Stamps, Where, midnight_s
+from .stated import stated_zone
 from .typical import into_one_year
 
 # How far into its interval a stamp lies, by the value of a key such as `profiles.load_stamps`.
@@ -30,6 +31,11 @@ class FileZone:
     changes: tuple[tuple[float, float], ...] = ()  # the file's time, and the new offset
     local_offset_s: float | None = None  # the place's standard time, where the file states it
 
+    @classmethod
+    def on(cls, day: date, zone: ZoneInfo | None) -> "FileZone | None":
+        """For times that are counted from a day's midnight in a zone, if there is one."""
+        return cls(offset_of(midnight(day), zone)) if zone else None
+
     def offset_at(self, time_s: float) -> float:
         return next((o for at_s, o in reversed(self.changes) if at_s <= time_s), self.offset_s)
 
@@ -44,7 +50,7 @@ class Times:
     notes: Notes = field(default_factory=Notes)
     zone: FileZone | None = None
     typical: bool = False  # the year of `first_day` means nothing
-    repeat_s: np.ndarray | None = None  # how much later the clocks show each row's time again
+    repeat_s: np.ndarray | None = None  # see `local_to_utc`
     stamps: str | None = None  # "start", "middle" or "end", for values that stand for intervals
     span_s: np.ndarray | None = None  # the length of each row's interval, where the file gives it
 
@@ -83,24 +89,32 @@ def since_midnight(
     *,
     in_order: bool = True,
 ) -> Times:
+    """`zone` is the study's. It is also that of stamps for which the table states none."""
     offset_s, notes = stamps.offset_s, Notes()
     naive = np.isnan(offset_s)
-    if naive.all() and table.names and "utc" in table.names[columns[0]].lower():
-        offset_s, naive = np.zeros(len(naive)), ~naive
-    if naive.any() and not naive.all() and zone is None:
+    if not (np.abs(stamps.wall_s) < 1e10).all():
+        raise InputError(f"{where(int(np.abs(stamps.wall_s).argmax()))}: no such time. Correct it.")
+    own = stated_zone(table, columns, zone) if naive.any() else None
+    if own and not isinstance(own, ZoneInfo):
+        fixed_s = (own.utcoffset(None) or timedelta()).total_seconds()
+        if zone and table.zone is None and _is_local(stamps.wall_s, fixed_s, zone, table, notes):
+            own = None
+        else:
+            offset_s, naive = np.where(naive, fixed_s, offset_s), np.zeros(len(naive), bool)
+    local = own if isinstance(own, ZoneInfo) else zone
+    if naive.any() and not naive.all() and local is None:
         raise InputError(
             f"{where(int((naive != naive[0]).argmax()))}: some times have a UTC offset and some "
             "have none. Write them alike, or set files.timezone."
         )
-    if not (np.abs(stamps.wall_s) < 1e10).all():
-        raise InputError(f"{where(int(np.abs(stamps.wall_s).argmax()))}: no such time. Correct it.")
     utc_s = stamps.wall_s - np.nan_to_num(offset_s)
     repeat_s = np.zeros(len(utc_s))
-    if zone and naive.any():
+    if local and naive.any():
         rows = np.flatnonzero(naive)
         utc_s[rows], repeat_s[rows] = local_to_utc(
-            stamps.wall_s[rows], zone, lambda i: where(int(rows[i])), in_order
+            stamps.wall_s[rows], local, lambda i: where(int(rows[i])), in_order
         )
+    zone = zone or local
     first = int(utc_s.argmin())
     if zone:
         day = datetime.fromtimestamp(utc_s[first], zone).date()
@@ -124,6 +138,33 @@ def since_midnight(
         changes = zip(time_s[order[changed]].tolist(), offsets_s[changed].tolist(), strict=True)
         file_zone = FileZone(start_offset_s, tuple(changes) if naive.all() or not zone else ())
     return Times(time_s, columns, first_day=day, notes=notes, zone=file_zone, repeat_s=repeat_s)
+
+
+def _is_local(
+    wall_s: np.ndarray, stated_s: float, zone: ZoneInfo, table: Table, notes: Notes
+) -> bool:
+    """Whether stamps headed with a zone's standard time, such as EST, follow its clocks anyway."""
+    hours_s = np.unique(wall_s // 3600 * 3600)
+    before_s, after_s = zone_offsets(hours_s, zone)
+    if not stated_s or (before_s <= stated_s).all() or stated_s != standard_offset_s(zone, 2024):
+        return False
+    spring = np.diff(before_s) > 0
+    if not (before_s < after_s).any() and (spring & (np.diff(hours_s) == 7200)).any():
+        return True
+    twice = np.isin(wall_s // 3600 * 3600, hours_s[before_s > after_s])
+    if len(np.unique(wall_s[twice])) < twice.sum():
+        return True
+    notes.warn(
+        "data",
+        f"{table.path}: its times are headed as UTC{stated_s / 3600:+g}, and are read so in summer "
+        f'too. If they follow daylight saving, declare timezone = "{zone.key}" in its layout.',
+    )
+    return False
+
+
+def standard_offset_s(zone: ZoneInfo, year: int) -> float:
+    # Ireland counts its winter as the shifted time, so `zone.dst` will not do.
+    return min(offset_of(datetime(year, month, 1), zone) for month in (1, 7))
 
 
 def as_typical(times: Times) -> Times:
@@ -158,7 +199,9 @@ def local_to_utc(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Place wall-clock times in a zone, and say how much later each comes again, if it does.
 
-    File order tells the two runs of a repeated hour apart. If not `in_order`, all are the first.
+    Of two rows with one time, the first in the file is the earlier. If not `in_order`, all are the
+    first. The time at which the clocks go back may close an interval before it comes for good, and
+    then "later" is negative.
     """
     before_s, after_s = zone_offsets(wall_s, zone)
     skipped = np.flatnonzero(before_s < after_s)
@@ -170,18 +213,22 @@ def local_to_utc(
             "ignores daylight saving, remove files.timezone or give a fixed zone ('Etc/GMT+5')."
         )
     utc_s = wall_s - before_s
-    twice = np.flatnonzero((before_s > after_s) & in_order)
-    for run in np.split(twice, np.flatnonzero(np.diff(twice) > 1) + 1):
-        rows = run[::-1] if wall_s[0] > wall_s[-1] else run
-        steps_s = np.diff(wall_s[rows])
-        if (back := np.flatnonzero(steps_s < 0)).size == 1:
+    repeat_s = np.maximum(before_s - after_s, 0)
+    whole = np.flatnonzero((wall_s % 1800 == 0) & (repeat_s == 0))
+    if len(whole):
+        repeat_s[whole] = -np.maximum(np.subtract(*zone_offsets(wall_s[whole] - 1, zone)), 0)
+    twice = np.flatnonzero((repeat_s != 0) & in_order)
+    twice = twice[::-1] if wall_s[0] > wall_s[-1] else twice
+    for day in np.unique((wall_s[twice] + DAY_S / 2) // DAY_S):
+        rows = twice[(wall_s[twice] + DAY_S / 2) // DAY_S == day]
+        closing, rows = rows[repeat_s[rows] < 0], rows[repeat_s[rows] > 0]
+        utc_s[closing[:-1]] += repeat_s[closing[:-1]]
+        if (back := np.flatnonzero(np.diff(wall_s[rows]) < 0)).size == 1:
             second = rows[back[0] + 1 :]
-        elif rows.size % 2 == 0 and not steps_s.any():
-            second = rows[rows.size // 2 :]
-        else:
-            continue
-        utc_s[second] = wall_s[second] - after_s[second]
-    return utc_s, np.maximum(before_s - after_s, 0)
+        else:  # sorted by the clock
+            second = np.delete(rows, np.unique(wall_s[rows], return_index=True)[1])
+        utc_s[second] += repeat_s[second]
+    return utc_s, repeat_s
 
 
 def offset_of(wall: datetime, zone: ZoneInfo) -> float:

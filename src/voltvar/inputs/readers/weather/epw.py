@@ -1,32 +1,32 @@
-"""Weather that is no table with a header: EPW, and the JSON of PVGIS. pvlib reads both."""
+"""EnergyPlus weather (EPW): a typical year of hourly means, which pvlib reads."""
 
 import csv
 import io
 import re
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from ...errors import InputError
-from ..limits import MAX_MARKUP_MIB, require_size, require_within
-from ..readings import Readings, Request
-from ..tables import Table
-from .table import Station, make_place, read_weather
+from ....errors import InputError
+from ...limits import require_size
+from ...readings import Readings, Request
+from ...weather.station import Station, make_place
+from ...weather.table import frame_table, require_weather
+from ..base import TextReader
 
 _EPW_HEADER_LINES = 8
 _EPW_COLUMNS = ("ghi", "dni", "dhi", "temp_air", "wind_speed")
 
 
-def is_epw(text: str) -> bool:
+def _recognises(text: str) -> bool:
     return bool(re.match(r'\s*"?LOCATION"?[,;\t]', text, re.I)) and (
         "DATA PERIODS" in text[:50_000].upper()
     )
 
 
-def read_epw(text: str, path: Path, request: Request) -> Readings | None:
+def _read(text: str, path: Path, request: Request) -> Readings:
     from pvlib import iotools
 
+    if not _recognises(text):
+        raise InputError(f"{path}: EPW starts with LOCATION. Check {request.key}_format.")
     require_size(path, text.count("\n"), 35)
     lines, numbers = _comma_separated(text, path)
     for number, line in zip(numbers, lines[_EPW_HEADER_LINES:], strict=True):
@@ -47,7 +47,8 @@ def read_epw(text: str, path: Path, request: Request) -> Readings | None:
     if frame.index.has_duplicates and frame["minute"].nunique() > 1:  # several rows an hour
         minutes = frame["minute"].to_numpy()
         starts = starts + (minutes - minutes.min()).astype("timedelta64[m]")
-    table = _as_table(path, starts, frame[list(_EPW_COLUMNS)], numbers)
+    units = {name: f"{name} (W/m2)" for name in _EPW_COLUMNS[:3]}
+    table = frame_table(path, starts, frame[list(_EPW_COLUMNS)].rename(columns=units), numbers)
     # PVGIS names the local zone here, and yet writes its rows in UTC.
     delay = re.search(r"Irradiance Time Offset \(h\): *(-?\d+\.?\d*)", text[:50_000])
     station = Station(
@@ -58,7 +59,7 @@ def read_epw(text: str, path: Path, request: Request) -> Readings | None:
         delay_s=3600 * (1 + float(delay[1])) if delay else 0.0,
         typical=True,
     )
-    return read_weather(table, request, station)
+    return require_weather(table, request, station)
 
 
 def _comma_separated(text: str, path: Path) -> tuple[list[str], list[int]]:
@@ -82,40 +83,4 @@ def _comma_separated(text: str, path: Path) -> tuple[list[str], list[int]]:
     return [lines[0], *["-" + "," * 34] * (_EPW_HEADER_LINES - 1), *lines[1:]], numbers
 
 
-def is_json(text: str) -> bool:
-    return bool(re.match(r'\s*\{\s*"', text))
-
-
-def read_pvgis_json(text: str, path: Path, request: Request) -> Readings | None:
-    from pvlib import iotools
-
-    require_within(path, len(text) / 2**20, MAX_MARKUP_MIB, "MiB of JSON", "Download it as CSV.")
-    typical = '"tmy_hourly"' in text
-    read = iotools.read_pvgis_tmy if typical else iotools.read_pvgis_hourly
-    try:
-        frame, header = read(io.StringIO(text), pvgis_format="json", map_variables=False)
-        inputs = header["inputs"]
-        location = {name: float(value) for name, value in inputs["location"].items()}
-        table = _as_table(path, frame.index.tz_localize(None).to_numpy(), frame, [])
-        station = Station(
-            make_place(table, location["latitude"], location["longitude"], location["elevation"]),
-            utc_offset_s=0.0,
-            delay_s=3600 * location.get("irradiance_time_offset", 0.0),
-            typical=typical,
-            system_kw=float(inputs.get("pv_module", {}).get("peak_power") or 0) or None,
-            slope=inputs.get("mounting_system", {}).get("fixed", {}).get("slope", {}).get("value"),
-        )
-    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
-        raise InputError(
-            f"{path}: this JSON is not the hourly data or typical year of PVGIS "
-            f"({str(error)[:100]}). Save the series as CSV."
-        ) from None
-    return read_weather(table, request, station)
-
-
-def _as_table(path: Path, stamps: np.ndarray, frame: Any, lines: list[int]) -> Table:
-    columns = [np.datetime_as_string(stamps, "s").tolist()]
-    columns += [list(map(str, frame[name].tolist())) for name in frame]
-    names = [f"{name} (W/m2)" if name in _EPW_COLUMNS[:3] else str(name) for name in frame]
-    numbers, word = (lines, "line") if lines else (range(1, len(stamps) + 1), "row")
-    return Table(path, ["time", *names], columns, numbers, decimal=".", line_word=word)
+READER = TextReader("epw", _recognises, _read)

@@ -1,0 +1,107 @@
+"""What the balance of energy at one meter says of its flows.
+
+The site's own use is its import, less its export, plus its generation. No meter imports and exports
+at one instant, though it may do both within an interval.
+"""
+
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...clock import DAY_S
+from ..readings import AlignedReadings
+
+_FEWEST_ROWS = 8
+_TOLERANCE = 0.1  # of the energy, within which two sides of a balance agree
+_LONGEST_STEP_S = 3600
+
+
+@dataclass(frozen=True)
+class Balance:
+    """`kw` gives a flow's power at the times of `rows`, and `said` the columns that it is from."""
+
+    rows: AlignedReadings
+    flows: Collection[str]
+    kw: Callable[[str], np.ndarray]
+    said: Callable[[str], str]
+
+    def _known(self, *flows: str) -> np.ndarray:
+        """Flows by rows, where all of them have a reading."""
+        stacked = np.array([self.kw(flow) for flow in flows])
+        return stacked[:, ~np.isnan(stacked).any(axis=0)]
+
+    def _at_once(self, taken: str) -> bool:
+        """Whether something is taken in nearly every interval in which much is exported."""
+        taken_kw, given_kw = self._known(taken, "export")
+        exporting = given_kw > 0.5 * given_kw.max(initial=0)
+        return bool(exporting.any() and (taken_kw[exporting] > 0.02 * given_kw.max()).mean() > 0.9)
+
+    def meaning_of_usage(self) -> str | None:
+        """Whether "usage" is the "import" or the site's "consumption". None if it may be either."""
+        if "import" in self.flows:
+            if "export" not in self.flows:
+                return "consumption" if "generation" in self.flows else "import"
+            usage, taken, given = self._known("usage", "import", "export")
+            is_net = given.any() and _agree(usage, taken - given, 0.01)
+            return "import" if is_net or _agree(usage, taken, 0.01) else "consumption"
+        if "export" not in self.flows or not self._at_once("usage"):
+            return "import"
+        if "generation" in self.flows:
+            usage, made, given = self._known("usage", "generation", "export")
+            return "consumption" if _agree(given, np.maximum(made - usage, 0)) else None
+        # An import falls away while the site exports, and its own use does not.
+        usage, given = self._known("usage", "export")
+        idle, exporting = usage[given == 0], usage[given > 0.5 * given.max()]
+        shown = min(len(idle), len(exporting)) >= _FEWEST_ROWS // 2
+        fine = self.rows.step_s <= _LONGEST_STEP_S
+        return None if shown and fine and np.median(exporting) > np.median(idle) / 2 else "import"
+
+    def contradictions(self, signs: Collection[str]) -> Iterator[str]:
+        """Doubts of the flows in `signs`, each as the end of a sentence that names the meter."""
+        main, said = next(iter(signs)), self.said
+        if "export" in signs and main != "export":
+            yield from self._of_import_and_export(main)
+        if {"generation", "export"} <= {*self.flows}:
+            made, given = self._known("generation", "export")
+            if given.sum() > (1 + _TOLERANCE) * made.sum():
+                yield f"export more in {said('export')} than they generate in {said('generation')}"
+        if main in ("usage", "consumption") and {"import", "export", "generation"} <= {*self.flows}:
+            own, taken, given, made = self._known(main, "import", "export", "generation")
+            if not _agree(own + given, taken + made):
+                yield (
+                    f"have {said(main)} and {said('export')} that do not add up to "
+                    f"{said('import')} and {said('generation')}. A battery would explain it, and "
+                    "is not in the load"
+                )
+        if main == "net" and {"import", "export"} <= {*self.flows}:
+            net, taken, given = self._known("net", "import", "export")
+            if not _agree(net, taken - given):
+                yield f"have a {said('net')} that is not {said('import')} less {said('export')}"
+
+    def _of_import_and_export(self, main: str) -> Iterator[str]:
+        taken, given = self.said(main), self.said("export")
+        taken_kw, given_kw = self._known(main, "export")
+        if len(taken_kw) < _FEWEST_ROWS or self.rows.step_s > _LONGEST_STEP_S:
+            return
+        if ((taken_kw < 0) & (given_kw > 0)).any():
+            yield f"have negative values in {taken} beside {given}, so the export may count twice"
+        elif self._at_once(main):
+            yield (
+                f"import in {taken} whenever they export in {given}. That is right only for phases "
+                "or generation that are metered apart. Else one of the two is something else"
+            )
+        time_s = self.rows.time_s
+        night = (time_s + 2 * 3600) % DAY_S < 6 * 3600  # from 22:00 to 04:00
+        noon = np.abs(time_s % DAY_S - 12.5 * 3600) < 2 * 3600
+        if night.any() and noon.any():
+            net_kw = np.nan_to_num(self.kw(main)) - np.nan_to_num(self.kw("export"))
+            if net_kw[night].mean() < 0 < net_kw[noon].mean():
+                yield (
+                    f"export in {given} at night and import in {taken} at noon. The two may be "
+                    "swapped, or the clock wrong"
+                )
+
+
+def _agree(one: np.ndarray, other: np.ndarray, tolerance: float = _TOLERANCE) -> bool:
+    return bool(np.abs(one - other).sum() <= tolerance * np.abs([one, other]).sum(axis=1).max())

@@ -1,0 +1,165 @@
+"""Which columns of a table hold readings, and of what, as far as their headers state it."""
+
+import re
+from collections import Counter
+from dataclasses import replace
+
+from ..readings import Request
+from ..tables import Table
+from ..units import ENERGY_UNITS, is_reactive, split_meter_unit, split_voltage_unit
+from .vocabulary import (
+    Role,
+    counts_up,
+    flow_of,
+    is_measure,
+    part_of,
+    phase_of,
+    without_parts,
+    words_of,
+)
+
+Roles = dict[int, Role]
+_TAKEN = ("import", "usage", "net")
+_VOLTAGE_WORDS = re.compile(
+    r"(?<![a-z0-9])(?:volt(?:s|age)?|spannung|spanning|tensi[oó]ne?|tens[aã]o|avg|average|mean|rms"
+    r"|[vu](?:rms|ac)?|(?:[vu][ _]?)?(?:(?:phase|fase|ph|l)[ _]?[123](?:[ _-]?(?:n|l?[123]))?)"
+    r"|(?:phase|fase|ph)[ _][abc]|[vu][ _]?(?:[123]{1,2}|[abc]{1,2})n?)(?![a-z0-9])",
+    re.I,
+)
+_EDGES = " _-.:/|()[]"
+
+
+def role_of(header: str, request: Request, *, keyed: bool) -> Role:
+    """In a `keyed` table a column names the meter, so the headers do not."""
+    stem, unit = split_meter_unit(header)
+    if request.knows(stem) or stem.lower() == request.kind:
+        return Role(unit=unit, owner="" if keyed else stem)
+    if not unit and split_voltage_unit(header)[1]:
+        return Role("voltage", owner=stem)
+    measure = [word for word in words_of(stem) if is_measure(word)]
+    owner = stem
+    for word in measure:
+        owner = re.sub(rf"(?i:{re.escape(word)})(?![a-z])", "", owner, count=1)
+    owner = owner.strip(_EDGES)
+    register = True if counts_up(stem) and not request.stamps else None
+    if request.knows(owner):
+        return Role(flow_of(" ".join(measure), unit), unit, owner, register=register)
+    flow, part = flow_of(stem, unit), part_of(stem)
+    if part and (keyed or measure or flow != "power") and not without_parts(owner):
+        return Role(flow, unit, "", part, register)
+    return Role(flow, unit, owner, part * keyed, register)
+
+
+def voltage_role(header: str, request: Request, *, keyed: bool) -> Role:
+    """The same, where voltages are asked for."""
+    stem, unit = split_voltage_unit(header)
+    if not unit and split_meter_unit(header)[1]:
+        return Role("other")
+    if request.knows(stem):
+        return Role("voltage" if unit else "power", unit, "" if keyed else stem)
+    flow, words = flow_of(stem), _VOLTAGE_WORDS.findall(stem)
+    if re.search(r"\b(min|max)(imum)?\b", " ".join(words_of(stem))):
+        return Role("other")
+    owner = _VOLTAGE_WORDS.sub("", stem).strip(_EDGES)
+    phase = next(filter(None, map(phase_of, words)), "") or phase_of(stem) * (not owner or keyed)
+    named = unit or flow == "voltage" or any(word[0] in "vVuU" for word in words)
+    stated = "voltage" if named else "power" if flow == "power" else "other"
+    return Role(stated, unit, "" if keyed else owner, phase)
+
+
+def voltage_roles(table: Table, free: list[int], request: Request, *, keyed: bool) -> Roles:
+    """The columns that say they are voltages, or else those that say nothing."""
+    roles = {col: voltage_role(table.headers[col], request, keyed=keyed) for col in free}
+    stated = {col: role for col, role in roles.items() if role.flow == "voltage"}
+    return stated or {
+        col: role for col, role in roles.items() if role.flow == "power" and _is_read(table, col)
+    }
+
+
+def power_roles(table: Table, free: list[int], request: Request, *, labelled: bool) -> Roles:
+    """`labelled` tables have a column of meters or of units."""
+    roles = described(table, free, request, keyed=labelled)
+    roles = {
+        col: role
+        for col, role in roles.items()
+        if role.flow not in ("other", "voltage") and (role.unit or _is_read(table, col))
+    }
+    if any(role.unit for role in roles.values()):
+        roles = {col: r for col, r in roles.items() if r.unit or request.knows(r.owner)}
+    else:
+        worded = {col: role for col, role in roles.items() if _is_worded(table.headers[col], role)}
+        if labelled or not any(role.owner for role in worded.values()):
+            roles = {col: role for col, role in worded.items() if not role.owner} or worded or roles
+    roles = _of_one_meter(table, _energy_or_power(roles, request), request)
+    active = [role for role in roles.values() if not role.flow.startswith("reactive")]
+    if len({role.owner for role in active}) == 1 and len({r.owner for r in roles.values()}) == 2:
+        roles = {col: replace(role, owner=active[0].owner) for col, role in roles.items()}
+    return roles
+
+
+def described(table: Table, free: list[int], request: Request, *, keyed: bool) -> Roles:
+    roles = {col: role_of(table.headers[col], request, keyed=keyed) for col in free}
+    columns_of = Counter(role.owner for role in roles.values())
+    for col, role in roles.items():
+        # In a name such as "solar farm", a word of measure is part of the name.
+        if role.owner and columns_of[role.owner] == 1 and not request.knows(role.owner):
+            roles[col] = replace(role, owner=split_meter_unit(table.headers[col])[0])
+    return roles
+
+
+def _is_worded(header: str, role: Role) -> bool:
+    return role.flow != "power" or any(map(is_measure, words_of(header)))
+
+
+def _is_read(table: Table, col: int) -> bool:
+    """False for labels, and for the long whole numbers that identify a meter."""
+    cells = [cell for cell in table.texts(col, 20) if cell]
+    identifies = cells and all(len(cell) > 9 and cell.isdecimal() for cell in cells)
+    return table.holds_series(col) and not (identifies and len(set(cells)) < len(cells))
+
+
+def _energy_or_power(roles: Roles, request: Request) -> Roles:
+    """Beside a meter's energy, power is often the peak. Beside PV's power, energy is a total."""
+    power = [r for r in roles.values() if r.unit and not is_reactive(r.unit) and not _is_energy(r)]
+    named = {r.owner.lower() for r in power if request.knows(r.owner) or r.owner == request.kind}
+    if named or (request.for_pv and any(r.flow in ("power", "generation") for r in power)):
+        return {
+            col: role
+            for col, role in roles.items()
+            if not _is_energy(role)
+            or is_reactive(role.unit)
+            or (request.knows(role.owner) and role.owner.lower() not in named)
+        }
+    energy = {(role.owner, is_reactive(role.unit)) for role in roles.values() if _is_energy(role)}
+    return {
+        col: role
+        for col, role in roles.items()
+        if _is_energy(role) or (role.owner, is_reactive(role.unit)) not in energy
+    }
+
+
+def _is_energy(role: Role) -> bool:
+    return role.unit in ENERGY_UNITS
+
+
+def _of_one_meter(table: Table, roles: Roles, request: Request) -> Roles:
+    """Headers that each state another flow are of one meter, whatever other words they have."""
+    stated = {
+        col: replace(role, owner="", part=role.part or part_of(table.headers[col]))
+        for col, role in roles.items()
+        if role.flow != "power"
+    }
+    kinds = {(role.flow, role.part, _is_energy(role)) for role in stated.values()}
+    flows = {role.flow for role in stated.values()} - {"reactive", "reactive_export"}
+    named = request.columns or any(request.knows(role.owner) for role in roles.values())
+    parts = all(role.part for role in stated.values()) and not request.mapped
+    if named or not flows or len(kinds) < len(stated) or not (len(flows) > 1 or parts):
+        return roles
+    # A column that states nothing may be the missing flow, so it stays until the flows are whole.
+    whole = "generation" in flows if request.for_pv else "export" in flows and flows & set(_TAKEN)
+    rest = {col: role for col, role in roles.items() if not whole or role.owner == request.kind}
+    return dict(sorted((_energy_or_power(stated, request) | _unstated(rest)).items()))
+
+
+def _unstated(roles: Roles) -> Roles:
+    return {col: role for col, role in roles.items() if role.flow == "power"}

@@ -1,0 +1,1 @@
+"""The files of weather services and stations: a module for each source."""

@@ -1,0 +1,32 @@
+"""The stations of NREL's MIDC. The column of times is headed by their zone, in standard time.
+
+A station has several instruments for one quantity, and running sums beside them.
+"""
+
+from ...readings import Readings, Request
+from ...tables import Table
+from ...times.stamps import ZONE_HOURS
+from ...weather.columns import first_of_each
+from ...weather.station import Station
+from ...weather.table import read_weather
+from ..base import WeatherReader
+
+
+def _zone(table: Table) -> str | None:
+    return next((name for name in table.names[:3] if name in ZONE_HOURS), None)
+
+
+def _recognises(table: Table) -> bool:
+    return table.headers[0].upper() == "DATE (MM/DD/YYYY)" and _zone(table) is not None
+
+
+def _read(table: Table, request: Request) -> Readings | None:
+    zone = _zone(table)
+    station = Station(
+        utc_offset_s=3600 * ZONE_HOURS[zone] if zone else None,
+        columns=None if request.columns else first_of_each(table),
+    )
+    return read_weather(table, request, station)
+
+
+READER = WeatherReader("midc", _recognises, _read)
