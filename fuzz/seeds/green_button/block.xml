@@ -1,0 +1,1 @@
+<?xml version="1.0"?><feed><entry><ReadingType><uom>72</uom><intervalLength>900</intervalLength></ReadingType></entry><entry><IntervalBlock><interval><start>1718953200</start></interval><IntervalReading><value>1</value></IntervalReading><IntervalReading><value>2</value></IntervalReading></IntervalBlock></entry></feed>
