@@ -16,25 +16,8 @@ import voltvar
 
 # The cases that go wrong today. One that is mended fails until it is taken off this list.
 KNOWN_FAULTS = {
-    "accumulated-irradiation",
-    "consumed-and-exported",
-    "date-format-in-unit-row",
-    "green-button-leading-vars",
-    "green-button-register",
-    "idle-export-register",
     "monitored-line-to-line",
-    "nem12-meter-change",
-    "nem12-null-intervals",
-    "nem12-voltage-channel",
-    "repeated-hour-sorted",
-    "second-identifier",
-    "several-header-rows",
-    "tariff-registers",
-    "undated-year",
-    "unit-in-table-above",
     "volt-watt-of-clipped-array",
-    "weather-offset-in-seconds",
-    "zone-in-header",
 }
 CRASH_THE_INTERPRETER = {"curve-as-points"}
 FAULTS = (AssertionError, voltvar.InputError)  # a wrong value, or a wrong refusal

@@ -15,6 +15,7 @@ from .workflows.check import Findings, check_study
 from .workflows.compare import run_comparison
 from .workflows.export import export as export
 from .workflows.init import starter
+from .workflows.inspect import inspect as inspect
 from .workflows.restore import restore as restore
 from .workflows.runs import DESIGN, choose_engine, quiet, report_run, run_study
 from .workflows.tune import tune as tune

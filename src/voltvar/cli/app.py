@@ -66,6 +66,18 @@ def check(scenario: Scenario, settings: Settings = None) -> None:
 
 
 @app.command()
+def inspect(
+    file: Annotated[Path, typer.Argument(help="A file of load, PV, weather or voltage.")],
+    use: Annotated[
+        str | None, option("--as", help="load, pv or voltage. Default: the first that it has.")
+    ] = None,
+    settings: Settings = None,
+) -> None:
+    """Show how a file is read, with no scenario."""
+    Terminal().say(str(voltvar.inspect(file, use=use, overrides=settings or [])))
+
+
+@app.command()
 def run(
     scenario: Scenario,
     out: Out,
