@@ -16,10 +16,7 @@ import voltvar
 
 # The cases that go wrong today. One that is mended fails until it is taken off this list.
 KNOWN_FAULTS = {
-    "monitored-line-to-line",
-    "volt-watt-of-clipped-array",
 }
-CRASH_THE_INTERPRETER = {"curve-as-points"}
 FAULTS = (AssertionError, voltvar.InputError)  # a wrong value, or a wrong refusal
 
 
@@ -31,8 +28,6 @@ def cases():
         return
     for file in sorted(Path(folder).resolve().rglob("expected.toml")):
         name, marks = file.parent.name, []
-        if name in CRASH_THE_INTERPRETER:
-            marks.append(pytest.mark.skip(reason=f"a known fault: {name} crashes OpenDSS"))
         if name in KNOWN_FAULTS:
             marks.append(pytest.mark.xfail(reason="a known fault", raises=FAULTS, strict=True))
         yield pytest.param(file.parent, id=name, marks=marks)

@@ -1,5 +1,6 @@
 """One private OpenDSS engine. Every raw call into its C API is in this module."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
@@ -144,6 +145,10 @@ class Engine:
         text = self._text(pointer)
         lib.DSS_Dispose_String(pointer)
         return text
+
+    def words(self, name: str) -> list[str]:
+        """A property of the active element that holds a list, in lower case."""
+        return re.findall(r"[^][\s,\"']+", self.read(name).lower())
 
     def number(self, name: str) -> float:
         """A property of the active element that holds one real number, and not an integer."""

@@ -8,12 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError, raise_any, suggest
+from ..inputs.opendss.last_resort import blame
 from ..inputs.opendss.script import Script, read_script
+from ..inputs.opendss.trial import refuse_crashes
 from ..notes import Notes, listed
 from ..scenario import CASES, MAX_NODES, Scenario
 from .diagnosis import faults_of_branches, faults_of_elements, refusal
 from .elements.edits import EditChecker, note_taps_that_move
-from .elements.own_control import read_own_controls
+from .elements.own_control import OwnControls
 from .elements.plants import Plant, take_over
 from .elements.properties import note_ignored
 from .elements.pv_systems import PvSystem
@@ -60,7 +62,7 @@ def load_model(scenario: Scenario, notes: Notes) -> LoadedModel:
     if problems := list(faults_of_elements(engine)):
         raise InputError(*(f"{path}: {problem}" for problem in problems))
     _leave_out_opened(engine, notes)
-    own_controls = read_own_controls(engine)
+    own_controls = OwnControls(engine)
     for class_name, label in _NOT_SIMULATED.items():
         if names := engine.disable(class_name):
             notes.change(
@@ -84,7 +86,7 @@ def load_model(scenario: Scenario, notes: Notes) -> LoadedModel:
             f"Power flows are solved to {engine.tolerance_pu:g} pu only, as rounding keeps some "
             "voltages moving. That is usually a section with next to no path to ground.",
         )
-    plants, adopted = take_over(engine, own_controls, held, scenario.ders.adopt)
+    plants, adopted = take_over(engine, own_controls, held, scenario)
     return LoadedModel(engine, script, islands, plants, adopted, controls_off=controls_off)
 
 
@@ -93,7 +95,9 @@ def _run_script(engine: Engine, path: Path, scenario: Scenario, notes: Notes) ->
     edits, checker = list(map(Path, scenario.feeder.edits)), EditChecker(engine)
     with tempfile.TemporaryDirectory(prefix="voltvar-") as scratch:
         script = read_script(path, Path(scratch), encoding=scenario.files.encoding, edits=edits)
+        refuse_crashes(script, Path(scratch), _NOT_SIMULATED)
         for number, command in enumerate(script.commands):
+            blame(command.where)
             if number >= script.edits_from:
                 checker.check(command)
             try:
@@ -106,6 +110,7 @@ def _run_script(engine: Engine, path: Path, scenario: Scenario, notes: Notes) ->
                     f"{command.where}: OpenDSS refuses this line: {refusal(error)} "
                     "Correct or remove it."
                 ) from None
+    blame(str(path))
     if not engine.dss.NumCircuits:
         raise InputError(f"{path}: it defines no circuit. Give the file with `New Circuit`.")
     notes.extend(script.notes)

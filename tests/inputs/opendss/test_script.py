@@ -230,3 +230,41 @@ def test_a_stray_nul_at_the_end_of_a_line(read):
     clean = CIRCUIT + "New Load.b bus1=b\n~ kw=7\nNew Load.c bus1=b\n"
     stray = clean.replace("kw=7", "kw=7\x00").replace("\n", "\r\n")
     assert added(read(stray)) == added(read(clean.encode("utf-16-le"))) == added(read(clean))
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "New XYCurve.c npts=3 points=[0.1,0.8 0.5,0.9 1,0.95]",
+        "New XYCurve.c 3 (0.1, 0.8, 0.5, 0.9, 1, 0.95)",
+        'New XYCurve.c poi="0.1 0.8 | 0.5 0.9 | 1 0.95"',
+        "New XYCurve.c npts=3\n~ points=[(0.1,0.8) (0.5,0.9) (1,0.95) (2,7)]",
+        "New XYCurve.c npts=5\nXYCurve.c.points=[0.1 0.8 0.5 0.9 1 0.95]",
+        "New XYCurve.b points=[0.1 0.8 0.5 0.9 1 0.95]\nNew XYCurve.c like=b",
+        "New XYCurve.c xarray=[0.1 0.5 1] yarray=[0.8 0.9 0.95]",
+    ],
+)
+def test_ways_to_give_a_curve(read, lines):
+    script = read(CIRCUIT + lines)
+    curves = build(script).ActiveCircuit.XYCurves
+    curves.Name = "c"
+    assert (list(curves.Xarray), list(curves.Yarray)) == ([0.1, 0.5, 1], [0.8, 0.9, 0.95])
+    assert bool(script.notes) == ("(2,7)" in lines or "npts=5" in lines)
+
+
+@pytest.mark.parametrize("points", ["[1 2 3]", "[ ]", "(file=Master.dss)"])
+def test_points_that_are_not_pairs_are_refused(read, points):
+    with pytest.raises(InputError, match=r"line 4: .*xarray"):
+        read(f"{CIRCUIT}New XYCurve.c points={points}")
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ("npts=2 xarray=[1 2]", "no yarray"),
+        ("npts=2 xarray=[1 2] yarray=[1 2] npts=3", "no xarray or yarray"),
+        ("npts=3 xarray=[1 2 3] yarray=[1 2]", "fills the rest with zeros"),
+    ],
+)
+def test_a_curve_that_lacks_values_is_named(read, text, said):
+    assert said in read(f"{CIRCUIT}New XYCurve.c {text}").notes[0].text

@@ -57,6 +57,7 @@ def curve_from_model(own: Any, config: InverterConfig, peak_kw: float) -> Curve:
 def _volt_watt(own: Any, config: InverterConfig, peak_kw: float) -> VoltWatt | None:
     rated_kw = config.limits()[0]
     base_kw = {"peak": peak_kw, "kva": config.kva}.get(own.p_reference, rated_kw)
+    base_kw = base_kw if own.p_base_kw is None else own.p_base_kw
     points = _corners(own.volt_watt)
     if len(points) == 1:
         points.append((points[0][0] + 0.01, points[0][1]))

@@ -1,10 +1,11 @@
 """What the model itself says of each PVSystem's vars: its power factor, and its InvControl."""
 
 import math
-import re
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from ..engine import Engine
+from .sensing import Sensing, read_sensing, voltage_ratio
 
 Points = tuple[tuple[float, float], ...]
 
@@ -42,7 +43,8 @@ class OwnControl:
 
     Volt/Var shares are of the var limit on their side if `q_reference` is "max", and of the vars
     left beside the present power if it is "available". Volt/Watt shares are of the DER's "peak"
-    kW, of its "available" kW, of its "limit" in kW, or of its "kva".
+    kW, of its array's "available" kW, of its "limit" in kW, or of its "kva". `p_base_kw` is what
+    that share is of, where the DER's ratings do not say.
     """
 
     power_factor: float = 1.0
@@ -52,6 +54,7 @@ class OwnControl:
     q_reference: str = "max"
     volt_watt: Points | None = None
     p_reference: str = "peak"
+    p_base_kw: float | None = None
     response_s: float | None = None  # to 90 % of a step
     control: str = ""
     unsupported: tuple[str, ...] = ()
@@ -65,48 +68,45 @@ class OwnControl:
         return replace(self, volt_var=volt_var, volt_watt=volt_watt)
 
 
-def read_own_controls(engine: Engine) -> dict[str, OwnControl]:
-    """By the PVSystem's full name, with voltages in pu of its own rating."""
-    found = {name: _set_point(engine) for name in engine.each("pvsystem")}
-    for control in engine.each("invcontrol", "expcontrol"):
-        names = [n if "." in n else f"pvsystem.{n}" for n in _words(engine, "derlist")]
-        stated, sensed, bases = OwnControl(unsupported=(control,)), [], []
-        if control.startswith("invcontrol."):
-            sensed, bases = _words(engine, "monbus"), _words(engine, "monbusesvbase")
-            stated = _read_invcontrol(engine, control)
-        for name in [name for name in names or list(found) if name in found]:
-            engine.select(name)
-            new = stated.rebased(float(bases[0]) / engine.leg_rating_v()) if bases else stated
+class OwnControls:
+    """Read while the model's controls are enabled, and put together once it is solved."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self._set_points = {name: _set_point(engine) for name in engine.each("pvsystem")}
+        self._controls = list(_read_controls(engine))
+
+    def by_system(self) -> dict[str, OwnControl]:
+        """By the PVSystem's full name, with voltages in pu of its own rating."""
+        found = dict(self._set_points)
+        for names, stated, sensing in self._controls:
             fields = [
-                key for keys in _SET_TOGETHER if getattr(new, keys[0]) is not None for key in keys
+                key
+                for keys in _SET_TOGETHER
+                if getattr(stated, keys[0]) is not None
+                for key in keys
             ]
-            sensing = _sensing_problems(engine, control, sensed) if fields else []
-            found[name] = replace(
-                found[name],
-                control=control,
-                unsupported=(*found[name].unsupported, *new.unsupported, *sensing),
-                **{key: getattr(new, key) for key in fields},
-            )
-    return found
+            for name in [name for name in names or list(found) if name in found]:
+                ratio, caveats = voltage_ratio(self._engine, name, sensing) if fields else (1, [])
+                new = stated.rebased(ratio)
+                caveats = [f"{new.control} {text}" for text in caveats]
+                found[name] = replace(
+                    found[name],
+                    control=new.control,
+                    unsupported=(*found[name].unsupported, *new.unsupported, *caveats),
+                    **{key: getattr(new, key) for key in fields},
+                )
+        return found
 
 
-def _words(engine: Engine, key: str) -> list[str]:
-    return re.findall(r"[^][\s,\"']+", engine.read(key).lower())
-
-
-def _sensing_problems(engine: Engine, control: str, sensed: list[str]) -> list[str]:
-    """Where the control senses another voltage than that across the active PVSystem."""
-    element = engine.circuit.ActiveCktElement
-    bus, order = element.BusNames[0].partition(".")[0].lower(), element.NodeOrder
-    own = {
-        ".".join([bus, *(str(order[end]) for end in leg if order[end])]) for leg in engine.legs()
-    }
-    if sensed:
-        elsewhere = {name.removesuffix(".0") for name in sensed} != own
-        return [f"{control} monbus=[{' '.join(sensed)}]"] * elsewhere
-    if len(own) == 1 and order[0] and order[1] in (1, 2, 3):
-        return [f"{control} sensing one conductor to ground (we use the voltage across the DER)"]
-    return []
+def _read_controls(engine: Engine) -> Iterator[tuple[list[str], OwnControl, Sensing]]:
+    """Each control's DERs, which are all if it lists none, and what it sets and senses."""
+    for control in engine.each("invcontrol", "expcontrol"):
+        names = [n if "." in n else f"pvsystem.{n}" for n in engine.words("derlist")]
+        stated, sensing = OwnControl(unsupported=(control,)), Sensing()
+        if control.startswith("invcontrol."):
+            sensing, stated = read_sensing(engine), _read_invcontrol(engine, control)
+        yield names, replace(stated, control=control), sensing
 
 
 def _set_point(engine: Engine) -> OwnControl:

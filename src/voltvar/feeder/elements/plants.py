@@ -3,8 +3,9 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ...scenario import Scenario
 from ..engine import Engine
-from .own_control import OwnControl
+from .own_control import OwnControls
 from .pv_systems import PvSystem, read_pv_system
 from .shapes import ShapeNames
 from .storage import Battery, read_battery
@@ -26,25 +27,23 @@ class Plant:
 
 
 def take_over(
-    engine: Engine, own: dict[str, OwnControl], held: set[str], adopt: bool
+    engine: Engine, controls: OwnControls, held: set[str], scenario: Scenario
 ) -> tuple[list[Plant], list[PvSystem]]:
     """The plants, and the PVSystems to adopt. All PVSystems and Storage are then disabled.
 
     `held` names the generators whose voltage regulation was replaced by fixed vars.
     """
+    own, own_power = controls.by_system(), scenario.profiles.pv == "feeder"
     plants = [_generator(engine, name, name in held) for name in engine.each("generator")]
     engine.circuit.Solution.GenMult = 1
     adopted = []
     for name in engine.each("pvsystem"):
-        handle, system = engine.handle(), read_pv_system(engine, name, own[name])
-        if adopt:
+        handle, system = engine.handle(), read_pv_system(engine, name, own[name], own_power)
+        if scenario.ders.adopt:
             adopted.append(system)
         else:
-            outputs = engine.circuit.PVSystems
-            outputs.Name = name.partition(".")[2]
-            plant = Plant(
-                name, "", handle, outputs.kW, outputs.kvar, shapes=system.panel.shapes, pv=system
-            )
+            kva, shapes = system.snapshot_kva, system.panel.shapes
+            plant = Plant(name, "", handle, kva.real, kva.imag, shapes=shapes, pv=system)
             plants.append(_as_generator(engine, plant, len(plants)))
     for name in engine.each("storage"):
         plant = Plant(

@@ -39,10 +39,14 @@ class PvSystem:
     vars_need_power: bool  # VarFollowInverter
     no_vars_below_kw: float
     full_vars_above_kw: float
+    snapshot_kva: complex = 0j  # what it gives in the model as written
 
 
-def read_pv_system(engine: Engine, name: str, own: OwnControl) -> PvSystem:
-    """The engine's active element, which is the PVSystem `name`."""
+def read_pv_system(engine: Engine, name: str, own: OwnControl, own_power: bool) -> PvSystem:
+    """The engine's active element, which is the PVSystem `name`.
+
+    `own_power` says whether the study takes its power from the model, or else from a profile.
+    """
     element, number = engine.circuit.ActiveCktElement, engine.number
     order = [int(n) for n in element.NodeOrder]
     kva, pmpp = number("kva"), number("pmpp")
@@ -61,6 +65,8 @@ def read_pv_system(engine: Engine, name: str, own: OwnControl) -> PvSystem:
         ),
         temperature_shapes=ShapeNames.of_active(engine, "t"),
     )
+    outputs = engine.circuit.PVSystems
+    outputs.Name = name.partition(".")[2]
     return PvSystem(
         name=name,
         bus=element.BusNames[0].partition(".")[0].lower(),
@@ -70,11 +76,34 @@ def read_pv_system(engine: Engine, name: str, own: OwnControl) -> PvSystem:
         panel=panel,
         q_inject_kvar=min(abs(number("kvarmax")), kva),
         q_absorb_kvar=min(abs(number("kvarmaxabs")), kva),
-        own=own,
+        own=_with_power_base(own, panel, kva, own_power),
         vars_need_power=engine.read("varfollowinverter") == "Yes",
         no_vars_below_kw=pmpp * number("%pminnovars") / 100,
         full_vars_above_kw=pmpp * number("%pminkvarmax") / 100,
+        snapshot_kva=complex(outputs.kW, outputs.kvar),
     )
+
+
+def _with_power_base(own: OwnControl, panel: Panel, kva: float, own_power: bool) -> OwnControl:
+    """OpenDSS takes the shares of Volt/Watt before `%Pmpp` and the kVA limit the array's power."""
+    if own.p_reference == "limit":
+        return replace(own, p_base_kw=panel.most * kva)
+    if own.p_reference != "available":
+        return own
+    most = min(panel.most, 1)
+    if not own_power:
+        text = f"{own.control} voltwattyaxis=pavailablepu of the power that the inverter clips"
+        return replace(own, unsupported=own.unsupported + (text,) * (panel.rated > most))
+    if panel.shapes or panel.temperature_shapes:
+        return own  # right until it clips, which the profiles refuse
+    power = panel.rated * panel.irradiance
+    power *= on_curve(panel.temperature_factor, np.array([panel.temperature]))
+    power = float((power * on_curve(panel.efficiency, power))[0])
+    if not power > most > 0:
+        return own
+    # The DER's available power is clipped, and its curve is scaled from its rated power.
+    rated_kw = kva * (most if panel.most < panel.rated else 1)
+    return replace(own, p_base_kw=rated_kw * power / most)
 
 
 def on_curve(points: Points, x: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from ...errors import InputError, suggest
 from ...notes import Notes, listed
 from .counts import Counts
 from .files import ModelFiles
+from .foreign import refuse_foreign
 from .options import (
     ACTIONS,
     FILE_PROPERTIES,
@@ -75,6 +76,7 @@ def read_script(
     The commands may name data files in `scratch`.
     """
     master = Path(os.path.abspath(master))
+    refuse_foreign(master)
     reader = _ScriptInterpreter(master, scratch, encoding)
     reader.include(master)
     if not reader.has_circuit:
@@ -86,6 +88,7 @@ def read_script(
     for path in edits:
         reader.include(Path(os.path.abspath(path)))
         reader.note_dropped(path)
+    reader.counts.note_unfilled_curves()
     notes = Notes(dict.fromkeys(reader.notes))
     files = list(reader.files.read)
     return Script(reader.commands, notes, files, reader.mode, reader.based, edits_from)
@@ -102,7 +105,7 @@ class _ScriptInterpreter:
         self.has_circuit = False
         self.mode = ""
         self.based: set[str] | None = set()
-        self._counts = Counts(self.notes)
+        self.counts = Counts(self.notes)
         self._words = vocabulary()
         self._folder = master.parent
         self._open: list[Path] = []
@@ -189,7 +192,7 @@ class _ScriptInterpreter:
         elif verb in ("clear", "clearall"):
             self._emit("clear")
             self._class, self._snapshot, self.has_circuit = "", True, False
-            self.mode, self.based, self._counts = "", set(), Counts(self.notes)
+            self.mode, self.based, self.counts = "", set(), Counts(self.notes)
         elif verb == "var":
             for name, value, _ in args:
                 own = {name.lower(): self._variables.get(name.lower(), name)}
@@ -229,9 +232,12 @@ class _ScriptInterpreter:
         words = []
         properties = self._words.classes[self._class]
         if verb == "new":
-            self._counts.define(self._class, self._name)
-        for param in self._named(args, properties, f"a property of {self._class}"):
-            self._counts.check(self._class, self._name, param, self._where, verb == "batchedit")
+            self.counts.define(self._class, self._name)
+        params = self._named(args, properties, f"a property of {self._class}")
+        if self._class == "xycurve":
+            params = (p for x in params for p in self.counts.for_curve(self._name, x, self._where))
+        for param in params:
+            self.counts.check(self._class, self._name, param, self._where, verb == "batchedit")
             if param.name in FILE_PROPERTIES:
                 words.append(f"{param.name}={self._data_file(param.name, param.value)}")
             elif param.name not in SCREENED or self._is_allowed(param.name, param.value):
@@ -267,7 +273,7 @@ class _ScriptInterpreter:
     def _set(self, args: list[Param]) -> None:
         for param in self._named(args, self._words.options, "an OpenDSS option"):
             name, value = param.name, param.value.strip().lower()
-            self._counts.check("", "", param, self._where)
+            self.counts.check("", "", param, self._where)
             if name == "mode":
                 self._snapshot = value.startswith("s")
             if name in ("mode", "loadshapeclass"):
