@@ -14,6 +14,13 @@ from ...feeder.elements.shapes import KINDS, Shape, ShapeNames, read_shape, read
 from ...notes import Note, Notes, Severity, listed
 from ...scenario import Scenario, ShapeKind
 
+_SINGLE_POINT = Note(
+    "model",
+    "it has a single point, so what follows it is the same day and night. If it should have more, "
+    "correct its npts, or its file.",
+    Severity.WARNING,
+)
+
 
 @dataclass(frozen=True, eq=False)
 class AlignedShape:
@@ -151,6 +158,8 @@ class ModelShapes:
             if followed := self.followed(names):
                 for text in self._caveats(followed.shape, kind, between):
                     names_by_note[Note("model", text)].append(followed.name)
+                if len(followed.shape.values) == 1:
+                    names_by_note[_SINGLE_POINT].append(followed.name)
         for note, named in names_by_note.items():
             notes.append(note._replace(text=f"{listed(named)}: {note.text}"))
 

@@ -57,7 +57,7 @@ def screen_run(study: Study, time_s: np.ndarray, notes: Notes) -> tuple[float, f
             for side, left_pu, text in _uncorrectable(scan, block):
                 if left_pu > uncorrectable.get(side, (0.0, ""))[0]:
                     uncorrectable[side] = left_pu, text
-    why = _why_nothing_to_show(study, (v_min_pu, v_max_pu), worst[1])
+    why = _why_nothing_to_show(study, (v_min_pu, v_max_pu), worst[1], sunny)
     texts = [why, *(text for _, text in uncorrectable.values())]
     notes[:0] = [Note("run", text, Severity.WARNING) for text in texts if text]
     if not sunny:
@@ -100,23 +100,26 @@ def _point_name(feeder: Feeder, row: int | np.integer) -> str:
     return feeder.network.points[np.flatnonzero(feeder.topology.judged)[row]].name
 
 
-def _why_nothing_to_show(study: Study, range_pu: tuple[float, float], worst_s: float) -> str | None:
+def _why_nothing_to_show(
+    study: Study, range_pu: tuple[float, float], worst_s: float, sunny: bool
+) -> str | None:
     """A sentence with the key to change. None if there is a violation that vars can correct.
 
     `range_pu` is the run's lowest and highest voltage without control, and `worst_s` the time of
-    the one that is nearest to a limit or furthest past it.
+    the one that is nearest to a limit or furthest past it. `sunny` says whether the PV gives
+    anything at any time of the run.
     """
     scenario, feeder, limits = study.scenario, study.feeder, study.scenario.limits
     if scenario.switching:
         return None  # it has a purpose of its own
     scan, period_s = VoltageScan(study), scenario.design.period
+    if limits.v_min_pu <= range_pu[0] and range_pu[1] <= limits.v_max_pu:
+        return _nothing_to_control(scan, sunny, range_pu)
     first_s = max(floor_to(worst_s, period_s), scenario.timeline.start_s)
     end_s = min(floor_to(worst_s, period_s) + period_s, scenario.timeline.end_s)
     run = scan.at(
         np.sort([worst_s, *np.linspace(first_s, end_s, _PERIOD_INSTANTS, endpoint=False)])
     )
-    if limits.v_min_pu <= range_pu[0] and range_pu[1] <= limits.v_max_pu:
-        return _nothing_to_control(scan, run, range_pu)
     if (
         scenario.time.duration > DAY_S  # one hour that cannot be met does not spoil a long study
         or np.isinf(run.excess_pu).any()
@@ -165,7 +168,7 @@ def _violation(scan: VoltageScan, run: Voltages, row: int, instant: int) -> str:
     )
 
 
-def _nothing_to_control(scan: VoltageScan, run: Voltages, range_pu: tuple[float, float]) -> str:
+def _nothing_to_control(scan: VoltageScan, sunny: bool, range_pu: tuple[float, float]) -> str:
     scenario = scan.study.scenario
     start = (
         f"There is nothing to control, as the voltages stay from {range_pu[0]:.3f} to "
@@ -177,7 +180,7 @@ def _nothing_to_control(scan: VoltageScan, run: Voltages, range_pu: tuple[float,
         if whole.excess_pu.max() > 0:
             hour = hour_of(whole.time_s[whole.worst])
             return f'{start}: set time.start = "{hour}", when they do not.'
-    if not run.samples.p_kw.any():
+    if not sunny:
         return f"{start}: the PV gives nothing, so change profiles.pv or time.start."
     if key := _size_key(scan.study):
         return f"{start}: raise {key}."
