@@ -62,6 +62,7 @@ class Page:
     parts: Parts
     notes: Sequence[str] = ()
     versions: dict[str, str] = field(default_factory=dict)
+    sheet: str = ""  # the HTML of a sign-off sheet, which can be printed alone
 
 
 def _array_number(values: Any, arrays: dict[str, int], exact: bool = False) -> int:

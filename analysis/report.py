@@ -146,8 +146,7 @@ def _page(folders: list[Path], nodes: Sequence[str], hours: Sequence[float]) -> 
             raise InputError(f"{result.folder}: it is from `voltvar {engine}`. Report on it alone.")
         if engine == "tune":
             runs = tuned_runs(result)
-            page = _runs_page(list(runs.values()), nodes, hours, subject=runs["tuned"])
-            return tuning_page(result, runs, page)
+            return tuning_page(result, runs, _runs_page(runs, nodes, hours, subject=runs[0]))
         if engine == "capacity":
             return hosting_page(result)
     alone = len(folders) == 1 and (folders[0] / COMPARISON).exists()

@@ -1,4 +1,4 @@
-"""The report of `voltvar tune`: the settings, beside the other strategies and on unseen days."""
+"""The report of `voltvar tune`: what it recommends, beside the others and on unseen days."""
 
 import calendar
 from collections.abc import Iterator
@@ -16,27 +16,35 @@ from .figures import voltage
 from .page import Answer, Page, Parts, TextTable
 from .result import Result, read_table
 from .runs import Run
-from .wording import amount, count, percent
+from .signoff import sign_off
+from .wording import amount, count, limit_value, percent
 
 _MOST_ROWS = 25
-_OF_VOLTAGE = ("overvoltage", "undervoltage", "trip")
+_NOTE_LABELS = {"warning": "Warning: ", "note": ""}
+_KEPT = ("unseen", "redesign")  # the roles of the days that the first design did not see
 
 
-def tuned_runs(result: Result) -> dict[str, Run]:
-    strategies = result.table("strategies")
+def tuned_runs(result: Result) -> list[Run]:
+    """Each run once, with the recommended one first."""
+    strategies = result.table("strategies").drop_duplicates("folder")
     summary = read_finished(
         result.folder,
         TuneSummary,
-        usable="tuned" in set(strategies.strategy),
+        usable=result.summary.get("recommended", "tuned") in set(strategies.strategy),
         lacking="there are no tuned settings",
     )
-    labels = {"common": "common curve", "default": f"{summary.code} default"}
-    return {
-        row.strategy: Run(
-            Result(result.folder / row.folder), labels.get(row.strategy, row.strategy), i
-        )
-        for i, row in enumerate(strategies.itertuples())
+    labels = {
+        "common": "common curve",
+        "default": f"{summary.code} default",
+        "current": "today's settings",
+        "network": "network alone",
+        "network-none": "network, no vars",
     }
+    rows = sorted(strategies.itertuples(), key=lambda row: row.strategy != summary.recommended)
+    return [
+        Run(Result(result.folder / row.folder), labels.get(row.strategy, row.strategy), i)
+        for i, row in enumerate(rows)
+    ]
 
 
 def _advice(summary: TuneSummary) -> Iterator[str]:
@@ -44,8 +52,14 @@ def _advice(summary: TuneSummary) -> Iterator[str]:
         yield "The table of failures says what stands in the way."
         yield "`voltvar capacity` finds how much PV the feeder can host."
         return
-    if not summary.verification.confirmed:
+    if (found := summary.verification).holds is False or (
+        found.unseen_days and not found.independent
+    ):
+        yield "Run the settings on another period, or tune again with a wider `tune.margin_pu`."
+    elif not found.confirmed:
         yield "Tune on more days, so that unseen ones can confirm the settings."
+    if summary.recommended in ("none", "network-none"):
+        yield "If your grid code requires a curve, `tuned.csv` has the tuned ones."
     yield "`voltvar export` writes the settings for inverters or for OpenDSS."
     yield "The `scenario.toml` in this folder uses them, for a proof run at 100 ms through HELICS."
 
@@ -79,8 +93,7 @@ def _failure_cells(row: Any, dated: bool) -> list[str]:
     when = "" if pd.isna(row.hour) else f"the hour from {int(row.hour):02d}:00"
     if when and dated and not pd.isna(row.month):
         when += f" in {calendar.month_name[int(row.month)]}"
-    form = "{:.4f} pu".format if row.limit in _OF_VOLTAGE else percent
-    numbers = ["–" if pd.isna(value) else form(value) for value in (row.value, row.allowed)]
+    numbers = [limit_value(row.limit, value) for value in (row.value, row.allowed)]
     return [row.limit, row.element, when, *numbers, row.cause]
 
 
@@ -91,7 +104,7 @@ def _failures(result: Result, dated: bool) -> TextTable:
     caption = f"The worst {len(rows)} of the {len(table):,} in failures.csv."
     return TextTable(
         "failures",
-        "Where the best settings fail",
+        "Where the least bad settings fail",
         header=("Limit", "Where", "When", "Worst", "Allowed", "Why"),
         rows=rows,
         caption=caption if len(table) > len(rows) else "",
@@ -105,7 +118,7 @@ def _days(result: Result, tuned: Run, independent: bool) -> Chart | None:
     unseen = "not seen by the design" if independent else "designed on, after a first design failed"
     panels = []
     for (name, label), limit in list(zip(voltage.SIDES, tuned.limits, strict=True))[::-1]:
-        styles = {"design": ("designed on", PALE), "unseen": (unseen, BLUE)}
+        styles = {"design": ("designed on", PALE)} | dict.fromkeys(_KEPT, (unseen, BLUE))
         series = [
             Marks(
                 role, rows.day, rows[name], "dots", *styles[role], width=8 if len(days) < 100 else 5
@@ -118,8 +131,8 @@ def _days(result: Result, tuned: Run, independent: bool) -> Chart | None:
     return Chart(
         "days",
         "Seen and unseen days",
-        caption="The tuned settings, day by day. Only days that the design did not see can "
-        "confirm it.",
+        caption="The recommended settings, day by day. Only days that the design did not see can "
+        "confirm them.",
         panels=panels,
         columns=2,
         height=230,
@@ -138,34 +151,53 @@ def _proof(result: Result, days: list[SteppedDay]) -> Chart | None:
         f"and {percent(day.violation_fraction)} of the steps were in violation."
         for run, day in zip(runs, days, strict=False)
     ]
-    caption = " ".join(["The tuned settings with their lags and protection.", *outcomes])
+    caption = " ".join(["The recommended settings with their lags and protection.", *outcomes])
     return replace(chart, name="proof", title="The worst day in the time domain", caption=caption)
 
 
-def tuning_page(result: Result, runs: dict[str, Run], page: Page) -> Page:
-    """The page of the strategies' runs, with the answer and the evidence of the tuning on top."""
-    summary, tuned = read_as(result.folder, TuneSummary), runs["tuned"]
+def _topics(summary: TuneSummary, labels: tuple[str, ...]) -> dict[str, list[str]]:
+    """A result of release 0.2 has only its sentences, in which each other strategy has one."""
     verdict, *reasons = summary.verdict
+    return summary.verdict_by_topic or {
+        "advice": [verdict],
+        "others": [text for text in reasons if text.startswith(labels)],
+        "evidence": [text for text in reasons if not text.startswith(labels)],
+    }
+
+
+def tuning_page(result: Result, runs: list[Run], page: Page) -> Page:
+    """The page of the strategies' runs, with the answer and the evidence of the tuning on top."""
+    summary, best = read_as(result.folder, TuneSummary), runs[0]
+    topics = _topics(summary, tuple(result.table("strategies").label))
+    verdict, *advice = topics["advice"]
     cost = (
-        f"The tuned settings use {amount(summary.reactive_kvarh)} kvarh of reactive energy, "
+        f"The settings use {amount(summary.reactive_kvarh)} kvarh of reactive energy, "
         f"and curtail {amount(max(summary.curtailed_kwh, 0))} kWh."
     )
-    labels = tuple(result.table("strategies").label)
     points = {
-        "Evidence": [text for text in reasons if not text.startswith(labels)],
-        "Worst": list(answer.worst(tuned)),
+        "Advice": advice,
+        "Side effects": topics.get("side_effects", []),
+        "Evidence": topics["evidence"],
+        "Worst": list(answer.worst(best)),
         "Cost": [cost],
-        "The others": [text for text in reasons if text.startswith(labels)],
-        "Other limits": list(answer.other_limits(tuned)),
-        "Assumed": list(answer.assumed(list(runs.values()))),
+        "The others": topics["others"],
+        "Other limits": list(answer.other_limits(best)),
+        "Assumed": [*topics.get("assumed", []), *answer.assumed(runs)],
         "Try next": list(_advice(summary)),
     }
     # What is wrong with a strategy that is only here for contrast belongs in the notes.
-    cautions = answer.hindsight(list(runs.values())) + answer.warnings([tuned])
+    cautions = answer.hindsight(runs) + answer.warnings([best])
+    cautions += [f"Warning: {w}" for w in summary.warnings if w not in best.summary.warnings]
+    sheet = sign_off(result) if summary.in_force else None
+    ranking = sheet.ranking if sheet else None
     own: Parts = {
-        "Settings": [_failures(result, bool(summary.date)), _settings(result)],
+        "Settings": [
+            ranking and TextTable("ranking", "", *ranking.as_text(), ranking.caption, numbers=True),
+            _failures(result, bool(summary.date)),
+            _settings(result),
+        ],
         "Verification": [
-            _days(result, tuned, summary.verification.independent),
+            _days(result, best, summary.verification.independent),
             _proof(result, summary.proof),
         ],
     }
@@ -173,5 +205,6 @@ def tuning_page(result: Result, runs: dict[str, Run], page: Page) -> Page:
         page,
         answer=Answer(verdict, summary.tone, points, cautions),
         parts=own | page.parts,
-        notes=list(dict.fromkeys([*summary.warnings, *summary.notes, *page.notes])),
+        notes=list(dict.fromkeys([*summary.all_notes().lines(**_NOTE_LABELS), *page.notes])),
+        sheet=sheet.as_html() if sheet else "",
     )

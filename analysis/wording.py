@@ -1,6 +1,7 @@
 """Times, shares and amounts as a reader would write them."""
 
 import datetime
+import math
 from dataclasses import dataclass
 
 from ..clock import DAY_S, format_clock
@@ -55,3 +56,13 @@ def amount(value: float) -> str:
 
 def count(number: float, thing: str, things: str = "") -> str:
     return f"{number:,.0f} {thing if number == 1 else things or thing + 's'}"
+
+
+def limit_value(limit: str | None, value: float | None) -> str:
+    """A value in the unit of its kind of limit: pu, a count, or a share."""
+    if value is None or math.isnan(value):
+        return "–"
+    if limit == "tap_operations":
+        return f"{value:,.0f}"
+    of_voltage = limit in ("overvoltage", "undervoltage", "trip")
+    return f"{value:.4f} pu" if of_voltage else f"{100 * value:.5g} %"

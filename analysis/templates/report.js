@@ -186,6 +186,11 @@ const watcher = new IntersectionObserver(
   { rootMargin: "600px" },
 );
 addEventListener("beforeprint", () => [...waiting.keys()].forEach(show));
+addEventListener("afterprint", () => document.body.classList.remove("sheet-only"));
+document.getElementById("print-sheet")?.addEventListener("click", () => {
+  document.body.classList.add("sheet-only");
+  print();
+});
 
 for (const chart of DATA.charts) {
   const figure = document.getElementById(chart.name);

@@ -43,7 +43,8 @@ def test_the_types_have_the_stored_keys_and_derive_the_stored_values(stored, nam
     assert not typed.model_extra
     assert typed.as_json() == read_as(stored / name, kind).as_json() == whole
     for table, columns in tables.items():
-        assert tuple(voltvar.Result(stored / name).table(table).columns) == columns
+        then = tuple(voltvar.Result(stored / name).table(table).columns)
+        assert then == columns[: len(then)]  # later columns go at the end
 
 
 @pytest.mark.parametrize(("name", "chart"), [("tune", "days"), ("capacity", "capacity")])

@@ -94,7 +94,10 @@ def test_settings_for_each_der_are_legal_cheaper_and_verified(tmp_path):
         "common": True,
         "default": False,
         "none": False,
+        "current": False,
     }
+    assert (summary["recommended"], strategies["rank"]["tuned"]) == ("tuned", 1)
+    assert (result.folder / "settings.csv").read_text() == (result.folder / "tuned.csv").read_text()
     assert strategies.cost_kvarh["tuned"] < 0.95 * strategies.cost_kvarh["common"]
     assert not any(map(range_problems, curves_of(result).values()))
     assert summary["stability"]["response_time_s"] > 5  # the code's own is too fast for 5 s steps
@@ -120,7 +123,9 @@ def test_a_day_that_the_design_did_not_see_can_fail_it(tmp_path):
     shares = np.outer([0.7, 0.7, 0.95, 0.7], sun).ravel()
     (tmp_path / "pv.csv").write_text("\n".join(map(str, [*shares, 0.0])))
     profile = {"pv": "pv.csv", "pv_step": "15min", "pv_unit": "pu", "load": 0.3}
-    summary = tuned(tmp_path, time__duration="4d", profiles=profile, tune__groups="one").summary
+    result = tuned(tmp_path, time__duration="4d", profiles=profile, tune__groups="one")
+    summary = result.summary
+    assert list(result.table("days").role) == ["design", "design", "redesign", "design"]
     assert summary["feasible"]
     assert summary["verification"]["holds"] is False
     assert not summary["verification"]["independent"]
@@ -149,6 +154,7 @@ def test_what_cannot_be_met_is_placed_and_explained(tmp_path):
     assert "tune.max_q_share" in failure.cause
     assert failure.element in result.summary["verdict"][1]
     assert all(curve.q_share[3] == -0.1 for curve in curves_of(result).values())
+    assert "not ranked, as it asks for more vars" in " ".join(result.summary["verdict"])
 
 
 def test_volt_watt_is_used_only_where_vars_cannot_do_it_and_within_its_cap(tmp_path):

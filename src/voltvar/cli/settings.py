@@ -29,7 +29,7 @@ def tune(
     scheduler: Scheduler = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Design fixed Volt/Var settings, and verify them."""
+    """Recommend fixed Volt/Var settings, and verify them."""
     from ..recording import TuneSummary
 
     terminal = Terminal()
@@ -45,7 +45,8 @@ def tune(
     )
     summary = TuneSummary.model_validate(result.summary)
     failures = [] if summary.feasible else ["failures.csv"]
-    _conclude(terminal, result, summary.verdict, "settings.csv", *failures)
+    products = "settings.csv", "network.dss", *failures, "signoff.xlsx"
+    _conclude(terminal, result, summary.verdict, *products)
 
 
 def export(

@@ -23,9 +23,27 @@ class StrategyRow(NamedTuple):
     curtailed_kwh: float
     loss_kwh: float
     cost_kvarh: float
+    rank: int | None  # 1 is recommended. None for what is run only for contrast
+    misses: str
+    tap_operations: int
+    capacitor_operations: int
+    max_loading: float | None
+    max_curtailed_share: float
+
+
+class ChangeRow(NamedTuple):
+    """One setting of a device, today and as recommended. None stands for a function that is off."""
+
+    kind: Literal["inverter", "network"]
+    name: str
+    setting: str
+    unit: str
+    old: float | str | None
+    new: float | str | None
 
 
 TUNE_TABLES = {
+    "changes": ChangeRow._fields,
     "strategies": StrategyRow._fields,
     "days": DayRow._fields,
     "failures": tuple(FailureRow.model_fields),
@@ -33,9 +51,10 @@ TUNE_TABLES = {
 
 
 class Verification(JsonRecord):
-    """How a design fared on the days that were kept from it. Without any, its figures are None.
+    """How settings fared on the days that were kept from the design. Without any, figures are None.
 
-    It is not `independent` if the settings were then designed again with those days.
+    It is not `independent` if the settings were then designed again with those days. Its figures
+    are then those of the first design.
     """
 
     design_days: int
@@ -44,6 +63,7 @@ class Verification(JsonRecord):
     holds: bool | None  # whether every limit did, which the two figures below do not tell
     worst_hour_violation_fraction: float | None
     trips: int | None
+    mean_violation_fraction: float | None = None  # what `risk_bound` is a bound on
     risk_bound: float | None
     confidence: float
     epsilon: float = Field(default=math.nan, exclude=True)  # stored once, in the summary
@@ -51,7 +71,9 @@ class Verification(JsonRecord):
     @computed_field  # type: ignore[prop-decorator]
     @property
     def confirmed(self) -> bool:
-        return self.risk_bound is not None and self.risk_bound <= self.epsilon
+        """Whether every limit held on days that were never seen, and they bound the risk."""
+        bounded = self.risk_bound is not None and self.risk_bound <= self.epsilon
+        return bounded and self.independent and bool(self.holds)
 
     @computed_field  # type: ignore[prop-decorator]
     @property
@@ -78,9 +100,34 @@ class SteppedDay(JsonRecord):
     step_s: float
 
 
-class TuneSummary(Summary):
-    """A finished tuning. Its figures are those of the tuned settings over the whole period."""
+class Effects(JsonRecord):
+    """What settings do over the period besides holding the voltage.
 
+    The loading is that of the ratings that the model states, unless it has only a `default_rating`.
+    """
+
+    tap_operations: int
+    capacitor_operations: int
+    loss_kwh: float
+    max_loading: float | None
+    max_loading_element: str | None
+    default_rating: bool
+    max_curtailed_share: float
+    max_curtailed_kwh: float
+    max_curtailed_der: str | None
+
+
+class SideEffects(JsonRecord):
+    recommended: Effects
+    today: Effects
+
+
+class TuneSummary(Summary):
+    """A finished tuning. Its figures are those of settings.csv, over the whole period."""
+
+    recommended: str = "tuned"
+    in_force: str | None = None  # the strategy that has today's settings
+    changed_ders: int | None = None
     code: str
     groups: str
     tuned_ders: int
@@ -100,7 +147,10 @@ class TuneSummary(Summary):
     stability: StabilityFigures
     verification: Verification
     proof: list[SteppedDay]
+    side_effects: SideEffects | None = None
+    held_constant: list[str] = Field(default_factory=list)
     verdict: list[str] = Field(default_factory=list)
+    verdict_by_topic: dict[str, list[str]] = Field(default_factory=dict)
 
     def model_post_init(self, context: object) -> None:
         self.verification.epsilon = self.epsilon

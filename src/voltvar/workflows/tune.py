@@ -4,6 +4,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ..analysis.result import Result
+from ..analysis.signoff import WORKBOOK, sign_off
+from ..analysis.workbook import write_workbook
 from ..recording import folder as files
 from ..scenario import Overrides, as_assignments, load_scenario
 from ..simulation.direct import Progress
@@ -23,19 +25,20 @@ def tune(
     progress: Progress = quiet,
     announce: Callable[[str], None] = quiet,
 ) -> Result:
-    """Design fixed Volt/Var settings for the scenario's period, and verify them.
+    """Recommend fixed Volt/Var settings for the scenario's period, and verify them.
 
-    The settings have the least reactive energy plus priced curtailment that keeps the voltage risk
-    within `design.epsilon`, with no trips and a stable loop. The scenario's `[tune]` table says
-    what may be chosen.
+    It designs curves, and ranks them with no control, the grid code's default and the settings in
+    force. It recommends those with the least reactive energy plus priced curtailment that keep the
+    voltage risk within `design.epsilon`, with no trips and a stable loop. The scenario's `[tune]`
+    table says what may be chosen.
 
     Parameters
     ----------
     scenario
         The scenario file.
     out
-        The result folder, which must be new or empty. It gets settings.csv, the runs that test
-        the settings, and a report.
+        The result folder, which must be new or empty. It gets the recommended settings as
+        settings.csv, the runs that test them, a sign-off sheet, and a report.
     overrides
         Scenario keys to change, as {"tune.groups": "one"} or ["tune.groups=one"].
     overwrite
@@ -52,8 +55,9 @@ def tune(
     Returns
     -------
     Result
-        Its `summary["feasible"]` is false if no legal settings were found that meet the limits.
-        settings.csv then has the best, and the table "failures" says where they fail and why.
+        Its `summary["recommended"]` names a row of the table "strategies". `summary["feasible"]`
+        is false if none meets the limits. settings.csv then has the least bad, and the table
+        "failures" says where they fail and why.
 
     Raises
     ------
@@ -70,6 +74,7 @@ def tune(
         files.filling(Path(out), overwrite, inputs) as folder,
     ):
         job.fill(folder.resolve(), pool)
+        write_workbook(sign_off(Result(folder)), folder / WORKBOOK)
     if job.given.output.report:
         from ..analysis.report import write_report
 

@@ -15,3 +15,10 @@ def test_the_bound_by_days_covers_the_truth():
     for risk, days in itertools.product((0.02, 0.3), (5, 40)):  # whole days vary most
         too_low = [k for k in range(days + 1) if evidence.mean_bound(k / days, days) < risk]
         assert stats.binom.pmf(too_low, days, risk).sum() <= 0.05
+
+
+def test_the_days_that_confirm_a_risk_are_the_fewest_whose_bound_is_within_it():
+    for mean in (0.0, 0.004, 0.02, 0.045):
+        days = evidence.days_to_confirm(mean, 0.05)
+        assert evidence.mean_bound(mean, days) <= 0.05 < evidence.mean_bound(mean, days - 1)
+    assert evidence.days_to_confirm(0.05, 0.05) is None

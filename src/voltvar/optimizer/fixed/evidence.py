@@ -1,7 +1,7 @@
 """Which days verify a design, and how much they show."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.optimize import brentq
@@ -10,6 +10,7 @@ from scipy.special import rel_entr
 from ...clock import DAY_S
 from ...periods import stretches
 from ..hourly.verify import CONFIDENCE
+from .limits import Outcome
 from .period import Evaluation, Period, day_of
 from .rows import DayRow
 
@@ -49,14 +50,22 @@ def mean_bound(mean: float, count: int) -> float:
     return float(brentq(surplus, mean, 1 - 1e-12)) if surplus(1 - 1e-12) > 0 and mean < 1 else 1.0
 
 
-def risk_bound(result: Evaluation) -> float:
-    """A bound on the voltage risk at the worst place and hour of the day, with a sample a day."""
+def days_to_confirm(mean: float, risk: float) -> int | None:
+    """How many days with this mean bring `mean_bound` down to `risk`. None if no number does."""
+    if mean >= risk:
+        return None
+    divergence = float(rel_entr(mean, risk) + rel_entr(1 - mean, 1 - risk))
+    return math.ceil(-math.log(1 - CONFIDENCE) / divergence)
+
+
+def mean_risk(outcomes: Sequence[Outcome]) -> float:
+    """The share of time past a voltage limit at the worst place and hour, over all months."""
     shares = [0.0]
-    for found in result.outcomes[:2]:
+    for found in outcomes[:2]:
         for hour in np.unique(found.cells % 24):
             same = found.cells % 24 == hour
             shares.append(found.outside[same].sum(0).max() / found.instants_in_cell[same].sum())
-    return mean_bound(float(max(shares)), day_count(result.time_s))
+    return float(max(shares))
 
 
 def worst_days(result: Evaluation, unseen: np.ndarray) -> list[int]:
@@ -66,14 +75,18 @@ def worst_days(result: Evaluation, unseen: np.ndarray) -> list[int]:
     return list(days[np.lexsort((-np.maximum.reduceat(worst, starts), ~unseen[starts]))].tolist())
 
 
-def day_rows(period: Period, result: Evaluation, unseen: np.ndarray) -> Iterator[DayRow]:
+def day_rows(
+    period: Period, result: Evaluation, unseen: np.ndarray, independent: bool
+) -> Iterator[DayRow]:
+    """Unless the verification is `independent`, a second design has seen the `unseen` days."""
+    kept = "unseen" if independent else "redesign"
     lowest, highest = result.extreme("undervoltage"), result.extreme("overvoltage")
     outside = np.any([found.worst_by_instant > 0 for found in result.outcomes[:2]], axis=0)
     for day, own in stretches(day_of(result.time_s)):
         yield DayRow(
             day=day,
             date=str(np.datetime64(date) + day) if (date := period.profiles.date) else None,
-            role="unseen" if unseen[own].any() else "design",
+            role=kept if unseen[own].any() else "design",
             v_min_pu=round(float(np.fmin.reduce(lowest[own])), 6),
             v_max_pu=round(float(np.fmax.reduce(highest[own])), 6),
             violation_fraction=float(outside[own].mean()),

@@ -1,14 +1,16 @@
 """Where and when the best settings miss a limit, and why."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ...control import Curve
+from ...control import InverterConfig
 from ...control.fleet import Fleet
 from .limits import Outcome
+from .linearisation import Lineariser
+from .period import Evaluation
 from .rows import FailureRow
-from .tuner import Trial, Tuner
+from .tuner import Tuner
 
 _MOST_ROWS = 100  # of each limit
 _CURES = {
@@ -20,10 +22,14 @@ _CURES = {
 }
 
 
-def failure_rows(tuner: Tuner, trial: Trial, curves: list[Curve]) -> Iterator[FailureRow]:
-    """Each limit's worst place in each hour and month that fails, with the trial's final curves."""
-    configs = tuner.fleet(trial, trial.variables.curves.groups, curves)
-    period, result, channels, fleet = tuner.period, trial.result, tuner.channels, Fleet(configs)
+def failure_rows(
+    tuner: Tuner, lineariser: Lineariser, result: Evaluation, configs: Sequence[InverterConfig]
+) -> Iterator[FailureRow]:
+    """Each limit's worst place in each hour and month that fails.
+
+    `result` is what the DERs of `configs` did on the feeder of `lineariser`.
+    """
+    period, channels, fleet = lineariser.period, tuner.channels, Fleet(configs)
     max_q_share = period.scenario.tune.max_q_share
     inject, absorb = np.array([c.limits()[1:] for c in configs])[channels.der].T * channels.share
 
@@ -33,7 +39,7 @@ def failure_rows(tuner: Tuner, trial: Trial, curves: list[Curve]) -> Iterator[Fa
         at, v_pu = result.time_s[[instant]], np.nan_to_num(result.sensed_pu[instant], nan=1.0)
         powers = fleet.settled(v_pu, period.available_kw(at)[0])
         p_kw, q_kvar = ((channels.mean > 0) @ power for power in powers)
-        source = trial.lineariser.sensitivities[period.topology_at(at)[0]]
+        source = lineariser.sensitivities[period.topology_at(at)[0]]
         to_q = source.slopes(limit.quantity, np.array([row]), at[0], p_kw, q_kvar)[0][0]
         to_q = to_q * limit.sign * limit.weight * tuner.tunable[channels.der]
         # A three-phase DER has to give equal phases, which its channel already allows for.
@@ -72,6 +78,16 @@ def failure_rows(tuner: Tuner, trial: Trial, curves: list[Curve]) -> Iterator[Fa
                 share=found.outside[cell, row] / found.instants_in_cell[cell],
                 cause=cause(found, cell, row),
             )
+    if tuner.goal.operations and tuner.goal.operations.over_cap(result):
+        keys, count = period.scenario.tune, int(result.tap_operations.sum())
+        cure = "" if keys.regulators else ", or set tune.regulators = true"
+        yield FailureRow(
+            limit="tap_operations",
+            value=count,
+            allowed=keys.max_tap_operations,
+            cause=f"The regulators make {count:,} tap operations, and no settings were found that "
+            f"hold the limits within the cap. Raise tune.max_tap_operations{cure}.",
+        )
     shares, caps = result.curtailed_share(pooled=False), tuner.goal.max_curtailment
     over = np.flatnonzero(shares > caps + 1e-9)
     for der in over[np.argsort(-shares[over])][:_MOST_ROWS].tolist():

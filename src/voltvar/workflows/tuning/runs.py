@@ -11,7 +11,7 @@ from ...control.settings.table import write_settings
 from ...disk import writing
 from ...optimizer.fixed.blocks import Variables
 from ...optimizer.fixed.space import code_of
-from ...recording import RunSummary, StrategyRow, folder as files
+from ...recording import RunSummary, folder as files
 from ...scenario import Scenario
 from ...simulation.direct import run_direct
 from ...simulation.study import Study
@@ -37,11 +37,22 @@ def run_all(
     return [done[index] for index in range(len(cases))]
 
 
-def with_blocks(scenario: Scenario, variables: Variables, stem: Path) -> Scenario:
-    """The scenario with the keys that each block gives for its values."""
-    for block in variables:
-        scenario = varied(scenario, block.save(stem))
+def with_blocks(scenario: Scenario, variables: Variables, stem: Path, script: Path) -> Scenario:
+    """Write the blocks' files, and return the scenario with the keys that apply them."""
+    for keys in variables.save(scenario, stem, script):
+        scenario = varied(scenario, keys)
     return scenario
+
+
+def movable(scenario: Scenario, folder: Path) -> Scenario:
+    """The scenario with its settings and scripts in `folder` named from there, to move with it."""
+
+    def near(path: str) -> str:
+        return Path(path).name if Path(path).parent == folder else path
+
+    curve = scenario.curve.model_copy(update={"settings": near(str(scenario.curve.settings))})
+    feeder = scenario.feeder.model_copy(update={"edits": list(map(near, scenario.feeder.edits))})
+    return scenario.model_copy(update={"curve": curve, "feeder": feeder})
 
 
 def with_settings(scenario: Scenario, path: Path, curves: Mapping[str, Curve]) -> Scenario:
@@ -97,23 +108,16 @@ def start_delay_s(scenario: Scenario, response_s: float) -> float:
     return max(scenario.protection.start_delay, 2 * response_s)
 
 
-def strategy_row(scenario: Scenario, name: str, run: RunSummary) -> StrategyRow:
-    labels = {
+def label(scenario: Scenario, name: str) -> str:
+    """What strategies.csv calls a strategy."""
+    return {
         "tuned": "Tuned",
         "common": "Best common curve",
         "default": f"Default of {PRESETS[code_of(scenario)].title}",
         "none": "No control",
+        "current": "Today's settings",
+        "network": "Tuned network, with today's inverters",
+        "network-none": "Tuned network, without vars",
         "incremental": "The paper's law",
         "band": "The band law",
-    }
-    design, under = scenario.design, run.worst_hour and run.worst_hour.side == "under"
-    epsilon = (design.epsilon_v_min if under else design.epsilon_v_max) or design.epsilon
-    cost_kvarh = run.reactive_kvarh + design.curtailment_price * run.curtailed_kwh
-    return StrategyRow(
-        **run.model_dump(include=set(StrategyRow._fields)),
-        strategy=name,
-        label=labels[name],
-        folder=f"runs/{name}",
-        meets_limits=run.risk <= epsilon + 1e-9 and not run.trips,
-        cost_kvarh=cost_kvarh + scenario.tune.loss_price * run.loss_kwh,
-    )
+    }[name]

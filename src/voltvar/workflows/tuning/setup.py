@@ -1,23 +1,21 @@
 """What a scenario asks of a design: the settled study, whose curves are chosen, and inside what."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
 
 import numpy as np
 
 from ...control import Curve, InverterConfig
-from ...control.laws import curve_of, is_built_in
+from ...control.laws import curve_of
 from ...control.settings.choice import STANDARD
 from ...control.settings.resolve import inverter_configs
 from ...errors import InputError, raise_any, suggest
 from ...feeder import Feeder
 from ...notes import Notes, listed
-from ...optimizer.fixed.space import code_of
+from ...optimizer.fixed.space import chosen_keys, code_of
 from ...scenario import Overrides, Scenario, apply_overrides, scenario_peers, validate
-
-# The keys of [curve] that a design replaces.
-_CHOSEN = ("settings", "v_pu", "q_share", "response_time", "power_factor")
 
 
 def varied(scenario: Scenario, changes: Overrides, without: Iterable[str] = ()) -> Scenario:
@@ -33,7 +31,8 @@ def varied(scenario: Scenario, changes: Overrides, without: Iterable[str] = ()) 
 
 def on_curves(scenario: Scenario) -> Scenario:
     """The scenario with its DERs on the grid code's own curve, which settings then replace."""
-    changes = {f"curve.{key}": None for key in _CHOSEN} | {"curve.preset": code_of(scenario)}
+    changes: dict[str, object] = {f"curve.{key}": None for key in chosen_keys(scenario)}
+    changes |= {"curve.preset": code_of(scenario)}
     return varied(scenario, changes | {"control.law": STANDARD, "control.options": {}})
 
 
@@ -43,7 +42,8 @@ def on_steps(span_s: float, step_s: float) -> float:
 
 
 def settled(scenario: Scenario, step_s: float, notes: Notes) -> Scenario:
-    """The scenario as a settled study of its feeder alone, with the planned switching."""
+    """The scenario as a settled study of the designer's feeder alone, with planned switching."""
+    scenario = scenario.for_designer()
     time, loop_s = scenario.time, scenario.tune.loop_step or max(scenario.time.control_step, 1.0)
     if scenario.transmission is not None:
         notes.change(
@@ -80,33 +80,32 @@ def kept_curves(
             cure = suggest(name, names.values()) or f" One that exists is '{configs[0].name}'."
             problems.append(scenario.problem("tune.fixed", f"there is no DER {name!r}.{cure}"))
     fixed, kept, altered = {name.lower() for name in scenario.tune.fixed}, {}, []
+    unfixed: dict[tuple[str, str], list[str]] = defaultdict(list)
     for now, later in zip(inverter_configs(scenario, feeder.ders), configs, strict=True):
         if (now.trips, now.limits()) != (later.trips, later.limits()):
             altered.append(now.name)
-        if not is_built_in(later):
-            text = f"'{now.name}' has a law of your own, whose equilibrium is not known. Clear it."
-            problems.append(scenario.problem("ders.table", text))
-        elif later.is_standard and (later.fixed or now.name.lower() in fixed):
+        if not later.is_standard:
+            if curve_of(later) is None:
+                unfixed["ders.table", later.law].append(now.name)
+        elif later.fixed or now.name.lower() in fixed:
             if curve := curve_of(now):
                 kept[now.name] = curve
             else:
-                text = (
-                    f"these DERs keep control.law, and '{now.law}' is no fixed curve. Set it to "
-                    'what they run, such as "none" or "curve".'
-                )
-                problems.append(scenario.problem("tune.fixed", text))
+                unfixed["tune.fixed", now.law].append(now.name)
+    for (key, law), ders in unfixed.items():
+        where = "control.law" if key == "tune.fixed" else "the table's column 'law'"
+        text = (
+            f"{listed(ders, noun='DER')} would stay on '{law.rpartition(':')[2]}', which is no "
+            f"fixed curve, so the others cannot be set to suit them. Set {where} to what they "
+            'run, such as "none" or "curve", or let them be set too.'
+        )
+        problems.append(scenario.problem(key, text))
     raise_any(problems)
     if altered:
         notes.change(
             "design",
             f"The trips and ratings that curve.settings gives {listed(altered, noun='DER')} are "
             "not kept. State them in [protection] and the DER table.",
-        )
-    if designed := [config.name for config in configs if config.needs_gains]:
-        notes.change(
-            "design",
-            f"The design takes {listed(designed, noun='DER')}, whose law needs hourly gains, to be "
-            "on the fallback curve.",
         )
     return kept
 

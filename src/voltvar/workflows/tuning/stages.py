@@ -1,212 +1,145 @@
-"""The stages of `tune`: design, verify on unseen days, run step by step, and compare."""
+"""The stages of `tune`: design, run all candidates, prove the best, and write it down."""
 
 import shutil
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ...clock import DAY_S
-from ...control import Curve
+from ...control.settings.advice import warn_of_unstated_vars
 from ...disk import writing
-from ...feeder import too_large
 from ...notes import Notes
 from ...optimizer.fixed import evidence
-from ...optimizer.fixed.failures import failure_rows
-from ...optimizer.fixed.period import Evaluation, Period
+from ...optimizer.fixed.blocks import Variables
 from ...optimizer.fixed.rows import FailureRow
-from ...optimizer.fixed.space import code_of, legal_space
+from ...optimizer.fixed.space import code_of
 from ...optimizer.fixed.stability import loop_delay_s
-from ...optimizer.fixed.tuner import Goal, Trial, Tuner
-from ...recording import (
-    RunSummary,
-    StabilityFigures,
-    SteppedDay,
-    StrategyRow,
-    TuneSummary,
-    Verification,
-    folder as files,
-)
+from ...recording import RunSummary, folder as files
+from ...recording.tuning import SideEffects, StabilityFigures, SteppedDay, StrategyRow, TuneSummary
 from ...scenario import Scenario
 from ...simulation.description import begin_result, write_scenario
-from ...simulation.study import Study
 from ..jobs import Pool
-from . import runs, setup
-from .verdict import day_name, verdict
+from . import effects, runs, setup
+from .candidates import DESIGNED, Contender, cost_kvarh, ranked, run_misses
+from .design import CurveDesign, of_the_network
+from .verdict import Advice, day_name
 
-SETTINGS = "settings.csv"
-_MAX_SENSED_VALUES = 100_000_000  # instants times DER phases: 400 MB for each evaluation
-_MORE_MARGIN_PU = (0.002, 0.004)  # added in turn while a day in the time domain has trips
-# The share of the risk that is designed for: in a month, two days can use up all of 5 %.
-_AIMED_SHARE = 0.3
+SETTINGS, NETWORK = "settings.csv", "network.dss"
 _DESIGN_TICKS, _ALL_TICKS = 10, 14
+_RUN_KEYS = {
+    "worst_hour_violation_fraction",
+    "trips",
+    "reactive_kvarh",
+    "curtailed_kwh",
+    "available_kwh",
+}
 
 
-def _step_s(scenario: Scenario) -> float:
-    """Fine enough to meet a day's peaks, and coarse enough for the period to be settled often."""
-    time = scenario.time
-    if scenario.tune.step or time.settled:
-        return scenario.tune.step or time.step
-    choices = [(step_s, 1500) for step_s in (1, 5, 10, 30)]
-    choices += [(step_s, 9000) for step_s in (60, 120, 300, 600)]
-    return next((step_s for step_s, most in choices if time.duration / step_s <= most), 900)
-
-
-def _refuse_too_large(given: Scenario, study: Study) -> None:
-    phases, run = len(study.feeder.ders.phase_kva), study.scenario.timeline
-    if run.steps * max(phases, 50) > _MAX_SENSED_VALUES:
-        raise given.refusal(
-            "tune.step",
-            f"{run.steps:,} instants are too many for {phases:,} DER phases: the limit is "
-            f"{_MAX_SENSED_VALUES // max(phases, 50):,}. Lengthen it, or shorten the period.",
+def _other_failures(best: Contender) -> Iterator[FailureRow]:
+    """What fails outside the equilibria that the design settled."""
+    if not best.stable:
+        cause = (
+            "The loop oscillates even at the slowest legal response. Shorten the delay or "
+            "tune.loop_step, or slow the DERs that are not ours to set."
         )
-    if reason := too_large(study.feeder):
-        raise given.refusal("ders", reason)
-
-
-def _note_vars_beyond_the_code(usual: Curve, curves: list[Curve], notes: Notes) -> None:
-    asked, promised = (max(abs(q) for c in some for q in c.q_share) for some in (curves, [usual]))
-    if asked > promised:
-        notes.info(
-            "design",
-            f"The curves ask for up to {asked:.0%} of the rating as vars, which the study's DERs "
-            f"have. If yours have only the grid code's {promised:.0%}, set tune.max_q_share = "
-            f"{promised:g}.",
-        )
-
-
-def _other_failures(
-    stable: bool, proof: list[SteppedDay], tuned: StrategyRow, known: bool
-) -> Iterator[FailureRow]:
-    """What fails outside the design's own equilibria. With `known`, those fail already."""
-    if not stable:
+        if any(curve.response_assumed for curve in best.curves.values()):
+            cause = (
+                "The loop oscillates if the inverters answer at once, as their grid code allows. "
+                "If yours are slower, state their own curve.response_time."
+            )
+        yield FailureRow(limit="stability", cause=cause)
+    if best.excess_pu:
+        return
+    for kind in run_misses(best.run, best.goal):
         yield FailureRow(
-            limit="stability",
-            cause="The loop oscillates even at the slowest legal response. Shorten the delay or "
-            "tune.loop_step, or slow the DERs that are not ours to set.",
+            limit=kind,
+            cause=f"The run in runs/{best.name} misses a limit that the design only just met. "
+            "Raise tune.margin_pu.",
         )
-    if not known and not tuned.meets_limits:
+    for day in (day for day in best.proof or () if day.trips):
         yield FailureRow(
-            limit="trip" if tuned.trips else "overvoltage",
-            cause="The run in runs/tuned misses a limit that the design met, as DERs with hourly "
-            "gains act otherwise than it assumed. Raise tune.margin_pu.",
-        )
-    yield from (
-        FailureRow(
             limit="trip",
             cause="Step by step, the voltage changes faster than the curves respond, and DERs "
             f"trip. See {day.folder}/events.csv.",
         )
-        for day in proof
-        if day.trips and not known
-    )
+
+
+def _response_s(one: Contender) -> float:
+    return max(curve.response_s for curve in one.curves.values())
 
 
 class Tuning:
     """Making one checks all of the input. `fill` does the work."""
 
+    _folder: Path
+    _pool: Pool
+
     def __init__(
         self, given: Scenario, progress: Callable[[int, int], None], announce: Callable[[str], None]
     ) -> None:
         self.given, self._progress, self._announce, self._ticks = given, progress, announce, 0
-        self._notes = notes = Notes()
-        self._scenario = scenario = setup.settled(setup.on_curves(given), _step_s(given), notes)
-        self.study = study = Study(scenario)
-        _refuse_too_large(given, study)
-        self._kept = setup.kept_curves(given, study.feeder, study.inverters, notes)
-        self._configs, tunable = setup.fleet_with(study.inverters, self._kept)
-        self._groups = setup.groups_of(scenario, study.feeder, tunable, notes)
-        self._period, keys = Period(scenario, study.feeder, study.profiles), scenario.tune
-        limits = self._period.limits(self._configs, keys.max_loading, keys.max_unbalance)
-        self._days = evidence.day_count(self._period.time_s)
-        margin_pu = keys.margin_pu if self._days >= evidence.MIN_DAYS else keys.margin_pu or 0.0
-        if keys.max_loading is not None:
-            self._period.note_unrated(notes)
-        self._goal = Goal(
-            limits=[
-                replace(x, aimed_share=_AIMED_SHARE) if margin_pu is None else x for x in limits
-            ],
-            curtailment_price=scenario.design.curtailment_price,
-            loss_price=keys.loss_price,
-            max_curtailment=np.where(tunable, keys.max_curtailment, 1.0),
-            margin_pu=margin_pu,
-        )
-        self._unseen = evidence.unseen_instants(self._period, keys.unseen_share)
+        self._notes = Notes()
+        self._design = CurveDesign(given, self._notes, announce)
+        self.study = self._design.study
+        warn_of_unstated_vars(given, self._design.tunable, self._notes)
 
     def _tick(self, at_least: int = 0) -> None:
         self._ticks = max(min(self._ticks + 1, _DESIGN_TICKS), self._ticks, at_least)
         self._progress(self._ticks, _ALL_TICKS)
 
-    def _named(self, groups: np.ndarray, curves: list[Curve]) -> dict[str, Curve]:
-        """The rows of a settings table: the tuned DERs' curves, and those that others keep."""
-        return {
-            c.name: curves[group] if group >= 0 else self._kept[c.name]
-            for c, group in zip(self._configs, groups.tolist(), strict=True)
-            if group >= 0 or c.name in self._kept
-        }
+    def fill(self, folder: Path, pool: Pool) -> None:
+        self._folder, self._pool = folder, pool
+        with threadpool_limits(limits=1):
+            candidates = self._design.candidates(self._tick)
+            self._tick(_DESIGN_TICKS + 1)
+            laws = self._run(candidates)
+            self._tick(_DESIGN_TICKS + 2)
+            # Only the best is run step by step. If that fails it, the next best has its turn.
+            while (best := self._ranked(candidates)[0]).proof is None:
+                candidates[candidates.index(best)] = self._proved(best)
+            failures = [*self._design.failures(best), *_other_failures(best)]
+        self._tick(_ALL_TICKS)
+        self._write(best, candidates, laws, failures)
 
-    def _scenario_with(self, trial: Trial, curves: list[Curve], path: Path) -> Scenario:
-        """Write a trial's settings table at `path`, and return the scenario that runs the trial."""
-        table = self._named(trial.variables.curves.groups, curves)
-        scenario = runs.with_settings(self._scenario, path, table)
-        return runs.with_blocks(scenario, trial.variables, path.with_suffix(""))
+    def _ranked(self, candidates: Sequence[Contender]) -> list[Contender]:
+        design = self._design
+        favourite = design.in_force if design.today.stated else ""
+        return ranked(candidates, design.scenario.design.epsilon, favourite)
 
-    def _verification(self, unseen: Evaluation | None) -> Verification:
-        count = evidence.day_count(self._period.time_s[self._unseen])
-        return Verification(
-            design_days=self._days - count,
-            unseen_days=count,
-            independent=unseen is not None,
-            holds=not self._goal.failure_pu(unseen) if unseen else None,
-            worst_hour_violation_fraction=unseen.worst_hour_violation_fraction if unseen else None,
-            trips=int(unseen.trips.sum()) if unseen else None,
-            risk_bound=evidence.risk_bound(unseen) if unseen else None,
-            confidence=evidence.CONFIDENCE,
-        )
+    def _scenario_of(self, one: Contender) -> Scenario:
+        """Write a candidate's files, and return the settled scenario that runs it."""
+        stem = self._folder / ("" if one.name in DESIGNED else "runs") / one.name
+        scenario = runs.with_settings(self._design.scenario, stem.with_suffix(".csv"), one.curves)
+        scenario = setup.varied(scenario, one.keys)
+        return runs.with_blocks(scenario, one.variables, stem, stem.with_suffix(".dss"))
 
-    def _design(self) -> tuple[Tuner, Trial, Trial, Verification]:
-        """The tuner, the best common curve, the best settings, and what unseen days say of them."""
-        goal, unseen, time_s, groups = self._goal, self._unseen, self._period.time_s, self._groups
-        self._announce("Designing a common curve.")
-        tuner = Tuner(
-            self._period,
-            self._configs,
-            groups >= 0,
-            goal=goal,
-            time_s=time_s[~unseen],
-            tick=self._tick,
-        )
-        vars_only = tuner.common()
-        best = common = tuner.with_volt_watt(vars_only)
-        if groups.max() > 0:
-            self._announce(f"Designing {groups.max() + 1:,} curves.")
-            best = tuner.with_volt_watt(tuner.split(vars_only, groups))
-            if common is not vars_only and tuner.rank(common) < tuner.rank(best):
-                best = tuner.split(common, groups)
-        if not unseen.any():
-            return tuner, common, best, self._verification(None)
-        verification = self._verification(tuner.at(best, time_s[unseen]).result)
-        designed, best = best.result, tuner.at(best, time_s)
-        if not goal.failure_pu(designed) and (
-            goal.failure_pu(best.result) or not verification.holds
-        ):
-            self._announce("The unseen days break a limit. Designing again, on all days.")
-            verification.independent = False
-            best = tuner.again(best, time_s)
-            common = tuner.again(common, time_s) if groups.max() else best
-        return tuner, common, best, verification
+    def _run(self, candidates: Sequence[Contender]) -> dict[str, RunSummary]:
+        """Run the candidates over the whole period, and return the runs of tune.compare."""
+        scenario = self._design.scenario
+        cases = {one.name: self._scenario_of(one) for one in candidates}
+        laws = {law: setup.varied(scenario, {"control.law": law}) for law in scenario.tune.compare}
+        if laws and scenario.tune.fixed:
+            self._notes.info(
+                "design", "In the runs of tune.compare, the DERs of tune.fixed take part too."
+            )
+        self._announce(f"Running {len(cases | laws)} strategies over the whole period.")
+        work = [(case, f"runs/{name}") for name, case in (cases | laws).items()]
+        ran = dict(zip(cases | laws, self._run_all(work), strict=True))
+        for one in candidates:
+            one.run = ran.pop(one.name)
+        return ran
 
-    def _run_days(
-        self, folder: Path, pool: Pool, trial: Trial, curves: list[Curve], days: list[int]
-    ) -> list[SteppedDay]:
+    def _run_all(self, work: Sequence[tuple[Scenario, str]]) -> list[RunSummary]:
+        return runs.run_all(self._pool, self.study, self._folder, work)
+
+    def _run_days(self, one: Contender, days: Sequence[int]) -> list[SteppedDay]:
         """Run some days step by step."""
-        scenario, work = self._scenario_with(trial, curves, folder / SETTINGS), []
-        response_s = max(curve.response_s for curve in [*curves, *self._kept.values()])
+        scenario, work = self._scenario_of(one), []
+        prefix = "" if one.name == "tuned" else f"{one.name}-"
         for day in days:
             self._announce(f"Running {day_name(self.study.profiles.date, day)} step by step.")
-            work.append((runs.one_day(scenario, day, response_s), f"proof/day-{day}"))
+            work.append((runs.one_day(scenario, day, _response_s(one)), f"proof/{prefix}day-{day}"))
         return [
             SteppedDay(
                 day=day,
@@ -216,124 +149,129 @@ class Tuning:
                 v_max_pu=run.v_max_pu,
                 step_s=scenario.time.control_step,
             )
-            for day, (_, place), run in zip(
-                days, work, runs.run_all(pool, self.study, folder, work), strict=True
-            )
+            for day, (_, place), run in zip(days, work, self._run_all(work), strict=True)
         ]
 
-    def _avoid_trips(
-        self, folder: Path, pool: Pool, tuner: Tuner, best: Trial, verification: Verification
-    ) -> tuple[Trial, list[Curve], bool, list[SteppedDay]]:
-        """While ramps trip DERs on the worst days, respond faster, and then widen the margin."""
-        days = evidence.worst_days(best.result, self._unseen)[: self._scenario.tune.proof_days]
-        curves, stable = tuner.final_curves(best)
-        proof = self._run_days(folder, pool, best, curves, days)
-        for more_pu in (0, *_MORE_MARGIN_PU):
-            if not any(day.trips for day in proof) or self._goal.failure_pu(best.result):
+    def _proved(self, first: Contender) -> Contender:
+        """With its worst days run. While ramps trip DERs there, a design is made to act sooner."""
+        design, one = self._design, first
+        days = evidence.worst_days(one.result, design.unseen)[: design.scenario.tune.proof_days]
+        one.proof = self._run_days(one, days)
+        if one.name not in DESIGNED or one.excess_pu or not any(day.trips for day in one.proof):
+            return one
+        for one in design.acting_sooner(first):
+            self._announce("That had trips. Trying settings that act sooner.")
+            one.proof = self._run_days(one, days)
+            if not any(day.trips for day in one.proof):
                 break
-            wider = tuner.again(best, self._period.time_s, more_pu) if more_pu else best
-            faster, steady = tuner.final_curves(wider, fastest=True)
-            if faster != curves and steady and not self._goal.failure_pu(wider.result):
-                self._announce("That had trips. Trying settings that act sooner.")
-                verification.independent &= not more_pu
-                best, curves, stable = wider, faster, steady
-                proof = self._run_days(folder, pool, best, curves, days)
-        return best, curves, stable, proof
+        if one is not first:
+            (one.run,) = self._run_all([(self._scenario_of(one), f"runs/{one.name}")])
+        return one
 
-    def _compare(
-        self, folder: Path, pool: Pool, cases: dict[str, Scenario]
-    ) -> dict[str, RunSummary]:
-        """Run the tuned `cases` over the whole period, and then the strategies to compare with."""
-        scenario, one = self._scenario, np.minimum(self._groups, 0)
-        for name, curve in (("default", legal_space(scenario).template), ("none", Curve())):
-            path = folder / "runs" / f"{name}.csv"
-            cases[name] = runs.with_settings(scenario, path, self._named(one, [curve]))
-        cases |= {
-            law: setup.varied(scenario, {"control.law": law}) for law in scenario.tune.compare
-        }
-        if scenario.tune.compare and scenario.tune.fixed:
-            self._notes.info(
-                "design", "In the runs of tune.compare, the DERs of tune.fixed take part too."
-            )
-        self._announce(f"Running {len(cases)} strategies over the whole period.")
-        work = [(case, f"runs/{name}") for name, case in cases.items()]
-        return dict(zip(cases, runs.run_all(pool, self.study, folder, work), strict=True))
+    def _rows(
+        self, candidates: Sequence[Contender], laws: dict[str, RunSummary]
+    ) -> Iterator[StrategyRow]:
+        """Today's settings always have a row, which may be that of another strategy again."""
+        design, order = self._design, self._ranked(candidates)
+        named = {one.name: one for one in candidates}
+        for name, one in (named | {"current": named[design.in_force]}).items():
+            rank = order.index(one) + 1 if one in order else None
+            yield self._row(name, one.name, one.run, one.misses)._replace(rank=rank)
+        for law, run in laws.items():
+            yield self._row(law, law, run, list(run_misses(run, design.goal)))
 
-    def fill(self, folder: Path, pool: Pool) -> None:
-        scenario, study = self._scenario, self.study
-        with threadpool_limits(limits=1):
-            tuner, common, best, verification = self._design()
-            self._tick(_DESIGN_TICKS + 1)
-            best, curves, stable, proof = self._avoid_trips(folder, pool, tuner, best, verification)
-            self._tick(_DESIGN_TICKS + 2)
-            cases = {"tuned": self._scenario_with(best, curves, folder / SETTINGS)}
-            if self._groups.max() > 0:
-                curve = tuner.final_curves(common)[0]
-                cases["common"] = self._scenario_with(common, curve, folder / "common.csv")
-            failures = list(failure_rows(tuner, best, curves))
-        ran = self._compare(folder, pool, cases)
-        strategies = [runs.strategy_row(scenario, name, run) for name, run in ran.items()]
-        failures += _other_failures(stable, proof, strategies[0], known=bool(failures))
-        strategies[0] = tuned = strategies[0]._replace(meets_limits=not failures)
-        self._tick(_ALL_TICKS)
-
-        files.append_rows(folder, "strategies", strategies)
-        files.append_rows(
-            folder, "days", evidence.day_rows(self._period, best.result, self._unseen)
+    def _row(self, name: str, ran_as: str, run: RunSummary, misses: list[str]) -> StrategyRow:
+        found = effects.effects_of(run, self._folder / "runs" / ran_as)
+        return StrategyRow(
+            **run.model_dump(include=set(StrategyRow._fields)),
+            strategy=name,
+            label=runs.label(self.given, name),
+            folder=f"runs/{ran_as}",
+            meets_limits=not misses,
+            cost_kvarh=cost_kvarh(run, self._design.goal),
+            rank=None,
+            misses=" ".join(misses),
+            max_loading=found.max_loading,
+            max_curtailed_share=found.max_curtailed_share,
         )
+
+    def _write(
+        self,
+        best: Contender,
+        candidates: Sequence[Contender],
+        laws: dict[str, RunSummary],
+        failures: list[FailureRow],
+    ) -> None:
+        folder, design, study = self._folder, self._design, self.study
+        scenario, strategies = design.scenario, list(self._rows(candidates, laws))
+        today = next(one for one in candidates if one.name == design.in_force)
+        blocks = best.variables or of_the_network(design.tuner.unchanged)
+        blocks.note(self._notes)
+        changes = [*effects.network_changes(blocks), *effects.der_changes(design, today, best)]
+        days = evidence.day_rows(
+            design.period, best.result, design.unseen, best.verification.independent
+        )
+        files.append_rows(folder, "strategies", strategies)
+        files.append_rows(folder, "days", days)
         files.append_rows(folder, "failures", map(vars, failures))
-        _note_vars_beyond_the_code(legal_space(scenario).template, curves, self._notes)
+        files.append_rows(folder, "changes", changes)
+
         begun = begin_result(folder, study, "tune")
-        self._write_scenario(folder, best, curves[0].response_s)
-        begun.notes, begun.warnings = (study.notes + self._notes).texts(), ran["tuned"].warnings
+        self._write_settings(best, blocks)
+        notes = study.notes + self._notes + Notes.stored(warnings=best.run.warnings)
+        begun.set_notes(notes)
+        ours = [best.curves[config.name] for config in design.tunable]
         summary = TuneSummary(
             **begun.as_json(),
+            **best.run.model_dump(include=_RUN_KEYS),
             status="complete",
+            recommended=best.name,
+            in_force=design.in_force,
             code=code_of(scenario),
             groups=scenario.tune.groups,
-            tuned_ders=int((self._groups >= 0).sum()),
-            fixed_ders=int((self._groups < 0).sum()),
+            tuned_ders=len(ours),
+            fixed_ders=len(best.configs) - len(ours),
+            changed_ders=sum(best.curves[n] != today.curves[n] for n in best.curves),
             epsilon=scenario.design.epsilon,
             step_s=scenario.time.step,
-            worst_hour_violation_fraction=tuned.worst_hour_violation_fraction,
-            trips=tuned.trips,
-            reactive_kvarh=tuned.reactive_kvarh,
-            curtailed_kwh=tuned.curtailed_kwh,
-            available_kwh=ran["tuned"].available_kwh,
-            feasible=tuned.meets_limits,
-            margin_pu=max(tuner.margins_pu),
-            days=self._days,
-            volt_watt=any(curve.volt_watt for curve in curves),
-            cost_kvarh=tuned.cost_kvarh,
+            feasible=not best.misses,
+            margin_pu=best.margin_pu,
+            days=design.days,
+            volt_watt=any(curve.volt_watt for curve in ours),
+            cost_kvarh=best.cost_kvarh,
             stability=StabilityFigures(
-                stable=stable,
-                response_time_s=curves[0].response_s,
+                stable=best.stable,
+                response_time_s=max(curve.at_fastest().response_s for curve in ours),
                 loop_step_s=scenario.time.control_step,
                 delay_s=loop_delay_s(scenario),
             ),
-            verification=verification,
-            proof=proof,
+            verification=best.verification,
+            proof=best.proof,
+            side_effects=SideEffects(
+                recommended=effects.effects_of(best.run, folder / "runs" / best.name),
+                today=effects.effects_of(today.run, folder / "runs" / today.name),
+            ),
+            held_constant=list(effects.held_constant(design)),
         )
-        summary.verdict = list(verdict(summary, strategies, failures, study.profiles.date))
+        advice = Advice(summary, strategies, failures, changes, design, best)
+        summary.verdict_by_topic = advice.by_topic()
+        summary.verdict = [text for texts in summary.verdict_by_topic.values() for text in texts]
         files.write_summary(folder, summary)
 
-    def _write_scenario(self, folder: Path, best: Trial, response_s: float) -> None:
-        """Put the tuned settings into network.json, and into a scenario that runs them."""
-        given = self.given
+    def _write_settings(self, best: Contender, blocks: Variables) -> None:
+        """Write settings.csv, and put them into network.json and into a scenario that runs them."""
+        given, folder = self.given, self._folder
         with writing(folder):
-            shutil.copy(folder / "runs" / "tuned" / "network.json", folder)
-        ready = setup.varied(setup.on_curves(given), {"curve.settings": str(folder / SETTINGS)})
+            shutil.copy(folder / "runs" / best.name / "network.json", folder)
+        ready = runs.with_settings(setup.on_curves(given), folder / SETTINGS, best.curves)
+        ready = setup.varied(ready, best.keys)
         if given.protection.enabled and given.time.start % DAY_S:
-            delay_s = runs.start_delay_s(given, response_s)
+            delay_s = runs.start_delay_s(given, _response_s(best))
             ready = setup.varied(ready, {"protection.start_delay": delay_s})
             self._notes.info(
                 "design",
                 f"A run starts without vars, so in scenario.toml and the days run step by step, "
                 f"the protection is armed after {delay_s:g} s.",
             )
-        ready = runs.with_blocks(ready, best.variables, (folder / SETTINGS).with_suffix(""))
-        # A path from the folder itself, so that the folder can be moved.
-        ready = ready.model_copy(
-            update={"curve": ready.curve.model_copy(update={"settings": SETTINGS})}
-        )
-        write_scenario(folder, ready)
+        ready = runs.with_blocks(ready, blocks, folder / Path(SETTINGS).stem, folder / NETWORK)
+        write_scenario(folder, runs.movable(ready, folder))
