@@ -25,7 +25,7 @@ from .charts import (
 )
 from .page import Answer, Page, TextTable
 from .result import Result
-from .wording import Calendar, amount, count, duration, percent
+from .wording import Calendar, amount, count, duration, limit_value, percent
 
 _MOST_DOTS, _MOST_LINES = 1500, 40
 _PENETRATION = "Added PV (% of peak load)"
@@ -70,6 +70,25 @@ def _binding(capacities: pd.DataFrame) -> TextTable:
             rows.append((strategy, words, f"{times} of {len(own)}", where))
     return TextTable(
         "binding", "What binds", ("Strategy", "Limit", "Placements", "Where"), rows, faults=()
+    )
+
+
+def _apart(apart: pd.DataFrame) -> TextTable:
+    """The worst place of each strategy, reason and limit."""
+    rows = []
+    for (strategy, why, limit), own in apart.groupby(["strategy", "why", "limit"], sort=False):
+        worst = own.loc[(own.value - own.allowed).abs().fillna(0).idxmax()]
+        when = "" if pd.isna(worst.hour) else f"{int(worst.hour):02d}:00"
+        figures = [limit_value(limit, value) for value in (worst.value, worst.allowed)]
+        rows.append((strategy or "all", why, limit, worst.element, when, *figures))
+    return TextTable(
+        "apart",
+        "Limits that are passed, and do not bind",
+        ("Strategy", "Passed", "Limit", "Worst place", "Hour from", "Worst", "Allowed"),
+        rows,
+        caption="A limit that is passed without added PV, or in an hour without sun, sets no "
+        "capacity. It still needs a cure. apart.csv has more places.",
+        faults=(),
     )
 
 
@@ -137,7 +156,7 @@ def _growth(
     caption = (
         "A dot for each size that was tried, with a line through those of one placement. A "
         "blue dot can lie past the limit: for a share of the time within the accepted risk, "
-        "or at a place and hour that were past it before and got no worse."
+        "in an hour without sun, or at a place and hour that were past it before and got no worse."
     )
     for name, words, unit, factor, limit in views:
         y = Axis(f"{words} ({unit})", limits=span(limit, factor * levels[name]))
@@ -203,7 +222,12 @@ def hosting_page(result: Result) -> Page:
         calendar=Calendar(),
         headline=headline,
         parts={
-            "Capacity": [_spread(found), _distribution(capacities), _binding(capacities)],
+            "Capacity": [
+                _spread(found),
+                _distribution(capacities),
+                _binding(capacities),
+                _apart(result.table("apart")),
+            ],
             "As PV grows": list(_growth(summary, result.table("levels"), capacities)),
         },
         notes=summary.notes,

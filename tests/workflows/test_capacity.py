@@ -144,3 +144,71 @@ def test_the_command_runs_in_other_processes_and_gives_the_answer(tmp_path):
     done = cli("capacity", path, "--out", tmp_path / "out", "--jobs=1", "--strategy=hawaii-14h")
     assert done.returncode == 0, done.stderr
     assert "With hawaii-14h, the feeder hosts" in done.stdout
+
+
+def with_own_profiles(folder, feeder, pv=SUN, load=LOAD, **changes):
+    path = scenario_of(folder, feeder, capacity__site_share=1, **changes)
+    for name, values in (("pv", pv), ("load", load)):
+        (folder / f"{name}.csv").write_text("\n".join(map(str, values)))
+    return voltvar.capacity(path, folder / "out")
+
+
+def test_a_limit_that_only_vars_at_night_pass_is_reported_apart(tmp_path):
+    """At midnight the line is just within its rating, until the new inverters absorb vars."""
+    feeder = SMALL_FEEDER.replace("length=0.1 ", "length=0.1 normamps=66 ")
+    keys = {"capacity__strategies": ["none", "ieee1547-a"], "feeder__source_pu": 1.04}
+    load = np.where(np.arange(25) % 24, 0.5, 0.885)
+    result = with_own_profiles(tmp_path, feeder, SUN, load, **keys)
+    found, apart = result.table("capacity").set_index("strategy"), result.table("apart")
+    assert found.capacity_kw["ieee1547-a"] > found.capacity_kw["none"] > 10
+    assert 10 <= found.hour["ieee1547-a"] <= 14
+    rows = apart[["strategy", "why", "limit", "element", "hour"]].drop_duplicates()
+    assert rows.to_numpy().tolist() == [["ieee1547-a", "without sun", "loading", "line.one", 0]]
+    assert (apart.value > 1).all()
+    assert "loading at line.one" in " ".join(result.summary["warnings"])
+    assert "without sun" in result.summary["verdict"][1]
+
+
+OLD_PV = "New PVSystem.old bus1=b kv=0.4 kva=110 pmpp=100\n"
+
+
+def test_a_strategy_that_mends_a_violation_is_judged_from_the_same_baseline(tmp_path):
+    (tmp_path / "pf.csv").write_text("der,power_factor\nold,-0.92\n")
+    keys = {"capacity__strategies": ["none", "pf.csv"], "capacity__max_curtailment": 1.0}
+    result = with_own_profiles(tmp_path, SMALL_FEEDER + OLD_PV, **keys)
+    levels = result.table("levels").query("holds").sort_values("pv_kw").groupby("strategy")
+    before, at_capacity = levels.v_max_pu.first(), levels.v_max_pu.last()
+    assert before["pf.csv"] < 1.05 < before["none"]
+    assert before["none"] < at_capacity["none"] <= before["none"] + 0.001
+    assert 1.05 < at_capacity["pf.csv"] <= before["none"] + 0.001
+    assert set(result.table("apart").why) == {"without added PV or control"}
+
+
+def test_what_a_strategy_passes_without_added_pv_gives_no_capacity_of_zero(tmp_path):
+    """The old PV's vars overload the line, and its rating then curtails it."""
+    (tmp_path / "pf.csv").write_text("der,power_factor\nold,-0.75\n")
+    feeder = SMALL_FEEDER.replace("length=0.1 ", "length=0.1 normamps=140 ") + OLD_PV
+    result = with_own_profiles(tmp_path, feeder, capacity__strategies="pf.csv")
+    own = result.table("apart").query("why == 'without added PV'")
+    assert set(own.limit) == {"loading", "curtailment"}
+    assert result.table("capacity").capacity_kw[0] > 0.5
+    assert "already past a limit" in result.summary["verdict"][0]
+
+
+def test_pv_is_kept_off_a_load_that_is_lumped_at_the_substation(tmp_path):
+    lumped = SMALL_FEEDER.replace("bus1=head basekv", "bus1=grid basekv").replace(
+        "Set Volt",
+        "New Line.breaker bus1=grid bus2=head switch=yes r1=1e-3 r0=1e-3 x1=0 x0=0\n"
+        "New Load.others bus1=head kv=0.4 kw=200\nSet Volt",
+    )
+    result = study(tmp_path, lumped, capacity__site_share=1)
+    assert set(result.table("placements").bus) == {"a", "b", "c"}
+    assert result.summary["lumped_buses"] == ["head"]
+    assert "No PV is placed at 'head'" in " ".join(result.summary["notes"])
+    asked = study(tmp_path / "asked", lumped, capacity__site_share=1, ders__buses=["head", "b"])
+    assert set(asked.table("placements").bus) == {"head", "b"}
+
+
+def test_it_warns_of_a_period_without_sun(tmp_path):
+    dark = study(tmp_path, profiles={"pv": 0.0, "load": 0.5}, capacity__site_share=1)
+    assert "The PV gives nothing" in dark.summary["warnings"][0]

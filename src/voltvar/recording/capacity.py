@@ -4,9 +4,16 @@ from collections import Counter
 from typing import Self
 
 import numpy as np
-from pydantic import computed_field
+from pydantic import Field, computed_field
 
-from ..optimizer.fixed.rows import CapacityRow, GrownPlacement, LevelRow, PlacementRow, Violation
+from ..optimizer.fixed.rows import (
+    NO_SUN,
+    CapacityRow,
+    GrownPlacement,
+    LevelRow,
+    PlacementRow,
+    Violation,
+)
 from .summary import JsonRecord, Summary
 
 _KEY = "strategy", "placement"
@@ -16,6 +23,7 @@ CAPACITY_TABLES = {
     "placements": ("placement", *PlacementRow.model_fields),
     "capacity": (*_KEY, *_SIZE, *Violation.model_fields, _HOLDS_AGAIN),
     "levels": (*_KEY, *_FIGURES, "holds", "limit", "element"),
+    "apart": (*_KEY, "why", "pv_kw", *Violation.model_fields, "value", "allowed"),
 }
 
 
@@ -31,6 +39,7 @@ class CapacityDistribution(JsonRecord):
     limits: dict[str, int]
     non_monotonic: int
     past_a_limit_already: bool
+    past_a_limit_without_sun: int = 0  # placements, at some size up to their capacity
 
     @classmethod
     def of(cls, placements: list[GrownPlacement], peak_kw: float) -> Self:
@@ -46,6 +55,9 @@ class CapacityDistribution(JsonRecord):
             limits=dict(Counter(str(row.limit) for row in rows).most_common()),
             non_monotonic=sum(row.holds_again_kw is not None for row in rows),
             past_a_limit_already=any(placement.past_a_limit for placement in placements),
+            past_a_limit_without_sun=sum(
+                any(row.why == NO_SUN for row in placement.apart) for placement in placements
+            ),
         )
 
     def sentence(self, strategy: str, placements: int) -> str:
@@ -73,6 +85,8 @@ class CapacityDistribution(JsonRecord):
             )
         if self.non_monotonic:
             text += f". In {self.non_monotonic}, the limits hold again with more PV"
+        if dark := self.past_a_limit_without_sun:
+            text += f". In {dark}, a limit is also passed in hours without sun: see apart.csv"
         return f"{text}."
 
 
@@ -83,6 +97,7 @@ class CapacitySummary(Summary):
     existing_pv_kw: float
     placements: int
     sites: int
+    lumped_buses: list[str] = Field(default_factory=list)  # which get no PV
     step_s: float
     epsilon: float
     v_min_pu: float

@@ -1,23 +1,39 @@
 """One placement of PV, grown under one strategy until a limit binds."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import brentq
 
 from ...control import Curve, InverterConfig
+from ...control.settings.resolve import on_preset
 from ...feeder import too_large
+from ...periods import month_and_hour
 from .channels import Channels, resized
+from .goal import Goal
 from .period import Evaluation, Period
-from .rows import CapacityRow, GrownPlacement, LevelRow, PlacementRow, Violation
+from .rows import (
+    BASELINE,
+    NO_ADDED_PV,
+    NO_SUN,
+    ApartRow,
+    CapacityRow,
+    GrownPlacement,
+    LevelRow,
+    PlacementRow,
+    Violation,
+)
 from .sensitivities import Sensitivities
 from .stability import is_stable
-from .tuner import Goal, Tuner
+from .tuner import Tuner
 
 _NOTHING = 1e-7  # the size that stands for no PV, as an inverter cannot be rated at zero
 _WORSE_PU = 1e-3  # how much worse PV may make a limit that is broken without it
+_WORSE_CURTAILMENT = 1e-3  # likewise, as a share of the energy
+_DARK_SHARE = 0.01  # of its rating, up to which PV gives no more than a meter's error
+_MOST_APART = 20  # places that are listed for each limit
 _UNSOLVED_PU = 0.1
 _PRECISION, _TUNED_PRECISION = 0.002, 0.02
 _BELOW = (0.25, 0.5, 0.75)  # shares of the capacity near which a size must have been tried
@@ -25,15 +41,57 @@ _BELOW = (0.25, 0.5, 0.75)  # shares of the capacity near which a size must have
 
 @dataclass(frozen=True)
 class Strategy:
-    """The curve of each tunable DER: by its name, or `usual`. With neither, tuned."""
+    """The curve of each tunable DER: by its name, or `usual`. With neither, tuned.
+
+    The curve of a `preset` is fitted to each DER's size and voltage, as its grid code has it.
+    """
 
     name: str
     usual: Curve | None
     curves: Mapping[str, Curve]
+    preset: str = ""
+
+    def applied(self, config: InverterConfig, base_v: float) -> InverterConfig:
+        """A DER under this strategy. `base_v` is 1 pu across one of its phases, in V."""
+        if self.preset:
+            return on_preset(config, self.preset, base_v)
+        curve = self.curves.get(config.name, self.usual or Curve())
+        return config.with_curve(curve, config.balanced)
+
+
+def sunny_instants(period: Period) -> np.ndarray:
+    """Marks the instants at which the PV that the scenario's rule places has power to give."""
+    ders = period.feeder.ders
+    added = np.array([der.origin == "rule" for der in ders])
+    parts = np.array_split(period.time_s, len(period.time_s) // 500 + 1)
+    total_kw = [ders.available_kw(period.profiles.pv(time_s)) @ added for time_s in parts]
+    return np.concatenate(total_kw) > _DARK_SHARE * ders.kva[added].sum()
+
+
+def _passed(
+    why: str, result: Evaluation, passed: Sequence[np.ndarray], unsolved: np.ndarray
+) -> Iterator[ApartRow]:
+    """Each place's worst of the hours that `passed` marks, with the worst first for each limit."""
+    for found, marks in zip(result.outcomes, passed, strict=True):
+        worst = np.where(marks, found.excess, 0)
+        by_place = worst.max(0)
+        for row in np.argsort(-by_place)[: min(np.count_nonzero(by_place), _MOST_APART)].tolist():
+            cell = int(worst[:, row].argmax())
+            yield ApartRow(
+                **vars(found.violation(cell, row)),
+                why=why,
+                value=round(float(found.limit.value(float(by_place[row]), row)), 6),
+                allowed=found.limit.bound[row],
+            )
+    if unsolved.any():
+        yield ApartRow(limit="convergence", why=why)
 
 
 class Growth:
     """The DERs that the scenario's rule places, at one total size after another.
+
+    A limit that is passed without that PV, or in an hour without sun, does not bind. It is listed
+    apart.
 
     Parameters
     ----------
@@ -61,35 +119,42 @@ class Growth:
         self._added_kva, keys = float(period.feeder.ders.kva[self._added].sum()), scenario.capacity
         limits = period.limits(configs if keys.trips else [], keys.max_loading, keys.max_unbalance)
         uncontrolled = self._fleet(0.0, Strategy("none", Curve(), {}))
-        self._before = period.evaluate(uncontrolled, limits, period.time_s)
-        # Only an excess that is there both with and without the strategy is accepted.
-        start = self._fleet(0.0, strategy)
-        same = start == uncontrolled or self._added.all()
-        own = self._before if same else period.evaluate(start, limits, period.time_s)
-        pairs = zip(self._before.outcomes, own.outcomes, strict=True)
-        excesses = [np.minimum(one.excess, other.excess) for one, other in pairs]
+        before = own = period.evaluate(uncontrolled, limits, period.time_s)
+        if (start := self._fleet(0.0, strategy)) != uncontrolled and not self._added.all():
+            own = period.evaluate(start, limits, period.time_s)
+        self._before, self._own = before, own
+        # Every strategy is allowed what the feeder has without control, even if it mends that.
+        pairs = zip(before.outcomes, own.outcomes, strict=True)
+        excesses = [np.maximum(one.excess, other.excess) for one, other in pairs]
+        self._allowed = [np.where(excess > 0, excess + _WORSE_PU, 0) for excess in excesses]
+        lost, cap = float(own.curtailed_share(pooled=True)[0]), keys.max_curtailment
+        cap = lost + _WORSE_CURTAILMENT if lost > cap + 1e-9 else cap
+
+        self._sunny = sunny_instants(period)
+        self._solvable = ~(before.unsolved | own.unsolved)
+        month, hour = month_and_hour(period.profiles.date, period.time_s[self._sunny])
+        self._dark = ~np.isin(before.outcomes[0].cells, 24 * (month - 1) + hour)[:, None]
         self._goal = Goal(
             limits=limits,
             curtailment_price=scenario.design.curtailment_price,
-            max_curtailment=np.array([keys.max_curtailment]),
+            max_curtailment=np.array([cap]),
             margin_pu=scenario.tune.margin_pu or 0.0,
             pooled=True,
-            allowed=[np.where(excess > 0, excess + _WORSE_PU, 0) for excess in excesses],
+            allowed=[np.where(self._dark, np.inf, allowed) for allowed in self._allowed],
             first_feasible=True,
         )
         self._levels: dict[float, LevelRow] = {}
         self._excesses_pu: dict[float, float] = {}
+        self._without_sun: dict[float, list[ApartRow]] = {}
 
     def _fleet(self, pv_kw: float, strategy: Strategy) -> list[InverterConfig]:
         """The DERs with this much added PV. The period's available power is sized to match."""
         self._period.sizes = np.where(self._added, max(pv_kw / self._added_kva, _NOTHING), 1.0)
-        usual, sized = (
-            strategy.usual or Curve(),
-            map(resized, self._configs, self._period.sizes.tolist()),
-        )
+        ders = self._period.feeder.ders
+        sized = map(resized, self._configs, self._period.sizes.tolist())
         return [
-            c if group < 0 else c.with_curve(strategy.curves.get(c.name, usual), c.balanced)
-            for c, group in zip(sized, self._groups, strict=True)
+            config if group < 0 else strategy.applied(config, ders.points[first].base_v)
+            for config, group, first in zip(sized, self._groups, ders.first_phase[:-1], strict=True)
         ]
 
     def _evaluate(self, pv_kw: float) -> Evaluation:
@@ -110,18 +175,26 @@ class Growth:
         # Without any curtailment, its cap says nothing of how far the other limits are.
         over_cap_pu = self._goal.over_cap_pu(result) if lost > 1e-9 else -1.0
         nearest = [(over_cap_pu, Violation(limit="curtailment"))]
-        nearest += [(_UNSOLVED_PU, Violation(limit="convergence"))] if result.unsolved.any() else []
-        nearest += [
-            (float(excess.max()), found.violation(*divmod(int(excess.argmax()), excess.shape[1])))
-            for found, excess in zip(result.outcomes, self._goal.excesses(result), strict=True)
-            if excess.size
-        ]
+        newly_unsolved = result.unsolved & self._solvable
+        if unsolved := bool(newly_unsolved[self._sunny].any()):
+            nearest.append((_UNSOLVED_PU, Violation(limit="convergence")))
+        in_the_dark = []
+        for found, allowed in zip(result.outcomes, self._allowed, strict=True):
+            excess = found.excess - allowed
+            in_the_dark.append(self._dark & (excess > 0))
+            excess[in_the_dark[-1]] = -np.inf
+            if excess.size:
+                cell, row = divmod(int(excess.argmax()), excess.shape[1])
+                nearest.append((float(excess[cell, row]), found.violation(cell, row)))
         excess_pu, worst = max(nearest, key=lambda entry: entry[0])
 
         def most(kind: str, pick: np.ufunc = np.fmax) -> float | None:
             value = float(pick.reduce(result.extreme(kind)))
             return None if math.isnan(value) else round(value, 6)
 
+        self._without_sun[pv_kw] = list(
+            _passed(NO_SUN, result, in_the_dark, newly_unsolved & ~self._sunny)
+        )
         self._excesses_pu[pv_kw] = excess_pu
         self._levels[pv_kw] = LevelRow(
             **(worst.model_dump(exclude_unset=True) if excess_pu > 0 else {}),
@@ -133,7 +206,7 @@ class Growth:
             loading=most("loading"),
             unbalance=most("unbalance"),
             curtailed_share=lost,
-            unsolved=bool(result.unsolved.any()),
+            unsolved=unsolved,
         )
         return excess_pu
 
@@ -190,6 +263,14 @@ class Growth:
         ]
         return not is_stable(period.scenario, configs, topologies, margin=1.0)
 
+    def _without_added_pv(self, why: str, result: Evaluation) -> list[ApartRow]:
+        passed = [found.excess > 0 for found in result.outcomes]
+        rows = list(_passed(why, result, passed, result.unsolved))
+        lost = float(result.curtailed_share(pooled=True)[0])
+        if lost > (cap := self._period.scenario.capacity.max_curtailment) + 1e-9:
+            rows.append(ApartRow(limit="curtailment", why=why, value=round(lost, 6), allowed=cap))
+        return rows
+
     def grow(self) -> GrownPlacement:
         """Find the capacity: the size below the first that fails."""
         self._search()
@@ -197,6 +278,7 @@ class Growth:
         binding = Violation(limit="none") if failing is None else levels[failing]
         # A size within the search's own precision is no second range.
         again = [kw for kw, level in levels.items() if kw > 1.05 * capacity_kw and level.holds]
+        own = self._without_added_pv(NO_ADDED_PV, self._own)
         return GrownPlacement(
             capacity=CapacityRow(
                 **binding.model_dump(include=set(Violation.model_fields)),
@@ -215,11 +297,15 @@ class Growth:
                 for der in self._period.feeder.ders
                 if der.origin == "rule"
             ],
-            broken_before=[
-                f"{found.limit.kind} at {found.limit.names[found.excess.max(0).argmax()]}"
-                for found in self._before.outcomes
-                if found.worst > 0
+            apart=[
+                *self._without_added_pv(BASELINE, self._before),
+                *(own if self._own is not self._before else []),
+                *(
+                    row.model_copy(update={"pv_kw": kw})
+                    for kw in sorted(levels)
+                    for row in self._without_sun[kw] * (kw <= capacity_kw)
+                ),
             ],
-            past_a_limit=any(excess.any() for excess in self._goal.allowed or ()),
+            past_a_limit=bool(own),
             oscillates=bool(capacity_kw) and self._oscillates(capacity_kw),
         )

@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 from pydantic import BaseModel, computed_field
 
+# Why a limit that is passed does not bind a capacity.
+BASELINE, NO_ADDED_PV, NO_SUN = "without added PV or control", "without added PV", "without sun"
+
 
 class Violation(BaseModel, defer_build=True):
     """The kind of limit that is passed, if any. A limit on the network has a place and a time."""
@@ -61,6 +64,15 @@ class CapacityRow(Violation):
     holds_again_kw: float | None
 
 
+class ApartRow(Violation):
+    """A limit that is passed at a place, in its worst hour, and does not bind the capacity."""
+
+    why: str
+    pv_kw: float = 0.0
+    value: float | None = None
+    allowed: float | None = None
+
+
 class PlacementRow(BaseModel, defer_build=True):
     der: str
     bus: str
@@ -74,6 +86,6 @@ class GrownPlacement(BaseModel, defer_build=True):
     capacity: CapacityRow
     levels: list[LevelRow]
     ders: list[PlacementRow]
-    broken_before: list[str]  # the limits that are passed without added PV or control
-    past_a_limit: bool  # whether any is passed without added PV under this strategy too
+    apart: list[ApartRow] = []
+    past_a_limit: bool  # whether any is passed without added PV, under this strategy
     oscillates: bool
