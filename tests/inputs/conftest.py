@@ -1,5 +1,6 @@
 import pytest
 
+from voltvar.inputs.declaration import Layout
 from voltvar.inputs.series import read_series
 
 
@@ -20,3 +21,16 @@ def read(tmp_path):
         return read_series(tmp_path / "pv.csv", **options)
 
     return read
+
+
+@pytest.fixture
+def export(tmp_path):
+    """Reads a text as load, or as the kind given, with a declaration if there is one."""
+
+    def export(text, kind="load", layout=None, **options):
+        (tmp_path / "export.csv").write_text(text, encoding="utf-8")
+        layout = layout if isinstance(layout, Layout) else Layout(**layout or {})
+        key = f"profiles.{kind}"
+        return read_series(tmp_path / "export.csv", key=key, layout=layout, **options)
+
+    return export

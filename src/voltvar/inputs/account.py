@@ -1,6 +1,8 @@
-"""What became of each of a file's columns."""
+"""What became of each of a file's columns, and the declaration that does the same."""
 
+from .declaration import FLOW_KEYS, Layout
 from .readings import Channel, Column, Readings
+from .units import ENERGY_UNITS
 
 _WORDS = {
     "usage": "consumption",
@@ -16,6 +18,22 @@ _WORDS = {
     "dhi": "diffuse irradiance",
 }
 NOT_USED = "not used"
+
+
+def layout_as_read(readings: Readings, kept: list[Channel]) -> Layout | None:
+    """With what the values settled: which columns are registers, repeats or the site's own use."""
+    if (layout := readings.layout) is None:
+        return None
+    used = {source for channel in kept for source in channel.sources}
+    channels = [c for c in readings.channels if used & set(c.sources)]
+    own = [s for channel in channels if channel.quantity == "consumption" for s in channel.sources]
+    keys = {key: [name for name in getattr(layout, key) if name not in own] for key in FLOW_KEYS}
+    keys |= {"values": layout.values} if layout.flows and not layout.channel else {}
+    for key, names in keys.items():
+        keys[key] = [name for name in names if name in used] or names * (key != "values")
+    layout = layout.but(**keys | {"consumption": list(dict.fromkeys(own)) or keys["consumption"]})
+    counted = [channel.cumulative for channel in channels if channel.unit in ENERGY_UNITS]
+    return layout.but(registers=True) if counted and all(counted) else layout
 
 
 def account_for(readings: Readings, kept: list[Channel]) -> list[Column]:

@@ -12,7 +12,7 @@ from .declaration import Layout, offer
 from .readings import Request
 from .tables import Table, fold, is_counter
 from .times.columns import time_columns
-from .times.stamps import is_clock
+from .times.stamps import has_date, is_clock
 from .times.zones import Times
 
 SLOTS_A_DAY = (24, 48, 96, 144, 288)
@@ -60,14 +60,15 @@ def implied_step_s(count: int) -> int | None:
 
 def slot_columns(table: Table, request: Request, layout: Layout) -> list[int]:
     """The columns that each are one interval, if the rows are days that have no dates."""
-    if layout.slots and not layout.time and not (time_columns(table) and table.names):
+    if layout.slots and not (layout.time or layout.meter or (table.names and time_columns(table))):
         first, last = table.columns_named(layout.slots, f"{request.key}_layout.slots")
-        return list(range(min(first, last), max(first, last) + 1))
+        dated = has_date(table.headers[first])
+        return [] if dated else list(range(min(first, last), max(first, last) + 1))
     if layout.time or layout.names_readings or request.columns or request.mapped:
         return []
     if table.width < min(SLOTS_A_DAY) or len(table) > _MOST_DAYS or time_columns(table):
         return []
-    columns = list(range(_numbers_the_days(table), table.width))
+    columns = list(range(int(_numbers_the_days(table)), table.width))
     names = [table.headers[col] for col in columns]
     # Columns of one family differ only in their numbers.
     if len({re.sub(r"\d+", "#", name) for name in names}) > 1 and not all(map(is_clock, names)):

@@ -104,14 +104,11 @@ def _intervals(readings: Readings, col: int, channel: Channel, stamps: str) -> I
     known = np.flatnonzero(~absent) if absent.any() else slice(None)
     time_s, values = readings.times.time_s[known], column[known]
     if channel.cumulative:
+        if readings.times.span_s is not None:  # a register is read as its interval ends
+            time_s = np.round(time_s + readings.times.span_s[known], 6)
         rises = np.diff(values)
-        kept = np.full(len(rises), True) if channel.quantity == "net" else rises >= 0
-        kept &= np.diff(time_s) > 0
+        kept = (np.diff(time_s) > 0) & ((rises >= 0) | (channel.quantity == "net"))
         start_s, end_s = time_s[:-1][kept], time_s[1:][kept]
-        if (
-            readings.times.span_s is not None and time_s.size
-        ):  # a register is read as its interval ends
-            start_s, end_s = (t + readings.times.span_s[known][0] for t in (start_s, end_s))
         return start_s, end_s, rises[kept] * 3600 / (end_s - start_s)
     if readings.times.span_s is not None:
         span_s = readings.times.span_s[known]

@@ -19,8 +19,8 @@ from .tables.delimited import split_table
 from .tables.pieces import open_pieces
 from .text import read_bytes, table_text
 from .times.columns import time_columns
-from .units import V_PER_UNIT, per_area
-from .weather.columns import AMBIENT, LIGHT_COLUMNS, has_weather, quantity_of
+from .units import V_PER_UNIT
+from .weather.columns import AMBIENT, has_weather, is_light, quantity_of
 from .weather.station import stated_station
 from .weather.table import read_weather
 
@@ -175,7 +175,7 @@ def _without_stamps(table: Table, layout: Layout, request: Request) -> Readings:
 def _require_kind(readings: Readings, request: Request) -> None:
     """Refuse plain columns whose headers all state that they are something else."""
     headers = [channel.sources[0] for channel in readings.channels]
-    if all(per_area(h) or quantity_of(h) in LIGHT_COLUMNS + AMBIENT for h in headers[:100]):
+    if all(is_light(h) or quantity_of(h) in AMBIENT for h in headers[:100]):
         if not request.for_pv:
             raise _only_weather(readings.path, request)
         return

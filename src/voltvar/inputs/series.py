@@ -12,7 +12,7 @@ import numpy as np
 from ..clock import DAY_S
 from ..errors import InputError
 from ..notes import Note, Notes, listed
-from .account import account_for
+from .account import account_for, layout_as_read
 from .gaps import fill_missing
 from .intervals import align
 from .layouts import read_layout
@@ -74,7 +74,7 @@ def _read_file(path: Path, request: Request) -> Series:
         place=readings.place,
         notes=Notes(dict.fromkeys(readings.notes)),
         reader=readings.reader,
-        layout=readings.layout,
+        layout=layout_as_read(readings, rows.channels),
         columns=account_for(readings, rows.channels),
     )
 

@@ -10,8 +10,10 @@ ENERGY_UNITS = frozenset(f"{unit}h" for unit in (*KW_PER_UNIT, *KVAR_PER_UNIT))
 
 _LONGEST = 300  # characters, above which a text is no header
 _POWER_UNITS = {"w": "W", "watt": "W", "watts": "W", "kw": "kW", "mw": "MW", "pu": "pu"}
+_POWER_UNITS |= {"kwatt": "kW", "kwatts": "kW"}
 _POWER = re.compile(
-    r"(?:^|[\s_/,]+(?:in[\s_])?|[\s_]*[(\[]\s*)(watts?|k w|[km]?w|pu|p\.u\.)(?:[ _]?ac)?\s*[)\]]?$",
+    r"(?:^|[\s_/,]+(?:in[\s_])?|[\s_]*[(\[]\s*)(k?watts?|k w|[km]?w|pu|p\.u\.)"
+    r"(?:[ _]?ac)?\s*[)\]]?$",
     re.I,
 )
 _BRACKETED_POWER = re.compile(r"\s*[(\[]\s*([km]?w)\s*[)\]]", re.I)
@@ -20,11 +22,11 @@ _VOLTAGE = re.compile(
     r"(?:[ _]?(?:rms|ac))?\s*[)\]]?$",
     re.I,
 )
-# Without a prefix, "wh" and "var" are common in names, so they count only at the end.
+# Without a prefix, "wh" and "var" are common in names, so they count only at the end, or as "Wh".
 _METERED = re.compile(
     r"(?<![a-z])(?:kilo|mega|k|m)[ -]?(?:watt[ -]?hours?|w[ ·.]?h|var(?:[ ·.]?h)?)(?![a-z])"
     r"|(?<![a-z])(?:watt[ -]?hours?|wh|varh?)(?=\s*[)\]]?$)"
-    r"|kwh|kvarh?",
+    r"|(?<![a-z])(?-i:Wh)(?![a-z])|kwh|kvarh?",
     re.I,
 )
 _RATE = re.compile(r"(?:/|\bper[ _]?)\s*[km]?wh|w[ -]?h(?:rs?)?\s*(?:/\s*(?:m[²2^]|kwp)|m-2)", re.I)

@@ -106,11 +106,13 @@ def _of_one_meter(source: Source, columns: list[int]) -> str:
         return ""
     layout = series.layout.with_readings(values=[])
     options = [(f"If only {name!r} counts", layout.but(**{key: [name]})) for name in names]
-    options.append(("If they add up", layout.but(**{key: names})))
-    if len(names) == 2 and source.kind == "load":
+    given = [c.name for c in series.columns if c.name in names and c.role.startswith("export")]
+    flows = {key: [name for name in names if name not in given], "exports": given}
+    options.append(("If they add up", layout.but(**flows)))
+    if len(names) == 2 and not given and source.kind == "load":
         options += [
-            (f"If {given!r} is the export", layout.but(imports=[taken], exports=[given]))
-            for taken, given in (names, names[::-1])
+            (f"If {other!r} is the export", layout.but(imports=[one], exports=[other]))
+            for one, other in (names, names[::-1])
         ]
     return f" Or they are one meter's. {offer(source.key, options)}"
 

@@ -42,23 +42,23 @@ class MeterColumns:
         used = {*self.times.columns, *self.keys, *self.values}
         return [name for col, name in enumerate(table.names) if name and col not in used]
 
-    def as_layout(self, table: Table, flows_of_labels: Mapping[str, str]) -> Layout:
-        """The declaration that reads the table in this way."""
-        times, name = self.times, table.reference
-        flows = {name(col): role.flow for col, role in self.values.items()}
-        of_one = not times.slots and not any(role.owner for role in self.values.values())
-        values = list(flows) if len(flows) <= _MOST_DECLARED and not times.slots else []
-        if set(flows_of_labels.values()) - {"power"}:
-            flows = dict(flows_of_labels)
-        elif of_one:
+    def as_layout(self, table: Table, labels: Mapping[str, str], request: Request) -> Layout:
+        """The declaration that reads the table so, given the flow of each of its `labels`."""
+        times, name, roles = self.times, table.reference, self.values
+        values = list(map(name, roles)) if len(roles) <= _MOST_DECLARED and not times.slots else []
+        of_rows = set(labels.values()) - {"power"}
+        by_label = bool(of_rows) and not {"import", "export"} & {r.flow for r in roles.values()}
+        flows: Mapping[str, str] = labels if by_label else {}
+        if not (by_label or times.slots or any(role.owner for role in roles.values())):
+            whole = "generation" if request.for_pv else "import"
+            flows = {
+                name(c): whole if r.flow == "power" and r.part else r.flow for c, r in roles.items()
+            }
             values = [column for column in values if flows[column] == "power"]
-        else:
-            flows = {}
         keys: dict[str, list[str]] = {}
         for label, flow in flows.items():
             if flow in _KEY_OF_FLOW:
                 keys.setdefault(_KEY_OF_FLOW[flow], []).append(label)
-        by_label = self.category is not None and bool(keys) and flows == flows_of_labels
         return self.declared.with_readings(
             time=[name(col) for col in times.start + times.duration + times.number],
             end=[name(col) for col in times.end if col not in times.start],
@@ -89,7 +89,7 @@ def find_meter_columns(
     unit = unit_column(table, free)
     free = [col for col in free if col != unit]
     if layout.channel is None:
-        category = None if layout.flows else category_column(table, free, request)
+        category = category_column(table, free, request)
     else:
         category = _one(table, layout, "channel", request)
     free = [col for col in free if col != category]
@@ -151,6 +151,11 @@ def _states_flows(table: Table, found: MeterColumns, request: Request) -> bool:
     units += [split_meter_unit(table.headers[col])[1] for col in others if not request.wanted]
     named = bool(request.columns or request.mapped)
     named = named or any(request.knows(r.owner) or r.owner.lower() == request.kind for r in roles)
+    stems = {col: split_meter_unit(table.headers[col])[0] for col in found.values}
+    if any(
+        request.knows(role.owner) and role.owner != stems[c] for c, role in found.values.items()
+    ):
+        return True
     among_others = not named and sum(map(table.holds_series, others[:50])) > 1
     return bool(
         any(unit in ENERGY_UNITS for unit in units)
@@ -173,7 +178,7 @@ def _require_one_column_each(table: Table, found: MeterColumns, request: Request
         alike.setdefault(kind, []).append(table.reference(col))
     for (_, flow, _, _), names in alike.items():
         if flow == "power" and len(names) > 1 and request.kind != "voltage":
-            layout = found.as_layout(table, {})
+            layout = found.as_layout(table, {}, request)
             readings = [(f"If it is {n!r}", layout.with_readings(values=[n])) for n in names[:6]]
             raise InputError(
                 f"{table.path}: nothing says which of {len(names):,} columns is the reading. Name "
@@ -251,6 +256,8 @@ def unit_above(table: Table) -> str | None:
     for row in table.preamble + table.comments:
         words = r"\b(?:values|data|readings|werte|angaben|waarden|valeurs|valores|valori)\b"
         cells += re.findall(rf"(?i){words}.{{0,30}} (?:in|en|em) (\w+)", " ".join(row)[:500])
-    units = {split_any_unit(cell)[1] for cell in cells} - {None}
-    active = {unit for unit in units if not is_reactive(unit)}
+    units = [
+        (unit, name) for name, unit in map(split_any_unit, cells) if unit and not is_reactive(unit)
+    ]
+    active = {unit for unit, name in units if not name} or {unit for unit, _ in units}
     return active.pop() if len(active) == 1 else None

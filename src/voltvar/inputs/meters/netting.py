@@ -21,8 +21,11 @@ def net_flows(rows: AlignedReadings, readings: Readings, request: Request) -> Al
     """A load is what its meter takes, less what it gives back. PV is what it generates."""
     quantities = {channel.quantity for channel in rows.channels}
     empty = np.isnan(rows.values).all(axis=0)
-    plain = quantities <= {"power", "voltage"} and not readings.metered and not empty.any()
-    if quantities & LIGHT_QUANTITIES or (plain and not any(c.part for c in rows.channels)):
+    # Headers such as "Energy" and "Total" name no meter, so they are not a series each.
+    nameless = sum(not (c.name or "".join(c.sources).isdecimal()) for c in rows.channels) > 1
+    labelled = readings.metered or readings.category or any(c.part for c in rows.channels)
+    plain = quantities <= {"power", "voltage"} and not (labelled or nameless or empty.any())
+    if plain or quantities & LIGHT_QUANTITIES:
         return rows
     if request.kind == "voltage":
         return _with_values(rows, empty, readings)
@@ -136,7 +139,12 @@ class _Meter:
             what = "generation" if self._request.for_pv else "consumption"
             self._remark(f"record no {what} and are left out", Severity.CHANGE)
         elif "power" in flows and "power" not in signs:
-            self._leave_unstated_out(next(iter(signs)))
+            self._require_stated(next(iter(signs)))
+        if signs and (spare := [f for f in flows if f not in signs and "reactive" not in f]):
+            what = "PV" if self._request.for_pv else "load"
+            self._remark(
+                f"also record {self._said(*spare)}, left out of the {what}", Severity.CHANGE
+            )
         for doubt in balance.contradictions(signs) if signs else ():
             self._remark(doubt, Severity.WARNING)
         return signs
@@ -150,6 +158,10 @@ class _Meter:
                 raise self._usage_is_open()
             own = "usage" if meaning == "consumption" else None
         if own:
+            for col in flows[own]:
+                self._readings.channels[col] = replace(
+                    self._readings.channels[col], quantity="consumption"
+                )
             if "export" in flows or "import" in flows:
                 self._remark(
                     f"give the site's own use in {self._said(own)}, which is taken as the load. "
@@ -164,8 +176,6 @@ class _Meter:
             self._remark(
                 "give import less export, so PV behind them is in the load and should not be a DER"
             )
-        elif signs and "generation" in flows:
-            self._remark("also record generation, which is no part of the load", Severity.CHANGE)
         return signs
 
     def _usage_is_open(self) -> InputError:
@@ -181,7 +191,7 @@ class _Meter:
             f"loads. Name one column in {key}_columns. Or: {offer(key, options or [])}"
         )
 
-    def _leave_unstated_out(self, main: str) -> None:
+    def _require_stated(self, main: str) -> None:
         """Rows under a label that states no flow may be the export, in words that we lack."""
         layout, unstated = self._readings.layout, self._kw("power")
         beside = (np.nan_to_num(unstated) != 0) & ~np.isnan(self._kw(main))
@@ -189,8 +199,6 @@ class _Meter:
         if layout and layout.channel and beside.any() and not whole:
             columns = self._flows[main] + self._flows["power"]
             raise _several_kinds(self._rows, columns, beside, self._readings, self._request)
-        text = f"have readings in {self._said('power')} of no stated flow, which are left out"
-        self._remark(text, Severity.CHANGE)
 
     def total(self, signs: Signs) -> np.ndarray:
         (main, sign), *others = signs.items()

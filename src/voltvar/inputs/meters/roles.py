@@ -5,13 +5,14 @@ from collections import Counter
 from dataclasses import replace
 
 from ..readings import Request
-from ..tables import Table
+from ..tables import Table, fold
 from ..units import ENERGY_UNITS, is_reactive, split_meter_unit, split_voltage_unit
 from .vocabulary import (
     Role,
     counts_up,
     flow_of,
     is_measure,
+    is_tariff,
     part_of,
     phase_of,
     without_parts,
@@ -26,6 +27,7 @@ _VOLTAGE_WORDS = re.compile(
     r"|(?:phase|fase|ph)[ _][abc]|[vu][ _]?(?:[123]{1,2}|[abc]{1,2})n?)(?![a-z0-9])",
     re.I,
 )
+_PV_POWER = re.compile(r"(?:ac|active|inverter|output|total|avg|average|current|p|power|leistung)*")
 _EDGES = " _-.:/|()[]"
 
 
@@ -45,7 +47,8 @@ def role_of(header: str, request: Request, *, keyed: bool) -> Role:
     if request.knows(owner):
         return Role(flow_of(" ".join(measure), unit), unit, owner, register=register)
     flow, part = flow_of(stem, unit), part_of(stem)
-    if part and (keyed or measure or flow != "power") and not without_parts(owner):
+    tariff = unit in ENERGY_UNITS and is_tariff(stem) and not (request.columns or request.mapped)
+    if part and (keyed or measure or tariff or flow != "power") and not without_parts(owner):
         return Role(flow, unit, "", part, register)
     return Role(flow, unit, owner, part * keyed, register)
 
@@ -90,7 +93,7 @@ def power_roles(table: Table, free: list[int], request: Request, *, labelled: bo
         worded = {col: role for col, role in roles.items() if _is_worded(table.headers[col], role)}
         if labelled or not any(role.owner for role in worded.values()):
             roles = {col: role for col, role in worded.items() if not role.owner} or worded or roles
-    roles = _of_one_meter(table, _energy_or_power(roles, request), request)
+    roles = _of_one_meter(table, _energy_or_power(table, roles, request), request)
     active = [role for role in roles.values() if not role.flow.startswith("reactive")]
     if len({role.owner for role in active}) == 1 and len({r.owner for r in roles.values()}) == 2:
         roles = {col: replace(role, owner=active[0].owner) for col, role in roles.items()}
@@ -118,11 +121,21 @@ def _is_read(table: Table, col: int) -> bool:
     return table.holds_series(col) and not (identifies and len(set(cells)) < len(cells))
 
 
-def _energy_or_power(roles: Roles, request: Request) -> Roles:
+def _energy_or_power(table: Table, roles: Roles, request: Request) -> Roles:
     """Beside a meter's energy, power is often the peak. Beside PV's power, energy is a total."""
     power = [r for r in roles.values() if r.unit and not is_reactive(r.unit) and not _is_energy(r)]
     named = {r.owner.lower() for r in power if request.knows(r.owner) or r.owner == request.kind}
-    if named or (request.for_pv and any(r.flow in ("power", "generation") for r in power)):
+    generated = any(role.flow == "generation" for role in roles.values())
+    of_pv = request.for_pv and any(
+        role in power
+        and (
+            role.flow == "generation"
+            or (role.flow == "power" and not generated)
+            or _PV_POWER.fullmatch(fold(split_meter_unit(table.headers[col])[0]))
+        )
+        for col, role in roles.items()
+    )
+    if named or of_pv:
         return {
             col: role
             for col, role in roles.items()
@@ -130,12 +143,14 @@ def _energy_or_power(roles: Roles, request: Request) -> Roles:
             or is_reactive(role.unit)
             or (request.knows(role.owner) and role.owner.lower() not in named)
         }
-    energy = {(role.owner, is_reactive(role.unit)) for role in roles.values() if _is_energy(role)}
+    energy = {_measured(role) for role in roles.values() if _is_energy(role)}
     return {
-        col: role
-        for col, role in roles.items()
-        if _is_energy(role) or (role.owner, is_reactive(role.unit)) not in energy
+        c: role for c, role in roles.items() if _is_energy(role) or _measured(role) not in energy
     }
+
+
+def _measured(role: Role) -> tuple[str, bool, bool]:
+    return role.owner, is_reactive(role.unit), role.flow == "generation"
 
 
 def _is_energy(role: Role) -> bool:
@@ -145,20 +160,28 @@ def _is_energy(role: Role) -> bool:
 def _of_one_meter(table: Table, roles: Roles, request: Request) -> Roles:
     """Headers that each state another flow are of one meter, whatever other words they have."""
     stated = {
-        col: replace(role, owner="", part=role.part or part_of(table.headers[col]))
+        col: replace(
+            role, owner="", part=role.part or part_of(table.headers[col]) or _number_in(role.owner)
+        )
         for col, role in roles.items()
         if role.flow != "power"
     }
     kinds = {(role.flow, role.part, _is_energy(role)) for role in stated.values()}
     flows = {role.flow for role in stated.values()} - {"reactive", "reactive_export"}
     named = request.columns or any(request.knows(role.owner) for role in roles.values())
-    parts = all(role.part for role in stated.values()) and not request.mapped
-    if named or not flows or len(kinds) < len(stated) or not (len(flows) > 1 or parts):
+    parts = any(part_of(table.headers[col]) for col in stated) and not request.mapped
+    the_pv = request.for_pv and any(r.flow == "generation" and not r.owner for r in roles.values())
+    if named or not flows or len(kinds) < len(stated) or not (len(flows) > 1 or parts or the_pv):
         return roles
     # A column that states nothing may be the missing flow, so it stays until the flows are whole.
     whole = "generation" in flows if request.for_pv else "export" in flows and flows & set(_TAKEN)
     rest = {col: role for col, role in roles.items() if not whole or role.owner == request.kind}
-    return dict(sorted((_energy_or_power(stated, request) | _unstated(rest)).items()))
+    return dict(sorted((_energy_or_power(table, stated, request) | _unstated(rest)).items()))
+
+
+def _number_in(owner: str) -> str:
+    """Import and export that are numbered 1 and 2 are those of two tariffs."""
+    return owner if owner in ("1", "2") else ""
 
 
 def _unstated(roles: Roles) -> Roles:

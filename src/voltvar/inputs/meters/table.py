@@ -158,7 +158,7 @@ def _channels(
 
     labels = {keys[code][1:]: _row_role(*keys[code][1:], columns, request) for code in order}
     flows = {label: role.flow for (label, _), role in labels.items() if role.flow != "other"}
-    layout = columns.as_layout(head, flows if columns.category is not None else {})
+    layout = columns.as_layout(head, flows if columns.category is not None else {}, request)
     channels, left_out, assumed = list[Channel](), list[str](), False
     times = columns.times
     # One series of instants with no unit is a shape, as in a plain table.

@@ -73,6 +73,7 @@ def declared_time_columns(table: Table, layout: Layout, request: Request) -> Tim
         slots = list(range(min(ends), max(ends) + 1))
         others = [col for col in range(table.width) if col not in slots]
         start = start or [others[col] for col in time_columns(table.sample(others, 50))]
+        start *= not has_date(table.headers[slots[0]])
         return TimeColumns(start, slots=slots, form=layout.time_format)
     if end or layout.time_format:
         return TimeColumns(start, "start" if end else None, end, form=layout.time_format)
@@ -97,9 +98,8 @@ def find_time_columns(table: Table, request: Request) -> TimeColumns | None:
     # In a wide table, times stand at one side or the other.
     others = sorted(set(range(table.width)) - set(slots))
     others = others if len(others) < 60 else others[:50] + others[-10:]
-    dated = [col for col in others if not _BOOKKEEPING.search(names[col])]
-    others = dated if len(dated) > 1 else others
     firsts = {col: next(filter(None, table.texts(col, 5)), "") for col in others}
+    others = _without_other_dates(table, others, firsts)
     if ranges := [col for col in others if _RANGE.fullmatch(firsts[col])]:
         days = [col for col in others if has_date(firsts[col]) and not firsts[col].isdigit()]
         has_day = has_date(_halves(firsts[ranges[0]])[0])
@@ -140,6 +140,18 @@ def find_time_columns(table: Table, request: Request) -> TimeColumns | None:
     if number and not any(fold(names[col]).startswith("min") for col in start):
         return TimeColumns(days[:1], "start", number=number[:1])
     return found
+
+
+def _without_other_dates(table: Table, columns: list[int], firsts: dict[int, str]) -> list[int]:
+    """Beside the readings' own dates may be when each was revised, or the period of the export."""
+    names = table.headers
+    dates = [col for col in columns if has_date(firsts[col])]
+    revised = [col for col in columns if _BOOKKEEPING.search(names[col])]
+    revised *= bool(set(dates) - set(revised))
+    period = [col for col in columns if (_START_WORDS | _END_WORDS) & set(words_of(names[col]))]
+    constant = len(table) > 2 and all(len(set(table.texts(col, 20_000))) == 1 for col in period)
+    period *= constant and bool(set(dates) - set(period) - set(revised))
+    return [col for col in columns if col not in revised + period]
 
 
 def _has_hours(table: Table, col: int) -> bool:
@@ -193,9 +205,7 @@ def read_timing(stamps: Table, columns: TimeColumns, head: Table, request: Reque
             for col in which
         ]
         headers = [
-            "time"
-            if (columns.stamps or request.layout.time) and re.fullmatch(r"\d{10,}", cells[c][0])
-            else names[c]
+            "time" if columns.stamps and re.fullmatch(r"\d{10,}", cells[c][0]) else names[c]
             for c in which
             if names
         ]

@@ -44,6 +44,10 @@ _TARIFF = (
     r"|day|night|dag|nacht|tag|jour|nuit|dal|piek|normaal|normal|laag|hoog|low|high"
     r"|(?:hoch|nieder)tarif|heures (?:pleines|creuses)|\d\.(?:8|29)\.[1-9]"
 )
+# What is a tariff even as a header's only word.
+_SURE_TARIFF = re.compile(
+    r"(?:t|tariff?|tarief|rate) ?\d|.*peak|shoulder|[hn]t|h[pc]|day|night|.*tarif"
+)
 _PART = re.compile(rf"\b(?:{_PHASE}|{_TARIFF})\b")
 _BETWEEN_PHASES = re.compile(r"\b(?:[vu] ?)?(?:l? ?([123])[ -]?l? ?([123])|([abc])-?([abc]))$")
 _ONE_PHASE = re.compile(rf"\b(?:[vu] ?)?(?:{_PHASE})\b|^(?:[vu]|volt\w*) ?([123abc])n?$")
@@ -53,7 +57,7 @@ _REGISTER = re.compile(
 # The words that say what is measured, and not whose it is.
 _MEASURE = re.compile(
     r"(?:re)?active|real|energ(?:y|ie|ia)|power|electric(?:ity)?|value|read(?:ing)?|interval|total"
-    r"|quantity|amount|volume|grid|from|to|in|p|q|wert|valeur|valore?|waarde|leistung|puissance"
+    r"|quantity|amount|volume|grid|from|to|in|p|q|pv|wert|valeur|valore?|waarde|leistung|puissance"
     r"|poten[cz]i?a|vermogen|feed|cumulative|register|avg|average|mean|rms"
 )
 UNIT_WORDS = (
@@ -102,6 +106,10 @@ def flow_of(label: str, unit: str | None = None) -> str:
 def part_of(label: str) -> str:
     """The tariff and the phase that a label names, or ""."""
     return " ".join(match[0] for match in _PART.finditer(_plain(label)))
+
+
+def is_tariff(label: str) -> bool:
+    return bool(_SURE_TARIFF.fullmatch(_plain(label)))
 
 
 def phase_of(label: str) -> str:

@@ -1,7 +1,18 @@
 """The named readers. The first that recognises a file reads it, those of text before the others."""
 
 from .base import MeterReader, Reader, TextReader, WeatherReader
-from .meters import e_redes, enedis, enphase, fluvius, fronius, green_button, homewizard, nem12, sma
+from .meters import (
+    dsmr,
+    e_redes,
+    enedis,
+    enphase,
+    fluvius,
+    fronius,
+    green_button,
+    homewizard,
+    nem12,
+    sma,
+)
 from .weather import epw, midc, nsrdb, open_meteo, pvgis, pvwatts, solaranywhere, tmy3
 
 __all__ = ["READERS", "MeterReader", "Reader", "TextReader", "WeatherReader"]
@@ -9,6 +20,7 @@ __all__ = ["READERS", "MeterReader", "Reader", "TextReader", "WeatherReader"]
 READERS: tuple[Reader, ...] = (
     green_button.READER,
     nem12.READER,
+    dsmr.READER,
     e_redes.READER,
     enedis.READER,
     enphase.READER,

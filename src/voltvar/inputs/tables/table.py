@@ -100,14 +100,13 @@ class Table:
         found: list[str] = []
         for rows in (self.preamble, self.comments):
             for row, below in zip(rows, [*rows[1:], []], strict=False):
-                # A row of labels has no numbers, and the row under it as many cells.
-                headed = sum(map(bool, row)) > 2 and not any(map(is_value, row))
-                headed = headed and len(below) >= len(row) - 1
+                # A row of labels has no numbers. Two cells may also be a label and its value.
+                headed = not any(map(is_value, row)) and len(below) >= len(row) - 1
                 for col, cell in enumerate(row[:50]):
                     name, *value = re.split(r"\s*[:=]\s*", cell[:200], maxsplit=1)
                     if re.fullmatch(label, name, re.I):
-                        beside = below[col:][:1] if headed else row[col + 1 :][:1]
-                        found += list(filter(None, value)) or beside
+                        after = row[col + 1 :][: not headed or sum(map(bool, row)) < 3]
+                        found += list(filter(None, value)) or after + below[col:][:headed]
         return found
 
     def find(self, *aliases: str) -> int | None:

@@ -45,8 +45,8 @@ def require_times(table: Table, *, timezone: str | None, day_first: bool | None)
 
 def with_format(table: Table, form: str | None) -> Table:
     """A table of time columns as one of stamps, given their format in the codes of strptime."""
-    if form is None:
-        return table
+    if form is None:  # numbers are times only under such a header
+        return table if table.width > 1 or time_columns(table) else replace(table, names=["time"])
     dated = bool(re.search("%[djx]", form))
     stamps: dict[str, str] = {}
     cells = list(map(" ".join, zip(*map(table.texts, range(table.width)), strict=True)))

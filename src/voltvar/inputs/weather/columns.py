@@ -37,9 +37,11 @@ AMBIENT = ("air_temperature", "wind_speed")
 
 def has_weather(table: Table, request: Request) -> bool:
     """Tell whether a table has irradiance, going by its header."""
-    return request.unit == "W/m2" or any(
-        per_area(name) or quantity_of(name) in LIGHT_COLUMNS for name in table.names
-    )
+    return request.unit == "W/m2" or any(map(is_light, table.names))
+
+
+def is_light(header: str) -> bool:
+    return bool(per_area(header)) or quantity_of(header) in LIGHT_COLUMNS
 
 
 def _plain(header: str) -> str:

@@ -41,7 +41,7 @@ _REGISTERS = (1, 2, 3, 9, 13, 14)
 _EXTREMES = (8, 9, 16, 17, 23, 24, 25)  # by dataQualifier: a maximum or a minimum
 _PHASES = {128: "1", 129: "1", 64: "2", 65: "2", 32: "3", 33: "3", 132: "12", 66: "23", 40: "31"}
 _PHASES |= {512: "1", 513: "1", 256: "2", 257: "2"}  # the two halves of a split phase
-_REGISTER_SPAN_S = 60
+_INSTANT_S = 1e-7  # the length of a register's period, where it is read at an instant
 
 
 @dataclass
@@ -263,9 +263,7 @@ def _interval_cells(
         start_s = int(
             reading.get("start") or int(reading["block"]) + int(reading["number"]) * span_s
         )
-        if not span_s:  # a reading of an instant
-            span_s = _REGISTER_SPAN_S if role.register else int(usual_s)
-            start_s -= span_s * bool(role.register)
+        length_s = span_s or (_INSTANT_S if role.register else int(usual_s))
         standard = EPOCH + timedelta(seconds=start_s + standard_s)
         begins, ends = (_rule_time(rule, standard.year) for rule in rules)
         offset_s = standard_s
@@ -275,7 +273,7 @@ def _interval_cells(
             offset_s += saving_s * summer
         start = datetime.fromtimestamp(start_s, timezone(timedelta(seconds=offset_s)))
         value = reading.get("value")
-        yield start.isoformat(), str(span_s), repr(float(value) * factor) if value else ""
+        yield start.isoformat(), str(length_s), repr(float(value) * factor) if value else ""
 
 
 @lru_cache(256)

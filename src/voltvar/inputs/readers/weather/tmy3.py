@@ -2,6 +2,7 @@
 
 from ...readings import Readings, Request
 from ...tables import Table
+from ...weather.columns import is_light
 from ...weather.station import Station, make_place, number_in
 from ...weather.table import read_weather
 from ..base import WeatherReader
@@ -9,7 +10,7 @@ from ..base import WeatherReader
 
 def is_tmy3(table: Table) -> bool:
     names = {name.lower().replace(" ", "") for name in table.names}
-    return {"date(mm/dd/yyyy)", "time(hh:mm)"} <= names
+    return {"date(mm/dd/yyyy)", "time(hh:mm)"} <= names and any(map(is_light, table.names))
 
 
 def tmy3_station(table: Table) -> Station:

@@ -1,0 +1,87 @@
+"""Zones that a file states, and the hour that comes twice."""
+
+import pandas as pd
+import pytest
+from exports import lines, warnings_of
+
+from voltvar.errors import InputError
+
+
+@pytest.mark.parametrize(
+    ("above", "header", "hours"),
+    [
+        ("", "Time (UTC+10)", 10),
+        ("", "Timestamp [UTC-03:30]", -3.5),
+        ("", '"Date Time, GMT-07:00"', -7),
+        ("", "time_utc+0545", 5.75),
+        ("", "Time (UTC +9.5)", 9.5),
+        ("", "Time (+08:00)", 8),
+        ("", "Interval (AEST)", 10),
+        ("", "time_nzst", 12),
+        ("", "Zeit (MEZ)", 1),
+        ("", "Time GMT", 0),
+        ("", "MTU (CET/CEST)", 2),
+        ("", "Time Bucket (America/Denver)", -6),
+        ("Time zone: Asia/Tokyo\n", "Time", 9),
+        ("# timezone = UTC-5\n", "Time", -5),
+        ("Timezone,Europe/Paris\n", "Time (UTC)", 0),
+    ],
+)
+@pytest.mark.parametrize("values", ["kW", "kWh"])
+def test_a_stated_zone_places_the_stamps(export, above, header, hours, values):
+    text = f"{above}{header},{values}\n" + lines(lambda a, b, i: f"{a},{i % 3}")
+    assert export(text).zone.offset_s == 3600 * hours
+    in_utc = export(text, timezone="UTC")
+    assert in_utc.time_s[0] % 86400 == 3600 * (9 - hours) % 86400
+
+
+def test_a_name_of_several_zones_is_the_studys(export):
+    text = "Time (CST),kW\n" + lines(lambda a, b, i: f"{a},1")
+    assert export(text).zone is None
+    assert export(text, timezone="Asia/Shanghai").time_s[0] == 9 * 3600
+
+
+def test_standard_time_in_a_header_holds_in_summer_unless_the_stamps_show_otherwise(export):
+    summer = export("Time (EST),kW\n" + lines(lambda a, b, i: f"{a},1"), timezone="US/Eastern")
+    assert summer.time_s[0] == 10 * 3600 and 'timezone = "US/Eastern"' in warnings_of(summer)
+    for day in ("2023-03-12", "2023-11-05"):
+        hours = pd.date_range(day, periods=9, freq="h", tz="US/Eastern")
+        text = "Time (EST),kW\n" + "".join(f"{t:%F %R},1\n" for t in hours)
+        assert export(text, timezone="US/Eastern").time_s.tolist() == [3600 * h for h in range(9)]
+
+
+@pytest.mark.parametrize("zone", ["Europe/Lisbon", "America/Chicago", "Australia/Adelaide"])
+@pytest.mark.parametrize("header", ["time,kW", "end,kWh"])
+@pytest.mark.parametrize("order", ["time", "clock", "clock, falling"])
+@pytest.mark.parametrize("closing", [False, True])
+def test_the_hour_that_comes_twice_in_any_order(export, zone, header, order, closing):
+    day = {"E": "2023-10-29", "Am": "2023-11-05", "Au": "2023-04-02"}[zone[: 1 + (zone[0] == "A")]]
+    starts = pd.date_range(day, periods=24, freq="15min", tz=zone)
+    step = pd.Timedelta("15min")
+    # An end may be written on the clock of its start, so that the hour closes at 03:00 twice.
+    ends = starts.tz_localize(None) + step if closing else (starts + step).tz_localize(None)
+    rows = [(f"{end:%F %R}", i % 7) for i, end in enumerate(ends)]
+    rows = rows if order == "time" else sorted(rows, key=lambda row: row[0])
+    body = "".join(f"{end},{value}\n" for end, value in rows[:: -1 if "falling" in order else 1])
+    series = export(f"{header}\n{body}", timezone=zone)
+    factor, first = (4, 0) if "kWh" in header else (1, 1)
+    assert series.time_s.tolist() == [900 * (i + first) for i in range(24)]
+    assert series.values[:, 0].tolist() == [factor * (i % 7) for i in range(24)]
+
+
+@pytest.mark.parametrize(("first", "hours"), [("2023-10-28", 25), ("2023-03-25", 23)])
+@pytest.mark.parametrize(("header", "per_hour"), [("Hora", 1), ("Settlement Period", 2)])
+def test_periods_are_counted_through_a_day_of_23_or_25_hours(
+    export, first, hours, header, per_hour
+):
+    days = zip(pd.date_range(first, periods=3), (24, hours, 24), strict=True)
+    rows = [(day, n + 1) for day, length in days for n in range(length * per_hour)]
+    text = f"Fecha,{header},kWh\n" + "".join(
+        f"{d:%F},{n},{i % 7}\n" for i, (d, n) in enumerate(rows)
+    )
+    series = export(text, timezone="Europe/Madrid")
+    assert series.time_s.tolist() == [3600 / per_hour * i for i in range(len(rows))]
+    assert series.values[:, 0].tolist() == [per_hour * (i % 7) for i in range(len(rows))]
+    if hours == 25:
+        with pytest.raises(InputError, match=r"25 hours.*files\.timezone"):
+            export(text)
