@@ -62,17 +62,19 @@ def _failure(row: FailureRow, feeder: Feeder, dated: bool) -> str:
     )
 
 
-def _beside(best_kvarh: float, other: StrategyRow) -> str:
-    cost = f"{other.cost_kvarh:,.0f} kvarh"
+def _beside(summary: TuneSummary, other: StrategyRow) -> str:
+    label, cost = other.label, f"{other.cost_kvarh:,.0f} kvarh"
+    label += ", as today" * (other.strategy == summary.in_force != "current")
     if other.meets_limits:
-        text = f"{other.label}: meets the limits at {cost}"
-        if other.cost_kvarh >= max(best_kvarh, 0.5):
-            text += f", and the advice costs {best_kvarh / other.cost_kvarh:.0%} of that"
+        record = f", with {_record(other)}," * (other.worst_hour_violation_fraction > 0)
+        text = f"{label}: meets the limits{record} at {cost}"
+        if min(summary.cost_kvarh, other.cost_kvarh) >= 0.5:
+            text += f", and the advice costs {summary.cost_kvarh / other.cost_kvarh:.0%} of that"
     else:
         told = (*_IN_THE_RECORD, *["trip"] * bool(other.trips))
         more = [_MISSES.get(x, f"too much {x}") for x in other.misses.split() if x not in told]
         why = f"{_record(other)}, and also {listed(more)}" if more else _record(other)
-        text = f"{other.label}: misses the limits, with {why}, at {cost}"
+        text = f"{label}: misses the limits, with {why}, at {cost}"
     if other.rank is not None:
         return f"{text}."
     if other.strategy == "default":
@@ -180,14 +182,15 @@ class Advice:
 
     def _what_changes(self) -> Iterator[str]:
         summary = self.summary
-        today = {"default": "the default curve", "none": "no control"}.get(
-            summary.in_force,
-            "the scenario's own" if self.design.today.stated else "the model's own",
-        )
-        today += " (assumed: see the notes)" * (not self.design.today.stated)
+        stated = self.design.today.stated
+        today = {
+            "default": "the default curve",
+            "none": "unity power factor",
+            "current": "the scenario's own" if stated else "the model's own",
+        }[self.design.in_force] + " (assumed: see the notes)" * (not stated)
         changed = f"{summary.changed_ders:,} of" if summary.changed_ders else "none of"
         yield (
-            f"Today's settings are {today}. This changes {changed} the "
+            f"Today's settings are {today}. The advice changes {changed} the "
             f"{count(summary.tuned_ders, 'DER')} that can be set."
         )
         if network := [
@@ -220,17 +223,15 @@ class Advice:
                 f"Highest loading: {_loading(new)}, against {_loading(old)} today."
                 + unrated * new.default_rating
             )
-        yield (
-            f"The most that one customer gives up: {_given_up(new)}, against {_given_up(old)} "
-            "today."
-        )
+        today = "as" if _given_up(old) == _given_up(new) else f"against {_given_up(old)}"
+        yield f"The most that one customer gives up: {_given_up(new)}, {today} today."
 
     def _others(self) -> Iterator[str]:
         """In the order of their rank, and each run once."""
         rows = sorted(self.strategies, key=lambda row: row.rank or len(self.strategies) + 1)
         for row in rows:
             if row.strategy != self.best.name and row.folder == f"runs/{row.strategy}":
-                yield _beside(self.summary.cost_kvarh, row)
+                yield _beside(self.summary, row)
 
     def _evidence(self) -> Iterator[str]:
         loop, date = self.summary.stability, self.design.study.profiles.date
