@@ -89,6 +89,7 @@ def _plots(
         "Design": [
             tables.gains_table(designed),
             design.gain_schedule(designed),
+            design.correction(designed, runs),
             design.promised_risk(designed, runs),
             dynamics.gain_transient(designed[0]) if designed else None,
         ],

@@ -30,6 +30,7 @@ _TEXT_COLUMNS = (
     "limit",
     "cause",
     "note",
+    "left_out",
 )
 
 
@@ -101,7 +102,8 @@ class Result:
         Parameters
         ----------
         name
-            `"voltages"` or `"extremes"` (pu), `"ders"` or `"feeder"` (kW and kvar), or `"detail"`.
+            `"voltages"`, `"extremes"` or the meters' `"readings"` (pu), `"ders"` or `"feeder"` (kW
+            and kvar), or `"detail"`.
         columns
             The columns to read, such as `["44.1"]` for phase 1 of bus 44. All, if not given.
 

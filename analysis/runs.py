@@ -37,6 +37,7 @@ _NOT_CONDITIONS = (
     "protection",
     "design",
     "forecast",
+    "meters",
     "federation",
     "devices",
     "output",

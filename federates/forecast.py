@@ -12,14 +12,14 @@ from .wire import Core, publish, raw
 
 
 def forecast_service(scenario: Scenario) -> Service:
-    forecaster = Study(scenario).forecaster
+    forecaster = Study(scenario.for_designer()).forecaster
     return lambda issued_s: encode(issued_s, forecaster.issue(issued_s))
 
 
 class ForecastFederate:
     def __init__(self, core: Core, scenario: Scenario, issue: Service) -> None:
         self._scenario, self._issue = scenario, issue
-        self.federate = core.federate(core.keys.name("forecast"), 0)
+        self.federate = core.federate(core.keys.name("forecast"), 0, skips=True)
         self._output = publish(self.federate, core.keys.name("forecast"), "string")
         if scenario.time.wall_clock:
             h.helicsFederateAddDependency(self.federate, core.keys.name("grid"))

@@ -3,6 +3,7 @@
 import math
 import threading
 import time
+from typing import Any
 
 import helics as h
 
@@ -12,14 +13,16 @@ from ..control.settings.choice import needs_gains
 from ..errors import RunError
 from ..forecast.ensemble import decode
 from ..optimizer.hourly.broadcast import Broadcast
+from ..optimizer.hourly.feedback import readings
 from ..recording import RunSummary
+from ..scenario import Scenario
 from ..simulation.grid import Grid
 from ..simulation.study import Study
 from .boundary import RemotePeer
 from .runtime.meeting import Member
 from .runtime.stall import StallWatch
 from .transmission import Coupling, TransmissionPeer
-from .wire import Core, leave, quoted, raw, subscribe, text_of
+from .wire import Core, leave, publish, quoted, raw, subscribe, text_of
 from .wire.der_links import DerLinks
 
 
@@ -40,6 +43,36 @@ class Pacer:
         late_s = time.monotonic() - due
         self._summary.late_steps += ready_late_s > 0 or late_s > self._step_s / 10
         self._summary.worst_lateness_s = max(self._summary.worst_lateness_s, late_s)
+
+
+class MeterLinks:
+    """Publishes the customers' mean voltages, and records what the meters make of them."""
+
+    def __init__(self, federate: Any, core: Core, grid: Grid, scenario: Scenario) -> None:
+        assert scenario.metering
+        self._recorder, self._run = grid.recorder, scenario.timeline
+        ends_s = self._run.updates(scenario.metering.period)[1:]
+        self._last_steps = {self._run.step_at(end_s) - 1 for end_s in ends_s}
+        self._means = publish(federate, core.keys.name("mean_voltages"), "string")
+        self._readings = subscribe(federate, core.keys.name("readings"))
+
+    def send(self, step: int) -> None:
+        if step in self._last_steps:
+            message = readings.encode(self._recorder.mean_voltages())
+            h.helicsPublicationPublishString(self._means, message)
+
+    def receive(self, step: int) -> None:
+        if not raw.is_updated(self._readings.handle):
+            return
+        text = text_of(self._readings)
+        try:
+            self._recorder.readings(readings.decode(text))
+        except ValueError as error:
+            detail = f"{error}, in {quoted(text)}"
+            self._recorder.event(self._run.time_s(step), "refused", "meters", detail)
+            self._recorder.warn(
+                "design", f"A message of the meters was left out, as {error}. events.csv says when."
+            )
 
 
 class GridFederate:
@@ -64,6 +97,9 @@ class GridFederate:
         if self._designed:
             self._forecast = subscribe(federate, core.keys.name("forecast"))
             self._gains = subscribe(federate, core.keys.name("gains"))
+        self._meters = (
+            MeterLinks(federate, core, self._grid, scenario) if scenario.metering else None
+        )
         self._schedule = GainSchedule(scenario.control.gains_grace)
         self._refusal, self._gains_end_s = "", math.inf
         self._stall = StallWatch(federate, core.keys, scenario)
@@ -104,19 +140,25 @@ class GridFederate:
                 if step:
                     if self._designed:
                         self._receive_design(time_s - run.step_s)
+                    if self._meters:
+                        self._meters.receive(step - 1)
                     outputs = links.receive()
                 if coupling:
                     coupling.apply_voltage(step, voltage)
                 grid.step(step, outputs)
                 links.send(time_s)
+                if self._meters:
+                    self._meters.send(step)
                 if coupling:
                     coupling.give_power(step)
                 summary.loop_wall_s = time.perf_counter() - began
         stall.waiting_for = run.steps
         clock.wait_until(run.steps * run.step_s)  # lets the inverters take their last step
-        if self._designed:
-            with self._busy:
+        with self._busy:
+            if self._designed:
                 self._receive_design(run.time_s(run.steps - 1))
+            if self._meters:
+                self._meters.receive(run.steps - 1)
         leave(self._federate, run)
         stall.waiting_for = None
         with self._busy:

@@ -10,6 +10,8 @@
 | fleet/output         | vector | fleet     | time_s, state per DER, p_kw, q_kvar per phase   |
 | status               | string | boundary  | "running", "complete", or "failed: CAUSE"       |
 | forecast             | string | forecast  | JSON ensembles                                  |
+| mean_voltages        | string | grid      | JSON, each period of the meters, if they run    |
+| readings             | string | meters    | JSON, in the same form                          |
 | gains                | string | optimizer | JSON gains                                      |
 | source_voltage       | double | grid      | pu; only with a transmission peer               |
 """
@@ -17,9 +19,10 @@
 from dataclasses import dataclass
 
 # Offsets from the grid's time, in steps. An inverter's answer reaches the very next power flow,
-# and the optimizer's gains reach the inverters within the step.
+# and the optimizer's gains reach the inverters within the step. So do readings the optimizer.
 INVERTER_OFFSET = 0.5
 OPTIMIZER_OFFSET = 0.25
+METER_OFFSET = 0.125
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,9 @@
 """The optimizer federate: designs each period's gains ahead of time, and broadcasts them once."""
 
 import json
+from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any
 
 import helics as h
@@ -11,7 +13,9 @@ from ..errors import RunError
 from ..feeder import Feeder
 from ..forecast.ensemble import decode
 from ..optimizer.hourly.designer import Optimizer, design_times
+from ..optimizer.hourly.feedback import readings
 from ..scenario import Scenario
+from ..simulation.meters import listening_steps
 from .keys import OPTIMIZER_OFFSET
 from .runtime.stand_in import Service
 from .wire import Core, leave, publish, raw, subscribe, text_of
@@ -20,18 +24,27 @@ _SOURCE_CHECK_S = 10.0
 
 
 def design_service(scenario: Scenario) -> Service:
+    scenario = scenario.for_designer()
     feeder = Feeder(scenario)
     optimizer, sizes = Optimizer(scenario, feeder), (len(feeder.injections.loads), len(feeder.ders))
 
     allowed_for: set[str] = set()
 
     def design(
-        start_s: float, forecast: str, source_pu: float | None, devices: dict[str, Any]
+        start_s: float,
+        forecast: str,
+        source_pu: float | None,
+        devices: dict[str, Any],
+        heard: list[str],
     ) -> str:
         for name in devices.keys() - allowed_for:
             optimizer.allow_for_device(name, **devices[name])
             allowed_for.add(name)
-        return optimizer.design(start_s, decode(forecast, *sizes), source_pu).encode()
+        periods = []
+        for message in heard:
+            with suppress(ValueError):  # which the grid reports
+                periods += readings.decode(message)
+        return optimizer.design(start_s, decode(forecast, *sizes), source_pu, periods).encode()
 
     return design
 
@@ -41,13 +54,19 @@ class OptimizerFederate:
         self._scenario, self._run, self._design = scenario, scenario.timeline, design
         self._latest: str | None = None
         self._worker = ThreadPoolExecutor(1)
-        self.federate = federate = core.federate(core.keys.name("optimizer"), OPTIMIZER_OFFSET)
+        federate = core.federate(core.keys.name("optimizer"), OPTIMIZER_OFFSET, skips=True)
+        self.federate = federate
         self._forecast = subscribe(federate, core.keys.name("forecast"))
         self._device_inputs = {
             name: subscribe(federate, core.keys.der(name, "device")) for name in scenario.devices
         }
         source_key = core.keys.name("source_voltage")
         self._source = subscribe(federate, source_key) if scenario.transmission else None
+        learns = scenario.design.learns
+        self._readings = subscribe(federate, core.keys.name("readings")) if learns else None
+        # HELICS keeps only the newest value, so each message is fetched before the next can come.
+        self._listening = deque(listening_steps(scenario) if learns else ())
+        self._heard: list[str] = []
         if scenario.time.wall_clock:  # or it would run ahead, and a slow design would seem late
             h.helicsFederateAddDependency(federate, core.keys.name("grid"))
         self._gains = publish(federate, core.keys.name("gains"), "string")
@@ -71,9 +90,12 @@ class OptimizerFederate:
         leave(self.federate, run)
 
     def _advance(self, step: int) -> None:
-        if step > self._step:
-            self._step = step
-            self._clock.wait_until((step + OPTIMIZER_OFFSET) * self._run.step_s)
+        while step > self._step:
+            on_the_way = self._listening and self._listening[0] <= step
+            self._step = self._listening.popleft() if on_the_way else step
+            self._clock.wait_until((self._step + OPTIMIZER_OFFSET) * self._run.step_s)
+            if self._readings and h.helicsInputIsUpdated(self._readings):
+                self._heard.append(text_of(self._readings))
 
     def _source_pu(self) -> float | None:
         value = float(h.helicsInputGetDouble(self._source)) if self._source else 0.0
@@ -86,7 +108,8 @@ class OptimizerFederate:
         if self._latest is None:
             raise RunError("the forecast federate has published nothing.")
         self._designed_for_pu = self._source_pu()
-        given = start_s, self._latest, self._designed_for_pu, self._devices
+        heard, self._heard = self._heard, []
+        given = start_s, self._latest, self._designed_for_pu, self._devices, heard
         return self._worker.submit(self._design, *given)
 
     def _broadcast(self, design: Future[str]) -> None:

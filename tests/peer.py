@@ -65,8 +65,8 @@ def inverter():
 
 
 def broadcaster():
-    """An optimizer or a forecast: publishes the given messages at the given times."""
-    output = publication("gains" if role == "optimizer" else role, "string")
+    """An optimizer, a forecast or meters: publishes the given messages at the given times."""
+    output = publication({"optimizer": "gains", "meters": "readings"}.get(role, role), "string")
     h.helicsFederateEnterExecutingMode(federate)
     for at_s, message in given:
         if at_s:

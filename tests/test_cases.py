@@ -15,8 +15,7 @@ import pytest
 import voltvar
 
 # The cases that go wrong today. One that is mended fails until it is taken off this list.
-KNOWN_FAULTS = {
-}
+KNOWN_FAULTS = {}
 FAULTS = (AssertionError, voltvar.InputError)  # a wrong value, or a wrong refusal
 
 

@@ -1,4 +1,4 @@
-"""Figures of the hourly design: its gains, and the risk that it promised."""
+"""Figures of the hourly design: its gains, its correction, and the risk that it promised."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..charts import AMBER, BLACK, BLUE, GREEN, Axis, Chart, Marks, Rule, Subplot, span
+from ..charts import AMBER, BLACK, BLUE, GREEN, PINK, Axis, Chart, Marks, Rule, Subplot, span
 from ..reduction import thin_line
 from ..runs import Run
 from .voltage import TIME, title
@@ -74,6 +74,41 @@ def gain_schedule(runs: Sequence[Run]) -> Chart | None:
         "left out where no control is needed.",
         panels=panels,
         height=140,
+    )
+
+
+def correction(designed: Sequence[Run], runs: Sequence[Run]) -> Chart:
+    lines = {
+        "correction_pu": ("correction of the highest voltage", BLUE, "solid"),
+        "source_offset_pu": ("of the source", GREEN, "dashdot"),
+        "margin_over_pu": ("margin from the upper limit", AMBER, "dash"),
+        "margin_under_pu": ("margin from the lower limit", PINK, "dot"),
+    }
+    panels = []
+    for run in designed:
+        if len(table := run.table("feedback")) < LEAST_PERIODS:
+            continue
+        held = {
+            name: _held(run, table.time_s, table.end_s, table[name]) for name in [*lines, "meters"]
+        }
+        series = [
+            run.marks(name, *held[name], label=label, colour=colour, dash=dash)
+            for name, (label, colour, dash) in lines.items()
+            if table[name].any()
+        ]
+        panels += [Subplot(title(run, runs), TIME, Axis("Voltage (pu)"), series)] * bool(series)
+        if run.scenario["design"].get("feedback") == "meters":
+            heard = run.marks("meters", *held["meters"], label="", colour=BLACK, dash="solid")
+            y = Axis("Meters used", kind="count", limits=span(0, table.meters))
+            panels.append(Subplot(title(run, runs), TIME, y, [heard]))
+    return Chart(
+        "correction",
+        "Correction of the model",
+        caption="How much higher each design took the voltages to be than its model has them, and "
+        "how far inside the limits it stayed for what it did not know. Where no meter has been "
+        "used for some hours, both come from the stated uncertainty.",
+        panels=panels,
+        height=170,
     )
 
 

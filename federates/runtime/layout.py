@@ -7,7 +7,8 @@ from ...control.settings.choice import needs_gains
 from ...scenario import Scenario
 from ..keys import Keys
 
-DESIGN_ROLES = ("forecast", "optimizer")
+GAIN_ROLES = ("forecast", "optimizer")  # which only a law with gains needs
+DESIGN_ROLES = (*GAIN_ROLES, "meters")  # which the loop can outlive
 
 
 @dataclass(frozen=True)
@@ -28,10 +29,11 @@ class ProcessPlan:
         self.shared = own if settings.placement == "shared" and has_grid else []
         self.fleet = own if settings.placement == "fleet" else []
         # A runner has these processes whatever the law, so that it outlasts a change of law.
-        self.idle_roles = () if needs_gains(scenario) else DESIGN_ROLES
+        self.idle_roles = () if needs_gains(scenario) else GAIN_ROLES
+        self._roles = ("grid", *(DESIGN_ROLES if scenario.metering else GAIN_ROLES))
 
         self.processes = [Process("broker", ["broker"], host) for host in range(self.hosts)]
-        for role in ("grid", *DESIGN_ROLES):
+        for role in self._roles:
             if role not in settings.external:
                 self.processes.append(Process(role, [role]))
         self.processes += [Process(f"bridge-{n}", [f"bridge:{n}"]) for n in scenario.devices]
@@ -61,7 +63,7 @@ class ProcessPlan:
         """The names of all federates that must be under a host's broker, external ones too."""
         if host:
             return [self._keys.inverter(role.partition(":")[2]) for role in self.roles(host)]
-        roles = [role for role in ("grid", *DESIGN_ROLES) if role not in self.idle_roles]
+        roles = [role for role in self._roles if role not in self.idle_roles]
         roles += ["fleet"] * bool(self.fleet)
         in_fleet = set(self.fleet)
         ders = [name for name in self._ders if name not in in_fleet]

@@ -24,7 +24,7 @@ from ..wire import Core
 from .meeting import POLL_S, Invitation, Launch, Member
 from .release import end_federation_above
 
-_PLAIN = ("broker", "grid", "forecast", "optimizer")
+_PLAIN = ("broker", "grid", "forecast", "optimizer", "meters")
 
 
 def check_roles(roles: list[str]) -> None:
@@ -39,8 +39,12 @@ def check_roles(roles: list[str]) -> None:
 
 
 def run_roles(launch: Launch, roles: list[str]) -> None:
-    if roles[0] in ("forecast", "optimizer") and _needs_no_gains(launch):
-        print(f"The study's laws need no {roles[0]}.")
+    if roles[0] in ("forecast", "optimizer", "meters") and _is_idle(launch, roles[0]):
+        print(
+            "The study has no meters."
+            if "meters" in roles
+            else f"The study's laws need no {roles[0]}."
+        )
         return
     invitation = Invitation.wait_for(launch)
     for _, _, name in (role.partition(":") for role in roles if ":" in role):
@@ -76,12 +80,13 @@ def run_roles(launch: Launch, roles: list[str]) -> None:
         worker.join(POLL_S)
 
 
-def _needs_no_gains(launch: Launch) -> bool:
+def _is_idle(launch: Launch, role: str) -> bool:
     from ...control.settings.choice import needs_gains
     from ...scenario import load_scenario
 
     with suppress(VoltVarError):  # which the broker reports
-        return not needs_gains(load_scenario(launch.scenario, launch.overrides))
+        scenario = load_scenario(launch.scenario, launch.overrides)
+        return not (scenario.metering if role == "meters" else needs_gains(scenario))
     return False
 
 
@@ -171,11 +176,15 @@ def _prepare(member: Member, launch: Launch, roles: list[str]) -> Callable[[], N
 
 
 def design_role(role: str) -> tuple[Any, Any]:
-    """The federate class of the forecast or the optimizer, and the maker of its service."""
+    """The federate class of a role that serves the design, and the maker of its service."""
     if role == "forecast":
         from ..forecast import ForecastFederate, forecast_service
 
         return ForecastFederate, forecast_service
+    if role == "meters":
+        from ..meters import MeterFederate, meter_service
+
+        return MeterFederate, meter_service
     from ..optimizer import OptimizerFederate, design_service
 
     return OptimizerFederate, design_service

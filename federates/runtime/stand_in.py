@@ -1,7 +1,7 @@
-"""Letting the loop outlive the forecast or the optimizer.
+"""Letting the loop outlive the forecast, the meters or the optimizer.
 
 HELICS waits for a dead federate for ever. So with `federation.on_design_loss = "continue"`, those
-two federates live in the broker's process, and only their computing is done by the role's own
+federates live in the broker's process, and only their computing is done by the role's own
 process. If that is lost, the federate leaves in good order.
 """
 

@@ -33,13 +33,20 @@ class Core:
             f"{timeouts(invitation.timeout_s, invitation.join_timeout_s)}"
         )
 
-    def federate(self, name: str, offset_steps: float, *, callback: bool = False) -> Any:
-        """A federate that is granted only the times that it asks for, on its grid of steps."""
+    def federate(
+        self, name: str, offset_steps: float, *, callback: bool = False, skips: bool = False
+    ) -> Any:
+        """A federate that is granted only the times that it asks for, on its grid of steps.
+
+        One that `skips` steps keeps to that grid by itself. HELICS rounds some spans, such as six
+        periods of 0.1 s, up to one period more.
+        """
         info = h.helicsCreateFederateInfo()
         h.helicsFederateInfoSetCoreTypeFromString(info, "zmq")
         h.helicsFederateInfoSetCoreName(info, self._name)
         h.helicsFederateInfoSetCoreInitString(info, self._arguments)
-        h.helicsFederateInfoSetTimeProperty(info, h.HELICS_PROPERTY_TIME_PERIOD, self.step_s)
+        if not skips:
+            h.helicsFederateInfoSetTimeProperty(info, h.HELICS_PROPERTY_TIME_PERIOD, self.step_s)
         offset_s = offset_steps * self.step_s
         h.helicsFederateInfoSetTimeProperty(info, h.HELICS_PROPERTY_TIME_OFFSET, offset_s)
         h.helicsFederateInfoSetFlagOption(info, h.HELICS_FLAG_UNINTERRUPTIBLE, True)

@@ -21,7 +21,8 @@ def federate(words: list[str]) -> None:
         description="Run one role of a federation. This is what runner.json starts.",
     )
     add = parser.add_argument
-    add("roles", nargs="+", help="broker, grid, forecast, optimizer, bridge:NAME or inverter:NAME")
+    roles = "broker, grid, forecast, optimizer, meters, bridge:NAME or inverter:NAME"
+    add("roles", nargs="+", help=roles)
     add("--scenario", type=Path, required=True, help="a scenario.toml")
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="change a scenario key")
     add("--out", type=Path, help="the result folder; by default a new one under results/")

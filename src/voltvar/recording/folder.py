@@ -24,7 +24,7 @@ SUMMARY = "summary.json"
 COMPARISON = "comparison.json"
 _RESERVE = ".reserve"  # given up on failure, so that a full disk still has room for the cause
 
-TRACES = ("voltages", "ders", "feeder", "extremes", "detail")
+TRACES = ("voltages", "ders", "feeder", "extremes", "detail", "readings")
 
 
 def slug(text: str) -> str:
@@ -176,9 +176,11 @@ def append_columns(folder: Path, table: str, **columns: Iterable[object]) -> Non
 
 
 def append_design(folder: Path, design: Broadcast) -> None:
-    """Record a period's gains with their report, and the SCA log that may come with it."""
+    """Record a period's gains with their report, and any SCA log and feedback in that."""
     gains, report = design
     append_rows(folder, "gains", [vars(report) | vars(gains) | {"time_s": gains.start_s}])
+    if report.feedback is not None:
+        append_rows(folder, "feedback", [(gains.start_s, gains.end_s, *astuple(report.feedback))])
     if report.sca is not None:
         append_rows(folder, "sca", [(gains.start_s, *astuple(row)) for row in report.sca])
 

@@ -6,7 +6,7 @@ One that is made a row at a time has a type for its rows. The others are written
 from dataclasses import fields
 from typing import NamedTuple
 
-from ..optimizer.hourly.broadcast import ScaIterate
+from ..optimizer.hourly.broadcast import FeedbackReport, ScaIterate
 from ..optimizer.robust.tally import WORLD_TABLES
 from .capacity import CAPACITY_TABLES
 from .tuning import TUNE_TABLES
@@ -74,6 +74,7 @@ TABLES: dict[str, tuple[str, ...]] = {
         "delay_s",
     ),
     "sca": ("time_s", *(field.name for field in fields(ScaIterate))),
+    "feedback": ("time_s", "end_s", *(field.name for field in fields(FeedbackReport))),
     "events": EventRow._fields,
     "intervals": IntervalRow._fields,
     "forecasts": ForecastRow._fields,

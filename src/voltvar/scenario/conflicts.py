@@ -19,6 +19,8 @@ def find_conflicts(scenario: Scenario) -> Conflicts:
 
 def _time(s: Scenario) -> Conflicts:
     spans_s = {"time.duration": s.time.duration}
+    if s.metering:
+        spans_s["meters.period"] = s.metering.period
     if s.time.settled:
         yield from _off_step("time.loop_step", s.time.loop_step, {"control.delay": s.control.delay})
         for key, used in scenario_peers(s).items():
@@ -65,6 +67,8 @@ def _control(s: Scenario) -> Conflicts:
         yield "protection.instant_pu", "it must be at least protection.sustained_pu."
     if s.time.duration / s.forecast.period > 200_000:
         yield "forecast.period", "a run has at most 200,000 forecast intervals. Lengthen it."
+    if s.metering and s.time.duration / s.metering.period > 600_000:
+        yield "meters.period", "a run has at most 600,000 periods of the meters. Lengthen it."
     if (s.forecast.model == "file") != (s.forecast.path is not None):
         yield "forecast", 'model = "file" and path go together. Give both or neither.'
     intervals = round(s.design.period / s.forecast.period)

@@ -76,3 +76,11 @@ class Design(Section):
     with a forecast that states the cloudless output, as `history` does."""
     curtailment_price: Annotated[float, Field(ge=0)] = 3.0
     """The kvarh that one curtailed kWh is worth, to the band law's design and to `tune`."""
+    feedback: Literal["none", "meters"] = "none"
+    """With `"meters"`, the optimizer [corrects its model and its margins](feedback.md) from the
+    readings of `[meters]`."""
+
+    @property
+    def learns(self) -> bool:
+        """Whether the optimizer takes the meters' readings."""
+        return self.feedback == "meters"

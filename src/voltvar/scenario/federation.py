@@ -21,7 +21,8 @@ class Federation(Section):
     hosts: Annotated[list[Host], BeforeValidator(as_list)] = []
     """The addresses of the machines that share the run."""
     external: NameList = []
-    """The DERs or roles (`grid`, `forecast`, `optimizer`) that are left to your own federates."""
+    """The DERs or roles (`grid`, `forecast`, `optimizer`, `meters`) that are left to your own
+    federates."""
     broker: Annotated[str, Field(pattern=r"^(tcp://)?\w[\w.-]*(:[1-6]?\d{1,4})?$")] | None = None
     """`"host:port"` of a host study's broker to join. Without it, our broker is the root."""
     join: Literal["whole", "boundary"] = "whole"
@@ -43,7 +44,7 @@ class Federation(Section):
     max_age: Duration = 0.0
     """How long an external inverter's last answer may stand, in study time."""
     on_design_loss: Literal["fail", "continue"] = "fail"
-    """Whether the run fails or goes on when the optimizer or the forecast is lost."""
+    """Whether the run fails or goes on when the optimizer, the forecast or the meters are lost."""
     on_failure: Literal["stop", "leave"] = "stop"
     """What our failure does to a host study: `stop` it with our cause, or `leave` it to
     [carry on without this feeder](transmission.md#when-a-feeder-fails). Leaving always joins at

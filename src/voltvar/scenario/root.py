@@ -11,6 +11,7 @@ from .control import Control, CurveSettings, Protection
 from .design import Design, ForecastSettings
 from .federation import Device, Federation, Transmission
 from .feeder import Ders, FeederSettings, Switching
+from .meters import Meters
 from .profiles import Files, ProfileSettings, Site
 from .run import Limits, OutputSettings, Time
 from .section import Section
@@ -41,6 +42,7 @@ class Scenario(Section):
     protection: Protection = Protection()
     forecast: ForecastSettings = ForecastSettings()
     design: Design = Design()
+    meters: Meters | None = None
     switching: list[Switching] = []
     federation: Federation = Federation()
     transmission: Transmission | None = None
@@ -84,6 +86,11 @@ class Scenario(Section):
         """The scenario with the feeder that runs as its only model."""
         feeder = self.feeder.model_copy(update={"design_path": None})
         return self.model_copy(update={"feeder": feeder})
+
+    @property
+    def metering(self) -> Meters | None:
+        """The keys of the meters, if any run."""
+        return self.meters or (Meters() if self.design.learns else None)
 
     @property
     def timeline(self) -> Timeline:

@@ -20,12 +20,14 @@ from ..feeder.nodes import Meter
 from ..forecast.ensemble import Ensemble
 from ..notes import Note, Notes, Severity, Subject
 from ..optimizer.hourly.broadcast import Broadcast
+from ..optimizer.hourly.feedback.readings import MeterReadings
 from ..recording import RunSummary, folder as files
 from ..recording.metrics import Metrics
 from ..recording.scores import score
 from ..recording.tables import EventRow
 from ..recording.traces import Traces
 from .description import begin_result, phase_names
+from .meters import MeanVoltages, too_late
 from .study import Study
 
 DETAIL_BEFORE_S, DETAIL_AFTER_S = 2.0, 15.0
@@ -103,6 +105,11 @@ class Recorder:
         self._limit = min(rows, max(self._run.count(5), 1)) if scenario.time.wall_clock else rows
         self._state = np.full(len(feeder.ders), float(c.RUNNING))
         self._state_bytes = self._state.tobytes()
+        self._means = (
+            MeanVoltages(scenario, feeder, study.designer.feeder) if scenario.metering else None
+        )
+        if study.needs_gains and (text := too_late(scenario)):
+            self.warn("design", text)
         self._start_traces()
         self._summary_at = self._chunk_at = time.monotonic()
         self._write_summary()
@@ -123,6 +130,8 @@ class Recorder:
             "extremes": ["v_min_pu", "v_max_pu"],
             "feeder": [*totals, "der_kw", "der_kvar", "source_kw", "source_kvar", "loss_kw"],
         }
+        if self._means:
+            columns["readings"] = self._means.recorded
         self._traces = Traces(self.folder / "traces", columns)
         self._on_phases = on_phases = _phase_shares(
             [load.conductors for load in feeder.injections.loads]
@@ -210,6 +219,18 @@ class Recorder:
         rows = [x for e in ensembles for x in score(scenario, self._feeder, profiles, issued_s, e)]
         files.append_rows(self.folder, "forecasts", rows)
 
+    def mean_voltages(self) -> list[MeterReadings]:
+        """The customers' true voltages in the meters' periods that ended since the last call."""
+        assert self._means
+        self.drain()
+        return self._means.take()
+
+    def readings(self, periods: list[MeterReadings]) -> None:
+        """Record what the meters sent, under the start of each period."""
+        assert self._means
+        v_pu = [[p.v_pu.get(name, np.nan) for name in self._means.recorded] for p in periods]
+        self._traces.add("readings", np.array([p.start_s for p in periods], float), np.array(v_pu))
+
     def drain(self) -> None:
         """Work out the steps that `add` has gathered."""
         count, self._row = self._row, 0
@@ -223,6 +244,8 @@ class Recorder:
         extremes, losses_kw = self._metrics.add_network(time_s, volts, source_kva, moving)
         self._metrics.add_ders(p_kw, q_kvar, available_kw)
         traces.add("extremes", time_s, extremes)
+        if self._means:
+            self._means.add(time_s, volts)
 
         rows = slice(-first % self._trace_every, None, self._trace_every)
         if len(traced_s := time_s[rows]):

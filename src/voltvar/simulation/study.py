@@ -20,6 +20,7 @@ from ..scenario import Overrides, Scenario, input_paths, load_leniently
 from ..worlds import World, real_world
 from . import reality
 from .fingerprint import fingerprint_of
+from .meters import meter_problems
 
 
 class Study:
@@ -103,7 +104,9 @@ class Study:
         yield from unknown("limits.except_buses", "bus", s.limits.except_buses, buses)
         yield from unknown("output.buses", "bus", s.output.buses, buses)
         yield from unknown("devices", "DER", s.devices, ders)
-        roles = [*ROLES[1:], *ders]
+        if s.metering:
+            yield from meter_problems(s, feeder)
+        roles = [*ROLES[1:], *["meters"] * bool(s.metering), *ders]
         yield from unknown("federation.external", "role or DER", s.federation.external, roles)
         for name in set(s.devices) & set(s.federation.external):
             yield s.problem("devices", f"'{name}' is also in federation.external. Choose one.")

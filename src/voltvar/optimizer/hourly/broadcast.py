@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from ...control import Gains
 
 # Left out of the message where they have no value. The other keys are then null.
-_OPTIONAL = ("sca", "verified_risk", "verified_bound", "corrections", "notes")
+_OPTIONAL = ("sca", "verified_risk", "verified_bound", "corrections", "notes", "feedback")
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,26 @@ class ScaIterate:
     constraint: float  # the highest smoothed constraint over all rows; at most 0 where feasible
     gamma: float
     rows: int
+
+
+@dataclass(frozen=True)
+class FeedbackReport:
+    """How a design allowed for a wrong model, as docs/feedback.md explains."""
+
+    basis: str  # "meters" or "uncertainty"
+    correction_pu: float
+    margin_under_pu: float
+    margin_over_pu: float
+    learned_under_pu: float
+    learned_over_pu: float
+    source_offset_pu: float
+    impedance: float
+    sensing_rms_pu: float
+    noncompliant: float
+    meters: int
+    left_out: str
+    age_s: float | None
+    surprise_pu: float | None
 
 
 @dataclass(frozen=True)
@@ -46,6 +66,7 @@ class DesignReport:
     sample_s: float | None
     notes: list[str] | None
     solve_s: float | None
+    feedback: FeedbackReport | None = None
 
     @property
     def doubtful(self) -> bool:
@@ -71,6 +92,8 @@ class Broadcast(NamedTuple):
         log = message["sca"] if isinstance(message.get("sca"), list) else None
         message["sca"] = log and [_fill(ScaIterate, row) for row in log if isinstance(row, dict)]
         message["notes"] = [str(note) for note in message.get("notes") or ()] or None
+        told = message.get("feedback")
+        message["feedback"] = _fill(FeedbackReport, told) if isinstance(told, dict) else None
         return cls(gains, _fill(DesignReport, message))
 
 

@@ -2,12 +2,12 @@
 
 import math
 import time
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from ...clock import floor_to, format_clock
-from ...closed_loop import Block, DerOutput, Setting
 from ...closed_loop.stability.chatter import calm_eta
 from ...closed_loop.stability.contraction import Stability
 from ...control import Curve
@@ -25,6 +25,9 @@ from . import doubts
 from .broadcast import Broadcast, DesignReport
 from .clearing import guarded_pu
 from .draws import Draws, Part
+from .feedback.errors import ModelErrors
+from .feedback.learner import Learner
+from .feedback.readings import MeterReadings
 from .problem import FAMILIES, Problem
 from .search import SettingSearch
 from .verify import members_needed
@@ -62,7 +65,10 @@ class Optimizer:
         self._band = choice.designed_law(scenario) == "band"
         self._inverters = inverter_configs(scenario, feeder.ders)
         schedule = (profiles or make_profiles(scenario, feeder, Notes())).schedule
-        self._draws = Draws(scenario, feeder, self._inverters, schedule)
+        doubted = scenario.design.learns or scenario.uncertainty.stated
+        errors = ModelErrors(scenario, feeder) if doubted else None
+        self._draws = Draws(scenario, feeder, self._inverters, schedule, errors)
+        self._learner = Learner(scenario, errors, self._draws) if errors else None
         self._guarded_pu = guarded_pu(self._inverters)
         self._regulated = scenario.feeder.controls == "acting" and feeder.network.controls.names
         self._positions: np.ndarray | None = None
@@ -122,15 +128,35 @@ class Optimizer:
         return self._problem(self._draws.parts(start_s, self._end_s(start_s), forecast, None))
 
     def design(
-        self, start_s: float, forecast: list[Ensemble], source_pu: float | None = None
+        self,
+        start_s: float,
+        forecast: list[Ensemble],
+        source_pu: float | None = None,
+        readings: Iterable[MeterReadings] = (),
     ) -> Broadcast:
-        """The gains from `start_s` to its period's end, for a transmission voltage if given."""
+        """The gains from `start_s` to its period's end.
+
+        Parameters
+        ----------
+        start_s
+            In study time.
+        forecast
+            Ensembles that cover the period.
+        source_pu
+            The transmission voltage to design for, if there is one.
+        readings
+            Those that have come since the last design. They count with `design.feedback`.
+        """
         began, end_s, scenario = time.perf_counter(), self._end_s(start_s), self._scenario
+        learner, doubt = self._learner, None
         try:
+            if learner:
+                learner.hear(readings, start_s)
+                doubt = learner.doubt(start_s, end_s)
             parts = self._draws.parts(start_s, end_s, forecast, source_pu, self._is_idle)
             problem, sample_s = self._problem(parts), time.perf_counter() - began
             search = SettingSearch(scenario, self.stability, self._guarded_pu, self._positions)
-            solution = search.find(problem, parts)
+            solution = search.find(problem, parts, doubt)
         except RunError as error:
             raise RunError(f"designing the gains for {format_clock(start_s)}: {error}") from None
 
@@ -139,9 +165,8 @@ class Optimizer:
         eta = 0.0 if math.isinf(setting.s) else self.stability.eta(problem.networks, setting.s)
         eta, others_stable = self.stability.beside_others(problem.networks, setting.s, eta)
         risk, unsettled, calm, others_calm = 0.0, 0, True, True
-        for i, part in enumerate(parts):
-            known = solution.outputs[i] if solution.outputs else None
-            output, v_rows = _predict(part.block, setting, known)
+        predicted = solution.predicted(parts)
+        for part, (output, v_rows) in zip(parts, predicted, strict=True):
             share = part.unsolved_share
             risk = max(risk, share + (1 - share) * problem.voltage_risk(v_rows))
             unsettled += int(np.count_nonzero(output.error_pu))
@@ -165,6 +190,12 @@ class Optimizer:
             doubts.REGULATORS_UNVERIFIED: self._regulated and eta and not verdict,
         }
         notes = [*solution.notes, *(text for text, found in found_doubts.items() if found)]
+        feedback = None
+        if learner and doubt:
+            learner.remember(start_s, end_s, forecast, setting, source_pu)
+            correction_pu = doubt.correction_pu(problem, parts, setting, predicted)
+            feedback, on_readings = learner.report(doubt, correction_pu, solution.margins_pu)
+            notes += on_readings
         report = DesignReport(
             sca=solution.sca_log,
             status=status,
@@ -184,6 +215,7 @@ class Optimizer:
             sample_s=sample_s,
             notes=notes + self._assumptions(problem, status) or None,
             solve_s=time.perf_counter() - began,
+            feedback=feedback,
         )
         return Broadcast(gains, report)
 
@@ -203,7 +235,10 @@ class Optimizer:
         epsilon["joint"] = design.epsilon
         blocks = [part.block for part in parts]
         clearings = tuple(part.clearing for part in parts if part.clearing is not None)
-        return Problem(blocks, limits.v_min_pu, limits.v_max_pu, epsilon, design.joint, clearings)
+        loops = tuple(part.loop for part in parts)
+        return Problem(
+            blocks, limits.v_min_pu, limits.v_max_pu, epsilon, design.joint, clearings, loops=loops
+        )
 
     def _assumptions(self, problem: Problem, status: str) -> list[str]:
         laws = {der.law for der in self._inverters if not der.needs_gains} - set(BUILT_IN)
@@ -218,21 +253,3 @@ class Optimizer:
         elif min(block.rho_rows.shape[1] for block in problem.blocks) < needed:
             notes.append(doubts.too_few_to_design(needed))
         return notes
-
-
-def _predict(
-    block: Block, setting: Setting, known: DerOutput | None
-) -> tuple[DerOutput, np.ndarray]:
-    """The DERs' output and the judged voltages that the linear model expects."""
-    network = block.network
-    if known or not network.response.linear:
-        output = known or block.settle(setting)
-        return output, block.voltages(output)
-    q, v_rows = block.equilibrium(setting.s)
-    output = block.answer(setting, block.rho_der if math.isinf(setting.s) else 1 - setting.s * q)
-    past = (q > network.q_max[:, None]) | (q < network.q_min[:, None])
-    if (saturated := np.flatnonzero(past.any(0))).size:
-        few, v_rows = block.take(saturated), v_rows.copy()
-        limited = few.settle(setting, output.take(saturated))
-        v_rows[:, saturated], output.error_pu[saturated] = (few.voltages(limited), limited.error_pu)
-    return output, v_rows

@@ -29,6 +29,10 @@ BAND_HAS_ITS_OWN = (
     "The DER table names the band law, which has its own design. So design.solver and "
     "design.stability are not used."
 )
+READINGS_STOPPED = (
+    "The meters' readings stopped, or none could be used, for over meters.max_age. Meanwhile the "
+    "designs rest on [uncertainty] alone. The column basis of feedback.csv says in which periods."
+)
 REGULATORS_UNVERIFIED = (
     "The regulators and capacitors act, and the design leaves out how they answer the DERs' vars. "
     "Set design.verify = true to allow for that."

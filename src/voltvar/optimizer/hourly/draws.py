@@ -16,6 +16,8 @@ from ...forecast.ensemble import Ensemble, check_samples
 from ...notes import Notes
 from ...scenario import Scenario
 from .clearing import BRIGHTENING
+from .feedback.corrected import CorrectedSampler
+from .feedback.errors import ModelErrors
 from .sampling import Sampler
 from .verify import HeldOut
 
@@ -27,7 +29,10 @@ _MOST_UNSOLVED = 0.5  # of an interval's samples: more is a fault in the study, 
 class Part:
     """One forecast interval under one topology."""
 
-    block: Block  # the design's samples that have a power flow
+    sampler: Sampler
+    samples: Cases  # those of the design that have a power flow
+    block: Block  # of those
+    loop: LinearNetwork  # the block's network, as the rule for stability must see it
     unsolved: int  # how many more it drew, that have none
     held_out: HeldOut | None
     clearing: Block | None = None  # one sample, of a sky that clears against the forecast
@@ -55,7 +60,10 @@ class _Flows:
 
 
 class Draws:
-    """Holds a sampler for each planned topology, which is named by its number of events."""
+    """Holds a sampler for each planned topology, which is named by its number of events.
+
+    With `errors`, the samplers' feeders have those of an estimate.
+    """
 
     def __init__(
         self,
@@ -63,8 +71,10 @@ class Draws:
         feeder: Feeder,
         inverters: Sequence[InverterConfig],
         schedule: Schedule | None,
+        errors: ModelErrors | None = None,
     ) -> None:
-        self._scenario, self._schedule = scenario, schedule
+        self._scenario, self._schedule, self._errors = scenario, schedule, errors
+        self._estimate: np.ndarray | None = None
         self._planned = [event for event in scenario.switching if event.planned]
         self._positions = feeder.network.controls.positions()
         self._feeders = {0: feeder}
@@ -75,6 +85,10 @@ class Draws:
         self._inverters = inverters
         self._samplers: dict[int, Sampler] = {}
         self._networks: dict[int, LinearNetwork] = {}
+
+    def assume(self, estimate: np.ndarray) -> None:
+        """Sample a feeder with these errors from now on."""
+        self._estimate = estimate
 
     @property
     def notes(self) -> Notes:
@@ -94,13 +108,19 @@ class Draws:
                 self._feeders[topology].switch(event)
         if topology not in self._samplers:
             feeder = self._feeders[topology]
-            sampler = self._samplers[topology] = Sampler(
-                feeder, control.base_kva, control.q_limit, self._inverters, scenario.feeder
+            inverters, errors = self._inverters, self._errors
+            sampler = self._samplers[topology] = (
+                CorrectedSampler(scenario, feeder, inverters, errors)
+                if errors
+                else Sampler(feeder, control.base_kva, control.q_limit, inverters, scenario.feeder)
             )
             sampler.tolerance_pu = _SAMPLE_TOLERANCE_PU
             if sampler.flow.why_opendss:  # otherwise OpenDSS audits, and must be the more exact
                 feeder.engine.tolerance_pu = max(feeder.engine.tolerance_pu, _SAMPLE_TOLERANCE_PU)
-        return self._samplers[topology]
+        sampler = self._samplers[topology]
+        if isinstance(sampler, CorrectedSampler) and self._estimate is not None:
+            sampler.assume(self._estimate)
+        return sampler
 
     def _draw(
         self, sampler: Sampler, ensemble: Ensemble, members: np.ndarray, source_pu: float | None
@@ -180,12 +200,30 @@ class Draws:
                 del last
                 self._networks.pop(topology, None)  # frees its matrices before the next are made
                 self._networks[topology] = self._linearise([used for used, *_ in flows])
+            networks = sampler.corrected(self._networks[topology])
             for pair, clearing in zip(flows, clearings, strict=True):
-                parts.append(_part(self._networks[topology], clearing, *pair))
+                parts.append(_part(*networks, clearing, *pair))
         for held in (self._feeders, self._samplers, self._networks):
             for topology in [key for key in held if key < min(seen)]:
                 del held[topology]
         return parts
+
+    def again(
+        self, start_s: float, end_s: float, ensemble: Ensemble, source_pu: float | None
+    ) -> Part | None:
+        """Sample a past interval with all of its members, on the newest linearisation.
+
+        None unless it had one topology throughout, which is still at hand.
+        """
+        topology, *later = self._topologies(start_s, end_s)
+        if later or topology not in self._networks:
+            return None
+        sampler = self._sampler(topology)
+        samples = self._draw(sampler, ensemble, np.arange(len(ensemble.load)), source_pu)
+        flows = _Flows(sampler, samples, *sampler.try_flows(samples))
+        if not flows.solved.size:
+            return None
+        return _part(*sampler.corrected(self._networks[topology]), None, flows)
 
     def _linearise(self, flows: list[_Flows]) -> LinearNetwork:
         solved = [x.samples.take(x.solved) for x in flows]
@@ -210,12 +248,23 @@ def _clearing(used: _Flows, ensemble: Ensemble) -> _Flows | None:
 
 
 def _part(
-    network: LinearNetwork, clearing: _Flows | None, used: _Flows, held: _Flows | None = None
+    network: LinearNetwork,
+    loop: LinearNetwork,
+    clearing: _Flows | None,
+    used: _Flows,
+    held: _Flows | None = None,
 ) -> Part:
     block, unsolved = used.block(network), len(used.samples.load) - len(used.solved)
     held_out = HeldOut(held.sampler, held.samples, held.block(network)) if held else None
-    block = block.take(used.solved) if unsolved else block
-    return Part(block, unsolved, held_out, clearing.block(network) if clearing else None)
+    return Part(
+        sampler=used.sampler,
+        samples=used.samples.take(used.solved) if unsolved else used.samples,
+        block=block.take(used.solved) if unsolved else block,
+        loop=loop,
+        unsolved=unsolved,
+        held_out=held_out,
+        clearing=clearing.block(network) if clearing else None,
+    )
 
 
 def _split(members: int, design: int, check: int) -> tuple[np.ndarray, np.ndarray]:

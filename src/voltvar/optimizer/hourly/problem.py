@@ -5,10 +5,11 @@ The equilibrium depends on the gains through s alone, so s is all that cost and 
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ...closed_loop import Block, LinearNetwork, largest_norm
+from ...closed_loop import Block, DerOutput, LinearNetwork, Setting, largest_norm
 
 FAMILIES = ("v_max", "v_min", "q_max", "q_min")
 Rows = slice | list[int] | np.ndarray
@@ -22,10 +23,11 @@ class Problem:
     epsilon: dict[str, float]
     joint: bool = False
     clearings: tuple[Block, ...] = ()  # one sample each, of a sky that clears against the forecast
+    loops: tuple[LinearNetwork, ...] = ()  # what must be stable, if not the blocks' own networks
 
     @property
     def networks(self) -> list[LinearNetwork]:
-        return list(dict.fromkeys(block.network for block in self.blocks))
+        return list(dict.fromkeys(self.loops or (block.network for block in self.blocks)))
 
     @property
     def norm(self) -> float:
@@ -81,6 +83,31 @@ class Problem:
     def cost(self, s: float) -> float:
         """Mean of |q|^2 over the samples."""
         return float(np.mean([(b.equilibrium(s)[0] ** 2).sum(0).mean() for b in self.blocks]))
+
+
+class Predicted(NamedTuple):
+    """The DERs' output and the judged voltages that the linear model expects, by sample."""
+
+    output: DerOutput
+    v_rows: np.ndarray
+
+
+def predict(
+    block: Block, setting: Setting, known: DerOutput | None = None, start: DerOutput | None = None
+) -> Predicted:
+    """With saturation. `known` is the output if it has been found, and `start` one that is near."""
+    network = block.network
+    if known or not network.response.linear or setting.low < setting.high:
+        output = known or block.settle(setting, start)
+        return Predicted(output, block.voltages(output))
+    q, v_rows = block.equilibrium(setting.s)
+    output = block.answer(setting, block.rho_der if math.isinf(setting.s) else 1 - setting.s * q)
+    past = (q > network.q_max[:, None]) | (q < network.q_min[:, None])
+    if (saturated := np.flatnonzero(past.any(0))).size:
+        few, v_rows = block.take(saturated), v_rows.copy()
+        limited = few.settle(setting, output.take(saturated))
+        v_rows[:, saturated], output.error_pu[saturated] = (few.voltages(limited), limited.error_pu)
+    return Predicted(output, v_rows)
 
 
 def cvar(h: np.ndarray, epsilon: float) -> np.ndarray:

@@ -229,6 +229,10 @@ class Sampler:
             x_rows, x_der, response, *(() if found.to_p is None else parts(found.to_p))
         )
 
+    def corrected(self, network: LinearNetwork) -> tuple[LinearNetwork, LinearNetwork]:
+        """A network as the DERs act on it, and as it must be stable. Here the model is right."""
+        return network, network
+
     def _solve_one(self, sample: Cases, output: DerOutput | None) -> None:
         """Leave OpenDSS solved on one sample."""
         try:

@@ -15,14 +15,16 @@ from .band import solve_band
 from .broadcast import ScaIterate
 from .clearing import guarded_s, unseen_rise_pu
 from .draws import Part
+from .feedback.margins import Doubt
 from .infeasible import epsilon_at, least_excess, least_risk
-from .problem import Problem
+from .problem import Predicted, Problem, predict
 from .scalar import solve_scalar
 from .verify import Verdict, judge
 
 _MAX_CORRECTIONS = 8
 # A limit may have had slack, so each correction overshoots the shortfall by more than the last.
 _FIRST_PUSH, _PUSH_GROWTH, _LEAST_PUSH_PU = 1.2, 1.5, 1e-4
+_MOST_MARGINS, _CLOSE_MARGIN_PU = 3, 3e-4
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,12 @@ class PeriodSolution:
     outputs: list[DerOutput] | None = None  # of each block, if the solver has found them
     verdict: Verdict | None = None
     corrections: int = 0
+    margins_pu: tuple[float, float] = 0.0, 0.0  # kept from the lower and the upper limit
+
+    def predicted(self, parts: list[Part]) -> list[Predicted]:
+        """What the linear model expects of each part."""
+        known = self.outputs or [None] * len(parts)
+        return [predict(p.block, self.setting, x) for p, x in zip(parts, known, strict=True)]
 
     def outcome(self) -> tuple[str, float | None]:
         """The status, and the least epsilon that can be met if the one asked for cannot."""
@@ -58,13 +66,50 @@ class SettingSearch:
     guarded_pu: float | None  # the voltage that a clearing sky must not take a DER to
     positions: np.ndarray | None = None  # where the last period left the regulators and capacitors
 
-    def find(self, problem: Problem, parts: list[Part]) -> PeriodSolution:
-        """Solve the `problem` that was sampled as `parts`."""
+    def find(
+        self, problem: Problem, parts: list[Part], doubt: Doubt | None = None
+    ) -> PeriodSolution:
+        """Solve the `problem` that was sampled as `parts`, with margins for any `doubt`."""
         unsolved = max(part.unsolved_share for part in parts)
         solution = self._solve(problem, unsolved, None)
+        if doubt:
+            solution = self._allow_for(doubt, problem, parts, unsolved, solution)
+        margins_pu = solution.margins_pu
         if choice.verifies(self.scenario):
-            return self._verify(problem, parts, unsolved, solution)
-        return solution
+            solution = self._verify(_narrowed(problem, *margins_pu), parts, unsolved, solution)
+        return replace(solution, margins_pu=margins_pu)
+
+    def _allow_for(
+        self,
+        doubt: Doubt,
+        problem: Problem,
+        parts: list[Part],
+        unsolved: float,
+        solution: PeriodSolution,
+    ) -> PeriodSolution:
+        """Move the limits in by the margins that a doubt calls for.
+
+        Those depend on the setting, since the DERs answer a part of each error. So they are found
+        again for each new setting, and the narrowest that proved enough are kept.
+        """
+        most_pu = 0.9 * np.array([1 - problem.v_min, problem.v_max - 1])
+        enough: list[PeriodSolution] = []
+        for _ in range(_MOST_MARGINS):
+            needed, room = doubt.margins(
+                problem, parts, solution.setting, solution.predicted(parts)
+            )
+            kept = np.array(solution.margins_pu)
+            wanted = np.minimum(needed, most_pu) * ((needed > room) | (kept > 0))
+            if (wanted <= np.maximum(kept + _CLOSE_MARGIN_PU * (kept > 0), room.clip(0))).all():
+                enough.append(solution)
+                if (kept <= wanted + _CLOSE_MARGIN_PU).all():
+                    break
+            under_pu, over_pu = wanted.tolist()
+            solution = self._solve(
+                _narrowed(problem, under_pu, over_pu), unsolved, solution.setting
+            )
+            solution = replace(solution, margins_pu=(under_pu, over_pu))
+        return min(enough, key=lambda found: sum(found.margins_pu), default=solution)
 
     def _solve(self, problem: Problem, unsolved: float, near: Setting | None) -> PeriodSolution:
         """Solve with the risk that is left beside the share of samples with no power flow."""
@@ -140,3 +185,7 @@ class SettingSearch:
             tightened = replace(tightened, v_min=v_min, v_max=v_max)
             solution = self._solve(tightened, unsolved, solution.setting)
         return tried[min(tried)]
+
+
+def _narrowed(problem: Problem, under_pu: float, over_pu: float) -> Problem:
+    return replace(problem, v_min=problem.v_min + under_pu, v_max=problem.v_max - over_pu)

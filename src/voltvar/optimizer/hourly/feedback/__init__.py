@@ -1,0 +1,1 @@
+"""Allowing for a wrong model: from `[uncertainty]`, and from what meters read."""
