@@ -12,14 +12,14 @@ from voltvar.feeder.elements.edits import edits_script
 REGULATED = SMALL_FEEDER.replace(
     "New Line.one bus1=head",
     "New Transformer.reg buses=[head r] kvs=[0.4 0.4] kvas=[500 500] xhl=0.1\n"
-    "New RegControl.reg transformer=reg winding=2 vreg=122 band=2 ptratio=1.9245\n"
+    "New RegControl.reg transformer=reg winding=2 vreg=125 band=2 ptratio=1.9245\n"
     "New Line.one bus1=r",
 )
 EDITS = {
     "length": "Edit Line.two length=0.3",
     "phase": "Edit Line.spur bus1=b.3 bus2=c.3\nEdit Load.c bus1=c.3",
     "new bus": "New Line.more bus1=b bus2=d linecode=wire length=0.1 units=km\nLoad.b.bus1=d",
-    "set point": "RegControl.reg.vreg=118 ! was 122",
+    "set point": "RegControl.reg.vreg=118 ! was 125",
     "fixed tap": "Disable RegControl.reg\nEdit Transformer.reg wdg=2 tap=0.975",
     "control off": "Edit RegControl.reg enabled=no",
     "batch": "BatchEdit Load..* kw=3",

@@ -62,7 +62,7 @@ class Tuner:
         self._time_s, self.channels, self.tunable = time_s, Channels(configs), tunable
         kinds = [kind for kind in BLOCKS if network or kind is not NetworkSettings]
         start = Variables(filter(None, (kind.start(period, configs, tunable) for kind in kinds)))
-        self.unchanged = start
+        self.unchanged, self._tried = start, set[tuple[bytes, ...]]()
         self.first = self.assess(start, Lineariser(period, self.channels))
         space = stabilisable(start.curves.space, self._stable(self.first, start.curves.groups))
         if space != start.curves.space:
@@ -195,7 +195,7 @@ class Tuner:
             goal=self.goal,
             margins=self._margins(_MARGIN_MET),
             floor_kvarh=self._floor_kvarh(near.result),
-        ).best()
+        ).best(self._tried)
         if variables is near.variables:
             return near
         edits = [block.on_feeder for block in variables]
@@ -207,11 +207,14 @@ class Tuner:
 
         It goes on from a trial that is no better, as the next search learns from what that missed.
         """
-        best, tried = now, {now.variables.choices}
+        best, result = now, now.result
+        if result.reactive_kvar.sum() * result.step_h > self._floor_kvarh(result):
+            self._tried.clear()  # what was found with other curves no longer holds
         for _ in range(_SEARCHES if now.variables.moves() else 0):
-            if self._will_do(best) or (found := self._searched(now)).variables.choices in tried:
+            self._tried.add(now.variables.choices)
+            if self._will_do(best) or (found := self._searched(now)) is now:
                 break
-            tried.add(found.variables.choices)
+            self._tried.add(found.variables.choices)
             now = tune_curves(found)
             best = min(best, now, key=self.rank)
         return best
@@ -266,7 +269,7 @@ class Tuner:
 
     def again(self, trial: Trial, time_s: np.ndarray, more_pu: float = 0.0) -> Trial:
         """Design once more from a trial, for other instants or with a wider margin."""
-        self._time_s = time_s
+        self._time_s, self._tried = time_s, set()
         self.margins_pu = [margin_pu + more_pu for margin_pu in self.margins_pu]
         start = self.assess(trial.variables, trial.lineariser)
         return self.with_volt_watt(self.improve(start, len(trial.variables.curves.values) == 1))

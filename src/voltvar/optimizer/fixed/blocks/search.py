@@ -5,7 +5,7 @@ those days is added to what the whole period gave, which makes the estimate exac
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -138,9 +138,13 @@ class CandidateSearch:
         may = affordable and self._rank(ideal, candidate) < to_beat
         return may and self._judged(candidate) < to_beat
 
-    def best(self) -> Variables:
-        """Try every move, and then make those that gain, the best first, for as long as they do."""
+    def best(self, known: Collection[tuple[bytes, ...]] = ()) -> Variables:
+        """Try every move, and then make those that gain, the best first, for as long as they do.
+
+        It passes over the choices that are `known` from the whole period.
+        """
         now = self._start
+        self._ranks |= {key: (math.inf,) * 3 for key in known if key != now.choices}
         try:
             for _ in range(_MOST_SWEEPS):
                 for further in (False, True):
