@@ -163,7 +163,7 @@ class Settler:
     """Finds equilibria on a study's feeder as it is switched, and leaves its taps as they are."""
 
     def __init__(self, feeder: Feeder, profiles: Profiles, settings: FeederSettings) -> None:
-        self._feeder, self._profiles = feeder, profiles
+        self._feeder, self.profiles = feeder, profiles
         self.flow = PowerFlow(feeder, settings)
         self._unaudited = _AUDIT_EVERY
         self._sensitivity_for = -1, b""
@@ -188,7 +188,7 @@ class Settler:
         positions
             Where the devices that act stand at first. By default, as in the feeder.
         """
-        feeder, profiles, flow = self._feeder, self._profiles, self.flow
+        feeder, profiles, flow = self._feeder, self.profiles, self.flow
         live = feeder.topology.der_live
         search = new_search(fleet.ders, fleet.phases, live, self.sensitivity(fleet))
         positions = flow.positions() if positions is None else positions

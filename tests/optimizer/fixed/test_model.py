@@ -45,7 +45,7 @@ def test_gradients_agree_with_differences_and_the_model_with_the_power_flow(scen
     def at(values):
         return Variables([Curves(values, groups, space)])
 
-    near = tuner.assess(at(table), tuner._first.lineariser)
+    near = tuner.assess(at(table), tuner.first.lineariser)
     model = tuner.model(near)
     state, chosen = model.settle(at(table)), np.argsort(-model.constraints.excess)[:5]
     objective, rows, _ = model.gradients(state, chosen, np.zeros(len(state.excess)), 1e-6)

@@ -19,6 +19,7 @@ from ...notes import Notes
 from ...periods import month_and_hour, stretches
 from ...profiles.profile import Profiles
 from ...scenario import Scenario
+from ...worlds import World
 from .limits import Limit, Outcome, Tail
 
 _LOADING_PU, _UNBALANCE_PU = 0.1, 2.0  # the voltage excess that each counts as, per unit
@@ -124,7 +125,7 @@ class Period:
         edits: Sequence[Callable[[Feeder], None]] = (),
     ) -> None:
         self.scenario, self.feeder, self.profiles = scenario, feeder, profiles
-        run = scenario.timeline
+        self._edits, self._script, run = edits, "", scenario.timeline
         self.time_s = run.start_s + run.step_s * np.arange(run.steps)
         self.sizes = np.ones(len(feeder.ders))
         events = [e for e in scenario.switching if e.planned and e.time <= self.time_s[-1]]
@@ -140,14 +141,19 @@ class Period:
             }
             self._after_events[count] = known.setdefault(frozenset(closed.items()), len(known))
             if len(known) > len(self.topologies):
-                own = Feeder(scenario) if self.topologies else feeder
+                own = feeder.reloaded() if self.topologies else feeder
                 for edit in edits:
                     edit(own)
                 for event in events[:count]:
                     own.switch(event)
                 self.topologies.append(SwitchedFeeder(own, Settler(own, profiles, scenario.feeder)))
 
-    def edited(self, edits: Sequence[Callable[[Feeder], None]], script: str = "") -> "Period":
+    def edited(
+        self,
+        edits: Sequence[Callable[[Feeder], None]],
+        script: str = "",
+        world: World | None = None,
+    ) -> "Period":
         """The same period on feeders that are loaded anew, with a further script and `edits`.
 
         Unlike after `adjust`, the regulators then start where they do in a run with that script.
@@ -160,9 +166,15 @@ class Period:
                     update={"edits": [*scenario.feeder.edits, str(path)]}
                 )
                 scenario = scenario.model_copy(update={"feeder": keys})
-            period = Period(scenario, Feeder(scenario), self.profiles, edits)
-        period.scenario, period.sizes = self.scenario, self.sizes
+            feeder = world.feeder(scenario) if world else Feeder(scenario)
+            profiles = world.profiles(self.profiles, feeder) if world else self.profiles
+            period = Period(scenario, feeder, profiles, edits)
+        period.scenario, period.sizes, period._script = self.scenario, self.sizes, script
         return period
+
+    def in_world(self, world: World) -> "Period":
+        """The same period, with the same settings of the feeder, in a world."""
+        return self.edited(self._edits, self._script, world)
 
     def adjust(self, edits: Sequence[Callable[[Feeder], None]]) -> None:
         """Change the feeders where they are, which is far quicker than loading them anew."""
@@ -233,6 +245,10 @@ class Period:
                 "OpenDSS's default rating, and are no limit.",
             )
 
+    def _cells(self, time_s: np.ndarray) -> np.ndarray:
+        month, hour = month_and_hour(self.profiles.date, time_s)
+        return 24 * (month - 1) + hour
+
     def evaluate(
         self,
         configs: Sequence[InverterConfig],
@@ -243,16 +259,18 @@ class Period:
         losses: bool = False,
         by_hour: bool = True,
         apart: np.ndarray | None = None,
+        among_s: np.ndarray | None = None,
     ) -> Evaluation:
         """Settle a fleet at some instants, in order. DERs past a trip threshold stay connected.
 
         The limits are counted for each hour of each month, or without `by_hour` for all together.
-        They are also counted for only the instants that `apart` marks.
+        They are also counted for only the instants that `apart` marks. `time_s` may be a choice
+        `among_s` more instants, of which the others count as inside the limits.
         """
         feeder, fleet = self.feeder, Fleet(configs)
-        month, hour = month_and_hour(self.profiles.date, time_s)
-        cells = (24 * (month - 1) + hour) * by_hour
-        tails = [Tail(limit, cells) for limit in limits]
+        cells = self._cells(time_s) * by_hour
+        among = None if among_s is None else self._cells(among_s) * by_hour
+        tails = [Tail(limit, cells, among) for limit in limits]
         tails_apart = [] if apart is None else [Tail(limit, cells[apart]) for limit in limits]
         devices = self.topologies[0].settler.flow.moving
         positions = np.zeros((len(time_s), len(devices)), np.int16)
