@@ -14,6 +14,7 @@ from support import ROOT, SMALL_FEEDER, study_of, write_scenario
 import voltvar
 from voltvar.control.curves import Curve, VoltWatt
 from voltvar.control.settings.table import write_settings
+from voltvar.control.settings.units import device_settings
 from voltvar.simulation.study import open_study
 from voltvar.workflows.exports.devices import safe_names
 
@@ -92,6 +93,11 @@ def gap_to_opendss(result, master, script):
         {"feeder": SMALL_FEEDER + OWN_PV, "ders": {}, "control__balanced": False, **WATT},
         {"feeder": SPLIT_PHASE, **WATT},
         {"feeder": FOUR_WIRE},
+        {"curve": {"watt_var": True}},
+        {"curve": {"watt_var": True, "priority": "watt"}, "control__q_limit": 0.3},
+        {"curve": {"cos_phi": True}, "profiles": {"pv": 0.7, "load": 1.0}},
+        {"curve": {"cos_phi": True}, "feeder": SMALL_FEEDER + OWN_PV, "ders": {}},
+        {"curve": {"preset": "as4777-a"}, "feeder__nominal_v": 240, "feeder__source_pu": 1.04},
     ],
     ids=[
         "placed",
@@ -102,6 +108,11 @@ def gap_to_opendss(result, master, script):
         "adopted-per-phase",
         "split",
         "neutral",
+        "watt-var",
+        "watt-var-limited",
+        "cos-phi",
+        "cos-phi-adopted",
+        "volts",
     ],
 )
 def test_plain_opendss_settles_where_we_do(tmp_path, changes):
@@ -131,6 +142,77 @@ def test_it_does_on_public_feeders_with_their_regulators_held(
     bare = tmp_path / "copy" / master.parent.name / master.name
     bare.write_text(re.sub(r"(?im)^\s*(show|plot|export|buscoords)\b.*", "", master.read_text()))
     assert gap_to_opendss(result, bare, script) < 2e-4
+
+
+@pytest.mark.slow
+def test_the_script_solves_on_j1_with_its_regulators_acting(tmp_path, reference_data):
+    (master,) = (reference_data / "feeders" / "J1").glob("[Mm]aster.dss")
+    keys = {"feeder": {"path": str(master), "controls": "acting"}}
+    steep = {"v_pu": [0.95, 0.97, 1.01, 1.03], "q_share": [0.75, 0, 0, -0.75], "response_time": 30}
+    path = write_scenario(tmp_path, **copy.deepcopy(STILL) | {"curve": steep})
+    placed = {"rule": "loads", "count": 100, "penetration": 0.3}
+    result = voltvar.run(path, tmp_path / "run", engine="direct", overrides=keys | {"ders": placed})
+    (script,) = voltvar.export(result.folder, tmp_path / "out", format="opendss")
+    dss = opendssdirect.NewContext()
+    dss.Basic.AllowChangeDir(False)
+    dss.Commands(f'Redirect "{master}"\nRedirect "{script}"\nSolve')
+    assert dss.Solution.Converged() and dss.Solution.ControlActionsDone()
+    print(dss.Solution.ControlIterations(), dss.Solution.MaxControlIterations())
+
+
+@pytest.mark.parametrize("format", ["epri", "opendss", "sunspec"])
+def test_the_edits_of_the_network_go_with_every_format(tmp_path, format):
+    (tmp_path / "longer.dss").write_text("Edit Line.two length=0.2\n")
+    result, said = run(tmp_path, feeder__edits="longer.dss"), []
+    first, *_, edits = voltvar.export(
+        result.folder, tmp_path / "out", format=format, announce=said.append
+    )
+    assert edits.name == "network.dss" and "length=0.2" in edits.read_text()
+    assert any("network.dss" in line for line in said)
+    if format == "opendss":
+        assert gap_to_opendss(result, tmp_path / "small.dss", first) < 2e-4
+
+
+@pytest.mark.parametrize(("preset", "trips"), [("as4777-a", "as4777"), ("vde4105", "vde4105")])
+def test_a_code_in_volts_keeps_its_volts_and_its_trips_and_has_no_category(tmp_path, preset, trips):
+    behind_433 = SMALL_FEEDER.replace("0.4 ", "0.433 ").replace("[0.4]", "[0.433]")
+    keys = {"curve": {"preset": preset, "volt_watt": True}, "protection__preset": trips}
+    result, said = run(tmp_path, feeder=behind_433, feeder__source_pu=0.97, **keys), {}
+    paths = {
+        name: voltvar.export(
+            result.folder, tmp_path / name, format=name, announce=said.setdefault(name, []).append
+        )[-1]
+        for name in ("epri", "sunspec", "opendss")
+    }
+    assert all("10 min mean" in " ".join(lines) for lines in said.values())
+    ov1_v, uv1_v = (265, 180) if trips == "as4777" else (287.5, 184)
+    epri = dict(csv.reader(paths["epri"].read_text().splitlines()))
+    assert not [name for name in epri if name.endswith("_CAT")]
+    volts = [float(epri["NP_AC_V_NOM"]) * float(epri[f"{x}_TRIP_V-AS"]) for x in ("OV1", "UV1")]
+    assert volts == pytest.approx([ov1_v, uv1_v])
+    rows = csv.reader(paths["sunspec"].read_text().splitlines())
+    sunspec = {(model, point): value for _, model, point, value in rows}
+    volts = [2.3 * float(sunspec[model, "Crv.MustTrip.Pt.4.V"]) for model in ("708", "707")]
+    assert volts == pytest.approx([ov1_v, uv1_v])
+
+    scenario = result.folder / "scenario.toml"
+    plain = {"curve": {"settings": str(tmp_path / "epri")}, "protection.preset": "paper"}
+    study, again = open_study(scenario, {}), open_study(scenario, plain)
+    base_v = study.feeder.ders.points[-1].base_v
+    before, after = (device_settings(one.inverters[-1], base_v) for one in (study, again))
+    for then, now in zip(before, after, strict=True):
+        assert now == then._replace(value=pytest.approx(then.value, abs=1e-3))
+
+
+def test_cos_phi_is_written_as_the_nearest_watt_var_and_the_difference_is_named(tmp_path):
+    result, said = run(tmp_path, curve={"cos_phi": True}), []
+    voltvar.export(result.folder, tmp_path / "out", format="epri", announce=said.append)
+    again = open_study(result.folder / "scenario.toml", {"curve.settings": tmp_path / "out"})
+    watt_var, p = again.inverters[0].curve.watt_var, np.linspace(0, 1, 1001)
+    exact = -p * np.tan(np.arccos(np.interp(p, [0.5, 1], [1, 0.9])))
+    error = np.abs(np.interp(p, watt_var.p_share, watt_var.q_share) - exact).max()
+    (named,) = re.findall(r"differ by up to ([\d.]+) %", " ".join(said))
+    assert float(named) == pytest.approx(100 * error, abs=0.1) and error < 0.025
 
 
 @pytest.fixture(scope="module")

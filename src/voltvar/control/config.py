@@ -102,16 +102,6 @@ class InverterConfig:
             return replace(self, curve=self.curve.at_fastest())
         return self
 
-    def sensing_high_by(self, error_pu: float) -> "InverterConfig":
-        """The DER whose curves and trips act as this one's would if it read `error_pu` too high."""
-        return replace(
-            self,
-            curve=self.curve.moved(shift_pu=-error_pu),
-            trips=self.trips and self.trips.moved(shift_pu=-error_pu),
-            instant_pu=self.instant_pu - error_pu,
-            sustained_pu=self.sustained_pu - error_pu,
-        )
-
     def plate(self) -> dict[str, Any]:
         """The nameplate: plain data for JSON, with the limits that are in force."""
         limits = zip(("p_max_kw", "kvar_inject", "kvar_absorb"), self.limits(), strict=True)

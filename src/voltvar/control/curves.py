@@ -192,17 +192,17 @@ class Curve:
             return "volt_var"
         return "constant_vars" if self.q_share[0] else "unity"
 
-    def moved(self, scale: float = 1.0, shift_pu: float = 0.0) -> "Curve":
-        """The same with every voltage, Volt/Watt's too, multiplied and then shifted."""
+    def times(self, scale: float) -> "Curve":
+        """The same with every voltage, Volt/Watt's too, multiplied."""
         watt = self.volt_watt
-        watt = watt and replace(watt, v_pu=_moved(watt.v_pu, scale, shift_pu))
-        return replace(self, v_pu=_moved(self.v_pu, scale, shift_pu), volt_watt=watt)
+        watt = watt and replace(watt, v_pu=_times(watt.v_pu, scale))
+        return replace(self, v_pu=_times(self.v_pu, scale), volt_watt=watt)
 
     def on_nominal(self, nominal_pu: float = 1.0) -> "Curve":
         """The same settings in an inverter of another nominal voltage. By default, as in a file."""
         if nominal_pu == self.nominal_pu:
             return self
-        return replace(self.moved(nominal_pu / self.nominal_pu), nominal_pu=nominal_pu)
+        return replace(self.times(nominal_pu / self.nominal_pu), nominal_pu=nominal_pu)
 
     def at_fastest(self) -> "Curve":
         """The same with no lag wherever the response time is only assumed."""
@@ -285,11 +285,11 @@ class Trips:
     def __post_init__(self) -> None:
         _as_floats(self, ("ov2", "ov1", "uv1", "uv2", "enter_pu", "cease_pu"))
 
-    def moved(self, scale: float = 1.0, shift_pu: float = 0.0) -> "Trips":
-        """The same with every voltage multiplied and then shifted."""
+    def times(self, scale: float) -> "Trips":
+        """The same with every voltage multiplied."""
 
         def stage(pair: tuple[float, ...]) -> tuple[float, ...]:
-            return *_moved(pair[:1], scale, shift_pu), pair[1]
+            return *_times(pair[:1], scale), pair[1]
 
         return replace(
             self,
@@ -297,9 +297,9 @@ class Trips:
             ov1=stage(self.ov1),
             uv1=stage(self.uv1),
             uv2=stage(self.uv2),
-            enter_pu=_moved(self.enter_pu, scale, shift_pu),
-            mean_pu=self.mean_pu and _moved((self.mean_pu,), scale, shift_pu)[0],
-            cease_pu=self.cease_pu and _moved(self.cease_pu, scale, shift_pu),
+            enter_pu=_times(self.enter_pu, scale),
+            mean_pu=self.mean_pu and _times((self.mean_pu,), scale)[0],
+            cease_pu=self.cease_pu and _times(self.cease_pu, scale),
         )
 
     def problems(self) -> Iterator[str]:
@@ -323,8 +323,8 @@ def _as_floats(settings: object, names: tuple[str, ...]) -> None:
             object.__setattr__(settings, name, tuple(map(float, values)))
 
 
-def _moved(v_pu: tuple[float, ...], scale: float, shift_pu: float) -> tuple[float, ...]:
-    return tuple(round(v * scale + shift_pu, 12) for v in v_pu)
+def _times(v_pu: tuple[float, ...], scale: float) -> tuple[float, ...]:
+    return tuple(round(v * scale, 12) for v in v_pu)
 
 
 def _numbers(values: tuple[float, ...]) -> str:

@@ -84,7 +84,7 @@ def export(
         )
     result = _open(Path(folder))
     scenario = load_scenario(result.folder / "scenario.toml")
-    feeder, notes = Feeder(scenario), Notes()
+    feeder, notes = Feeder(scenario.without_design_path()), Notes()
     configs = inverter_configs(scenario, feeder.ders)
     _refuse_changed(result, configs)
     schedule = _schedule(result, configs, 1 if format == "opendss" else len(configs))

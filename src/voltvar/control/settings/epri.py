@@ -128,7 +128,11 @@ def unknown_parameter(name: str) -> str:
 
 def unused_details(cells: Mapping[str, str]) -> list[str]:
     """The parameters that describe something about the device that we do not model."""
-    return [name for name, cell in cells.items() if _DETAILS.fullmatch(name) and cell.strip("0.")]
+    found = [name for name, cell in cells.items() if _DETAILS.fullmatch(name) and cell.strip("0.")]
+    # Below its first point, our Watt/Var is flat, and does not head for the side of charging.
+    first = {cells.get(f"QP_CURVE_Q1_{side}", "").strip("0.,") for side in ("GEN", "LOAD")}
+    sloped = len(first) > 1 and ON_OFF.get(cells.get("QP_MODE_ENABLE", "on").lower())
+    return found + ["QP_CURVE_Q1_LOAD"] * bool(sloped)
 
 
 class _File:
@@ -337,6 +341,7 @@ def _var_settings(curve: Curve) -> _Cells:
     elif curve.watt_var:
         points = *rounded_watt_var(curve.watt_var).p_share, *curve.watt_var.q_share
         settings |= zip(WATT_VAR_NUMBERS.values(), points, strict=True)
+        settings["QP_CURVE_Q1_LOAD"] = curve.watt_var.q_share[0]  # flat below the first point
     elif mode == "constant_vars":
         settings["CONST_Q"] = curve.q_share[0]
     elif mode == "volt_var":

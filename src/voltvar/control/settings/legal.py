@@ -100,7 +100,7 @@ def as_loaded(config: InverterConfig) -> InverterConfig:
     inject, absorb = (most / config.kva for most in config.limits()[1:])
     curve, trips = within_vars(config.curve, inject, absorb), config.trips
     if trips and curve.nominal_pu != 1:
-        trips = trips.moved(1 / curve.nominal_pu)
+        trips = trips.times(1 / curve.nominal_pu)
     return replace(config, curve=curve.on_nominal(), trips=trips)
 
 

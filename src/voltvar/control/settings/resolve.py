@@ -273,7 +273,7 @@ class _Resolver:
         return replace(
             config,
             curve=config.curve.on_nominal(nominal_pu),
-            trips=config.trips and config.trips.moved(nominal_pu),
+            trips=config.trips and config.trips.times(nominal_pu),
         )
 
     def _base(self, index: int, cell: str, preset: str) -> InverterConfig:
@@ -327,7 +327,7 @@ class _Resolver:
                 der.name, f"The model gives {{}} no response time, so it is {curve.response_s:g} s."
             )
         if is_in_volts(curve, config.trips):  # its voltages are the bus's, and must stay so
-            curve = curve.moved(1 / (code_nominal_pu(self._base_v(index)) or 1.0))
+            curve = curve.times(1 / (code_nominal_pu(self._base_v(index)) or 1.0))
         return changed_curve(curve, changes)
 
     def _with_entry(self, config: InverterConfig, entry: DerSettings) -> InverterConfig:

@@ -110,7 +110,7 @@ class Changes:
 
 
 def adopt(link: Link, curves: Model, slot: int, points: Mapping[str, int]) -> bool:
-    """Ask a 700-series model to adopt a stored curve. Return whether curve 1 then has its points."""
+    """Ask a 700-series model to adopt a stored curve, and say if curve 1 then has its points."""
     try:
         link.write(curves, "AdptCrvReq", slot)
     except RequestRefused:

@@ -66,7 +66,7 @@ class CurveControl:
         if curve.of_spare_vars or (curve.volt_watt and curve.volt_watt.of_available):
             self._volt_var.refuse("is given only curves in shares of its ratings, and ours is not")
         # Everything that can be refused without a write is, before the first one.
-        own = self._within_vars(curve.on_nominal().moved(self._voltage_scale(curve)), kva)
+        own = self._within_vars(curve.on_nominal().times(self._voltage_scale(curve)), kva)
         wanted = [self._watt_var(own, kva, kw) if own.watt_var else self._var_curve(own, kva)]
         if own.volt_watt:
             wanted.append(self._volt_watt(own, own.volt_watt, kw))

@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from ...control import Curve, InverterConfig
-from ...control.curves import CosPhi
 from ...control.laws import make_law
 from ...control.step import settled_phase
 from ...feeder import Feeder, ac_sensitivity, too_large
@@ -22,6 +21,8 @@ FILE, EDITS = "settings.dss", "network.dss"
 _PREFIX = "voltvar_"
 _CAUTIOUS_STEP = 0.03
 _MOST_ROUNDS = 32  # in which regulators and capacitors move, before they are at rest
+_PANEL = ("pmpp", "%pmpp")
+_NEARLY = 1 - 1e-6
 _POWER_POINTS = 101  # at which a curve by active power is sampled
 _HEAD = """\
 ! Inverter settings from voltvar. Redirect this file after the feeder's own master file.
@@ -60,7 +61,7 @@ class SettingsScript:
                 "ders",
                 f"OpenDSS cuts the vars of {listed(low, noun='DER')} at low power in its own way.",
             )
-        if names := [c.name for c in configs if c and _by_power(c.curve) and c.curve.volt_watt]:
+        if names := [c.name for c in configs if c and _by_power(c) and c.curve.volt_watt]:
             notes.change(
                 "ders",
                 f"OpenDSS takes the vars of {listed(names, noun='DER')} from their available "
@@ -142,22 +143,16 @@ class SettingsScript:
         watched = _list(".".join([der.bus, *place]) for place in places)
         return connection, f" monBus={watched} monBusesVbase={_numbers([base_v] * len(pairs))}"
 
-    def _power_axis(self, der: Der, config: InverterConfig) -> tuple[float, float]:
-        """A PVSystem's %Pmpp, and what an InvControl in WATTVAR makes of each kW of its DER."""
-        if der.element:
-            pmpp_kw, percent = (
-                float(self._feeder.engine.get(der.element, key)) for key in ("pmpp", "%pmpp")
-            )
-        else:  # OpenDSS would otherwise cap the output at Pmpp
-            pmpp_kw = der.peak_kw or der.kva
-            percent = 100 * config.limits()[0] / pmpp_kw
-            # Above 100, WATTVAR takes the inverter to reach its rating too early.
-            percent = min(percent, 100.0) if _by_power(config.curve) else percent
-        return percent, percent / 100 / min(der.kva, pmpp_kw or der.kva)
+    def _per_kw(self, der: Der, p_max_kw: float) -> float:
+        """What an InvControl in WATTVAR makes of each kW of a DER's available power."""
+        if not der.element:
+            return 1 / p_max_kw
+        pmpp_kw, percent = (float(self._feeder.engine.get(der.element, x)) for x in _PANEL)
+        return percent / 100 / min(der.kva, pmpp_kw or der.kva)
 
-    def _new(self, der: Der, name: str, share: float, percent: float) -> tuple[str, str]:
+    def _new(self, der: Der, config: InverterConfig, name: str, share: float) -> tuple[str, str]:
         """The name of a PVSystem for a share of a DER, and the start of its definition."""
-        engine = self._feeder.engine
+        engine, p_max_kw = self._feeder.engine, config.limits()[0]
         taken = engine.circuit.SetActiveElement(f"pvsystem.{name}") >= 0
         element = f"PVSystem.{_PREFIX * taken}{name}"
         if der.element:
@@ -165,17 +160,18 @@ class SettingsScript:
             pmpp_kw = share * float(engine.get(der.element, "pmpp"))
             return element, f"New {element} like={like} Pmpp={pmpp_kw:.9g}"
         pv = self._scenario.profiles.pv  # a constant is a share of the kVA
-        sun = pv * der.kva / der.peak_kw if isinstance(pv, float) and der.peak_kw else 1
-        start = f"New {element} Pmpp={share * der.peak_kw:.9g} irradiance={sun:.9g}"
+        # WATTVAR takes Pmpp for the rated power, and never lets the output pass it.
+        pmpp_kw = p_max_kw if _by_power(config) else der.peak_kw
+        sun = (pv * der.kva if isinstance(pv, float) else der.peak_kw) / pmpp_kw if pmpp_kw else 1
+        start = f"New {element} Pmpp={share * pmpp_kw:.9g} irradiance={sun:.9g}"
         start += " %CutIn=0 %CutOut=0"
-        if der.peak_kw:
-            start += f" %Pmpp={percent:.9g}"
+        if pmpp_kw:  # OpenDSS would otherwise cap the output at Pmpp
+            start += f" %Pmpp={100 * p_max_kw / pmpp_kw:.9g}"
         return element, start
 
     def _der_lines(self, der: Der, config: InverterConfig, name: str, step: float) -> Iterator[str]:
         """A DER whose phases act alone becomes a PVSystem for each."""
-        curve, (_, inject, absorb) = config.curve, config.limits()
-        percent, per_kw = self._power_axis(der, config)
+        curve, (p_max_kw, inject, absorb) = config.curve, config.limits()
         acts = any(curve.q_share) or curve.volt_watt
         parts: list[Pairs] = (
             [der.pairs] if config.balanced or not acts else [[p] for p in der.pairs]
@@ -187,7 +183,7 @@ class SettingsScript:
             if der.element and share == 1:
                 element, start = der.element, f"Edit {_word(der.element)}"
             else:
-                element, start = self._new(der, own, share, percent)
+                element, start = self._new(der, config, own, share)
             connection, watched = self._terminal(der, pairs)
             # On one line, as after `like` a continuation would edit the original.
             yield (
@@ -199,7 +195,8 @@ class SettingsScript:
             ) + " %PminNoVars=5 %PminkvarMax=20" * curve.fewer_vars_at_low_power
             watching = f"DERList={_list([element])}{watched}"
             yield from _control_lines(f"{_PREFIX}{own}", config, watching, step)
-            if _by_power(curve):
+            if _by_power(config):
+                per_kw = self._per_kw(der, p_max_kw)
                 yield from _watt_var_lines(f"{_PREFIX}{own}_wv", config, element, per_kw)
         if der.element and share < 1:
             yield f"Edit {_word(der.element)} enabled=no"
@@ -232,8 +229,8 @@ def _control_lines(name: str, config: InverterConfig, watching: str, step: float
         yield f"~ {' '.join(keys)} VoltageChangeTolerance=0.00002 EventLog=no"
 
 
-def _by_power(curve: Curve) -> bool:
-    return curve.mode in ("watt_var", "cos_phi")
+def _by_power(config: InverterConfig) -> bool:
+    return config.curve.mode in ("watt_var", "cos_phi") and config.limits()[0] > 0
 
 
 def _watt_var_lines(
@@ -242,14 +239,15 @@ def _watt_var_lines(
     """Cos φ(P) is written as Watt/Var too, as OpenDSS's WATTPF leaves its curve at the rating."""
     curve, (p_max_kw, inject, absorb) = replace(config.curve, volt_watt=None), config.limits()
     (phase,) = make_law(replace(config, curve=curve, phases=1))[1]
-    corners = (curve.watt_var or curve.cos_phi or CosPhi((), ())).p_share
-    shares = np.linspace(0, 1, _POWER_POINTS if curve.cos_phi else 2)
+    corners = [x for points in (curve.watt_var, curve.cos_phi) if points for x in points.p_share]
     at_rating_kw = settled_phase(phase, 1.0, p_max_kw)[0]
-    powers_kw = np.unique(
-        np.r_[shares * p_max_kw, np.multiply(corners, p_max_kw), at_rating_kw].round(9)
-    )
-    q_kvar = [settled_phase(phase, 1.0, p_kw)[1] for p_kw in powers_kw]
-    of_limits = [q / ((inject if q > 0 else absorb) or math.inf) for q in q_kvar]
+    shares = np.r_[np.linspace(0, 1, _POWER_POINTS), corners, at_rating_kw / p_max_kw]
+    powers_kw = np.unique(shares.round(9)) * p_max_kw
+    q_kvar = np.array([settled_phase(phase, 1.0, p_kw)[1] for p_kw in powers_kw])
+    bends = np.abs(np.diff(np.diff(q_kvar) / np.diff(powers_kw))) > 1e-6
+    powers_kw, q_kvar = (x[np.r_[True, bends, True]] for x in (powers_kw, q_kvar))
+    # At its var limit WATTVAR cuts the power too, so the curve stays just short of it.
+    of_limits = [_NEARLY * q / ((inject if q > 0 else absorb) or math.inf) for q in q_kvar]
     yield _xy_curve(name, (powers_kw * per_kw).tolist(), of_limits)
     yield f"New InvControl.{name} DERList={_list([element])} Mode=WATTVAR wattvar_curve={name}"
     yield "~ RefReactivePower=VARMAX VarChangeTolerance=0.0001 EventLog=no"
