@@ -12,6 +12,7 @@ from voltvar.control.signals import InverterOutput, Measurement
 from voltvar.devices.base import DeviceUnreachable, Nameplate, Reading, RemoteDevice
 from voltvar.devices.registry import PROTOCOLS
 from voltvar.devices.saved import SavedRecord, unfinished
+from voltvar.errors import InputError
 from voltvar.federates.bridge import take_device
 from voltvar.feeder.model import Feeder
 from voltvar.scenario.federation import Device
@@ -120,3 +121,38 @@ def test_a_dead_runs_device_is_restored_by_its_own_protocol(scenario, inverter, 
         with ExitStack() as undo:
             bridged(path, undo)
     assert inverter.mode == "own" and not unfinished(path, [])
+
+
+def test_a_scaled_device_gets_its_share_of_each_command_and_counts_for_all(scenario, inverter):
+    with ExitStack() as undo:
+        unit = bridged(
+            scenario(control__law="curve", curve__response_time=0, protection__enabled=False),
+            undo,
+            scale=0.5,
+        )
+        assert (unit.limits()["kva"], unit.limits()["kvar_absorb"]) == (20, 3)
+        output = step_until(unit, lambda given: inverter.q_kvar == pytest.approx(-6))
+        assert output.p_kw == [5] * 3
+    with ExitStack() as undo:
+        unit = bridged(scenario(control__law="curve"), undo, mode="curve", scale=4)
+    assert inverter.curve == (unit.config.curve, unit.config.kva / 4) and unit.config.kva > 40
+
+
+@pytest.mark.parametrize("keys", [{}, {"mode": "curve"}, {"read_only": True}])
+def test_a_device_far_larger_than_its_der_is_refused_before_any_write(scenario, keys):
+    emulator = pytest.importorskip("voltvar.devices.emulator.server")
+    path = scenario(control__law="curve")
+    study = load_scenario(path)
+    config = inverter_configs(study, Feeder(study).ders)[1]
+    with emulator.EmulatedInverter(kva=200, volt_var=True, stored_curves=2) as device:
+        device.writes, settings = [], Device(host="127.0.0.1", port=device.port, timeout=5, **keys)
+        with (
+            pytest.raises(InputError, match=r"over twice the 52 kVA of pvb. Set scale = 0\.2"),
+            ExitStack() as undo,
+        ):
+            take_device(path, settings, config, path.parent / "logs", undo)
+        assert device.writes == []
+        with ExitStack() as undo:
+            scaled = settings.model_copy(update={"scale": 0.26})
+            unit = take_device(path, scaled, config, path.parent / "logs", undo)
+            assert sum(step_until(unit, lambda _: True).p_kw) <= 52

@@ -3,8 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
+import opendssdirect
 import pytest
-from support import largest_gap
+from support import SMALL_FEEDER, largest_gap, study_of
 
 import voltvar
 from control.laws.test_curve import KVA, ours, side_by_side, theirs
@@ -99,3 +100,59 @@ def test_the_federation_and_the_direct_engine_agree(scenario, tmp_path, function
     direct = voltvar.run(path, tmp_path / "direct", engine="direct")
     assert federated.trace("ders").filter(like="q_kvar").iloc[-1].max() < -0.5
     assert largest_gap(federated, direct) < 1e-6
+
+
+WATT_VAR = "npts=4 xarray=[0 0.3 0.7 1] yarray=[0.1 0.1 0 -0.5]"
+WATT_PF = "npts=4 xarray=[0 0.5 0.5 1] yarray=[1 1 -1 -0.9]"
+
+
+def with_own_control(scenario, system, curve, mode, irradiance=1.0):
+    model = (
+        f"{SMALL_FEEDER}New PVSystem.roof bus1=b kv=0.4 kva=20 irradiance={irradiance} {system}\n"
+        f"~ %cutin=0 %cutout=0 vmaxpu=1.3\nNew XYCurve.own {curve}\n"
+        f"New InvControl.own mode={mode} wattvar_curve=own wattpf_curve=own eventlog=no\n"
+        "~ varchangetolerance=1e-6\n"
+    )
+    return scenario(feeder=model, ders={}, control={"law": "curve"}, curve__preset="feeder")
+
+
+@pytest.mark.parametrize(
+    ("system", "curve", "mode"),
+    [
+        ("pmpp=20", WATT_VAR, "wattvar refreactivepower=varmax"),
+        ("pmpp=24 kvarmax=12 kvarmaxabs=15", WATT_VAR, "wattvar refreactivepower=varmax"),
+        ("pmpp=16", WATT_VAR, "wattvar refreactivepower=varmax"),
+        ("pmpp=16", WATT_VAR, "wattvar"),
+        ("pmpp=17", WATT_PF, "wattpf"),
+        ("pmpp=17", "npts=2 xarray=[0.2 0.8] yarray=[-0.98 -0.95]", "wattpf"),
+    ],
+)
+def test_the_feeder_preset_gives_the_power_of_the_models_own_control(scenario, system, curve, mode):
+    for irradiance in (0.1, 0.55, 0.8, 1.0):
+        path = with_own_control(scenario, system, curve, mode, irradiance)
+        dss = opendssdirect.NewContext()
+        dss.Basic.AllowChangeDir(False)
+        dss.Commands(f'Redirect "{path.parent / "small.dss"}"\nSet maxcontroliter=500\nSolve')
+        dss.PVsystems.First()
+        study = study_of(path)
+        available_kw = np.array([irradiance * dss.PVsystems.Pmpp()])
+        given = [x.sum() for x in Fleet(study.inverters).settled(np.ones(3), available_kw)]
+        assert given == pytest.approx([dss.PVsystems.kW(), dss.PVsystems.kvar()], abs=0.02)
+        assert not any("is not modelled" in note.text for note in study.notes)
+
+
+@pytest.mark.parametrize(
+    ("curve", "mode", "said"),
+    [
+        ("npts=3 xarray=[0 0.5 1] yarray=[1 1 -0.9]", "wattpf", "through a power factor of 0"),
+        ("npts=4 xarray=[0 0.3 0.7 1] yarray=[0 -0.1 -0.4 -0.5]", "wattvar", "has 4 corners"),
+    ],
+)
+def test_a_models_curve_that_no_inverter_has_is_refused(scenario, curve, mode, said):
+    with pytest.raises(voltvar.InputError, match=said):
+        study_of(with_own_control(scenario, "pmpp=20", curve, mode))
+
+
+def test_where_opendss_leaves_the_models_curve_a_note_says_so(scenario):
+    notes = study_of(with_own_control(scenario, "pmpp=20", WATT_PF, "wattpf")).notes
+    assert any("leaving its curve at the kVA rating" in note.text for note in notes)

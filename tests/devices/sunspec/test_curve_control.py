@@ -11,11 +11,14 @@ from devices.emulation import (
     HOST,
     STEEP,
     both_series,
+    change,
     client,
     emulated,
     eventually,
+    point,
 )
-from voltvar.control.curves import VoltWatt
+from voltvar.control.codes import PRESETS
+from voltvar.control.curves import Curve, VoltWatt, WattVar
 from voltvar.errors import InputError, RunError
 
 
@@ -129,3 +132,61 @@ def test_a_curve_that_the_device_cannot_take_is_refused(options, changes, curve,
             device.connect()
             device.load_curve(curve, 25, 25)
         assert inverter.settings() == before
+
+
+def test_an_off_centre_curve_is_written_around_its_vref_or_else_where_it_is():
+    curve = replace(CURVE, v_pu=(0.97, 0.99, 1.04, 1.06))
+    lacking = {(705, f"Crv.{slot}.VRef"): None for slot in (1, 2)}
+    for changes, v_ref in (({}, 101), (lacking, None)):
+        options = {"stored_curves": 2, "voltage_pu": 1.05, "standard_curves_only": not changes}
+        with emulated(changes, **options) as inverter, client(inverter, mode="curve") as device:
+            device.connect()
+            device.load_curve(curve, 25, 25)
+            assert point(inverter, 705, "Crv.1.VRef") == pytest.approx(v_ref)
+            assert settled(inverter) == (22.5, -0.22 * 25)
+
+
+def test_a_curve_that_is_cut_to_the_vars_keeps_the_codes_least_width(caplog):
+    curve = replace(PRESETS["ieee1547-b"].curve, v_pu=(0.92, 0.98, 1.02, 1.05))
+    options = {"stored_curves": 2, "standard_curves_only": True}
+    with (
+        emulated(kvar_inject=5.5, kvar_absorb=5.5, **options) as inverter,
+        client(inverter, mode="curve") as device,
+    ):
+        device.connect()
+        device.load_curve(curve, 25, 25)
+        ends = [point(inverter, 705, f"Crv.1.Pt.{number}.V") for number in (1, 4)]
+    assert ends == pytest.approx([95, 104])  # the upper would be at 103.5 on its own slope
+    assert "gentler" in caplog.text
+
+
+def test_watt_var_takes_the_place_of_volt_var_until_the_device_is_handed_back():
+    curve = Curve(watt_var=WattVar((0.2, 0.5, 1.0), (0, 0, -0.4)))
+    with emulated(stored_curves=2, volt_var=True, voltage_pu=1.08, available_kw=20) as inverter:
+        before = inverter.settings()
+        with client(inverter, mode="curve") as device:
+            device.connect()
+            device.load_curve(curve, 25, 25)
+            assert settled(inverter) == (20, -0.24 * 25)
+        assert inverter.settings() == before
+
+
+def test_a_stored_curve_that_differs_from_the_one_in_force_comes_back_whole():
+    with emulated(stored_curves=2) as inverter:
+        # One point already has our value, and one is never written by us.
+        change(inverter, {(705, "Crv.2.Pt.1.V"): 95.5, (705, "Crv.2.VRefAutoTms"): 900})
+        before = inverter.settings()
+        with client(inverter, mode="curve") as device:
+            device.connect()
+            device.load_curve(CURVE, 25, 25)
+        assert inverter.settings() == before
+
+
+def test_another_client_can_write_every_point_of_a_curve():
+    with emulated(stored_curves=2) as inverter:
+        other = SunSpecModbusClientDeviceTCP(ipaddr=HOST, ipport=inverter.port)
+        other.scan()
+        curve = other.models[705][0].Crv[1]
+        curve.VRefAutoEna.value, curve.VRefAutoTms.value, curve.RspTms.cvalue = 0, 600, 7
+        curve.write()
+        assert point(inverter, 705, "Crv.2.VRefAutoTms") == 600

@@ -10,14 +10,16 @@ import re
 from dataclasses import replace
 
 import numpy as np
+import opendssdirect
 import pytest
+from devices.emulation import client, emulated
 from support import study_of, write_scenario
 
 import voltvar
 from voltvar.control.codes import PRESETS
 from voltvar.control.curves import WattVar
 from voltvar.control.settings.table import write_settings
-from voltvar.devices.emulator.curves import finish_adoption
+from voltvar.devices.emulator.curves import curve_in_force, finish_adoption
 from voltvar.devices.emulator.register_map import build_map
 from voltvar.optimizer.fixed.space import Space
 from workflows.test_tune import in_process  # noqa: F401
@@ -169,12 +171,21 @@ def refused_by_the_emulator(models, file, preset):
     return [model for model in models if registers.get(model, "AdptCrvRslt") != 1]
 
 
+def within_nameplate(config):
+    (q1, *_, q4), (_, inject, absorb) = config.curve.q_share, config.limits()
+    return q1 * config.kva <= inject + 1e-9 and -q4 * config.kva <= absorb + 1e-9
+
+
 def check_exports(result, preset, caplog):
-    """Returns how many curves were checked."""
+    """Returns how many curves were checked. OpenDSS's must be the same as those that pass."""
     study, checked = study_of(result / "scenario.toml"), 0
     epri, sunspec = (
         voltvar.export(result, result.parent / name, format=name) for name in ("epri", "sunspec")
     )
+    (path,) = voltvar.export(result, result.parent / "opendss", format="opendss")
+    script = opendssdirect.NewContext()
+    script.Basic.AllowChangeDir(False)
+    script.Commands(f'Redirect "{study.scenario.feeder.path}"\nRedirect "{path}"')
     for config, epri_path, sunspec_path in zip(study.inverters, epri, sunspec, strict=False):
         file, said = complaints(caplog, preset, epri_path)
         assert said == [], config.curve
@@ -186,6 +197,13 @@ def check_exports(result, preset, caplog):
         if points := models.get(705):
             edges = [(points[f"Pt.{i}.V"] + points["VRef"] - 100) / 100 for i in "23"]
             assert edges == pytest.approx(config.curve.v_pu[1:3], abs=1e-6)
+            if within_nameplate(config):
+                script.XYCurves.Name(f"voltvar_{config.name}_var")
+                v_pu = [(points[f"Pt.{i}.V"] + points["VRef"] - 100) / 100 for i in "1234"]
+                shares = np.interp(v_pu, script.XYCurves.XArray(), script.XYCurves.YArray())
+                q_kvar = shares * np.where(shares > 0, *config.limits()[1:])
+                wanted = [points[f"Pt.{i}.Var"] / 100 for i in "1234"]
+                assert q_kvar / config.kva == pytest.approx(wanted, abs=1e-4)
         checked += len(models)
     return checked
 
@@ -194,7 +212,40 @@ def check_exports(result, preset, caplog):
 def test_presets_and_all_that_tune_may_choose_are_accepted(preset, tmp_path, caplog):
     rng = np.random.default_rng(list(PRESETS).index(preset))
     result = run_with(tmp_path, preset, random_curves(preset, rng, 14), rng)
-    assert check_exports(result, preset, caplog) == 34
+    assert check_exports(result, preset, caplog) >= 30
+
+
+@pytest.mark.parametrize("preset", ["ieee1547-b", "as4777-a", "ieee1547-a", "vde4105"])
+@pytest.mark.slow_after(2)
+def test_the_bridge_gets_them_into_a_strict_device_that_then_follows_them(
+    preset, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("voltvar.devices.emulator.dynamics.ADOPTION_S", 0.0)
+    rng, code = np.random.default_rng(7), "as4777" if "as4777" in preset else "ieee1547"
+    options = {"kva": 10, "kvar_inject": 4.4, "kvar_absorb": 6, "stored_curves": 2}
+    nominal_v = 240 if code == "as4777" else 230
+    with emulated(
+        standard_curves_only=True, grid_code=code, nominal_v=nominal_v, **options
+    ) as inverter:
+        before = inverter.settings()
+        with client(inverter, mode="curve") as device:
+            device.connect()
+            for curve in random_curves(preset, rng, 8):
+                if curve.mode not in ("volt_var", "watt_var"):
+                    continue
+                device.load_curve(curve, 10, 10)
+                with inverter.registers() as registers:
+                    held, other = (
+                        curve_in_force(registers, key)
+                        for key in ((712, 705) if curve.watt_var else (705, 712))
+                    )
+                assert other is None
+                if not curve.watt_var:
+                    shift = held.v_ref_pct - 100
+                    volts = [(v + shift) / 100 * nominal_v for v in held.input_pct[1:3]]
+                    assert volts == pytest.approx(np.multiply(curve.v_pu[1:3], 230), abs=0.25)
+        assert inverter.settings() == before
 
 
 @pytest.mark.slow

@@ -63,7 +63,7 @@ def kvar_at_power(phase: CurvePhase, p_kw: float) -> float:
     else:
         value = phase.at_p1
     if not phase.is_cos_phi:
-        return value
+        return value * spare(phase.kva, p_kw) / phase.kva if phase.of_spare_vars else value
     factor = 1.0 - abs(value)
     return p_kw * math.copysign(math.sqrt(1.0 - factor * factor) / factor, value)
 
@@ -119,6 +119,7 @@ class Standard(BuiltInLaw):
         phase.var_weight = lag_weight(curve.response_s, self.der.step_s)
         phase.fewer_vars_at_low_power = curve.fewer_vars_at_low_power
         phase.v1_pu, phase.v2_pu, phase.v3_pu, phase.v4_pu = curve.v_pu
+        phase.of_spare_vars = curve.of_spare_vars
         if watt_var := curve.watt_var:
             _set_by_power(phase, watt_var.p_share, (q * phase.kva for q in watt_var.q_share))
         elif cos_phi := curve.cos_phi:
@@ -127,7 +128,6 @@ class Standard(BuiltInLaw):
         elif (factor := curve.power_factor) is None:
             q_kvar = [share * phase.kva for share in curve.q_share]
             phase.q1_kvar, phase.q2_kvar, phase.q3_kvar, phase.q4_kvar = q_kvar
-            phase.of_spare_vars = curve.of_spare_vars
         else:
             phase.by_power, phase.kvar_per_kw = True, math.sqrt(1 - factor * factor) / factor
             if curve.priority == "var" and not curve.power_factor_gives_way:

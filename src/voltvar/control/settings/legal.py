@@ -54,13 +54,13 @@ def within_vars(curve: Curve, inject_share: float, absorb_share: float) -> Curve
     An end that passes a limit moves in along its slope, so the DER acts as before. If that would
     make the slope narrower than its code allows, it stays at the least width, and so is gentler.
     """
+    if curve.power_factor is not None or curve.of_spare_vars:
+        return curve
     if watt_var := curve.watt_var:
         limits, least = (inject_share, absorb_share), WATT_VAR_WIDTH * bool(curve.preset)
         return replace(
             curve, watt_var=WattVar(*_cut(watt_var.p_share, watt_var.q_share, limits, least))
         )
-    if curve.power_factor is not None or curve.of_spare_vars:
-        return curve
     least_pu = code_for(curve).ranges.min_width * curve.nominal_pu if curve.preset else 0.0
     v_pu, q_share = _cut(curve.v_pu, curve.q_share, (inject_share, absorb_share), least_pu)
     return replace(curve, v_pu=v_pu, q_share=q_share)

@@ -59,7 +59,7 @@ _VAR_SWITCHES = (
 )
 # Switches that qualify some values, and go off when new ones are given without them.
 _QUALIFIERS = {
-    "of_spare_vars": Q_NAMES,
+    "of_spare_vars": (*Q_NAMES, *WATT_VAR_Q_NAMES, "watt_var"),
     "watt_of_available": WATT_P_NAMES,
     "power_factor_gives_way": ("power_factor", "volt_var"),
     "response_assumed": ("response_s",),

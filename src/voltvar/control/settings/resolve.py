@@ -27,7 +27,7 @@ from .choice import (
     STANDARD,
     law_in_cell,
 )
-from .from_model import curve_from_model
+from .from_model import curve_from_model, differences
 from .parameters import Ratings, SettingChanges, changed_curve, changed_trips, stated, with_preset
 from .supply import code_nominal_pu
 from .table import DerSettings, read_settings
@@ -309,10 +309,6 @@ class _Resolver:
         if own is None:
             self._note(der.name, "{} are not the model's own, so run at unity power factor.")
             return changed_curve(Curve(response_s=config.curve.response_s), changes)
-        for what in own.unsupported:
-            self._note(
-                der.name, f"{what} is not modelled, and is left out for {{}}.", Severity.CHANGE
-            )
         try:
             curve = curve_from_model(own, config, der.peak_kw)
             if problem := next(curve.problems(), None):
@@ -322,6 +318,11 @@ class _Resolver:
                 "curve.preset",
                 f"{own.control or der.name}: {error}. Change it, or use another preset.",
             ) from None
+        unlike = differences(own, replace(config, curve=curve), der.peak_kw)
+        for what in (*own.unsupported, *unlike):
+            self._note(
+                der.name, f"{what} is not modelled, and is left out for {{}}.", Severity.CHANGE
+            )
         if own.volt_var and own.response_s is None and not changes.has("response_s"):
             self._note(
                 der.name, f"The model gives {{}} no response time, so it is {curve.response_s:g} s."

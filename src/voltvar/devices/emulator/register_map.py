@@ -11,6 +11,9 @@ BASE_ADDRESS = 40000
 VOLT_VAR_CURVE = ((92.0, 44.0), (98.0, 0.0), (102.0, 0.0), (108.0, -44.0))
 VOLT_WATT_CURVE = ((106.0, 100.0), (110.0, 0.0))
 WATT_VAR_CURVE = ((-100, 44), (-50, 0), (-20, 0), (20, 0), (50, 0), (100, -44))  # of power
+# In volts: Australia A's voltages, with the fewest vars that AS/NZS 4777.2 allows.
+_AS4777_VOLT_VAR = ((207, 30.0), (220, 0.0), (240, 0.0), (258, -30.0))
+_AS4777_VOLT_WATT = ((253, 100.0), (260, 20.0))
 RESPONSE_POINTS = {705: "RspTms", 706: "RspTms", 126: "RmpTms", 132: "RmpPt1Tms"}
 
 _Values = dict[str, float | str]
@@ -94,6 +97,7 @@ def build_map(
     kvar_inject: float | None = None,
     kvar_absorb: float | None = None,
     w_set_kw: float | None = None,
+    grid_code: str = "ieee1547",
 ) -> RegisterMap:
     """Return an inverter's map at the start. `EmulatedInverter` explains the options."""
     line_v = nominal_v * (math.sqrt(3) if phases == 3 else 1)
@@ -115,11 +119,17 @@ def build_map(
             **_legacy(kva * 1e3, power_sf, nominal_v, v_sf, reversion),
         }
     var_key, watt_key = (705, 706) if series == "700" else (126, 132)
-    models[var_key] = _curve_model(var_key, VOLT_VAR_CURVE, 1, 5, stored_curves)
+    var_curve: Sequence[tuple[float, float]] = VOLT_VAR_CURVE
+    watt_curve, reference = list(VOLT_WATT_CURVE), 1
+    if grid_code == "as4777":
+        var_curve = [(100 * v / nominal_v, q) for v, q in _AS4777_VOLT_VAR]
+        watt_curve = [(100 * v / nominal_v, p) for v, p in _AS4777_VOLT_WATT]
+        reference = 0  # of its rated power
+    models[var_key] = _curve_model(var_key, var_curve, reference, 5, stored_curves)
     if stored_curves > 1:
-        models[watt_key] = _curve_model(watt_key, VOLT_WATT_CURVE, 0, 10, stored_curves)
+        models[watt_key] = _curve_model(watt_key, watt_curve, 0, 10, stored_curves)
         if series == "700":
-            models[712] = _curve_model(712, WATT_VAR_CURVE, 3, 0, stored_curves)
+            models[712] = _curve_model(712, WATT_VAR_CURVE, 1, 0, stored_curves)
     if meter_only:
         models = dict([next(iter(models.items()))])
     inject_var, absorb_var, set_w = (1e3 * (x or 0) for x in (kvar_inject, kvar_absorb, w_set_kw))

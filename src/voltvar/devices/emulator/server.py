@@ -56,7 +56,7 @@ class EmulatedInverter:
     standard_curves_only
         Models 705, 706 and 712 refuse curves outside the ranges of `grid_code`, or past its vars.
     grid_code
-        "ieee1547" or "as4777".
+        "ieee1547" or "as4777". Its curves at the start are this code's.
     """
 
     def __init__(
@@ -109,6 +109,12 @@ class EmulatedInverter:
                 "off, except in the legacy series",
             ),
             ("stored_curves", stored_curves, stored_curves in range(1, 9), "from 1 to 8"),
+            (
+                "nominal_v",
+                nominal_v,
+                grid_code != "as4777" or 200 <= nominal_v <= 260,
+                "near 230 under as4777",
+            ),
             ("grid_code", grid_code, grid_code in GRID_CODES, " or ".join(map(repr, GRID_CODES))),
         )
         if problems := [
@@ -137,6 +143,7 @@ class EmulatedInverter:
             kvar_inject=kvar_inject,
             kvar_absorb=kvar_absorb,
             w_set_kw=w_set_kw,
+            grid_code=grid_code,
         )
         self._request_s = request_s
         self._dynamics = InverterDynamics(

@@ -15,9 +15,21 @@ _P_REFERENCES = {
     "pctpmpppu": "limit",
     "kvaratingpu": "kva",
 }
-_CURVES = {"voltvar": ("volt_var",), "voltwatt": ("volt_watt",), "vv_vw": ("volt_var", "volt_watt")}
+_CURVES = {
+    "voltvar": ("volt_var",),
+    "voltwatt": ("volt_watt",),
+    "vv_vw": ("volt_var", "volt_watt"),
+    "wattvar": ("watt_var",),
+    "wattpf": ("watt_pf",),
+}
 # A control sets each group of fields whose first it states, and leaves the rest to other controls.
-_SET_TOGETHER = (("volt_var", "q_reference"), ("volt_watt", "p_reference"), ("response_s",))
+_SET_TOGETHER = (
+    ("volt_var", "q_reference"),
+    ("volt_watt", "p_reference"),
+    ("watt_var", "q_reference"),
+    ("watt_pf",),
+    ("response_s",),
+)
 _UNLIMITED = {
     "%cutin": "0",
     "%cutout": "0",
@@ -45,6 +57,9 @@ class OwnControl:
     left beside the present power if it is "available". Volt/Watt shares are of the DER's "peak"
     kW, of its array's "available" kW, of its "limit" in kW, or of its "kva". `p_base_kw` is what
     that share is of, where the DER's ratings do not say.
+
+    The first axis of `watt_var` and `watt_pf` is the array's power times `pmpp_share`, over
+    `pmpp_kw` or, in `watt_var`, the kVA if that is less. `watt_pf` goes on beyond its ends.
     """
 
     power_factor: float = 1.0
@@ -55,6 +70,10 @@ class OwnControl:
     volt_watt: Points | None = None
     p_reference: str = "peak"
     p_base_kw: float | None = None
+    watt_var: Points | None = None
+    watt_pf: Points | None = None
+    pmpp_kw: float = 0.0
+    pmpp_share: float = 1.0
     response_s: float | None = None  # to 90 % of a step
     control: str = ""
     unsupported: tuple[str, ...] = ()
@@ -87,7 +106,8 @@ class OwnControls:
                 for key in keys
             ]
             for name in [name for name in names or list(found) if name in found]:
-                ratio, caveats = voltage_ratio(self._engine, name, sensing) if fields else (1, [])
+                senses = stated.volt_var or stated.volt_watt
+                ratio, caveats = voltage_ratio(self._engine, name, sensing) if senses else (1, [])
                 new = stated.rebased(ratio)
                 caveats = [f"{new.control} {text}" for text in caveats]
                 found[name] = replace(
@@ -112,6 +132,7 @@ def _read_controls(engine: Engine) -> Iterator[tuple[list[str], OwnControl, Sens
 def _set_point(engine: Engine) -> OwnControl:
     first = [word for word in ("pf", "watt") if engine.read(f"{word}priority") == "Yes"]
     own = OwnControl(engine.number("pf"), priority=first[0] if first else "var")
+    own = replace(own, pmpp_kw=engine.number("pmpp"), pmpp_share=engine.number("%pmpp") / 100)
     kvar = requested_kvar(engine)
     return own if kvar is None else replace(own, power_factor=1.0, kvar=kvar)
 
@@ -143,8 +164,12 @@ def _read_invcontrol(engine: Engine, control: str) -> OwnControl:
     own, curves = OwnControl(unsupported=tuple(unsupported)), _CURVES.get(mode, ())
     if engine.read("rateofchangemode").lower() == "lpf":
         own = replace(own, response_s=engine.number("lpftau") * math.log(10))
+    reference = "max" if engine.read("refreactivepower").lower() == "varmax" else "available"
+    if "watt_var" in curves and (points := engine.curve(engine.read("wattvar_curve"))):
+        own = replace(own, watt_var=_flat_ended(points, -1), q_reference=reference)
+    if "watt_pf" in curves and (points := engine.curve(engine.read("wattpf_curve"))):
+        own = replace(own, watt_pf=points)
     if "volt_var" in curves and (points := engine.curve(engine.read("vvc_curve1"))):
-        reference = "max" if engine.read("refreactivepower").lower() == "varmax" else "available"
         own = replace(own, volt_var=_flat_ended(points, -1), q_reference=reference)
     if "volt_watt" in curves and (points := engine.curve(engine.read("voltwatt_curve"))):
         reference = _P_REFERENCES[engine.read("voltwattyaxis").lower()]

@@ -63,7 +63,7 @@ def _note_caveats(configs: Configs, notes: Notes) -> None:
             f"In the study, each phase of {listed(names, noun='DER')} acted on its own voltage. A "
             "device acts on their mean: set control.balanced = true to study that.",
         )
-    spare = [c.name for c in acting if c.curve.of_spare_vars]
+    spare = [c.name for c in configs if c and c.curve.of_spare_vars]
     spare += [c.name for c in acting if c.curve.volt_watt and c.curve.volt_watt.of_available]
     if spare:
         notes.change(

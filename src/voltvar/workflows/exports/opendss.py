@@ -56,6 +56,14 @@ class SettingsScript:
         lines, step = [_HEAD, "", *self._model_lines()], self._control_step(configs)
         for der, config, name in exported(feeder, configs):
             lines += ["", *self._der_lines(feeder.ders[der], config, name, step)]
+        self._note_differences(configs, notes)
+        lines += ["", f"Set ControlMode=static MaxControlIter={self._most_iterations(step)}"]
+        lines += [f"Set MaxIterations=200 Tolerance={feeder.engine.tolerance_pu:g}", ""]
+        yield FILE, "\n".join(lines)
+
+    def _note_differences(self, configs: Configs, notes: Notes) -> None:
+        """Where plain OpenDSS will not do as the study did."""
+        feeder = self._feeder
         if low := [c.name for c in configs if c and c.curve.fewer_vars_at_low_power]:
             notes.change(
                 "ders",
@@ -67,6 +75,16 @@ class SettingsScript:
                 f"OpenDSS takes the vars of {listed(names, noun='DER')} from their available "
                 "power, so they differ from the study's while Volt/Watt limits it.",
             )
+        if names := [
+            config.name
+            for der, config, _ in exported(feeder, configs)
+            if _by_power(config) and (element := feeder.ders[der].element)
+            if float(feeder.engine.get(element, "%pmpp")) != 100
+        ]:
+            notes.change(
+                "ders",
+                f"Under WATTVAR, OpenDSS does not hold {listed(names, noun='DER')} to %Pmpp.",
+            )
         if names := [c.name for c in configs if c and c.trips and c.protection]:
             notes.change(
                 "ders",
@@ -75,9 +93,6 @@ class SettingsScript:
             )
         if self._scenario.switching:
             notes.change("ders", "The scenario's switching events are not in the script.")
-        lines += ["", f"Set ControlMode=static MaxControlIter={self._most_iterations(step)}"]
-        lines += [f"Set MaxIterations=200 Tolerance={feeder.engine.tolerance_pu:g}", ""]
-        yield FILE, "\n".join(lines)
 
     def _most_iterations(self, step: float) -> int:
         """The inverters come to rest anew after each move of a regulator or a capacitor."""
