@@ -14,6 +14,7 @@ from .workflows.capacity import capacity as capacity
 from .workflows.check import Findings, check_study
 from .workflows.compare import run_comparison
 from .workflows.export import export as export
+from .workflows.importing import imported
 from .workflows.init import starter
 from .workflows.inspect import inspect as inspect
 from .workflows.restore import restore as restore
@@ -33,6 +34,7 @@ def init(
     *,
     case: str | None = None,
     feeder: PathLike | None = None,
+    simbench: str | None = None,
     overrides: Overrides = (),
 ) -> Path:
     """Start a study: write scenario.toml and runner.json.
@@ -44,7 +46,10 @@ def init(
     case
         A bundled feeder: "lv42", or "ieee123", which is the default.
     feeder
-        In place of a case, your own OpenDSS master file. It is only read.
+        In place of a case, your own OpenDSS master file, or a pandapower network as JSON. It is
+        only read. A network is written for OpenDSS in the folder "model".
+    simbench
+        In place of either, the code of a SimBench grid, such as "1-LV-rural1--0-sw".
     overrides
         Scenario keys to set, as {"design.epsilon": 0.2} or ["design.epsilon=0.2"].
 
@@ -61,10 +66,14 @@ def init(
     path = Path(folder) / "scenario.toml"
     if case and feeder:
         raise InputError("give either a case or a feeder, not both.")
+    if simbench is not None and (case or feeder):
+        raise InputError("give a SimBench code without a case or a feeder.")
     for file in (path, path.with_name("runner.json")):
         if file.exists():
             raise InputError(f"{file}: it exists, and is left as it is. Choose another folder.")
-    text = starter(path, case or "ieee123", Path(feeder) if feeder else None, overrides)
+    own = Path(feeder) if feeder else None
+    with imported(path, own, simbench) as model:
+        text = starter(path, case or "ieee123", own, overrides, model)
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text, encoding="utf-8")
@@ -86,7 +95,8 @@ def check(scenario: PathLike, *, overrides: Overrides = ()) -> Findings:
     -------
     Findings
         Its `facts`, `notes` and `warnings` are lists of sentences. `v_min_pu` and `v_max_pu` are
-        the extreme voltages without control, in per unit.
+        the extreme voltages without control, in per unit. `model_in_doubt` is true if the model
+        disagrees with `feeder.reference`, or looks wrong at its nominal load.
 
     Raises
     ------

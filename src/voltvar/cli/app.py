@@ -43,13 +43,20 @@ def _options(
 def init(
     folder: Annotated[Path, typer.Argument(help="Where to put the study.")],
     case: Annotated[str | None, option(help="lv42, or ieee123 (the default).")] = None,
-    feeder: Annotated[Path | None, option(help="Your own OpenDSS master file.")] = None,
+    feeder: Annotated[
+        Path | None, option(help="Your own OpenDSS master file, or pandapower network as JSON.")
+    ] = None,
+    simbench: Annotated[
+        str | None, option(metavar="CODE", help="A SimBench grid, such as 1-LV-rural1--0-sw.")
+    ] = None,
     settings: Settings = None,
 ) -> None:
     """Write a scenario.toml and a runner.json."""
     from ..workflows.init import remarks_in
 
-    path = voltvar.init(folder, case=case, feeder=feeder, overrides=settings or [])
+    path = voltvar.init(
+        folder, case=case, feeder=feeder, simbench=simbench, overrides=settings or []
+    )
     done = (
         f"Wrote {path} and runner.json. Look it over with `voltvar check {path}`, "
         f"and run it with `helics run --path {path.with_name('runner.json')}`."
@@ -62,7 +69,10 @@ def check(scenario: Scenario, settings: Settings = None) -> None:
     """List every problem of a study, or describe it."""
     found = voltvar.check(scenario, overrides=settings or [])
     notes = Notes.stored(found.notes, found.warnings).lines()
-    Terminal().say("\n".join([*found.facts, *notes, "The study is ready to run."]))
+    last = "The study is ready to run."
+    if found.model_in_doubt:
+        last = "The study can run, but its model is in doubt: see the first warnings."
+    Terminal().say("\n".join([*found.facts, *notes, last]))
 
 
 @app.command()

@@ -40,6 +40,11 @@ class FeederSettings(Section):
     shapes: Literal["auto"] | ShapeKind = "auto"
     """Which of an element's shapes applies: that of this OpenDSS mode, or one
     [chosen from the model and the run](own-feeder.md#the-models-own-time-series)."""
+    reference: FileName = None
+    """A table of voltages from another tool or from meters, which `check`
+    [compares with the model](importing.md#comparing-with-other-voltages)."""
+    reference_tolerance_pu: Annotated[float, Field(gt=0, le=0.2)] = 0.005
+    """The largest difference from `reference` at which `check` does not doubt the model, in pu."""
     solver: Literal["auto", "opendss"] = "auto"
     """What solves the power flows of the direct engine and the design: the
     [compiled solver](long-studies.md#the-compiled-solver) where it agrees with OpenDSS, or always

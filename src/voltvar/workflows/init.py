@@ -20,6 +20,7 @@ from ..scenario import Overrides, apply_overrides, merge, validate
 from ..simulation.screening import sizing
 from ..simulation.screening.voltages import VoltageScan, hour_of
 from ..simulation.study import Study
+from .importing import ImportedModel
 
 _HEADER = """\
 # A voltvar study. Paths are relative to this file, and docs/scenario.md lists every key.
@@ -29,11 +30,17 @@ _HEADER = """\
 _NOTE = "# * "
 _MOST_DERS = 200  # placed by default, so that a first run on a large feeder is quick
 _MOST_TRIALS = 6
-_PLAIN_YEAR = datetime.date(2025, 1, 1)  # a yearly shape names no year, and has 365 days
+_PLAIN_YEAR = 2025  # a yearly shape names no year, and has 365 days
 _OPEN_LOOP = {"control": {"law": NO_CONTROL, "options": {}}}
 
 
-def starter(path: Path, case: str | None, feeder: Path | None, overrides: Overrides) -> str:
+def starter(
+    path: Path,
+    case: str | None,
+    feeder: Path | None,
+    overrides: Overrides,
+    imported: ImportedModel | None = None,
+) -> str:
     """The text of a first scenario.
 
     Parameters
@@ -46,7 +53,10 @@ def starter(path: Path, case: str | None, feeder: Path | None, overrides: Overri
         A user's OpenDSS master file, to which the scenario is then fitted.
     overrides
         The user's own keys.
+    imported
+        A network that was converted for this study, in place of `feeder`.
     """
+    feeder = imported.master if imported else feeder
     settings: dict[str, Any] = {
         "format": 1,
         "name": feeder.stem if feeder else case,
@@ -63,7 +73,10 @@ def starter(path: Path, case: str | None, feeder: Path | None, overrides: Overri
     settings = merge(settings, code_keys(apply_overrides({}, overrides), notes))
     if feeder is not None:
         settings["feeder"] = {"path": _relative(feeder, path.parent), "controls": "held"}
-        settings = _Fitter(settings, overrides, path, notes).fit()
+        if imported:
+            settings, notes = merge(settings, imported.tables), imported.notes + notes
+        year = (imported and imported.year) or _PLAIN_YEAR
+        settings = _Fitter(settings, overrides, path, notes).fit(datetime.date(year, 1, 1))
     settings = apply_overrides(settings, overrides)
     study = _study(settings, path)
     settings = merge(settings, var_share_keys(study.scenario, study.inverters, notes))
@@ -115,16 +128,17 @@ class _Fitter:
         settings = apply_overrides(merge(self._settings, tables), self._overrides)
         return _study(settings if controlled else merge(settings, _OPEN_LOOP), self._path)
 
-    def fit(self) -> dict[str, Any]:
-        """The scenario's tables, as TOML will hold them."""
+    def fit(self, new_year: datetime.date) -> dict[str, Any]:
+        """The scenario's tables, as TOML will hold them. Yearly shapes begin on `new_year`."""
         study = self._open(ders={"count": _MOST_DERS})
         placed = self._follow_model(study.feeder)
         study = self._open()
-        if not self._is_stated("time", "date", "start") and (date := self._worst_day(study)):
+        is_dated = self._is_stated("time", "date", "start")
+        if not is_dated and (date := self._worst_day(study, new_year)):
             self._set("time", date=date)
+            year = "name no year" if date.year == _PLAIN_YEAR else f"are of {date.year}"
             self._notes.info(
-                "data",
-                f"{date:%d %B} is the worst day of the model's yearly shapes, which name no year.",
+                "data", f"{date:%d %B} is the worst day of the model's yearly shapes, which {year}."
             )
             study = self._open()
         try:
@@ -169,10 +183,10 @@ class _Fitter:
             )
         return placed
 
-    def _worst_day(self, study: Study) -> datetime.date | None:
+    def _worst_day(self, study: Study, new_year: datetime.date) -> datetime.date | None:
         """The day with the worst voltage, if the study follows a shape of over a month."""
         scenario, feeder = study.scenario, study.feeder
-        shapes = ModelShapes(scenario, feeder, _PLAIN_YEAR)
+        shapes = ModelShapes(scenario, feeder, new_year)
         names = [plant.shapes for plant in feeder.injections.plants]
         names += [
             load.shapes for load in feeder.injections.loads if scenario.profiles.load == "feeder"
@@ -185,9 +199,7 @@ class _Fitter:
         )
         if not long or not undated or shapes.mode not in (None, "yearly"):
             return None
-        return _PLAIN_YEAR + datetime.timedelta(
-            sizing.worst_day(self._open(time={"date": _PLAIN_YEAR}))
-        )
+        return new_year + datetime.timedelta(sizing.worst_day(self._open(time={"date": new_year})))
 
     def _choose(self, study: Study, resize: bool) -> None:
         scan, feeder = VoltageScan(study), study.feeder
