@@ -27,8 +27,9 @@ from .weather.table import read_weather
 BY_HEADERS = "table"  # the format that no named reader is tried for
 # The keys of a layout that also apply to a format that is no table.
 _FOR_ANY_FORMAT = {"unit", "registers", "scale"}
-# The flows that a plain column may not state, for each kind of series.
-_OTHER_KINDS = {"load": ("generation", "export"), "pv": ("usage", "import", "controlled")}
+# For each kind of series, the flow that a plain column cannot be, and the one that it is unlikely
+# to be. A plant's meter may call its output delivered, and a market may call a load its export.
+_OTHER_FLOWS = {"load": ("generation", "export"), "pv": ("usage", "import")}
 
 
 def read_layout(path: Path, request: Request) -> Readings:
@@ -180,8 +181,15 @@ def _require_kind(readings: Readings, request: Request) -> None:
             raise _only_weather(readings.path, request)
         return
     flows = {role_of(header, request, keyed=False).flow for header in headers[:100]}
-    if flows <= {*_OTHER_KINDS[request.kind], "voltage"} and readings.layout:
-        what = "the PV" if request.for_pv else "the load"
+    wrong, unlikely = _OTHER_FLOWS[request.kind]
+    what = "the PV" if request.for_pv else "the load"
+    if flows == {unlikely}:
+        readings.notes.warn(
+            "data",
+            f"{readings.path}: {listed(headers, quoted=True)} is taken as {what}, though its "
+            f"header says {unlikely}. If that is meant, name it in {request.key}_columns.",
+        )
+    elif flows <= {wrong, "voltage"} and readings.layout:
         options = [(f"If {h!r} is {what}", readings.layout.but(values=[h])) for h in headers[:4]]
         raise NothingOfTheKind(
             f"{readings.path}: {listed(headers, quoted=True)} is not {what}, going by its header. "

@@ -7,7 +7,7 @@ import numpy as np
 from ..clock import DAY_S
 from ..errors import InputError
 from ..notes import listed
-from .declaration import Layout, offer
+from .declaration import offer
 from .readings import Channel, Readings, Request
 from .units import ENERGY_UNITS
 
@@ -39,7 +39,7 @@ def mark_registers(readings: Readings, channels: list[Channel], request: Request
     if found and not request.stamps:
         found |= _idle_partners(readings, channels, found, energy)
     if doubtful := [col for col in doubtful if col not in found]:
-        layout = readings.layout or Layout()
+        layout = request.layout
         options = [
             ("If they are a register's count", layout.but(registers=True)),
             ("If they are the energy of each interval", layout.but(registers=False)),

@@ -71,7 +71,9 @@ class _Printable(Inspection):
         return "\n\n".join(filter(None, map("\n".join, parts)))
 
     def _facts(self) -> Iterator[str]:
-        reader = "its headers, or as declared" if self.reader == "table" else self.reader
+        reader = (
+            "table, by its headers or its declaration" if self.reader == "table" else self.reader
+        )
         yield f"File:     {self.path}, read as {self.use}"
         yield f"Reader:   {reader}"
         names = listed(filter(None, self.series), quoted=True)

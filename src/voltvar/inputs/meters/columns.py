@@ -152,9 +152,8 @@ def _states_flows(table: Table, found: MeterColumns, request: Request) -> bool:
     named = bool(request.columns or request.mapped)
     named = named or any(request.knows(r.owner) or r.owner.lower() == request.kind for r in roles)
     stems = {col: split_meter_unit(table.headers[col])[0] for col in found.values}
-    if any(
-        request.knows(role.owner) and role.owner != stems[c] for c, role in found.values.items()
-    ):
+    worded = any(request.knows(r.owner) and r.owner != stems[c] for c, r in found.values.items())
+    if worded and not request.columns:  # as "house 1 power" is the power of "house 1"
         return True
     among_others = not named and sum(map(table.holds_series, others[:50])) > 1
     return bool(

@@ -34,14 +34,15 @@ _MOST_CATEGORIES = 24
 
 def unit_column(table: Table, free: list[int]) -> int | None:
     """By its header, or in any language by cells that are all units."""
-    for col in free[:_MOST_LABEL_COLUMNS]:
+    free = free[:_MOST_LABEL_COLUMNS]
+    headed = [col for col in free if _UNIT_HEADER.fullmatch(fold(table.headers[col]))]
+    for col in dict.fromkeys(headed + free):
         if _is_label(table, col, False):
-            cells = set(filter(None, table.texts(col, _SAMPLE_ROWS)))
-            units = [split_any_unit(cell) for cell in list(cells)[:_MOST_CATEGORIES]]
-            headed = _UNIT_HEADER.fullmatch(fold(table.headers[col]))
+            cells = list(dict.fromkeys(filter(None, table.texts(col, _SAMPLE_ROWS))))
+            units = list(map(split_any_unit, cells[:_MOST_CATEGORIES]))
             # One letter may also be a flag of quality.
             bare = all(unit and not name for name, unit in units) and max(map(len, cells)) > 1
-            if bare or (headed and any(unit for _, unit in units)):
+            if bare or (col in headed and any(unit for _, unit in units)):
                 return col
     return None
 

@@ -35,7 +35,7 @@ def role_of(header: str, request: Request, *, keyed: bool) -> Role:
     """In a `keyed` table a column names the meter, so the headers do not."""
     stem, unit = split_meter_unit(header)
     if request.knows(stem) or stem.lower() == request.kind:
-        return Role(unit=unit, owner="" if keyed else stem)
+        return Role(flow_of(stem, unit), unit) if keyed else Role(unit=unit, owner=stem)
     if not unit and split_voltage_unit(header)[1]:
         return Role("voltage", owner=stem)
     measure = [word for word in words_of(stem) if is_measure(word)]
@@ -82,6 +82,9 @@ def voltage_roles(table: Table, free: list[int], request: Request, *, keyed: boo
 def power_roles(table: Table, free: list[int], request: Request, *, labelled: bool) -> Roles:
     """`labelled` tables have a column of meters or of units."""
     roles = described(table, free, request, keyed=labelled)
+    if all(role.flow == "other" for role in roles.values() if role.unit) and not labelled:
+        # With nothing beside it, a word such as "battery" is a name.
+        roles = {col: replace(r, flow="power") if r.unit else r for col, r in roles.items()}
     roles = {
         col: role
         for col, role in roles.items()

@@ -182,7 +182,7 @@ def _channels(
             channel = replace(channel, sources=(category if by_label else header,))
             if needs_unit and not channel.unit and not role.owner:
                 assumed = True
-                channel = _in_kwh(channel, header, columns, layout, stack, request)
+                channel = _in_kwh(channel, header, columns, stack, request)
             channels.append(channel)
     what = "voltage" if request.kind == "voltage" else "electric power or energy"
     if not channels:
@@ -258,18 +258,15 @@ def _channel(
 
 
 def _in_kwh(
-    channel: Channel,
-    header: str,
-    columns: MeterColumns,
-    layout: Layout,
-    stack: Stack,
-    request: Request,
+    channel: Channel, header: str, columns: MeterColumns, stack: Stack, request: Request
 ) -> Channel:
     """Consumption or generation in intervals is energy, by the habit of utilities' exports."""
     times = columns.times
     intervals = times.slots or times.stamps or times.duration
     if channel.quantity == "power" or not intervals or "demand" in header.lower():
-        options = [(f"If they are in {unit}", layout.but(unit=unit)) for unit in ("kWh", "kW")]
+        options = [
+            (f"If they are in {unit}", request.layout.but(unit=unit)) for unit in ("kWh", "kW")
+        ]
         raise InputError(
             f"{stack.head.path}: nothing says whether the readings of {channel.label} are power or "
             f"energy. Set {request.key}_unit. Or: {offer(request.key, options)}"
