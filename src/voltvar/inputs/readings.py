@@ -131,6 +131,7 @@ class Readings:
     smooth: bool = False  # intervals are joined by lines through their middles, not held
     metered: bool = False  # the names are meters, each with times of its own
     place: Place | None = None
+    by_headers: bool = False  # its columns were given roles, and are not simply a series each
     reader: str = "table"
     layout: Layout | None = None  # the declaration that reads it so, if it is a table
     headers: Sequence[str] = ()

@@ -199,7 +199,9 @@ def _declared_roles(table: Table, layout: Layout, request: Request) -> Roles:
         for col in table.columns_named(getattr(layout, key), f"{request.key}_layout.{key}"):
             role = describe(table.headers[col], request, keyed=keyed)
             if key == "values":
-                roles[col] = _as_series(role, table.headers[col], request, keyed=keyed)
+                roles[col] = _as_series(
+                    role, table.headers[col] or str(col + 1), request, keyed=keyed
+                )
             else:
                 part = role.part if key == "voltage" and role.part else str(col + 1)
                 part *= key != "voltage" or bool(role.part) or len(layout.voltage) > 1
@@ -225,7 +227,8 @@ def _chosen(
         return {col: roles[col] for col in columns}, others
     # A column that the user chose is the series, whichever way its header says it flows.
     return {
-        col: _as_series(roles[col], table.headers[col], request, keyed=keyed) for col in columns
+        col: _as_series(roles[col], table.headers[col] or str(col + 1), request, keyed=keyed)
+        for col in columns
     }, others
 
 

@@ -22,7 +22,7 @@ def net_flows(rows: AlignedReadings, readings: Readings, request: Request) -> Al
     quantities = {channel.quantity for channel in rows.channels}
     empty = np.isnan(rows.values).all(axis=0)
     # Headers such as "Energy" and "Total" name no meter, so they are not a series each.
-    nameless = sum(not (c.name or "".join(c.sources).isdecimal()) for c in rows.channels) > 1
+    nameless = readings.by_headers and sum(not channel.name for channel in rows.channels) > 1
     labelled = readings.metered or readings.category or any(c.part for c in rows.channels)
     plain = quantities <= {"power", "voltage"} and not (labelled or nameless or empty.any())
     if plain or quantities & LIGHT_QUANTITIES:
@@ -50,6 +50,10 @@ def net_flows(rows: AlignedReadings, readings: Readings, request: Request) -> Al
         raise _nothing_of_the_kind(rows, readings, request)
     if names := [channel.name for channel in rows.channels if channel.name not in meters]:
         remarks[Note("data", "have no values and are left out", Severity.CHANGE)] = names
+    for channel, none in zip(rows.channels, empty, strict=True):
+        if none and channel.name in meters and channel.quantity != "other":
+            remark = Note("data", f"have no values in {listed(channel.sources, quoted=True)}")
+            remarks.setdefault(remark, []).append(channel.name)
     for remark, names in remarks.items():
         which = listed(names, noun="meter", quoted=True) if any(names) else "1 meter(s)"
         readings.notes.append(remark._replace(text=f"{readings.path}: {which} {remark.text}."))
@@ -230,8 +234,12 @@ def _joined(
         if len(columns) == 1:
             return values
         known = ~np.isnan(values)
-        if channel.cumulative:  # it goes on counting where a reading is missing
-            unknown |= ~known & (np.cumsum(known) > 0) & (np.cumsum(known[::-1])[::-1] > 0)
+        if channel.cumulative:  # it counts on where a reading is missing, while it is in use
+            first_s, last_s = rows.time_s[known][[0, -1]]
+            near = (rows.time_s >= first_s - request.max_gap_s) & (
+                rows.time_s <= last_s + request.max_gap_s
+            )
+            unknown |= ~known & near
         if (other := parts.get(channel.part)) is not None:
             both = (np.nan_to_num(values) != 0) & (np.nan_to_num(other) != 0)
             if flow == "power" and np.nansum(values) and np.nansum(other):

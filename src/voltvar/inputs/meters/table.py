@@ -50,6 +50,7 @@ def read_meters(
         channels,
         notes,
         metered=columns.meter is not None,
+        by_headers=True,
         layout=layout,
         headers=[name for c, name in enumerate(head.references) if c not in columns.times.slots],
         category=None if columns.category is None else head.reference(columns.category),

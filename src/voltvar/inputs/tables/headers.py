@@ -47,11 +47,11 @@ def declared_header(rows: list[Row]) -> tuple[list[str], int]:
 
 
 def _is_unit_row(cells: list[str], time_col: int) -> bool:
-    others = [cell for col, cell in enumerate(cells) if col != time_col]
-    known = [bool(_UNIT.fullmatch(cell) or _DATE_FORMAT.fullmatch(cell)) for cell in others]
-    return any(cell and own for cell, own in zip(others, known, strict=True)) and all(
-        own or _OTHER_UNIT.fullmatch(cell) for cell, own in zip(others, known, strict=True)
-    )
+    """It has a unit, and little or nothing that is none."""
+    others = [cell for col, cell in enumerate(cells) if cell and col != time_col]
+    units = sum(map(_is_unit, others))
+    mostly = 3 * units > 2 * len(others) or _DATE_FORMAT.fullmatch(cells[time_col])
+    return bool(mostly) and any(_UNIT.fullmatch(c) or _DATE_FORMAT.fullmatch(c) for c in others)
 
 
 def _add_units(names: list[str], units: list[str]) -> None:
@@ -65,7 +65,7 @@ def _stacked_header(rows: list[Row]) -> tuple[list[str], int] | None:
     A column's name takes in the rows from the lowest up, until it differs from the others.
     """
     cells = [row for _, row in rows[:150]]
-    stamped = [[bool(_STAMP.match(cell)) for cell in row[:3]] for row in cells]
+    stamped = [[bool(_STAMP.match(cell)) for cell in row[:50]] for row in cells]
     starts = (
         i for i in range(2, len(cells) - 1) if any(stamped[i]) and stamped[i] == stamped[i + 1]
     )
@@ -76,11 +76,16 @@ def _stacked_header(rows: list[Row]) -> tuple[list[str], int] | None:
     width = max(col + 1 for row in cells[first : first + 2] for col, c in enumerate(row) if c)
     labels, units, time_name, taken = list[list[str]](), list[str](), "", 0
     for row in cells[max(first - _MOST_HEADER_ROWS, 0) : first][::-1]:
-        if len(row) < width or width < 2 or (labels and _tell_apart(labels, time_col, width)):
+        if (
+            len(row) < max(width, time_col + 1)
+            or width < 2
+            or (labels and _tell_apart(labels, time_col, width))
+        ):
             break
         own, others = row[time_col], row[:time_col] + row[time_col + 1 :]
         is_units = not units and _is_unit_row(row, time_col)
-        if own and not (is_units and (_DATE_FORMAT.fullmatch(own) or _is_unit(own))):
+        bracketed = is_units and any(cell.startswith("[") for cell in others) and not labels
+        if own and not (bracketed or (is_units and (_DATE_FORMAT.fullmatch(own) or _is_unit(own)))):
             if time_name:
                 break
             time_name = own

@@ -92,6 +92,11 @@ def test_vars_pv_and_a_unit_of_the_scenario(export):
     assert kw(export(nem12(channel("E1", [6000] * 4, unit="Wh")), unit="Wh"), 3) == 1
 
 
+def test_as_a_spreadsheet_saves_it(export):
+    text = "sep=;\n" + nem12(channel("E1", [1.5] * 4)).replace(",", ";").replace("1.5", "1,5")
+    assert kw(export(text.replace("\n300;", "\n300.0;").replace("\n", ";;\r\n")), 3) == 0.25
+
+
 def test_a_revised_day_replaces_the_earlier(export):
     later = channel("E1", [12] * 4).replace("20230901", "20230902")
     for order in (1, -1):

@@ -106,6 +106,16 @@ def test_each_source_gives_its_load_and_its_pv(export, reader, text, load, pv):
             assert (declared.reader, kw(declared)) == ("table", pytest.approx(expected))
 
 
+@pytest.mark.parametrize(("reader", "text", "load", "pv"), EXPORTS, ids=lambda v: str(v)[:10])
+def test_the_columns_may_be_in_any_order(export, reader, text, load, pv):
+    mark = ";" if ";" in text else ","
+    rows = (
+        line if "sep=" in line else mark.join(line.split(mark)[::-1]) for line in text.split("\n")
+    )
+    series = export("\n".join(rows), "pv" if load is None else "load")
+    assert kw(series) == pytest.approx(load or pv)
+
+
 def test_fluvius_is_one_connection_through_a_change_of_meter_unless_the_map_says_meters(export):
     assert export(FLUVIUS).names == ["541000000000000077"]
     assert export(FLUVIUS).zone.offset_s == 7200

@@ -11,7 +11,7 @@ from ..base import MeterReader, headed, lacking
 
 
 def _recognises(table: Table) -> bool:
-    above = (fold(cell) for row in table.preamble for cell in row[:1])
+    above = (fold(cell) for row in table.preamble for cell in row[:50])
     return "identifiantprm" in above and "horodate" in map(fold, table.names)
 
 

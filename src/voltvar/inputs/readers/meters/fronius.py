@@ -35,14 +35,14 @@ def _flows(table: Table) -> dict[str, list[str]]:
 
 
 def _recognises(table: Table) -> bool:
-    units = re.match(r'"?\[[dMy]+[-/.][dMy]+[-/.][dMy]+', table.header_line or "")
+    units = re.search(r"\[[dMy]+[-/.][dMy]+[-/.][dMy]+", table.header_line or "")
     return bool(units and _flows(table))
 
 
 def _layout(table: Table, request: Request) -> Layout:
     if not (flows := _flows(table)):
         raise lacking(table, "Fronius", "columns of production or consumption, in Wh", request)
-    return Layout(time=headed(table, [0])).but(**flows)
+    return Layout().but(**flows)
 
 
 READER = MeterReader("fronius", _recognises, _layout)

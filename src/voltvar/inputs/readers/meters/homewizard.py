@@ -17,8 +17,8 @@ def _columns(table: Table, flow: str) -> list[int]:
 def _recognises(table: Table) -> bool:
     """Its headers are common ones, so they must also stand over counts that do not fall."""
     taken, given = _columns(table, "Import"), _columns(table, "Export")
-    others = (n for c, n in enumerate(table.names) if c not in (0, *taken, *given))
-    if table.headers[0] != "time" or not taken or len(given) != len(taken):
+    others = (n for c, n in enumerate(table.names) if c not in (*taken, *given) and n != "time")
+    if "time" not in table.names or not taken or len(given) != len(taken):
         return False
     if not all(re.fullmatch(r"L\d (max|min) W", name) for name in others):
         return False
@@ -31,8 +31,8 @@ def _layout(table: Table, request: Request) -> Layout:
     flows = [_columns(table, flow) for flow in ("Import", "Export")]
     if not flows[0]:
         raise lacking(table, "HomeWizard", "a column such as 'Import T1 kWh'", request)
-    # A meter that lists its total beside its tariffs has it first.
-    taken, given = (c[:1] if c and " T" not in table.names[c[0]] else c for c in flows)
+    # A total repeats its tariffs.
+    taken, given = ([c for c in own if " T" not in table.names[c]] or own for own in flows)
     return Layout(imports=headed(table, taken), exports=headed(table, given), registers=True)
 
 

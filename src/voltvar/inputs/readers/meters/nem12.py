@@ -32,6 +32,9 @@ _LETTERS |= {"voltage": "VZ"}
 _FLOW_OF = {letter: flow for flow, letters in _LETTERS.items() for letter in letters}
 _OPPOSITE = {"import": "export", "reactive": "reactive_export"}
 _DAY_MIN = 1440
+_START = re.compile(
+    r'^ *"?100(?:\.0)?"?([,;\t]) *"?NEM1[23]|\A\s*"?200"?([,;\t]).*\n+"?300"?[,;\t]"?\d{8}', re.M
+)
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,7 @@ class _Day:
 
 
 def _recognises(text: str) -> bool:
-    return bool(re.match(r'\s*"?100"?[,;\t] *"?NEM1[23]|\s*"?200"?[,;\t].*\n+"?300"?[,;\t]', text))
+    return bool(_START.search(text[:4000]))
 
 
 def _read(text: str, path: Path, request: Request) -> Readings:
@@ -64,7 +67,7 @@ def _read(text: str, path: Path, request: Request) -> Readings:
     if not days:
         basic = " It is NEM13, which has no intervals." * ("NEM13" in text[:100])
         raise InputError(f"{path}: it has no 300 records of NEM12.{basic} Download interval data.")
-    used = [day for day in map(_Units(request), days) if day]
+    used = [day for day in map(_Units(path, request), days) if day]
     if spare := {day.suffix for day in days} - {day.suffix for day in used}:
         what = "voltage" if request.kind == "voltage" else "active or reactive energy"
         left_out = f"the channel(s) {listed(sorted(spare), quoted=True)} are not {what}"
@@ -98,11 +101,13 @@ def _labels(days: list[_Day]) -> dict[str, str]:
 
 
 def _days(text: str, path: Path) -> Iterator[_Day]:
-    delimiter = next(iter(re.findall(r"[,;\t]", text[:200])), ",")
+    start = _START.search(text[:4000])
+    delimiter = start[1] or start[2] if start else ","
     channel, values, count = None, None, 0
     for number, line in enumerate(text.split("\n"), 1):
         try:
             cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter), [])]
+            cells = [cell.removesuffix(".0") for cell in cells]  # as some programs write integers
             if cells[:1] == ["200"]:
                 if int(cells[8]) < 1 or _DAY_MIN % int(cells[8]):
                     raise ValueError
@@ -143,12 +148,18 @@ def _number(cell: str) -> float:
 class _Units:
     """Puts a record in kWh, kvarh or V. None if it is not of the kind that was asked for."""
 
+    path: Path
     request: Request
 
     def __call__(self, day: _Day) -> _Day | None:
         name, unit = split_any_unit(day.unit)
         voltage = self.request.kind == "voltage"
         if day.unit and (name or not unit):
+            if day.flow in ("import", "export") and not voltage:
+                raise InputError(
+                    f"{self.path}, line {day.line}: {day.suffix} is in {day.unit[:20]!r}, which is "
+                    "no unit of energy. Correct its 200 record."
+                )
             return None
         if day.flow == "other" and unit and day.suffix[:1].isdigit():  # a register's number
             day = replace(day, suffix="QE"[not is_reactive(unit)] + day.suffix)

@@ -18,7 +18,7 @@ _COUNTER = r"total yield|gesamtertrag|e-?total|metering\.totwhout"
 
 def _version(table: Table) -> str:
     rows = ("|".join(row) for row in table.preamble[:2])
-    return next((row for row in rows if row.startswith("Version CSV")), "")
+    return next((row for row in rows if "Version CSV" in row), "")
 
 
 def _columns(table: Table, channel: str, units: frozenset[str]) -> list[int]:
@@ -43,7 +43,7 @@ def _layout(table: Table, request: Request) -> Layout:
         raise lacking(table, "SMA", "an inverter's power or its total yield", request)
     if mark := re.search("Decimalpoint (comma|dot|point)", _version(table)):
         table.decimal = table.decimal or ("," if mark[1] == "comma" else ".")
-    layout = Layout(time=headed(table, [0]), registers=counted or None)
+    layout = Layout(registers=counted or None)
     apart = request.for_pv and len(columns) > 1 and (request.mapped or request.columns)
     return layout.but(**{"values" if apart else "generation": headed(table, columns)})
 

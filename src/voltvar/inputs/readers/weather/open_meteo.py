@@ -13,7 +13,7 @@ from ....errors import InputError
 from ....notes import Notes
 from ...limits import MAX_MARKUP_MIB, require_within
 from ...readings import Readings, Request
-from ...tables import Table
+from ...tables import Table, fold
 from ...tables.delimited import split_table
 from ...weather.station import Station, make_place, stated_number
 from ...weather.table import read_weather
@@ -30,17 +30,25 @@ _AMBIENT = {"temperature_2m": "air_temperature", "wind_?speed_10m": "wind_speed"
 _PLACE = ("latitude", "longitude", "elevation", "utc_offset_seconds")
 
 
+def _key(name: str) -> str:
+    return re.sub(r"(?<=\w) (?=\w)", "_", name.lower())
+
+
 def _first(table: Table, variables: dict[str, str], ending: str) -> dict[int, str]:
     """The first column of each variable. With several weather models, each has its own."""
     found: dict[int, str] = {}
     for variable, quantity in variables.items():
-        columns = [c for c, name in enumerate(table.names) if re.match(variable + ending, name)]
+        columns = [
+            c for c, name in enumerate(table.names) if re.match(variable + ending, _key(name))
+        ]
         found |= dict.fromkeys(columns[:1], quantity)
     return found
 
 
 def _read(table: Table, request: Request) -> Readings:
-    latitude, longitude, height_m, offset_s = (stated_number(table, key) for key in _PLACE)
+    latitude, longitude, height_m, offset_s = (
+        stated_number(table, key.replace("_", "[ _]?")) for key in _PLACE
+    )
     if offset_s is None or abs(offset_s) > 14 * 3600:
         raise lacking(table, "Open-Meteo", "its utc_offset_seconds above the header", request)
     if (place := table.find("location_id")) is not None and len(set(table.texts(place))) > 1:
@@ -114,7 +122,7 @@ def _json_table(text: str, path: Path) -> Table:
 
 
 def _recognises(table: Table) -> bool:
-    return any("utc_offset_seconds" in row for row in table.preamble)
+    return any(fold(cell) == "utcoffsetseconds" for row in table.preamble for cell in row[:50])
 
 
 TEXT = TextReader("open-meteo", _is_json_or_in_blocks, _read_text)
