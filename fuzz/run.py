@@ -7,12 +7,15 @@ tests run.
 """
 
 import argparse
+import itertools
+import os
 import re
 import runpy
 import shutil
 import subprocess
 import sys
 import tempfile
+import time
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -20,7 +23,7 @@ from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
 TARGETS = sorted(path.stem for path in (HERE / "targets").glob("*.py"))
-LIMITS = ["-timeout=10", "-rss_limit_mb=2048", "-max_len=8192"]
+LIMITS = ["-timeout=10", "-rss_limit_mb=2048", "-max_len=8192", "-len_control=20"]
 
 Parse = Callable[[bytes, Path], None]
 
@@ -40,7 +43,7 @@ def load(name: str) -> tuple[Parse, list[str]]:
 
 
 def fuzz(name: str, seconds: int, out: Path) -> None:
-    """Runs in a process of its own, which libFuzzer ends."""
+    """Runs in a process of its own, and ends it."""
     import atheris
 
     with atheris.instrument_imports(include=["voltvar"]):
@@ -51,18 +54,24 @@ def fuzz(name: str, seconds: int, out: Path) -> None:
     seeds = HERE / "seeds" / name
     for seed in sorted(seeds.iterdir()):  # late imports must not count against one input's time
         try_input(parse, seed.read_bytes())
-    options = [f"-max_total_time={seconds}", f"-artifact_prefix={out}/", f"-dict={out / 'words'}"]
-    atheris.Setup(
-        [name, *options, *LIMITS, "-print_final_stats=1", str(out / "corpus"), str(seeds)],
-        lambda data: try_input(parse, data),
-    )
+    until_s, count = time.process_time() + seconds, itertools.count(1)
+
+    def one(data: bytes) -> None:
+        try_input(parse, data)
+        done = next(count)
+        if time.process_time() > until_s:  # libFuzzer's own limit is on the wall clock
+            print(f"stat::number_of_executed_units: {done}", flush=True)
+            os._exit(0)
+
+    options = [f"-artifact_prefix={out}/", f"-dict={out / 'words'}", "-print_final_stats=1"]
+    atheris.Setup([name, *options, *LIMITS, str(out / "corpus"), str(seeds)], one)
     atheris.Fuzz()
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"Of {', '.join(TARGETS)}. Default: all.")
-    parser.add_argument("--seconds", type=int, default=600, help="For each target.")
+    parser.add_argument("--seconds", type=int, default=600, help="Of processor time, for each.")
     parser.add_argument("--out", type=Path, default=HERE.parent / "build" / "fuzz")
     parser.add_argument("--fresh", action="store_true", help="Forget the inputs of earlier runs.")
     parser.add_argument("--replay", type=Path, metavar="FILE", help="Run this one input.")
