@@ -134,8 +134,8 @@ def test_a_scaled_device_gets_its_share_of_each_command_and_counts_for_all(scena
         output = step_until(unit, lambda given: inverter.q_kvar == pytest.approx(-6))
         assert output.p_kw == [5] * 3
     with ExitStack() as undo:
-        unit = bridged(scenario(control__law="curve"), undo, mode="curve", scale=4)
-    assert inverter.curve == (unit.config.curve, unit.config.kva / 4) and unit.config.kva > 40
+        unit = bridged(scenario(control__law="curve"), undo, mode="curve", scale=2)
+    assert inverter.curve == (unit.config.curve, unit.config.kva / 2) and unit.config.kva > 40
 
 
 @pytest.mark.parametrize("keys", [{}, {"mode": "curve"}, {"read_only": True}])

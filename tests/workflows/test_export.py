@@ -146,7 +146,7 @@ def test_it_does_on_public_feeders_with_their_regulators_held(
 
 @pytest.mark.slow
 def test_the_script_solves_on_j1_with_its_regulators_acting(tmp_path, reference_data):
-    (master,) = (reference_data / "feeders" / "J1").glob("[Mm]aster.dss")
+    master = reference_data / "feeders" / "J1" / "Master_withPV.dss"
     keys = {"feeder": {"path": str(master), "controls": "acting"}}
     steep = {"v_pu": [0.95, 0.97, 1.01, 1.03], "q_share": [0.75, 0, 0, -0.75], "response_time": 30}
     path = write_scenario(tmp_path, **copy.deepcopy(STILL) | {"curve": steep})
