@@ -157,7 +157,7 @@ def test_the_script_solves_on_j1_with_its_regulators_acting(tmp_path, reference_
     dss.Basic.AllowChangeDir(False)
     dss.Commands(f'Redirect "{master}"\nRedirect "{script}"\nSolve')
     assert dss.Solution.Converged() and dss.Solution.ControlActionsDone()
-    print(dss.Solution.ControlIterations(), dss.Solution.MaxControlIterations())
+    assert 400 < dss.Solution.ControlIterations() < dss.Solution.MaxControlIterations() / 4
 
 
 @pytest.mark.parametrize("format", ["epri", "opendss", "sunspec"])
@@ -202,6 +202,16 @@ def test_a_code_in_volts_keeps_its_volts_and_its_trips_and_has_no_category(tmp_p
     before, after = (device_settings(one.inverters[-1], base_v) for one in (study, again))
     for then, now in zip(before, after, strict=True):
         assert now == then._replace(value=pytest.approx(then.value, abs=1e-3))
+
+
+def test_a_result_from_before_codes_were_applied_in_volts_is_warned_of(tmp_path):
+    result = run(tmp_path, curve={"preset": "as4777-a"})
+    for out, warned in (("new", False), ("old", True)):
+        said = []
+        voltvar.export(result.folder, tmp_path / out, format="epri", announce=said.append)
+        assert any("earlier voltvar" in line for line in said) == warned
+        network = result.folder / "network.json"
+        network.write_text(re.sub(r', "base_v": [\d.]+', "", network.read_text()))
 
 
 def test_cos_phi_is_written_as_the_nearest_watt_var_and_the_difference_is_named(tmp_path):

@@ -245,8 +245,8 @@ class Curve:
         if self.priority not in PRIORITIES:
             yield f"the priority is var or watt, not {self.priority!r}."
         yield from _response_problems("Volt/Var", self.response_s)
-        for function in filter(None, (self.volt_watt, self.watt_var, self.cos_phi)):
-            yield from function.problems()
+        for function in (self.volt_watt, self.watt_var, self.cos_phi):
+            yield from function.problems() if function else ()
 
 
 @dataclass(frozen=True)

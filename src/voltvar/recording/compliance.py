@@ -207,5 +207,5 @@ class Compliance:
             if not (results := [result for clause in clauses if (result := clause.result())]):
                 return None
             found[name] = min(results, key=lambda result: result.met)
-        own = {"standard": self._own.name} if self._own.nominal_v else {}
-        return ComplianceFigures.model_validate({"windows": self._windows, **found, **own})
+        named = {"standard": self._own.name} if self._own.nominal_v else {}
+        return ComplianceFigures.model_validate({"windows": self._windows, **found, **named})

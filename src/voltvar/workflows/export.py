@@ -13,6 +13,7 @@ from ..control.codes import PRESETS, range_problems
 from ..control.laws import curve_of
 from ..control.settings.advice import range_warnings
 from ..control.settings.resolve import inverter_configs
+from ..control.settings.supply import standard_of
 from ..control.settings.table import settings_row
 from ..disk import writing
 from ..errors import InputError, suggest
@@ -98,6 +99,7 @@ def export(
     code = code_of(scenario)
     fixed = (_standard(config, None, code) for config in configs if not config.needs_gains)
     range_warnings(list(filter(None, fixed)), notes)
+    _warn_of_other_base(result, scenario, notes)
     if result.summary.get("feasible") is False:
         notes.warn(
             "design", "These are the best settings that were found, but they miss the limits."
@@ -167,6 +169,21 @@ def _refuse_changed(result: Result, configs: Sequence[InverterConfig]) -> None:
         raise InputError(
             f"{result.folder}: the ratings or settings of {listed(changed, noun='DER')} have "
             "changed since it was made. Restore the files that its scenario names, or run it again."
+        )
+
+
+def _warn_of_other_base(result: Result, scenario: Scenario, notes: Notes) -> None:
+    """A result whose buses have no `base_v` took a code in volts in pu of the model's own base."""
+    nominal_v, buses = standard_of(scenario).nominal_v, result.network.get("buses", {}).values()
+    if (
+        nominal_v
+        and nominal_v not in scenario.feeder.nominal_v
+        and not any("base_v" in bus for bus in buses)
+    ):
+        notes.warn(
+            "design",
+            "An earlier voltvar studied these settings in pu of the model's own base, and they "
+            f"are written in pu of {nominal_v:g} V. Unless the two are the same, run it again.",
         )
 
 

@@ -83,6 +83,9 @@ def test_settings_are_shown_written_and_read_back_in_volts(street, tmp_path, way
     (again,) = open_study(path, {"curve.settings": tmp_path / "again.csv"}).inverters
     assert again.curve.v_pu == pytest.approx(config.curve.v_pu, abs=1e-9)
     assert again.curve.response_assumed and again.curve.volt_watt.response_assumed
+    keys = {"curve.settings": tmp_path / "again.csv", "curve.response_time": 2}
+    (stated,) = open_study(path, keys).inverters
+    assert (stated.curve.response_s, stated.curve.response_assumed) == (2, False)
 
 
 @pytest.mark.parametrize("nominal_v", [[], 240])

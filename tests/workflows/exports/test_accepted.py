@@ -196,10 +196,11 @@ def check_exports(result, preset, caplog):
         assert refused_by_the_emulator(models, file, preset) == [], config.curve
         if points := models.get(705):
             edges = [(points[f"Pt.{i}.V"] + points["VRef"] - 100) / 100 for i in "23"]
-            assert edges == pytest.approx(config.curve.v_pu[1:3], abs=1e-6)
+            assert edges == pytest.approx(config.curve.on_nominal().v_pu[1:3], abs=1e-6)
             if within_nameplate(config):
                 script.XYCurves.Name(f"voltvar_{config.name}_var")
                 v_pu = [(points[f"Pt.{i}.V"] + points["VRef"] - 100) / 100 for i in "1234"]
+                v_pu = np.multiply(v_pu, config.curve.nominal_pu)
                 shares = np.interp(v_pu, script.XYCurves.XArray(), script.XYCurves.YArray())
                 q_kvar = shares * np.where(shares > 0, *config.limits()[1:])
                 wanted = [points[f"Pt.{i}.Var"] / 100 for i in "1234"]
@@ -249,13 +250,17 @@ def test_the_bridge_gets_them_into_a_strict_device_that_then_follows_them(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("preset", ["ieee1547-a", "ieee1547-b", "as4777-a", "vde4105"])
-def test_tuned_curves_are_accepted(preset, tmp_path, caplog):
+@pytest.mark.parametrize(
+    ("preset", "nominal_v"),
+    [("ieee1547-a", []), ("ieee1547-b", []), ("as4777-a", []), ("as4777-b", 235), ("vde4105", [])],
+)
+def test_tuned_curves_are_accepted(preset, nominal_v, tmp_path, caplog):
     code = PRESETS[preset]
     path = write_scenario(
         tmp_path,
         time={"start": "09:00", "duration": "6h"},
         ders__penetration=4,
+        feeder__nominal_v=nominal_v,
         curve__preset=preset,
         limits__v_max_pu=1.07 if code.in_volts else 1.05,
         protection__preset=PROTECTION[family(preset)],

@@ -131,7 +131,7 @@ def _nearest_watt_var(cos_phi: CosPhi, rated_share: float) -> tuple[WattVar, flo
     return min(map(through, range(least, most + 1, 5)), key=lambda found: found[1])
 
 
-class _Grid:
+class _Resolution:
     """The values that a file or a register can hold."""
 
     def __init__(self, step: float) -> None:
@@ -176,13 +176,13 @@ def about_reference(
     step_pu
         The resolution that it is held in.
     """
-    grid = _Grid(step_pu)
-    v_ref = grid.nearest(reference_pu(Curve(v_pu), ranges) or 1.0)
+    steps = _Resolution(step_pu)
+    v_ref = steps.nearest(reference_pu(Curve(v_pu), ranges) or 1.0)
     v1, v2, v3, v4 = (v + 1 - v_ref for v in v_pu)
-    v2 = grid.nearest(v2, 1 - ranges.dead_low[1], 1 - ranges.dead_low[0])
-    v3 = grid.nearest(v3, 1 + ranges.dead_high[0], 1 + ranges.dead_high[1])
-    v1 = grid.apart(grid.nearest(v1, least=1 - ranges.v1_offset), v2, -ranges.min_width)
-    v4 = grid.apart(grid.nearest(v4, most=1 + ranges.v4_offset), v3, ranges.min_width)
+    v2 = steps.nearest(v2, 1 - ranges.dead_low[1], 1 - ranges.dead_low[0])
+    v3 = steps.nearest(v3, 1 + ranges.dead_high[0], 1 + ranges.dead_high[1])
+    v1 = steps.apart(steps.nearest(v1, least=1 - ranges.v1_offset), v2, -ranges.min_width)
+    v4 = steps.apart(steps.nearest(v4, most=1 + ranges.v4_offset), v3, ranges.min_width)
     if step_pu <= FINEST_PU and -step_pu / 2 < v1 - (1 - ranges.v1_offset) < 0:
         v1 = round(v1 + step_pu, 12)  # as in `apart`
     return v_ref, (v1, v2, v3, v4)
@@ -190,15 +190,15 @@ def about_reference(
 
 def rounded_volt_watt(volt_watt: VoltWatt, ranges: Ranges, step_pu: float = FINEST_PU) -> VoltWatt:
     """Volt/Watt in a resolution of `step_pu`, and still inside the ranges if it was."""
-    grid = _Grid(step_pu)
-    v1 = grid.nearest(volt_watt.v_pu[0], *ranges.watt_v1)
-    v2 = grid.apart(grid.nearest(volt_watt.v_pu[1], *ranges.watt_v2), v1, ranges.watt_min_width)
+    steps = _Resolution(step_pu)
+    v1 = steps.nearest(volt_watt.v_pu[0], *ranges.watt_v1)
+    v2 = steps.apart(steps.nearest(volt_watt.v_pu[1], *ranges.watt_v2), v1, ranges.watt_min_width)
     return replace(volt_watt, v_pu=(v1, v2))
 
 
 def rounded_watt_var(watt_var: WattVar, step: float = FINEST_PU) -> WattVar:
     """The same for Watt/Var, whose powers are held in steps of `step` of the rated power."""
-    grid, (p1, p2, p3) = _Grid(step), watt_var.p_share
-    p2 = grid.nearest(p2, *WATT_VAR_P2)
-    p_share = grid.apart(p1, p2, -WATT_VAR_WIDTH), p2, grid.apart(p3, p2, WATT_VAR_WIDTH)
+    steps, (p1, p2, p3) = _Resolution(step), watt_var.p_share
+    p2 = steps.nearest(p2, *WATT_VAR_P2)
+    p_share = steps.apart(p1, p2, -WATT_VAR_WIDTH), p2, steps.apart(p3, p2, WATT_VAR_WIDTH)
     return replace(watt_var, p_share=p_share)

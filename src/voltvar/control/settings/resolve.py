@@ -331,8 +331,17 @@ class _Resolver:
             curve = curve.times(1 / (code_nominal_pu(self._base_v(index)) or 1.0))
         return changed_curve(curve, changes)
 
+    def _with_stated_responses(self, changes: SettingChanges) -> SettingChanges:
+        """A response time that a file marks as assumed gives way to the scenario's."""
+        given = _scenario_changes(self._scenario).numbers
+        for prefix in ("", "watt_"):
+            time, assumed = f"{prefix}response_s", f"{prefix}response_assumed"
+            if changes.switches.get(assumed) and time in given:
+                changes |= SettingChanges({time: given[time]}, switches={assumed: False})
+        return changes
+
     def _with_entry(self, config: InverterConfig, entry: DerSettings) -> InverterConfig:
-        changes, name = entry.changes, config.name
+        changes, name = self._with_stated_responses(entry.changes), config.name
         curve = changed_curve(config.curve, changes, (config.kva, config.limits()[0]))
         if shift := changes.numbers.get("shift_pu"):
             curve = replace(curve, v_pu=tuple(round(v + shift, 12) for v in curve.v_pu))

@@ -131,7 +131,7 @@ def _percent(share: float) -> float:
 
 
 def _pairs(v_pu: Sequence[float], name: str, shares: Sequence[float]) -> dict[str, float]:
-    points = {}
+    points: dict[str, float] = {}
     for number, (v, share) in enumerate(zip(v_pu, shares, strict=True), start=1):
         points |= {f"Pt.{number}.V": _percent(v), f"Pt.{number}.{name}": _percent(share)}
     return points
