@@ -22,7 +22,8 @@ class Tune(Section):
     a preset of their own in the DER table."""
     max_q_share: Annotated[float, Field(gt=0, le=0.75)] = 0.75
     """The most vars that a curve may ask for, as a share of the rating. A DER's own var limit and
-    `control.q_limit` hold too. IEEE 1547's category B only obliges an inverter to have 0.44."""
+    `control.q_limit` hold too. `init` writes
+    [what the grid code guarantees](inverters.md#how-many-vars-an-inverter-has)."""
     volt_watt: bool = True
     """Whether Volt/Watt may be switched on where vars alone cannot meet the limits."""
     loss_price: Annotated[float, Field(ge=0, le=1000)] = 0.0
