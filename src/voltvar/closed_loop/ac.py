@@ -8,6 +8,7 @@ import numpy as np
 from ..compiling import compiled
 from ..control.fleet import Fleet
 from ..feeder import Feeder, Moving, losses_kw
+from ..feeder.compiled.batches import take_columns
 from ..feeder.compiled.cases import Cases
 from ..feeder.compiled.flow import PowerFlow
 from ..feeder.compiled.kernels import (
@@ -186,12 +187,14 @@ class Settler:
         available_kw
             Gives each DER's power at some times, in place of the study's PV.
         positions
-            Where the devices that act stand at first. By default, as in the feeder.
+            Where the devices that act stand at first. By default, as in the feeder. With a row for
+            each instant, they are held there, which needs the compiled solver.
         """
         feeder, profiles, flow = self._feeder, self.profiles, self.flow
         live = feeder.topology.der_live
         search = new_search(fleet.ders, fleet.phases, live, self.sensitivity(fleet))
         positions = flow.positions() if positions is None else positions
+        held = positions if positions.ndim == 2 else None
         size = max(_BLOCK_VALUES // len(feeder.network.volts), 2 * _FEWEST_PART_ROWS)
         for first in range(0, len(time_s), size):
             now_s = np.asarray(time_s[first : first + size], float)
@@ -212,7 +215,9 @@ class Settler:
                 p_kw=p_kw,
                 q_kvar=q_kvar,
                 source_kva=np.empty(count, complex),
-                positions=np.tile(positions, (count, 1)),
+                positions=np.tile(positions, (count, 1))
+                if held is None
+                else held[first : first + size].copy(),
                 outcome=np.full(count, UNSOLVED),
                 tripping=np.zeros((count, len(fleet.ders)), bool),
             )
@@ -223,9 +228,12 @@ class Settler:
                 profiles.scheduled(now_s),
                 positions=block.positions,
             )
-            if not self._by_compiled(search, cases, block):
-                block.outcome[:], block.positions[:] = UNSOLVED, positions
-            self._by_opendss(search, cases, block, now_s)
+            if held is not None:
+                self._held(search, cases, block)
+            else:
+                if not self._by_compiled(search, cases, block):
+                    block.outcome[:], block.positions[:] = UNSOLVED, positions
+                self._by_opendss(search, cases, block, now_s)
             block.volts[~block.solved] = block.source_kva[~block.solved] = np.nan
             v_pu[:] = feeder.ders.meter(block.volts)
             block.tripping[:] = fleet.would_trip(np.where(live, v_pu, 1.0).T).T
@@ -287,6 +295,20 @@ class Settler:
         self._unaudited = 0
         row = int(np.argmax(np.where(solved, np.abs(block.q_kvar).sum(1) + block.p_kw.sum(1), -1)))
         return flow.audit(cases.row(row))
+
+    def _held(self, search: AcSearch, cases: Cases, block: SettledBlock) -> None:
+        flow, columns = self.flow, self.flow.columns(block.positions)
+        if not (circuit := flow.circuit()):
+            return
+        circuit, demand = (
+            circuit._replace(controls=circuit.controls[:0]),
+            flow.demand(cases.load, cases.scheduled),
+        )
+        work = new_work(circuit, columns[0])
+        network = _CompiledFlow(circuit, work, np.zeros(0, np.int64), flow.lowest)
+        for row in range(len(cases)):
+            take_columns(circuit, work, columns[row])
+            _settle_rows(network, search, demand, block, row, row + 1)
 
     def _by_opendss(
         self, search: AcSearch, cases: Cases, block: SettledBlock, time_s: np.ndarray

@@ -1,6 +1,7 @@
 """Regulators and switched capacitors: their admittances at each position, and their controls."""
 
 import math
+from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -13,6 +14,17 @@ from .layout import UnsupportedError
 
 _PHASE_RULES = {"avg": layout.MEAN, "max": layout.HIGHEST, "min": layout.LOWEST}
 _KINDS = {"voltage": layout.BY_VOLTAGE, "kvar": layout.BY_KVAR, "current": layout.BY_CURRENT}
+
+# The field of a control's record that a property sets, and the factor between them.
+_FIELDS = {
+    "vreg": ("target_v", 1),
+    "band": ("half_band_v", 0.5),
+    "ldc_z": ("drop_z", 1),
+    "onsetting": ("on", 1),
+    "offsetting": ("off", 1),
+    "vmin": ("min_v", 1),
+    "vmax": ("max_v", 1),
+}
 
 
 class Probe(NamedTuple):
@@ -47,6 +59,7 @@ class Devices:
         self.neutral_ratios: dict[str, float] = {}
         self.controls: list[tuple[complex, ...]] = []
         self.probes: list[Probe] = []
+        self._control_names: list[str] = []
         if missing := [name for name in names if name not in feeder.network.branches]:
             raise UnsupportedError(f"it has no model of the control of {missing[0]}")
         now = feeder.network.controls.positions()
@@ -58,11 +71,35 @@ class Devices:
 
     def read_controls(self) -> None:
         """Take `controls` and `probes` from the engine's present settings."""
-        self.controls, self.probes, names = [], [], self.names
+        self.controls, self.probes, self._control_names, names = [], [], [], self.names
         for name in self._engine.enabled("regcontrol") if names else []:
             self._add_regulator(name)
         for name in self._engine.enabled("capcontrol") if names else []:
             self._add_capacitor(name)
+
+    def records(self, settings: Mapping[tuple[str, str], float]) -> np.ndarray:
+        """The controls as they would be with other values, by their names and properties."""
+        records = np.array(self.controls, layout.CONTROL)
+        numbers = {name: number for number, name in enumerate(self._control_names)}
+        for (name, key), value in settings.items():
+            record = records[numbers[name]]
+            if key in ("r", "x"):
+                now = record["drop_ohms"]
+                record["drop_ohms"] = complex(
+                    *((value, now.imag) if key == "r" else (now.real, value))
+                )
+            else:
+                field, factor = _FIELDS[key]
+                record[field] = value * factor * (-1 if record["kind"] == layout.BY_VOLTAGE else 1)
+        return records
+
+    def measured(self, volts: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The probes for each row of node voltages, with the devices at that row's columns."""
+        found = np.empty((len(volts), len(self.probes)), complex)
+        for number, (nodes, weights, device) in enumerate(self.probes):
+            at = np.minimum(columns[:, device], weights.shape[1] - 1)
+            found[:, number] = (volts[:, nodes] * weights[:, at].T).sum(1)
+        return found
 
     def _span(self, name: str, position: int) -> tuple[int, int]:
         if name not in self._tap_windings:
@@ -92,13 +129,14 @@ class Devices:
         device = self.names.index(element.name)
         return Probe(list(element.nodes), scale * self.y[device][conductor], device)
 
-    def _add(self, device: str, probes: list[Probe], **fields: complex) -> None:
+    def _add(self, control: str, device: str, probes: list[Probe], **fields: complex) -> None:
         """Add a control. The fields of its record that are not given are zero."""
         index = self.names.index(device)
         columns = self._highest[index] - self.lowest[index] + 1
         fields.update(device=index, columns=columns, first_probe=len(self.probes))
         self.controls.append(tuple(fields.get(name, 0) for name in layout.CONTROL.names or ()))
         self.probes += probes
+        self._control_names.append(control)
 
     def _add_regulator(self, name: str) -> None:
         engine, get = self._engine, partial(self._engine.get, name)
@@ -125,6 +163,7 @@ class Devices:
         base_v = 1000 * kv / (math.sqrt(3) if phases in (2, 3) else 1)
         drop_z, delay_s = float(get("ldc_z")), float(get("delay"))
         self._add(
+            name,
             element.name,
             probes,
             kind=layout.REGULATOR,
@@ -161,6 +200,7 @@ class Devices:
         sign = -1 if kind == layout.BY_VOLTAGE else 1
         overrides = get("voltoverride") == "Yes" and kind != layout.BY_VOLTAGE
         self._add(
+            name,
             device,
             probes,
             kind=kind,

@@ -35,6 +35,8 @@ class PowerFlow(OpenDssFlow):
         The largest difference from OpenDSS in any audit, or None before the first.
     failed_in_use
         Whether an audit failed on a circuit that had passed its first ones.
+    devices
+        The compiled form of the regulators and capacitors, if there is one.
     lowest
         The position of each device that the compiled code calls column 0.
     """
@@ -45,7 +47,7 @@ class PowerFlow(OpenDssFlow):
         self.largest_gap_pu: float | None = None
         self.failed_in_use = False
         self.lowest = np.zeros(len(self.moving), np.int64)
-        self._devices: Devices | None = None
+        self.devices: Devices | None = None
         self._circuits: dict[frozenset[str], Circuit] = {}
         self._circuit: Circuit | None = None
         self._built_for = -1
@@ -57,8 +59,8 @@ class PowerFlow(OpenDssFlow):
             return
         try:
             self._draws, self._supplies = read_draws(feeder), read_supplies(feeder)
-            self._devices = Devices(feeder, self.moving)
-            self.lowest, self._neutral_ratios = self._devices.lowest, self._devices.neutral_ratios
+            self.devices = Devices(feeder, self.moving)
+            self.lowest, self._neutral_ratios = self.devices.lowest, self.devices.neutral_ratios
         except UnsupportedError as error:
             self._give_up(str(error))
         self.circuit()
@@ -87,7 +89,7 @@ class PowerFlow(OpenDssFlow):
     def circuit(self) -> Circuit | None:
         """The compiled form of the feeder as it is switched now, or None if OpenDSS must do."""
         feeder = self.feeder
-        if self.why_opendss or self._devices is None or self._built_for == feeder.topology.version:
+        if self.why_opendss or self.devices is None or self._built_for == feeder.topology.version:
             return self._circuit
         self._built_for = feeder.topology.version
         opened = frozenset(
@@ -97,7 +99,7 @@ class PowerFlow(OpenDssFlow):
         )
         try:
             self._circuit = self._circuits.pop(opened, None) or build_circuit(
-                feeder, self._draws, self._supplies, self._devices, self.columns()
+                feeder, self._draws, self._supplies, self.devices, self.columns()
             )
         except UnsupportedError as error:
             self._give_up(str(error))
@@ -113,17 +115,17 @@ class PowerFlow(OpenDssFlow):
 
     def take_settings(self, *, branches: bool) -> None:
         """Follow a change of the controls' settings, and with `branches` of fixed admittances."""
-        if self._devices is None:
+        if self.devices is None:
             return
-        self._devices.read_controls()
+        self.devices.read_controls()
         if branches:
             self._circuits, self._built_for = {}, -1
         for circuit in self._circuits.values():
-            circuit.controls[:] = self._devices.controls
+            circuit.controls[:] = self.devices.controls
 
     def admittance(self, device: int, position: int) -> np.ndarray:
-        if self._devices and not self.why_opendss:
-            return self._devices.y[device][:, :, position - self.lowest[device]]
+        if self.devices and not self.why_opendss:
+            return self.devices.y[device][:, :, position - self.lowest[device]]
         return super().admittance(device, position)
 
     def columns(self, positions: np.ndarray | None = None) -> np.ndarray:
@@ -132,7 +134,7 @@ class PowerFlow(OpenDssFlow):
         A tap that started between two positions can end past the last. The audit then finds it.
         """
         columns = (self.positions() if positions is None else positions) - self.lowest
-        return np.clip(columns, 0, self._devices.width - 1) if self._devices else columns
+        return np.clip(columns, 0, self.devices.width - 1) if self.devices else columns
 
     def new_work(self, circuit: Circuit) -> Work:
         return new_work(circuit, self.columns())

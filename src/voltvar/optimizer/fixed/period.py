@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ...clock import DAY_S
-from ...closed_loop.ac import Settler
+from ...closed_loop.ac import SettledBlock, Settler
 from ...control import DEAD_PU, InverterConfig
 from ...control.fleet import Fleet
 from ...disk import write_whole
@@ -46,6 +46,7 @@ class Evaluation:
     hunting: np.ndarray
     available_kwh: np.ndarray
     curtailed_kwh: np.ndarray
+    positions: np.ndarray  # instants by the regulators and capacitors that act
     sensed_pu: np.ndarray  # instants by DER phases, or without columns if it was not asked for
     outcomes_apart: list[Outcome] = field(default_factory=list)
 
@@ -260,12 +261,15 @@ class Period:
         by_hour: bool = True,
         apart: np.ndarray | None = None,
         among_s: np.ndarray | None = None,
+        held: np.ndarray | None = None,
+        watch: Callable[[SwitchedFeeder, SettledBlock], None] | None = None,
     ) -> Evaluation:
         """Settle a fleet at some instants, in order. DERs past a trip threshold stay connected.
 
         The limits are counted for each hour of each month, or without `by_hour` for all together.
         They are also counted for only the instants that `apart` marks. `time_s` may be a choice
-        `among_s` more instants, of which the others count as inside the limits.
+        `among_s` more instants, of which the others count as inside the limits. `held` has the
+        positions at which the devices stand at each instant, and `watch` is shown every block.
         """
         feeder, fleet = self.feeder, Fleet(configs)
         cells = self._cells(time_s) * by_hour
@@ -284,7 +288,10 @@ class Period:
             topology = self.topologies[number]
             live = topology.feeder.topology.der_live[first_phase]
             before = positions[span.start - 1].astype(np.int64) if span.start else None
+            before = before if held is None else held[span]
             for block in topology.settler.blocks(time_s[span], fleet, self.available_kw, before):
+                if watch:
+                    watch(topology, block)
                 rows = slice(span.start + block.rows.start, span.start + block.rows.stop)
                 moving = topology.settler.moving(block) if "loading" in quantities else None
                 values = {
@@ -329,6 +336,7 @@ class Period:
             hunting=hunting,
             available_kwh=available_kw * step_h,
             curtailed_kwh=curtailed_kw * step_h,
+            positions=positions,
             sensed_pu=sensed,
             outcomes_apart=[tail.outcome() for tail in tails_apart],
         )

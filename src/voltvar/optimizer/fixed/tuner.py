@@ -60,7 +60,7 @@ class Tuner:
     ) -> None:
         self.period, self.configs, self.goal, self._tick = period, configs, goal, tick
         self._time_s, self.channels, self.tunable = time_s, Channels(configs), tunable
-        kinds = [kind for kind in BLOCKS if network or kind is not NetworkSettings]
+        kinds = [kind for kind in BLOCKS if network or not issubclass(kind, NetworkSettings)]
         start = Variables(filter(None, (kind.start(period, configs, tunable) for kind in kinds)))
         self.unchanged, self._tried = start, set[tuple[bytes, ...]]()
         self.first = self.assess(start, Lineariser(period, self.channels))
@@ -195,7 +195,8 @@ class Tuner:
             goal=self.goal,
             margins=self._margins(_MARGIN_MET),
             floor_kvarh=self._floor_kvarh(near.result),
-        ).best(self._tried)
+            known=self._tried,
+        ).best()
         if variables is near.variables:
             return near
         edits = [block.on_feeder for block in variables]

@@ -13,11 +13,12 @@ from ....notes import Notes, listed
 from ....scenario import Overrides, Scenario
 from .base import ContinuousBlock, SettingChange, VariableBlock
 from .curves import Curves
-from .network import NetworkSettings, check_network
+from .network import ControlSettings, NetworkSettings, OffLoadTaps, check_network
 
 __all__ = [
     "BLOCKS",
     "ContinuousBlock",
+    "ControlSettings",
     "NetworkSettings",
     "SettingChange",
     "VariableBlock",
@@ -25,7 +26,7 @@ __all__ = [
     "check_network",
 ]
 
-BLOCKS: list[type[VariableBlock]] = [Curves, NetworkSettings]
+BLOCKS: list[type[VariableBlock]] = [Curves, ControlSettings, OffLoadTaps]
 
 
 class Variables(tuple[VariableBlock, ...]):
@@ -103,8 +104,10 @@ class Variables(tuple[VariableBlock, ...]):
 
     def script(self, scenario: Scenario) -> str:
         """The blocks' edits of the feeder, for a person and for OpenDSS. It may be empty."""
-        if not (lines := [line for block in self for line in block.script()]):
+        lines = [line for block in self for line in block.script()]
+        if not lines and not any(isinstance(block, NetworkSettings) for block in self):
             return ""
+        lines = lines or ["", "! No setting of a regulator, a capacitor or a tap changes."]
         earlier = [ascii(Path(path).name) for path in scenario.feeder.edits]
         after = listed(["the feeder's master file", *earlier], len(earlier) + 1)
         head = [

@@ -1,4 +1,4 @@
-"""The block of the feeder's own settings: regulators, switched capacitors and off-load taps."""
+"""The blocks of the feeder's own settings: regulators, switched capacitors and off-load taps."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -105,14 +105,7 @@ class NetworkSettings(VariableBlock):
     bounds = np.array(-_FARTHEST), np.array(_FARTHEST)
 
     @classmethod
-    def start(
-        cls, period: Period, configs: Sequence[InverterConfig], tunable: np.ndarray
-    ) -> Self | None:
-        scenario, feeder = period.scenario, period.feeder
-        if not scenario.tune.regulators and not scenario.tune.taps:
-            return None
-        acting = scenario.tune.regulators and scenario.feeder.controls == "acting"
-        gangs = (control_gangs(feeder) if acting else []) + tap_gangs(feeder, _transformers(period))
+    def of(cls, gangs: Sequence[Gang]) -> Self:
         return cls(np.zeros(sum(len(gang.settings) for gang in gangs), int), gangs)
 
     def _steps(self) -> list[Move]:
@@ -123,8 +116,10 @@ class NetworkSettings(VariableBlock):
         """The values after those of the gangs' moves that they allow, if there are any."""
         steps = self._steps()
         for number, move in moves.items():
+            if not move.keys() <= steps[number].keys():
+                continue
             own = {role: now + move.get(role, 0) for role, now in steps[number].items()}
-            if move.keys() <= own.keys() and self.gangs[number].allows(own):
+            if self.gangs[number].allows(own):
                 steps[number] = own
         values = np.array([count for own in steps for count in own.values()], int)
         if (values != self.values).any():
@@ -194,7 +189,35 @@ class NetworkSettings(VariableBlock):
             was = f"{setting.value:.10g} {setting.unit}".removesuffix(" pf")
             lines.append(f"{setting.command(new)}  ! {setting.name}, was {was}")
             last = gang
-        return lines or ["", "! No setting of a regulator, a capacitor or a tap changes."]
+        return lines
+
+
+class ControlSettings(NetworkSettings):
+    """Those of the regulators and the switched capacitors."""
+
+    @classmethod
+    def start(
+        cls, period: Period, configs: Sequence[InverterConfig], tunable: np.ndarray
+    ) -> Self | None:
+        if not period.scenario.tune.regulators:
+            return None
+        acting = period.scenario.feeder.controls == "acting"
+        return cls.of(control_gangs(period.feeder) if acting else [])
+
+    def by_property(self) -> dict[tuple[str, str], float]:
+        """The values, by each control's name and its property's in lower case."""
+        return {(one.device, one.key.lower()): new for *_, one, new in self._chosen()}
+
+
+class OffLoadTaps(NetworkSettings):
+    """Those of the transformers in `tune.taps`."""
+
+    @classmethod
+    def start(
+        cls, period: Period, configs: Sequence[InverterConfig], tunable: np.ndarray
+    ) -> Self | None:
+        names = _transformers(period)
+        return cls.of(tap_gangs(period.feeder, names)) if names else None
 
 
 def _both_ways(moves: list[Move]) -> list[Move]:

@@ -1,65 +1,36 @@
 """A search among the blocks' candidates, each judged on a few days with the inverters as they are.
 
-The candidates are put into the loaded feeder, and settled on the AC model. What they change on
-those days is added to what the whole period gave, which makes the estimate exact where it starts.
+What a candidate changes on those days is added to what the whole period gave, which makes the
+estimate exact where the search starts. The many settings of controls are tried on a linear model
+first, and the AC model decides how much of that walk is kept.
 """
 
 import math
-from collections.abc import Collection, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Collection, Sequence
+from functools import cached_property
 
 import numpy as np
 
 from ....control import InverterConfig
 from ..goal import Goal, Operations, Standing
-from ..period import Evaluation, Period, day_of
-from . import Variables
+from ..period import Evaluation, Period
+from . import ControlSettings, Variables
+from .sample import LinearSample, Sample, SampleFigures, sample_instants
 
-_SAMPLE_VOLTAGES = 400_000  # instants times points, for one candidate
-_FEWEST_INSTANTS, _MOST_INSTANTS, _FEWEST_DAYS = 190, 1500, 4
-_LONGEST_STEP_S = 1800
-_NEAR_PU = 0.003  # a place this much further from its limit counts 1 / e as much
-_MOST_SWEEPS, _MOST_CANDIDATES = 12, 500
+_MOST_SWEEPS, _MOST_LINEAR_MODELS = 25, 3
+_MOST_SETTLED = 300  # candidates on the AC model, after which only steps back are tried
 # Curves that are tuned anew mend a small excess, for about this share of their cost per pu.
 _MENDED_PU, _COST_PER_PU = 0.002, 80.0
+_IDEAL = Standing(0, 0, Operations(0, 0, 0), 0)
 
 Rank = tuple[float, float, float]
-
-
-def sample_instants(period: Period, result: Evaluation, excesses: list[np.ndarray]) -> np.ndarray:
-    """The times of some whole days: half that decide the limits, and half of all kinds."""
-    time_s, step_s = result.time_s, period.scenario.time.step
-    most = _SAMPLE_VOLTAGES / len(period.feeder.network.points)
-    most = float(np.clip(most, _FEWEST_INSTANTS, _MOST_INSTANTS))
-    if len(time_s) <= most:
-        return time_s
-    day = np.unique(day_of(time_s), return_inverse=True)[1]
-    per_day = np.bincount(day)
-    stride = math.ceil(per_day.max() * min(_FEWEST_DAYS, len(per_day)) / most - 0.05)
-    stride = max(min(stride, int(_LONGEST_STEP_S // step_s)), 1)
-    count = max(round(most * stride / per_day.max()), _FEWEST_DAYS)
-
-    deciding, by_limit = np.zeros(len(time_s), bool), []
-    for found, excess in zip(result.outcomes, excesses, strict=True):
-        if np.isfinite(worst := excess.max(initial=-np.inf)):
-            weights = np.exp((excess - worst) / _NEAR_PU)
-            by_instant = np.bincount(found.aimed_instant.ravel(), weights.ravel(), len(time_s))
-            order = np.argsort(-np.bincount(day, by_instant), kind="stable")
-            by_limit.append((-worst, order.tolist()))
-            deciding[np.argsort(-by_instant)[:count]] = True
-    in_turn = zip(*(order for _, order in sorted(by_limit)), strict=True)
-    days = list(dict.fromkeys(one for turn in in_turn for one in turn))[: count // 2]
-    busy = np.bincount(day, result.tap_operations + result.capacitor_operations)
-    others = [one for one in np.argsort(busy, kind="stable").tolist() if one not in days]
-    spread = min(count - len(days), len(others))
-    days += [others[int((k + 0.5) * len(others) / spread)] for k in range(spread)]
-    return time_s[np.isin(day, days) & (deciding | (np.arange(len(time_s)) % stride == 0))]
 
 
 class CandidateSearch:
     """Searches from `start`, which gave `result` on `period`, and leaves the period as it was.
 
-    `margins` are each limit's, in pu, and `floor_kvarh` is as in `Goal.rank`.
+    `margins` are each limit's, in pu, and `floor_kvarh` is as in `Goal.rank`. The search passes
+    over the choices that are `known` from the whole period.
     """
 
     def __init__(
@@ -72,90 +43,127 @@ class CandidateSearch:
         goal: Goal,
         margins: Sequence[np.ndarray],
         floor_kvarh: float,
+        known: Collection[tuple[bytes, ...]] = (),
     ) -> None:
-        self._period, self._configs, self._start, self._goal = period, configs, start, goal
+        self._start, self._goal, self._known = start, goal, set(known) - {start.choices}
         self._whole, self._floor_kvarh = goal.standing(result, margins), floor_kvarh
         self._whole_s, aimed = result.time_s, goal.excesses(result, margins)
-        self._time_s = sample_instants(period, result, aimed)
-        self._limits = [replace(limit, risk=0.0) for limit in goal.limits]
+        self._sample = Sample(period, configs, goal, sample_instants(period, result, aimed))
         # Each place's worst excess over the limit, and over the margin.
         self._excesses = [
             np.concatenate([excess.max(0) for excess in some])
             for some in (goal.excesses(result), aimed)
         ]
         self._ends = np.cumsum([len(limit.names) for limit in goal.limits])[:-1]
-        holds, uses_vars = not self._whole.short_pu, result.reactive_kvar.sum() * result.step_h
-        self._mended_pu = _MENDED_PU if holds and uses_vars > floor_kvarh else 0.0
-        self._ranks: dict[tuple[bytes, ...], Rank] = {}
+        holds, vars_kvarh = not self._whole.short_pu, result.reactive_kvar.sum() * result.step_h
+        self._mended_pu = _MENDED_PU if holds and vars_kvarh > floor_kvarh else 0.0
         self._rank(self._whole, start)  # counts today's operations, before any adjusting
-        self._base = self._settle(start)
 
-    def _settle(self, variables: Variables) -> Evaluation:
-        self._period.adjust([block.on_feeder for block in variables])
-        return self._period.evaluate(
-            variables.on_inverters(self._configs),
-            self._limits,
-            self._time_s,
-            losses=self._goal.loss_price > 0,
-            by_hour=False,
-        )
+    @cached_property
+    def _base(self) -> SampleFigures:
+        return self._sample.settle(self._start)[0]
+
+    def _settled(self, variables: Variables) -> SampleFigures:
+        return self._sample.settle(variables)[0]
 
     def _rank(self, standing: Standing, variables: Variables) -> Rank:
         return self._goal.rank(standing, self._whole_s, variables.effort, self._floor_kvarh)
 
-    def _estimate(self, result: Evaluation) -> Standing:
-        """The standing in the whole period of the candidate that gave `result` in the sample."""
-        base, whole, floor = self._base, self._whole, self._floor_kvarh
-        before, after = (np.concatenate([o.excess[0] for o in r.outcomes]) for r in (base, result))
+    def _estimated_excesses(self, found: SampleFigures) -> list[np.ndarray]:
+        before, after = self._base.excess_pu, found.excess_pu
         judged = np.isfinite(before) & np.isfinite(after)
-        rise = np.subtract(after, before, out=np.zeros_like(after), where=judged)
-        missed, short = (excess + rise for excess in self._excesses)
-        unsolved = max(int(result.unsolved.sum()) - int(base.unsolved.sum()), 0)
-        sums = (float(np.maximum(x - self._mended_pu, 0).sum()) for x in (missed, short))
+        rise = np.subtract(after, before, out=np.full_like(after, -np.inf), where=judged)
+        return [excess + rise for excess in self._excesses]
 
-        scale = len(self._whole_s) / len(self._time_s)
-        old, new = (scale * r.step_h * self._goal.cost_kvar(r).sum() for r in (base, result))
-        cost_kvarh = (whole.cost_kvarh + floor) * (new + floor) / (old + floor)
-        to_mend = (min(x.max(initial=0), self._mended_pu) for x in np.split(short, self._ends))
-        cost_kvarh = float(cost_kvarh * math.exp(_COST_PER_PU * sum(to_mend)) - floor)
-        counts = zip(whole.operations, Operations.of(base), Operations.of(result), strict=True)
-        operations = (
-            total * now / then if then else total + scale * now for total, then, now in counts
+    def _estimate(self, found: SampleFigures) -> Standing:
+        """The standing in the whole period of a candidate with these figures in the sample."""
+        base, whole, floor = self._base, self._whole, self._floor_kvarh
+        missed, short = self._estimated_excesses(found)
+        unsolved = max(found.unsolved - base.unsolved, 0)
+        missed_pu, short_pu = (
+            float(np.maximum(excess - self._mended_pu, 0).sum()) + unsolved
+            for excess in (missed, short)
         )
-        missed_pu, short_pu = (total + unsolved for total in sums)
-        return Standing(missed_pu, short_pu, Operations(*operations), cost_kvarh)
+        scale = len(self._whole_s) / len(self._sample.time_s)
+        ratio = (scale * found.cost_kvarh + floor) / (scale * base.cost_kvarh + floor)
+        to_mend = (min(x.max(initial=0), self._mended_pu) for x in np.split(short, self._ends))
+        cost_kvarh = (whole.cost_kvarh + floor) * ratio * math.exp(_COST_PER_PU * sum(to_mend))
+        counts = zip(whole.operations, base.operations, found.operations, strict=True)
+        operations = (
+            all_ * now / then if then else all_ + scale * now for all_, then, now in counts
+        )
+        return Standing(missed_pu, short_pu, Operations(*operations), cost_kvarh - floor)
 
-    def _judged(self, variables: Variables) -> Rank:
-        if (key := variables.choices) not in self._ranks:
-            result = self._base if variables is self._start else self._settle(variables)
-            self._ranks[key] = self._rank(self._estimate(result), variables)
-        return self._ranks[key]
+    def _walk(
+        self,
+        start: Variables,
+        figures: Callable[[Variables], SampleFigures],
+        blocks: Collection[int],
+        most: float = math.inf,
+    ) -> list[Variables]:
+        """Try every move of some blocks, and make those that gain, the best first, while they do.
 
-    def _beats(self, candidate: Variables, now: Variables) -> bool:
-        """A candidate whose effort alone makes it worse is not settled at all."""
-        to_beat, ideal = self._judged(now), Standing(0, 0, Operations(0, 0, 0), 0)
-        affordable = len(self._ranks) < _MOST_CANDIDATES or candidate.effort < now.effort
-        may = affordable and self._rank(ideal, candidate) < to_beat
-        return may and self._judged(candidate) < to_beat
-
-    def best(self, known: Collection[tuple[bytes, ...]] = ()) -> Variables:
-        """Try every move, and then make those that gain, the best first, for as long as they do.
-
-        It passes over the choices that are `known` from the whole period.
+        Gives each point on the way. After `most` candidates, it tries only those of less effort.
         """
-        now = self._start
-        self._ranks |= {key: (math.inf,) * 3 for key in known if key != now.choices}
-        try:
-            for _ in range(_MOST_SWEEPS):
-                for further in (False, True):
-                    moves = now.moves(further)
-                    if gaining := [move for move in moves if self._beats(moves[move], now)]:
-                        break
-                else:
+        path, ranks = [start], dict.fromkeys(self._known - {start.choices}, (math.inf,) * 3)
+
+        def judged(variables: Variables) -> Rank:
+            if (key := variables.choices) not in ranks:
+                ranks[key] = self._rank(self._estimate(figures(variables)), variables)
+            return ranks[key]
+
+        def gains(candidate: Variables) -> bool:
+            """One whose effort alone makes it worse is not tried at all."""
+            to_beat, affordable = judged(path[-1]), len(ranks) < most
+            affordable |= candidate.effort < path[-1].effort
+            return affordable and self._rank(_IDEAL, candidate) < to_beat > judged(candidate)
+
+        for _ in range(_MOST_SWEEPS):
+            for further in (False, True):
+                moves = path[-1].moves(further)
+                if gaining := [move for move in moves if move[0] in blocks and gains(moves[move])]:
                     break
-                for move in sorted(gaining, key=lambda move: self._judged(moves[move])):
-                    while (after := now.moves(further).get(move)) and self._beats(after, now):
-                        now = after
+            else:
+                break
+            for move in sorted(gaining, key=lambda move: judged(moves[move])):
+                while (after := path[-1].moves(further).get(move)) and gains(after):
+                    path.append(after)
+        return path
+
+    def _by_linear_model(self, near: Variables, block: int) -> Variables | None:
+        """The furthest of some points of a linear walk that the AC model confirms.
+
+        None if there can be no linear model.
+        """
+        priority = np.split(self._estimated_excesses(self._settled(near))[1], self._ends)
+        if not (model := LinearSample(self._sample, near, priority)).is_usable:
+            return None
+        path = self._walk(near, model.figures, [block])
+        points = [path[math.ceil((len(path) - 1) / part)] for part in (1, 2, 4)]
+        ranks = (self._rank(self._estimate(self._settled(x)), x) for x in (near, *points))
+        to_beat = next(ranks)
+        return next((x for x, rank in zip(points, ranks, strict=True) if rank < to_beat), near)
+
+    def best(self) -> Variables:
+        """The best candidate that is found, or else the start."""
+        now = self._start
+        if self._rank(_IDEAL, now) == self._rank(self._whole, now) and not now.effort:
+            return now
+        others = {number for number, _ in now.moves()}
+        linear = [n for n in others if isinstance(now[n], ControlSettings)]
+        linear *= self._sample.is_compiled
+        others -= set(linear)
+        try:
+            for _ in range(_MOST_LINEAR_MODELS):
+                before = now
+                if others:
+                    now = self._walk(now, self._settled, others, _MOST_SETTLED)[-1]
+                if not linear:
+                    break
+                if (found := self._by_linear_model(now, linear[0])) is None:
+                    others.add(linear.pop())
+                elif (now := found) is before:
+                    break
         finally:
-            self._period.adjust([block.on_feeder for block in self._start])
+            self._sample.adjust(self._start)
         return now
