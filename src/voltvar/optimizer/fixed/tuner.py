@@ -28,6 +28,7 @@ _MARGIN_MET = 0.8  # the share of the margin that the AC model must confirm
 _LEAST_MARGIN_PU, _MOST_MARGIN_PU = 0.0005, 0.003
 _MARGIN_OF_RANGE = 0.05  # where vars have little effect, a full margin would cost them all
 _TRIFLE = 5e-4  # of all the vars that the fleet could give: too little to change the feeder for
+_NEARLY = 0.01  # of its excess: a feeder that sheds the rest may do without vars
 _SEARCHES = 3  # among the candidates, each confirmed on all instants
 
 
@@ -94,7 +95,8 @@ class Tuner:
         margin_pu = _LEAST_MARGIN_PU + float(daily[:count].mean() - daily[count])
         return round(min(margin_pu, _MOST_MARGIN_PU), 5)
 
-    def _margins(self, share: float = 1.0, more_pu: float = 0.0) -> list[np.ndarray]:
+    def margins(self, share: float = 1.0, more_pu: float = 0.0) -> list[np.ndarray]:
+        """For each limit and place: a `share` of its margin, and `more_pu`."""
         found, topologies = [], self.first.lineariser.sensitivities.values()
         for limit, margin_pu in zip(self.goal.limits, self.margins_pu, strict=True):
             margin = np.full(len(limit.names), margin_pu * share)
@@ -123,20 +125,16 @@ class Tuner:
         return Trial(variables, result, lineariser)
 
     def _short_pu(self, trial: Trial) -> float:
-        return self.goal.missed_pu(trial.result, self._margins(_MARGIN_MET))
+        return self.goal.missed_pu(trial.result, self.margins(_MARGIN_MET))
 
     def _will_do(self, trial: Trial) -> bool:
         return self.goal.first_feasible and not self._short_pu(trial)
 
     def rank(self, trial: Trial) -> tuple[float, float, float]:
         """The less the better: what it misses the limits by, then the margin, then its cost."""
-        result, standing = (
-            trial.result,
-            self.goal.standing(trial.result, self._margins(_MARGIN_MET)),
-        )
-        return self.goal.rank(
-            standing, result.time_s, trial.variables.effort, self._floor_kvarh(result)
-        )
+        result, effort = trial.result, trial.variables.effort
+        standing = self.goal.standing(result, self.margins(_MARGIN_MET))
+        return self.goal.rank(standing, result.time_s, effort, self._floor_kvarh(result))
 
     def _floor_kvarh(self, result: Evaluation) -> float:
         return _TRIFLE * float(self.channels.kva.sum()) * len(result.time_s) * result.step_h
@@ -152,7 +150,7 @@ class Tuner:
             available_kwh=had_kwh.sum(keepdims=True) if goal.pooled else had_kwh,
             pooled=goal.pooled,
         )
-        excesses = goal.excesses(result, self._margins(more_pu=_INSIDE_PU + push_pu))
+        excesses = goal.excesses(result, self.margins(more_pu=_INSIDE_PU + push_pu))
         return near.lineariser.around(result, near.variables, prices, excesses)
 
     def _descend(self, start: Trial, scan: bool) -> Trial:
@@ -178,8 +176,11 @@ class Tuner:
             same = all(np.array_equal(new.values, old.values) for new, old in pairs)
             if same or (number and not corrects and not (saves and number < 3)):
                 break
-            now = self.assess(variables, now.lineariser)
+            before, now = now, self.assess(variables, now.lineariser)
             best = min(best, now, key=self.rank)
+            # Where regulators take back what vars do, their own settings are the better cure.
+            if number and best is not now and best is not before and variables.moves():
+                break
             if number > 1 and self._short_pu(now) > 0:
                 # Regulators can undo a part of each correction, so the next aims further in.
                 push_pu = 2 * push_pu + 1.5e-4
@@ -193,7 +194,7 @@ class Tuner:
             near.variables,
             near.result,
             goal=self.goal,
-            margins=self._margins(_MARGIN_MET),
+            margins=self.margins(_MARGIN_MET),
             floor_kvarh=self._floor_kvarh(near.result),
             known=self._tried,
         ).best()
@@ -206,7 +207,8 @@ class Tuner:
     def _alternate(self, now: Trial, tune_curves: Callable[[Trial], Trial]) -> Trial:
         """Search the candidates and tune the curves in turn.
 
-        It goes on from a trial that is no better, as the next search learns from what that missed.
+        Until the limits hold with their margins, it goes on from a trial that is no better, as the
+        next search learns from what that missed.
         """
         best, result = now, now.result
         if result.reactive_kvar.sum() * result.step_h > self._floor_kvarh(result):
@@ -218,11 +220,15 @@ class Tuner:
             self._tried.add(found.variables.choices)
             now = tune_curves(found)
             best = min(best, now, key=self.rank)
+            if best is not now and not any(self.rank(best)[:2]):
+                break
         return best
 
     def improve(self, start: Trial, scan: bool = False) -> Trial:
         """Descend, and then try the blocks' candidates until none does better: a local search."""
-        return self._alternate(self._descend(start, scan), lambda trial: self._descend(trial, scan))
+        return self._alternate(
+            self._descend(start, scan), lambda trial: self._descend(trial, scan=False)
+        )
 
     def common(self) -> Trial:
         """The best curve for all tunable DERs together, without choosing Volt/Watt.
@@ -232,10 +238,14 @@ class Tuner:
         """
         best = self._descend(self.first, scan=True)
         if (variables := self.first.variables).moves():
-            quiet = variables.replacing(variables.curves.quiet(self.period.scenario.limits))
-            alone = self._alternate(self.assess(quiet, self.first.lineariser), lambda trial: trial)
-            best = min(best, self._descend(alone, scan=True), key=self.rank)
-        return self._alternate(best, lambda trial: self._descend(trial, scan=True))
+            curves = variables.curves.quiet(self.period.scenario.limits)
+            quiet = self.assess(variables.replacing(curves), self.first.lineariser)
+            alone = min(quiet, self._searched(quiet), key=self.rank)
+            if self.rank(best)[0] or self.rank(alone)[0] <= _NEARLY * self.rank(quiet)[0]:
+                self._tried = {quiet.variables.choices}
+                alone = self._alternate(alone, lambda trial: trial)
+                best = min(best, self._descend(alone, scan=True), key=self.rank)
+        return self._alternate(best, lambda trial: self._descend(trial, scan=False))
 
     def split(self, common: Trial, groups: np.ndarray) -> Trial:
         """The best curve for each group, from a common one."""
@@ -244,29 +254,32 @@ class Tuner:
         curves = Curves(np.tile(one.values, (groups.max() + 1, 1)), groups, space)
         if set(space.capable) == set(one.space.capable):
             return self.improve(replace(common, variables=common.variables.replacing(curves)))
-        return self._improve_in_new_space(common, curves)
+        return self.improve(self._in_new_space(common, curves))
 
-    def _improve_in_new_space(self, near: Trial, curves: Curves) -> Trial:
+    def _in_new_space(self, near: Trial, curves: Curves) -> Trial:
         space = stabilisable(curves.space, self._stable(near, curves.groups))
         table = curves.values.copy()
         if space.watt and not near.variables.curves.space.watt:
             table[:, WATT_START:] = space.steepest(*table[0, [V2, V3]])[WATT_START:]
         variables = near.variables.replacing(Curves(table, curves.groups, space).rounded())
-        return self.improve(self.assess(variables, near.lineariser))
+        return self.assess(variables, near.lineariser)
+
+    def volt_watt_on(self, trial: Trial, highest_pu: float) -> Trial | None:
+        """The trial with Volt/Watt to choose, if it has none yet and may act below `highest_pu`."""
+        curves, watt = trial.variables.curves, legal_volt_watt(self.period.scenario)
+        template = replace(curves.space.template, volt_watt=watt)
+        space = replace(curves.space, template=template, watt=True)
+        # The code may not let it start as low as the voltages are.
+        if not watt or curves.space.watt or highest_pu <= space.bounds[0][WATT_START]:
+            return None
+        return self._in_new_space(trial, replace(curves, space=space))
 
     def with_volt_watt(self, trial: Trial) -> Trial:
         """Choose Volt/Watt as well, if vars leave an upper limit broken and that does better."""
         excesses = zip(self.goal.limits, self.goal.excesses(trial.result), strict=True)
         too_high = any(limit.sign > 0 and (excess > 0).any() for limit, excess in excesses)
-        curves, watt = trial.variables.curves, legal_volt_watt(self.period.scenario)
-        template = replace(curves.space.template, volt_watt=watt)
-        space = replace(curves.space, template=template, watt=True)
-        # The code may not let it start as low as the voltages are.
-        acts = np.nanmax(trial.result.sensed_pu, initial=0) > space.bounds[0][WATT_START]
-        if not (too_high and watt and acts) or curves.space.watt:
-            return trial
-        with_watt = self._improve_in_new_space(trial, replace(curves, space=space))
-        return min(trial, with_watt, key=self.rank)
+        on = too_high and self.volt_watt_on(trial, np.nanmax(trial.result.sensed_pu, initial=0))
+        return min(trial, self.improve(on), key=self.rank) if on else trial
 
     def again(self, trial: Trial, time_s: np.ndarray, more_pu: float = 0.0) -> Trial:
         """Design once more from a trial, for other instants or with a wider margin."""
@@ -278,11 +291,13 @@ class Tuner:
     def final_curves(self, trial: Trial, fastest: bool = False) -> tuple[list[Curve], bool]:
         """Each group's curve with its response time, and whether the loop is then stable.
 
-        A Volt/Watt that the design switched on is left out where it never acts.
+        A Volt/Watt that the design switched on is left out where it never acts, unless it might in
+        another world.
         """
         block = trial.variables.curves
         curves = block.space.curves(block.values)
-        if block.space.watt and self.first.variables.curves.space.template.volt_watt is None:
+        ours = block.space.watt and self.first.variables.curves.space.template.volt_watt is None
+        if ours and not self.period.scenario.uncertainty.stated:
             highest = np.zeros(len(curves) + 1)
             group_of_phase = block.groups[self.period.feeder.ders.of_phase]
             np.maximum.at(

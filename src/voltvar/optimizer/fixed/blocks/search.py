@@ -17,7 +17,8 @@ from ..period import Evaluation, Period
 from . import ControlSettings, Variables
 from .sample import LinearSample, Sample, SampleFigures, sample_instants
 
-_MOST_SWEEPS, _MOST_LINEAR_MODELS = 25, 3
+_MOST_SWEEPS, _MOST_LINEAR_MODELS = 12, 2
+_TRUSTED_STEPS = 4  # of each setting, from where a linear model is taken
 _MOST_SETTLED = 300  # candidates on the AC model, after which only steps back are tried
 # Curves that are tuned anew mend a small excess, for about this share of their cost per pu.
 _MENDED_PU, _COST_PER_PU = 0.002, 80.0
@@ -100,10 +101,12 @@ class CandidateSearch:
         figures: Callable[[Variables], SampleFigures],
         blocks: Collection[int],
         most: float = math.inf,
+        steps: float = math.inf,
     ) -> list[Variables]:
         """Try every move of some blocks, and make those that gain, the best first, while they do.
 
         Gives each point on the way. After `most` candidates, it tries only those of less effort.
+        No value goes further than `steps` from the start.
         """
         path, ranks = [start], dict.fromkeys(self._known - {start.choices}, (math.inf,) * 3)
 
@@ -116,7 +119,10 @@ class CandidateSearch:
             """One whose effort alone makes it worse is not tried at all."""
             to_beat, affordable = judged(path[-1]), len(ranks) < most
             affordable |= candidate.effort < path[-1].effort
-            return affordable and self._rank(_IDEAL, candidate) < to_beat > judged(candidate)
+            near = all(np.abs(candidate[n].values - start[n].values).max() <= steps for n in blocks)
+            return (
+                near and affordable and self._rank(_IDEAL, candidate) < to_beat > judged(candidate)
+            )
 
         for _ in range(_MOST_SWEEPS):
             for further in (False, True):
@@ -138,7 +144,7 @@ class CandidateSearch:
         priority = np.split(self._estimated_excesses(self._settled(near))[1], self._ends)
         if not (model := LinearSample(self._sample, near, priority)).is_usable:
             return None
-        path = self._walk(near, model.figures, [block])
+        path = self._walk(near, model.figures, [block], steps=_TRUSTED_STEPS)
         points = [path[math.ceil((len(path) - 1) / part)] for part in (1, 2, 4)]
         ranks = (self._rank(self._estimate(self._settled(x)), x) for x in (near, *points))
         to_beat = next(ranks)
