@@ -61,7 +61,9 @@ def test_the_last_releases_scenario_gives_the_same_result_today(tmp_path):
     assert largest_gap(then, now) < 1e-6 and largest_gap(then, now, "extremes") < 1e-6
     assert then.summary.keys() <= now.summary.keys()
     assert all(type(now.summary[key]) is type(value) for key, value in then.summary.items())
-    assert canonical(now.network) == canonical(then.network)
+    buses = now.network["buses"]
+    assert {bus.pop("base_v") for bus in buses.values()} == {230.94, 11547.005}
+    assert canonical(now.network | {"buses": buses}) == canonical(then.network)
     for path in SECOND.glob("*.csv"):
         assert tuple(then.table(path.stem)) == tuple(now.table(path.stem)) == TABLES[path.stem]
 

@@ -198,8 +198,10 @@ def test_a_code_in_volts_keeps_its_volts_and_its_trips_and_has_no_category(tmp_p
     scenario = result.folder / "scenario.toml"
     plain = {"curve": {"settings": str(tmp_path / "epri")}, "protection.preset": "paper"}
     study, again = open_study(scenario, {}), open_study(scenario, plain)
-    base_v = study.feeder.ders.points[-1].base_v
-    before, after = (device_settings(one.inverters[-1], base_v) for one in (study, again))
+    before, after = (
+        device_settings(one.inverters[-1], one.feeder.ders.points[-1].base_v)
+        for one in (study, again)
+    )
     for then, now in zip(before, after, strict=True):
         assert now == then._replace(value=pytest.approx(then.value, abs=1e-3))
 

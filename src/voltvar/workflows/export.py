@@ -146,7 +146,7 @@ def _open(folder: Path) -> Result:
     if (folder / files.COMPARISON).exists():
         raise InputError(f"{folder}: it holds a comparison. Give the folder of one of its runs.")
     summary = files.read_as(folder, Summary)
-    if summary.engine in ("capacity", "yardstick", "export"):
+    if summary.engine in ("calibrate", "capacity", "yardstick", "export"):
         raise InputError(
             f"{folder}: `{summary.engine}` leaves no settings. Give a folder of `tune` or `run`."
         )

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 from ...errors import InputError, collecting, raise_any, suggest
 from ...notes import Note, Notes, Severity, listed
 from ...scenario import Scenario
-from ..codes import DEFAULT_PRESET, NOMINAL_V, PRESETS, TRIPS, is_in_volts
+from ..codes import NOMINAL_V, PRESETS, TRIPS, is_in_volts
 from ..config import InverterConfig
 from ..curves import Curve
 from ..laws import BUILT_IN, designed_as, law_is_balanced, law_needs_gains, load_law, make_law
@@ -27,8 +27,9 @@ from .choice import (
     STANDARD,
     law_in_cell,
 )
+from .curve_keys import common_curve, scenario_changes, with_stated_responses
 from .from_model import curve_from_model, differences
-from .parameters import Ratings, SettingChanges, changed_curve, changed_trips, stated, with_preset
+from .parameters import SettingChanges, changed_curve, changed_trips, with_preset
 from .supply import code_nominal_pu
 from .table import DerSettings, read_settings
 
@@ -59,7 +60,7 @@ def common_config(scenario: Scenario) -> InverterConfig:
         start_delay_s=protection.start_delay,
         trips=TRIPS.get(protection.preset),
     )
-    curve = _common_curve(scenario)
+    curve = common_curve(scenario)
     problems = [scenario.problem("curve", text) for text in curve.problems()]
     if (curve.watt_var or curve.cos_phi) and (scenario.curve.v_pu or scenario.curve.q_share):
         text = "Watt/Var and cos phi(P) replace Volt/Var. Remove them, or v_pu and q_share."
@@ -81,39 +82,6 @@ def law_problems(scenario: Scenario) -> Iterator[str]:
         common_config(scenario)
     except InputError as error:
         yield from error.problems
-
-
-def _common_curve(scenario: Scenario, ratings: Ratings | None = None) -> Curve:
-    preset = DEFAULT_PRESET if scenario.curve.preset == FROM_MODEL else scenario.curve.preset
-    curve = with_preset(Curve(), preset, ratings)
-    return changed_curve(curve, _scenario_changes(scenario), ratings)
-
-
-def _scenario_changes(scenario: Scenario) -> SettingChanges:
-    keys = scenario.curve
-    numbers = {
-        "response_s": keys.response_time,
-        "power_factor": keys.power_factor,
-        "watt_response_s": keys.volt_watt_response_time,
-    }
-    for group, values in (
-        (names.V_NAMES, keys.v_pu),
-        (names.Q_NAMES, keys.q_share),
-        (names.WATT_V_NAMES, keys.volt_watt_v_pu),
-        (names.WATT_P_NAMES, keys.volt_watt_p_share),
-        (names.WATT_VAR_P_NAMES, keys.watt_var_p_share),
-        (names.WATT_VAR_Q_NAMES, keys.watt_var_q_share),
-        (names.COS_PHI_P_NAMES, keys.cos_phi_p_share),
-        (names.COS_PHI_PF_NAMES, keys.cos_phi_power_factor),
-    ):
-        numbers |= dict(zip(group, values or (), strict=False))
-    switches = {
-        "fewer_vars_at_low_power": keys.fewer_vars_at_low_power,
-        "volt_watt": keys.volt_watt,
-        "watt_var": keys.watt_var,
-        "cos_phi": keys.cos_phi,
-    }
-    return SettingChanges(stated(numbers), stated({"priority": keys.priority}), stated(switches))
 
 
 def _on_law(config: InverterConfig, law: str, scenario: Scenario, place: str) -> InverterConfig:
@@ -241,7 +209,7 @@ class _Resolver:
         elif preset:
             config = replace(config, curve=with_preset(config.curve, preset, ratings))
         elif PRESETS[config.curve.preset].by_size:
-            config = replace(config, curve=_common_curve(self._scenario, ratings))
+            config = replace(config, curve=common_curve(self._scenario, ratings))
         if entry:
             config = self._with_entry(config, entry)
         elif self._scenario.curve.settings and not config.fixed:
@@ -304,7 +272,7 @@ class _Resolver:
         return self._laws[law]
 
     def _from_model(self, index: int, config: InverterConfig) -> Curve:
-        der, changes = self._ders[index], _scenario_changes(self._scenario)
+        der, changes = self._ders[index], scenario_changes(self._scenario)
         own = der.own
         if own is None:
             self._note(der.name, "{} are not the model's own, so run at unity power factor.")
@@ -331,17 +299,8 @@ class _Resolver:
             curve = curve.times(1 / (code_nominal_pu(self._base_v(index)) or 1.0))
         return changed_curve(curve, changes)
 
-    def _with_stated_responses(self, changes: SettingChanges) -> SettingChanges:
-        """A response time that a file marks as assumed gives way to the scenario's."""
-        given = _scenario_changes(self._scenario).numbers
-        for prefix in ("", "watt_"):
-            time, assumed = f"{prefix}response_s", f"{prefix}response_assumed"
-            if changes.switches.get(assumed) and time in given:
-                changes |= SettingChanges({time: given[time]}, switches={assumed: False})
-        return changes
-
     def _with_entry(self, config: InverterConfig, entry: DerSettings) -> InverterConfig:
-        changes, name = self._with_stated_responses(entry.changes), config.name
+        changes, name = with_stated_responses(entry.changes, self._scenario), config.name
         curve = changed_curve(config.curve, changes, (config.kva, config.limits()[0]))
         if shift := changes.numbers.get("shift_pu"):
             curve = replace(curve, v_pu=tuple(round(v + shift, 12) for v in curve.v_pu))
