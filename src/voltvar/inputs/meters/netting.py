@@ -55,7 +55,7 @@ def net_flows(rows: AlignedReadings, readings: Readings, request: Request) -> Al
             remark = Note("data", f"have no values in {listed(channel.sources, quoted=True)}")
             remarks.setdefault(remark, []).append(channel.name)
     for remark, names in remarks.items():
-        which = listed(names, noun="meter", quoted=True) if any(names) else "1 meter(s)"
+        which = listed(names, noun="meter", quoted=True) if any(names) else "its readings"
         readings.notes.append(remark._replace(text=f"{readings.path}: {which} {remark.text}."))
     return replace(rows, values=values[:, : len(channels)], channels=channels)
 
