@@ -1,7 +1,7 @@
 """What became of each of a file's columns, and the declaration that does the same."""
 
 from .declaration import FLOW_KEYS, Layout
-from .readings import Channel, Column, Readings
+from .readings import Channel, ColumnUse, Readings
 from .units import ENERGY_UNITS
 
 _WORDS = {
@@ -36,25 +36,25 @@ def layout_as_read(readings: Readings, kept: list[Channel]) -> Layout | None:
     return layout.but(registers=True) if counted and all(counted) else layout
 
 
-def account_for(readings: Readings, kept: list[Channel]) -> list[Column]:
+def account_for(readings: Readings, kept: list[Channel]) -> list[ColumnUse]:
     """Each column, and each label of rows. `kept` are the series that the readings became."""
     used = {source for channel in kept for source in channel.sources}
-    found: dict[str, Column] = {name: Column(name, NOT_USED) for name in readings.headers}
+    found: dict[str, ColumnUse] = {name: ColumnUse(name, NOT_USED) for name in readings.headers}
     if layout := readings.layout:
         keys = {"time": layout.time, "end of the interval": layout.end, "readings": layout.values}
         keys |= {"meter": [layout.meter or ""], "what the row holds": [readings.category or ""]}
         keys |= {"unit": [readings.unit_column or ""]}
         found |= {
-            name: Column(name, role) for role, names in keys.items() for name in names if name
+            name: ColumnUse(name, role) for role, names in keys.items() for name in names if name
         }
         if layout.slots:
             name = " to ".join(layout.slots)
-            found[name] = Column(name, "a column for each interval")
+            found[name] = ColumnUse(name, "a column for each interval")
     for channel in readings.channels:
         role = _WORDS.get(channel.quantity, channel.quantity.replace("_", " "))
         role += " register" * bool(channel.cumulative)
         for source in channel.sources or ("",):
             spare = bool(channel.sources) and source not in used
             name = source or (" to ".join(layout.slots) if layout else "")
-            found[name] = Column(name, f"{role} ({NOT_USED})" if spare else role, channel.unit)
+            found[name] = ColumnUse(name, f"{role} ({NOT_USED})" if spare else role, channel.unit)
     return list(found.values())

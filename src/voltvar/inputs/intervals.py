@@ -7,7 +7,7 @@ import numpy as np
 from ..errors import InputError
 from .limits import MAX_CELLS
 from .readings import AlignedReadings, Channel, Readings, Request, guess_stamps, usual_step_s
-from .registers import mark_registers
+from .registers import dropouts, mark_registers
 from .times.zones import STAMP_SHARE
 from .units import ENERGY_UNITS
 
@@ -106,6 +106,9 @@ def _intervals(readings: Readings, col: int, channel: Channel, stamps: str) -> I
     if channel.cumulative:
         if readings.times.span_s is not None:  # a register is read as its interval ends
             time_s = np.round(time_s + readings.times.span_s[known], 6)
+        if channel.quantity != "net":
+            read = ~dropouts(values)
+            time_s, values = time_s[read], values[read]
         rises = np.diff(values)
         kept = (np.diff(time_s) > 0) & ((rises >= 0) | (channel.quantity == "net"))
         start_s, end_s = time_s[:-1][kept], time_s[1:][kept]

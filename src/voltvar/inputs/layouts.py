@@ -12,7 +12,7 @@ from .meters.columns import find_meter_columns, unit_above
 from .meters.roles import role_of
 from .meters.table import read_meters
 from .plain import read_days, read_plain
-from .readers import READERS, MeterReader, Reader, TextReader, WeatherReader
+from .readers import READERS, ExportReader, Reader, TextReader, WeatherReader
 from .readings import Readings, Request
 from .tables import Table, is_archive, is_array, is_parquet, read_table, unpack
 from .tables.delimited import split_table
@@ -106,7 +106,7 @@ def _only_weather(path: Path, request: Request) -> InputError:
 def _from_table(
     table: Table,
     rest: Iterable[Table],
-    readers: Sequence[MeterReader | WeatherReader],
+    readers: Sequence[ExportReader | WeatherReader],
     request: Request,
     *,
     whole: bool,
@@ -114,7 +114,7 @@ def _from_table(
     """None if the table is not the `whole` file, and is not one to be read in pieces."""
     layout = request.layout
     reader = next((r for r in readers if request.format or r.recognises(table)), None)
-    if isinstance(reader, MeterReader):
+    if isinstance(reader, ExportReader):
         layout = layout.over(reader.layout(table, request))
     table.zone = layout.timezone
     if request.day_first is None:
@@ -130,7 +130,7 @@ def _from_table(
     elif isinstance(reader, WeatherReader) and not (layout.names_readings or request.wanted):
         raise _only_weather(table.path, request)
     readings = _from_columns(table, rest, layout, request, whole=whole)
-    if readings and isinstance(reader, MeterReader):
+    if readings and isinstance(reader, ExportReader):
         if layout.registers is not None:
             readings.channels = [replace(c, cumulative=layout.registers) for c in readings.channels]
         return _named(readings, reader, request)

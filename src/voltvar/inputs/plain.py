@@ -97,7 +97,7 @@ def in_order(
     if not steps_s.all():
         first, second = (int(row) for row in order[steps_s.argmin() :][:2])
         earlier = table.where(first).rpartition(", ")[2]
-        cure = "" if times.zone else ", or set files.timezone if the clocks went back here"
+        cure = "" if request.timezone else ", or set files.timezone if the clocks went back here"
         raise InputError(
             f"{table.where(second, times.columns[0])}: the same time as in {earlier}. Remove one "
             f"of the rows{cure}."

@@ -111,7 +111,7 @@ class Channel:
 
 
 @dataclass(frozen=True)
-class Column:
+class ColumnUse:
     """What became of one of a file's columns, or of the rows that have one label."""
 
     name: str
@@ -171,7 +171,7 @@ class Series(AlignedReadings):
     notes: Notes
     reader: str
     layout: Layout | None
-    columns: list[Column]
+    columns: list[ColumnUse]
 
     @cached_property
     def names(self) -> list[str]:

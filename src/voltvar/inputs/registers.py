@@ -58,6 +58,17 @@ def mark_registers(readings: Readings, channels: list[Channel], request: Request
     return [replace(channel, cumulative=col in found) for col, channel in enumerate(channels)]
 
 
+def dropouts(counts: np.ndarray) -> np.ndarray:
+    """The zeros that a logger writes for a register that it cannot read, and that then goes on."""
+    zero = counts == 0
+    rows = np.flatnonzero(~zero)
+    if not rows.size:
+        return ~zero
+    after = np.searchsorted(rows, np.arange(len(counts)))
+    between = zero & (after > 0) & (after < len(rows))
+    return between & (counts[rows[after.clip(max=len(rows) - 1)]] >= counts[rows[after - 1]])
+
+
 def _known(readings: Readings, col: int, most: int | None = None) -> tuple[np.ndarray, np.ndarray]:
     column = readings.values[:, col]
     rows = np.flatnonzero(~np.isnan(column))[:most]
@@ -90,11 +101,14 @@ def _can_count(readings: Readings, col: int, channel: Channel, request: Request)
 def _shows_counting(readings: Readings, col: int, request: Request) -> bool | None:
     """None where both readings are plausible."""
     time_s, values = _known(readings, col, _SAMPLE_ROWS)
+    if len(values) and (out := dropouts(values)).mean() < 0.1:
+        time_s, values = time_s[~out], values[~out]
     rises = np.diff(values)
     if (count := int((rises > 0).sum())) < 2:
         return False
     ratio, in_intervals = values[0] / np.median(rises[rises > 0]), readings.times.stamps == "start"
-    if _never_falls(rises) and ratio > _SURE_RATIO and not in_intervals:
+    replaced = count >= _FEWEST_RISES and (rises < 0).sum() == 1 and -rises.min() > values[0] / 2
+    if (_never_falls(rises) or replaced) and ratio > _SURE_RATIO and not in_intervals:
         return True
     # One that is reset each night falls once a day, and to next to nothing.
     days = (time_s[-1] - time_s[0]) / DAY_S
@@ -103,7 +117,7 @@ def _shows_counting(readings: Readings, col: int, request: Request) -> bool | No
     resets = resets and bool((values[falls + 1] < 0.05 * values[falls]).all())
     if count < _FEWEST_RISES or not (_never_falls(rises) or resets):
         return False
-    if in_intervals:
+    if readings.times.stamps:
         return None if ratio > _SURE_RATIO else False
     return None if ratio > _LIKELY_RATIO or days > 0.5 else False
 
@@ -117,11 +131,15 @@ def _idle_partners(
         channel = channels[col]
         return channel.name, _DIRECTIONS.get(channel.quantity, "in"), channel.part
 
+    def counts(values: np.ndarray) -> bool:
+        out = dropouts(values)
+        return _never_falls(np.diff(values[~out] if 10 * out.sum() < len(out) else values))
+
     counted = set(map(flow, found))
     return {
         col
         for col in energy
         if channels[col].cumulative is None
         and flow(col) not in counted
-        and _never_falls(np.diff(_known(readings, col)[1]))
+        and counts(_known(readings, col)[1])
     }

@@ -21,6 +21,7 @@ from .meters.netting import net_flows
 from .readings import Readings, Request, Series, Span
 from .tables import pick
 from .times.zones import FileZone, find_zone
+from .weather.columns import AMBIENT
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".prn", ".parquet", ".pq")
 # These count only where there is nothing else, as a workbook is often the source of the rest.
@@ -56,7 +57,8 @@ def read_series(path: Path, **options: Any) -> Series:
 def _read_file(path: Path, request: Request) -> Series:
     readings = read_layout(path, request)
     if request.layout.scale is not None:
-        readings.values *= request.layout.scale
+        scaled = [channel.quantity not in AMBIENT for channel in readings.channels]
+        readings.values *= np.where(scaled, request.layout.scale, 1)
     if np.nanmax(np.abs(readings.values[:, :100]), initial=0) > _LARGEST:
         raise InputError(f"{path}: it has a value of over {_LARGEST:g}. Correct or remove it.")
     _set_first_day(readings, request)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..clock import DAY_S
-from ..inputs.readings import Column, Series, merge_spans
+from ..inputs.readings import ColumnUse, Series, merge_spans
 from ..inputs.times.zones import Times, UtcNote
 from ..inputs.units import KW_PER_UNIT, V_PER_UNIT
 from ..notes import Notes
@@ -58,7 +58,7 @@ class Inspection:
     path: Path
     use: str
     reader: str
-    columns: list[Column]
+    columns: list[ColumnUse]
     series: list[str]
     zone: str
     start: str

@@ -66,6 +66,8 @@ STATED = [
         4,
         0,
     ),
+    (table("Time,In (kWh)", lambda i: 610 + i / 2 if i != 12 else 0), 2, 2),
+    (table("Time,In (kWh)", lambda i: 610 + i / 2 if i < 11 else i / 2 - 5), 2, 2),
     # Numbers that identify, and units in other places.
     (
         by_label("MPAN,Serial,Account,Time,Value,Unit", "1200000000077,21L4,884412,{a},0.5,kWh"),

@@ -47,7 +47,9 @@ def test_standard_time_in_a_header_holds_in_summer_unless_the_stamps_show_otherw
     for day in ("2023-03-12", "2023-11-05"):
         hours = pd.date_range(day, periods=9, freq="h", tz="US/Eastern")
         text = "Time (EST),kW\n" + "".join(f"{t:%F %R},1\n" for t in hours)
-        assert export(text, timezone="US/Eastern").time_s.tolist() == [3600 * h for h in range(9)]
+        for unit in ("kW", "kWh"):
+            series = export(text.replace("kW", unit), timezone="US/Eastern")
+            assert series.time_s.tolist() == [3600 * h for h in range(9)]
 
 
 @pytest.mark.parametrize("zone", ["Europe/Lisbon", "America/Chicago", "Australia/Adelaide"])

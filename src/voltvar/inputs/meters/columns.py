@@ -11,7 +11,7 @@ from ..tables import Table, match_headers
 from ..units import ENERGY_UNITS, is_reactive, split_any_unit, split_meter_unit
 from .labels import category_column, meter_column, unit_column
 from .roles import Roles, described, power_roles, role_of, voltage_role, voltage_roles
-from .timing import TimeColumns, declared_time_columns, find_time_columns
+from .time_columns import TimeColumns, declared_time_columns, find_time_columns
 from .vocabulary import UNIT_WORDS, Role, flow_of
 
 _SAMPLE_ROWS = 20_000
@@ -85,7 +85,7 @@ def find_meter_columns(
         return None
     times = replace(times, stamps=layout.stamps or times.stamps)
     declared = _declared_roles(table, layout, request)
-    free = [c for c in range(table.width) if c not in {*times.columns, *times.slots, *declared}]
+    free = sorted({*range(table.width)} - {*times.columns, *times.slots, *declared})
     unit = unit_column(table, free)
     free = [col for col in free if col != unit]
     if layout.channel is None:
@@ -104,7 +104,7 @@ def find_meter_columns(
     keyed = meter is not None
     chosen, wanted = _chosen(table, sorted({*free, *declared}), request, keyed=keyed)
     if times.slots:
-        values = {col: Role(unit=split_any_unit(table.names[col])[1]) for col in times.slots}
+        values = {col: Role(unit=split_any_unit(table.headers[col])[1]) for col in times.slots}
         wanted = request.wanted
     elif chosen or declared:
         values = chosen or declared
@@ -140,7 +140,7 @@ def find_meter_columns(
 def _states_flows(table: Table, found: MeterColumns, request: Request) -> bool:
     """Whether a table says more than that each column is a series."""
     times, roles = found.times, found.values.values()
-    others = [c for c in range(table.width) if c not in {*times.columns, *found.keys}]
+    others = sorted({*range(table.width)} - {*times.columns, *found.keys})
     categories = set() if found.category is None else set(table.texts(found.category, _SAMPLE_ROWS))
     if times.slots or len(set(map(flow_of, categories))) > 1 or found.unit is not None:
         return True

@@ -9,7 +9,7 @@ from ..readings import Request, usual_step_s
 from ..tables import Table, fold, is_value
 from ..times.columns import find_times
 from ..units import split_any_unit, split_meter_unit
-from .timing import TimeColumns
+from .time_columns import TimeColumns
 from .vocabulary import UNIT_WORDS, flow_of
 
 _ID = r"(?:id|identifier|no\.?|nr\.?|num|number|name|serial(?:no|number)?|code|key|ref|#)?"

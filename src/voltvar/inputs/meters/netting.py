@@ -37,7 +37,7 @@ def net_flows(rows: AlignedReadings, readings: Readings, request: Request) -> Al
     channels: list[Channel] = []
     values = np.empty((len(rows.time_s), _most_series(meters)), rows.values.dtype, order="F")
     for name, flows in meters.items():
-        meter = _Meter(rows, readings, request, name, flows)
+        meter = _MeterFlows(rows, readings, request, name, flows)
         reactive = _present(flows, "reactive", "reactive_export") if request.kind == "load" else {}
         active = meter.active_signs()
         for signs in (active, reactive) if active else ():
@@ -95,7 +95,7 @@ def _nothing_of_the_kind(rows: AlignedReadings, readings: Readings, request: Req
     )
 
 
-class _Meter:
+class _MeterFlows:
     """One meter's flows. `remarks` each end a sentence that names all the meters they are of."""
 
     def __init__(

@@ -126,17 +126,17 @@ def _is_read(table: Table, col: int) -> bool:
 
 def _energy_or_power(table: Table, roles: Roles, request: Request) -> Roles:
     """Beside a meter's energy, power is often the peak. Beside PV's power, energy is a total."""
-    power = [r for r in roles.values() if r.unit and not is_reactive(r.unit) and not _is_energy(r)]
-    named = {r.owner.lower() for r in power if request.knows(r.owner) or r.owner == request.kind}
-    generated = any(role.flow == "generation" for role in roles.values())
-    of_pv = request.for_pv and any(
-        role in power
-        and (
-            role.flow == "generation"
-            or (role.flow == "power" and not generated)
-            or _PV_POWER.fullmatch(fold(split_meter_unit(table.headers[col])[0]))
-        )
+    power = {
+        col: role
         for col, role in roles.items()
+        if role.unit and not is_reactive(role.unit) and not _is_energy(role)
+    }
+    owners = {role.owner.lower() for role in power.values()}
+    named = {owner for owner in owners if request.knows(owner) or owner == request.kind}
+    flows = {"generation"} if any(r.flow == "generation" for r in roles.values()) else {"power"}
+    of_pv = request.for_pv and any(
+        role.flow in flows or _PV_POWER.fullmatch(fold(split_meter_unit(table.headers[col])[0]))
+        for col, role in power.items()
     )
     if named or of_pv:
         return {
@@ -178,14 +178,12 @@ def _of_one_meter(table: Table, roles: Roles, request: Request) -> Roles:
         return roles
     # A column that states nothing may be the missing flow, so it stays until the flows are whole.
     whole = "generation" in flows if request.for_pv else "export" in flows and flows & set(_TAKEN)
-    rest = {col: role for col, role in roles.items() if not whole or role.owner == request.kind}
-    return dict(sorted((_energy_or_power(table, stated, request) | _unstated(rest)).items()))
+    rest = {
+        c: r for c, r in roles.items() if c not in stated and (not whole or r.owner == request.kind)
+    }
+    return dict(sorted((_energy_or_power(table, stated, request) | rest).items()))
 
 
 def _number_in(owner: str) -> str:
     """Import and export that are numbered 1 and 2 are those of two tariffs."""
     return owner if owner in ("1", "2") else ""
-
-
-def _unstated(roles: Roles) -> Roles:
-    return {col: role for col, role in roles.items() if role.flow == "power"}

@@ -64,9 +64,9 @@ class Stack:
             stamps[piece.stamp[filled]] = keys[piece.key[filled]] = True
         return stamps, keys
 
-    def has_stamps(self, count: int) -> np.ndarray:
-        """Whether some row has each of `count` codes."""
-        return np.sum([np.bincount(p.stamp, minlength=count) for p in self._pieces], axis=0) > 0
+    def rows_by_stamp(self, count: int) -> np.ndarray:
+        """How many rows have each of `count` codes."""
+        return np.sum([np.bincount(p.stamp, minlength=count) for p in self._pieces], axis=0)
 
     def stamps_of(self, key: int) -> np.ndarray:
         return np.concatenate([piece.stamp[piece.key == key] for piece in self._pieces])

@@ -52,7 +52,7 @@ def read_meters(
         metered=columns.meter is not None,
         by_headers=True,
         layout=layout,
-        headers=[name for c, name in enumerate(head.references) if c not in columns.times.slots],
+        headers=list(map(head.reference, sorted({*range(head.width)} - {*columns.times.slots}))),
         category=None if columns.category is None else head.reference(columns.category),
         unit_column=None if columns.unit is None else head.reference(columns.unit),
     )
@@ -76,7 +76,8 @@ def _timing(
         columns=[[cells[code][index] for code in kept] for index in range(len(cells[0]))] or [[""]],
         lines=[stack.stamps.numbers[code] for code in kept],
     )
-    return read_timing(table, columns.times, head, request), kept
+    rows = stack.rows_by_stamp(len(cells))[kept]
+    return read_timing(table, columns.times, head, request, rows >= 2 * np.median(rows)), kept
 
 
 def _by_stamp(
@@ -91,7 +92,7 @@ def _by_stamp(
         repeat_s[kept] = times.repeat_s
         time_s[count:] = np.where(repeat_s != 0, time_s[:count] + repeat_s, np.nan)
         stack.separate_repeats(time_s[:count], repeat_s, times.time_s[0] > times.time_s[-1])
-        time_s[count:][~stack.has_stamps(2 * count)[count:] & (repeat_s < 0)] = np.nan
+        time_s[count:][(stack.rows_by_stamp(2 * count)[count:] == 0) & (repeat_s < 0)] = np.nan
     real = ~np.isnan(time_s)
     meters = int(column_of_key.max()) + 1
     if meters > 1 and real.sum() * meters > MAX_METER_READINGS // 10:

@@ -85,6 +85,7 @@ def words_of(header: str) -> list[str]:
     return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header).lower())
 
 
+@lru_cache(4096)
 def _plain(label: str) -> str:
     """In lower case and without accents, with spaces between the words."""
     text = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|_|(?<=[a-zA-Z])-(?=[a-zA-Z]{2})", " ", label[:300])
@@ -127,8 +128,10 @@ def counts_up(label: str) -> bool:
     return bool(_REGISTER.search(_plain(label)))
 
 
+@lru_cache(4096)
 def is_measure(word: str) -> bool:
-    return bool(_MEASURE.fullmatch(_plain(word))) or (len(word) > 2 and flow_of(word) != "power")
+    worded = len(word) > 2 and not word.isdecimal()
+    return bool(_MEASURE.fullmatch(_plain(word))) or (worded and flow_of(word) != "power")
 
 
 def without_parts(label: str) -> str:

@@ -1,6 +1,6 @@
 """The named readers. The first that recognises a file reads it, those of text before the others."""
 
-from .base import MeterReader, Reader, TextReader, WeatherReader
+from .base import ExportReader, Reader, TextReader, WeatherReader
 from .meters import (
     dsmr,
     e_redes,
@@ -15,7 +15,7 @@ from .meters import (
 )
 from .weather import epw, midc, nsrdb, open_meteo, pvgis, pvwatts, solaranywhere, tmy3
 
-__all__ = ["READERS", "MeterReader", "Reader", "TextReader", "WeatherReader"]
+__all__ = ["READERS", "ExportReader", "Reader", "TextReader", "WeatherReader"]
 
 READERS: tuple[Reader, ...] = (
     green_button.READER,

@@ -9,7 +9,7 @@ from ...notes import Notes
 from ..declaration import Layout
 from ..meters.columns import MeterColumns
 from ..meters.table import read_meters
-from ..meters.timing import TimeColumns
+from ..meters.time_columns import TimeColumns
 from ..meters.vocabulary import Role
 from ..readings import Readings, Request
 from ..tables import Table
@@ -30,7 +30,7 @@ class TextReader:
 
 
 @dataclass(frozen=True)
-class MeterReader:
+class ExportReader:
     """For a table of power or energy. It gives the declaration that a user would have to write."""
 
     name: str
@@ -47,7 +47,7 @@ class WeatherReader:
     read: Callable[[Table, Request], Readings | None]
 
 
-Reader = TextReader | MeterReader | WeatherReader
+Reader = TextReader | ExportReader | WeatherReader
 
 
 def read_rows(

@@ -8,7 +8,7 @@ import re
 from ...declaration import Layout
 from ...readings import Request
 from ...tables import Table, fold
-from ..base import MeterReader, headed, lacking
+from ..base import ExportReader, headed, lacking
 
 _REGISTERS = r"electricitydelivered[12]", r"electricityreturned[12]"
 _HOURS = r"electricity[12]", r"electricity[12]returned"
@@ -33,4 +33,4 @@ def _layout(table: Table, request: Request) -> Layout:
     )
 
 
-READER = MeterReader("dsmr", _recognises, _layout)
+READER = ExportReader("dsmr", _recognises, _layout)

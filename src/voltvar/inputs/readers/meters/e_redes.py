@@ -5,7 +5,7 @@ import re
 from ...declaration import Layout
 from ...readings import Request
 from ...tables import Table, fold
-from ..base import MeterReader, headed, lacking
+from ..base import ExportReader, headed, lacking
 
 
 def _columns(table: Table, flow: str) -> list[int]:
@@ -36,4 +36,4 @@ def _layout(table: Table, request: Request) -> Layout:
     )
 
 
-READER = MeterReader("e-redes", _recognises, _layout)
+READER = ExportReader("e-redes", _recognises, _layout)

@@ -7,7 +7,7 @@ from ...declaration import Layout
 from ...readings import Request
 from ...tables import Table, fold
 from ...units import split_meter_unit
-from ..base import MeterReader, headed, lacking
+from ..base import ExportReader, headed, lacking
 
 
 def _recognises(table: Table) -> bool:
@@ -28,4 +28,4 @@ def _layout(table: Table, request: Request) -> Layout:
     return layout.but(**{"exports" if injected else "imports": headed(table, [value])})
 
 
-READER = MeterReader("enedis", _recognises, _layout)
+READER = ExportReader("enedis", _recognises, _layout)

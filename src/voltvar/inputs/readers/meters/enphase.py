@@ -3,7 +3,7 @@
 from ...declaration import Layout
 from ...readings import Request
 from ...tables import Table, fold
-from ..base import MeterReader, headed, lacking
+from ..base import ExportReader, headed, lacking
 
 _KEYS = {
     "energyproduced": "generation",
@@ -28,4 +28,4 @@ def _layout(table: Table, request: Request) -> Layout:
     return Layout().but(**flows)
 
 
-READER = MeterReader("enphase", _recognises, _layout)
+READER = ExportReader("enphase", _recognises, _layout)

@@ -6,7 +6,7 @@ The EAN names the connection. It stays the same when the meter is replaced, as i
 from ...declaration import Layout
 from ...readings import Request
 from ...tables import Table, fold
-from ..base import MeterReader, headed, lacking
+from ..base import ExportReader, headed, lacking
 
 
 def _recognises(table: Table) -> bool:
@@ -31,4 +31,4 @@ def _layout(table: Table, request: Request) -> Layout:
     )
 
 
-READER = MeterReader("fluvius", _recognises, _layout)
+READER = ExportReader("fluvius", _recognises, _layout)

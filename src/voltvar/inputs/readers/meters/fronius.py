@@ -10,7 +10,7 @@ from ...meters.vocabulary import flow_of
 from ...readings import Request
 from ...tables import Table
 from ...units import ENERGY_UNITS, KW_PER_UNIT, split_meter_unit
-from ..base import MeterReader, headed, lacking
+from ..base import ExportReader, headed, lacking
 
 _KEYS = {"generation": "generation", "usage": "consumption", "import": "imports"}
 _KEYS |= {"export": "exports"}
@@ -45,4 +45,4 @@ def _layout(table: Table, request: Request) -> Layout:
     return Layout().but(**flows)
 
 
-READER = MeterReader("fronius", _recognises, _layout)
+READER = ExportReader("fronius", _recognises, _layout)

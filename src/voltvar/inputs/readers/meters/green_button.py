@@ -77,7 +77,7 @@ class _EspiLinks:
 
 
 @dataclass
-class _Series:
+class _Stream:
     """The readings of one usage point and ReadingType."""
 
     meter: str
@@ -96,7 +96,7 @@ def _read(text: str, path: Path, request: Request) -> Readings:
     entries = list(_entries(text, path))
     links = {kind: _EspiLinks([e for e in entries if e.kind == kind]) for kind in _ESPI_KINDS}
     names, notes = _point_names(links["UsagePoint"].entries, request), Notes()
-    found: dict[tuple[int, int], _Series] = {}
+    found: dict[tuple[int, int], _Stream] = {}
     for entry in entries:
         if entry.kind in links:
             links[entry.kind].latest = entry
@@ -128,7 +128,7 @@ def _read(text: str, path: Path, request: Request) -> Readings:
     return read_rows(path, rows, {s.label: s.role for s in kept}, request, notes)
 
 
-def _describe(meter: str, point: _EspiEntry, kind: _EspiEntry) -> _Series:
+def _describe(meter: str, point: _EspiEntry, kind: _EspiEntry) -> _Stream:
     def code(name: str) -> int:
         return int(kind.fields.get(name) or 0)
 
@@ -153,12 +153,12 @@ def _describe(meter: str, point: _EspiEntry, kind: _EspiEntry) -> _Series:
     role = Role(flow, unit, part=" ".join(parts), register=register)
     # Import plus export is a last resort, and demand or a register says less than intervals do.
     rank = 4 * (way == "total") + 2 * (unit in ("W", "var")) + counts
-    return _Series(meter, " ".join(filter(None, words)), role, rank)
+    return _Stream(meter, " ".join(filter(None, words)), role, rank)
 
 
-def _finest(found: list[_Series], path: Path, notes: Notes) -> list[_Series]:
+def _finest(found: list[_Stream], path: Path, notes: Notes) -> list[_Stream]:
     """Daily or monthly totals, demands and registers often come with the intervals of energy."""
-    alike: dict[tuple[str, str, str], list[_Series]] = {}
+    alike: dict[tuple[str, str, str], list[_Stream]] = {}
     for series in found:
         alike.setdefault((series.meter, series.role.flow, series.role.part), []).append(series)
     kept = []
@@ -187,7 +187,7 @@ def _finest(found: list[_Series], path: Path, notes: Notes) -> list[_Series]:
     ]
 
 
-def _is_daily(series: _Series) -> bool:
+def _is_daily(series: _Stream) -> bool:
     starts = [datetime.fromisoformat(row[2]) for row in series.rows[:2]]
     apart_s = abs((starts[-1] - starts[0]).total_seconds()) * bool(series.role.register)
     return max(series.span_s, apart_s) > DAY_S - 3601

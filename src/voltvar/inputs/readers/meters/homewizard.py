@@ -7,7 +7,7 @@ import numpy as np
 from ...declaration import Layout
 from ...readings import Request
 from ...tables import Table
-from ..base import MeterReader, headed, lacking
+from ..base import ExportReader, headed, lacking
 
 
 def _columns(table: Table, flow: str) -> list[int]:
@@ -36,4 +36,4 @@ def _layout(table: Table, request: Request) -> Layout:
     return Layout(imports=headed(table, taken), exports=headed(table, given), registers=True)
 
 
-READER = MeterReader("homewizard", _recognises, _layout)
+READER = ExportReader("homewizard", _recognises, _layout)

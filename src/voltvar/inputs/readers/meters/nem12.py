@@ -80,7 +80,7 @@ def _read(text: str, path: Path, request: Request) -> Readings:
     rows, lines, roles = list[Row](), list[int](), dict[str, Role]()
     labels = _labels(used)
     for (nmi, date), records in sites.items():
-        for (flow, part), (values, unit) in _Site(records, path, notes).flows():
+        for (flow, part), (values, unit) in _SiteDay(records, path, notes).flows():
             label = labels[flow] if not part else f"V{part}"
             roles[label] = Role(flow, unit, part=part, register=False)
             minutes = _DAY_MIN // len(values)
@@ -219,7 +219,7 @@ def _without_empty_channels(days: list[_Day], path: Path, notes: Notes) -> list[
 
 
 @dataclass(frozen=True)
-class _Site:
+class _SiteDay:
     """One NMI's records of one day."""
 
     records: list[_Day]

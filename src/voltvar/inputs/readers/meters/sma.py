@@ -10,7 +10,7 @@ from ...declaration import Layout
 from ...readings import Request
 from ...tables import Table
 from ...units import ENERGY_UNITS, KW_PER_UNIT, split_meter_unit
-from ..base import MeterReader, headed, lacking
+from ..base import ExportReader, headed, lacking
 
 _POWER = r"power|leistung|puissance|poten[cz]i?a|vermogen|pac(tot)?|gridms\.totw( \(avg\))?"
 _COUNTER = r"total yield|gesamtertrag|e-?total|metering\.totwhout"
@@ -48,4 +48,4 @@ def _layout(table: Table, request: Request) -> Layout:
     return layout.but(**{"values" if apart else "generation": headed(table, columns)})
 
 
-READER = MeterReader("sma", lambda table: bool(_version(table) and _inverters(table)[0]), _layout)
+READER = ExportReader("sma", lambda table: bool(_version(table) and _inverters(table)[0]), _layout)
