@@ -13,8 +13,9 @@ from .meters.roles import role_of
 from .meters.table import read_meters
 from .plain import read_days, read_plain
 from .readers import READERS, ExportReader, Reader, TextReader, WeatherReader
+from .readers.base import lacking
 from .readings import Readings, Request
-from .tables import Table, is_archive, is_array, is_parquet, read_table, unpack
+from .tables import Table, fold, is_archive, is_array, is_parquet, read_table, unpack
 from .tables.delimited import split_table
 from .tables.pieces import open_pieces
 from .text import read_bytes, table_text
@@ -74,13 +75,12 @@ def read_layout(path: Path, request: Request) -> Readings:
 
 def _allowed_readers(path: Path, request: Request) -> Sequence[Reader]:
     names = sorted({reader.name for reader in READERS} | {BY_HEADERS})
-    wanted = (request.format or "").lower().replace("_", "-").replace(" ", "-")
-    if wanted and wanted not in names:
+    if request.format and fold(request.format) not in map(fold, names):
         raise InputError(
             f"{path}: {request.key}_format is {request.format!r}, and there is no such reader."
-            f"{suggest(wanted, names)} The readers are {listed(names, len(names))}."
+            f"{suggest(request.format, names)} The readers are {listed(names, len(names))}."
         )
-    return [reader for reader in READERS if wanted in ("", reader.name)]
+    return [own for own in READERS if not request.format or fold(own.name) == fold(request.format)]
 
 
 def _require_no_columns(path: Path, reader: Reader, request: Request) -> None:
@@ -125,6 +125,8 @@ def _from_table(
             return None
         if isinstance(reader, WeatherReader) and (weather := reader.read(table, request)):
             return _named(weather, reader, request)
+        if reader and request.format and not (request.unit or request.wanted):
+            raise lacking(table, reader.name, "a column of irradiance", request)
         if not reader and (weather := read_weather(table, request, stated_station(table))):
             return weather
     elif isinstance(reader, WeatherReader) and not (layout.names_readings or request.wanted):

@@ -127,6 +127,11 @@ def test_midc_has_pvlibs_zone(export):
     assert series.zone.offset_s == frame.index[0].utcoffset().total_seconds()
 
 
+def test_a_reader_of_weather_that_is_forced_needs_weather(export):
+    with pytest.raises(InputError, match="solaranywhere it should have a column"):
+        export("time,pv\n12:00,1\n13:00,2\n", "pv", format="Solar Anywhere")
+
+
 @pytest.mark.parametrize("number", [0, 7, 8, 11, 12])
 def test_weather_is_no_load(export, number):
     with pytest.raises(InputError, match="this is weather"):
