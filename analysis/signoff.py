@@ -1,15 +1,17 @@
 """The sign-off sheet of `voltvar tune`: old and new settings, the assumptions and the evidence."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import jinja2
 import pandas as pd
 
 from ..clock import parse_clock
 from ..control.codes import PRESETS
+from ..feeder.nodes import range_in_volts
 from ..notes import listed
 from ..recording import NetworkRecord, TuneSummary
 from ..recording.folder import read_as
@@ -193,21 +195,38 @@ def _facts(result: Result, summary: TuneSummary) -> dict[str, str]:
     calendar = Calendar(pd.Timestamp(summary.date).date() if summary.date else None, True)
     start = calendar.moment(parse_clock(time["start"]))
     version = scenario["versions"]["voltvar"]
+    model = feeder.get("path") or f"the bundled case {feeder['case']}"
+    # The user's own edits have whole paths, and the folder's network.dss has none.
+    edits = [path for path in result.scenario["feeder"]["edits"] if Path(path).is_absolute()]
     return {
-        "Feeder": feeder.get("path") or f"the bundled case {feeder['case']}",
+        "Feeder": ", edited by ".join(filter(None, [model, listed(edits)])),
         "Period": f"{duration(time['duration'])} from {start}, every {duration(summary.step_s)}",
         "Grid code": PRESETS[summary.code].title,
         "Study": f"voltvar {version}, fingerprint {summary.fingerprint[:16]}",
     }
 
 
-def _assumed(result: Result, summary: TuneSummary) -> Iterator[str]:
-    scenario = result.scenario
-    limits, protection, keys = scenario["limits"], scenario["protection"], scenario["tune"]
+def _protection(keys: Mapping[str, Any]) -> str:
+    if not keys["enabled"]:
+        return "off, so no DER trips"
+    if keys["preset"] != "paper":
+        return f"the preset {keys['preset']}"
+    return (
+        f"a DER trips above {keys['instant_pu']:g} pu, or after "
+        f"{duration(keys['sustained_time'])} above {keys['sustained_pu']:g} pu"
+    )
+
+
+def _assumed(result: Result, summary: TuneSummary, network: NetworkRecord) -> Iterator[str]:
+    scenario, keys = result.scenario, result.scenario["tune"]
+    low, high = scenario["limits"]["v_min_pu"], scenario["limits"]["v_max_pu"]
+    volts = range_in_volts(low, high, (bus.base_v for bus in network.buses.values()))
     yield (
-        f"Each voltage must be from {limits['v_min_pu']:g} to {limits['v_max_pu']:g} pu, but for "
+        f"Each voltage must be from {low:g} to {high:g} pu{volts}, but for "
         f"{percent(summary.epsilon)} of any hour of the day in any month."
     )
+    if left_out := scenario["limits"]["except_buses"]:
+        yield f"The voltages at {listed(left_out, 20, quoted=True)} are not judged."
     yield (
         f"Tuned curves may ask for {percent(keys['max_q_share'])} of a DER's kVA as vars, and no "
         f"DER may lose over {percent(keys['max_curtailment'])} of its energy."
@@ -219,8 +238,7 @@ def _assumed(result: Result, summary: TuneSummary) -> Iterator[str]:
     }
     priced = [f"{amount(price)} for each {what}" for what, price in prices.items() if price]
     yield f"The cost is the reactive energy in kvarh{f', plus {listed(priced)}' * bool(priced)}."
-    rules = "the paper's" if protection["preset"] == "paper" else protection["preset"]
-    yield f"Protection: {rules if protection['enabled'] else 'off, so no DER trips'}."
+    yield f"Protection: {_protection(scenario['protection'])}."
     yield f"PV: {summary.pv_profile}. Load: {summary.load_profile}."
 
 
@@ -229,6 +247,7 @@ def sign_off(result: Result) -> SignOff:
     summary, changes = read_as(result.folder, TuneSummary), result.table("changes")
     network = NetworkRecord.from_json(result.network, result.folder / "network.json")
     buses, topics = {name: der.bus for name, der in network.ders.items()}, summary.verdict_by_topic
+    devices = changes[changes.kind == "network"]
     return SignOff(
         title=f"Sign-off sheet: {summary.name}",
         tone=summary.tone,
@@ -239,10 +258,10 @@ def sign_off(result: Result) -> SignOff:
             "Warnings": summary.warnings,
             "Side effects": topics["side_effects"],
             "Evidence": topics["evidence"],
-            "Assumptions": [*topics["assumed"], *_assumed(result, summary)],
+            "Assumptions": [*topics["assumed"], *_assumed(result, summary, network)],
         },
         ranking=_ranking(result.table("strategies")),
-        network=_settings("Network", changes[changes.kind == "network"], None),
+        network=_settings("Network", devices.sort_values("name", kind="stable"), None),
         inverters=_settings("Inverters", changes[changes.kind == "inverter"], buses),
         notes=summary.notes,
     )

@@ -16,8 +16,9 @@ from .figures import voltage
 from .page import Answer, Page, Parts, TextTable
 from .result import Result, read_table
 from .runs import Run
-from .signoff import sign_off
+from .signoff import SignOff, sign_off
 from .wording import amount, count, limit_value, percent
+from .worlds import world_parts
 
 _MOST_ROWS = 25
 _NOTE_LABELS = {"warning": "Warning: ", "note": ""}
@@ -47,9 +48,14 @@ def tuned_runs(result: Result) -> list[Run]:
     ]
 
 
-def _advice(summary: TuneSummary) -> Iterator[str]:
+def _advice(result: Result, summary: TuneSummary) -> Iterator[str]:
     if not summary.feasible:
+        keys = result.scenario["tune"]
         yield "The table of failures says what stands in the way."
+        if result.summary.get("robustness"):
+            yield "Measure what is uncertain, or let `voltvar calibrate` narrow it, and tune again."
+        if result.scenario["feeder"]["controls"] == "acting" and not keys.get("regulators"):
+            yield "With `tune.regulators = true`, the regulators' settings are chosen too."
         yield "`voltvar capacity` finds how much PV the feeder can host."
         return
     if (found := summary.verification).holds is False or (
@@ -69,6 +75,10 @@ def _settings(result: Result) -> TextTable | None:
     if not path.exists():
         return None
     table = read_table(path).dropna(axis=1, how="all")
+    if not (
+        result.summary["reactive_kvarh"] or table.filter(regex=r"^(q\d_|watt_v)").any(axis=None)
+    ):
+        return None  # the points of a curve without vars mean nothing
     name, *columns = table.columns
     shared = [key for key in columns if len(table) > 1 and table[key].nunique(dropna=False) == 1]
     own = [key for key in columns if key not in shared] or columns
@@ -81,7 +91,16 @@ def _settings(result: Result) -> TextTable | None:
         caption += f" All have {listed(same, len(same))}."
     caption += f" These are the first {_MOST_ROWS} of {len(rows):,}." * (len(rows) > _MOST_ROWS)
     return TextTable(
-        "settings", "", ["DER", *own], rows[:_MOST_ROWS], caption, numbers=True, faults=()
+        "settings", "Inverters", ["DER", *own], rows[:_MOST_ROWS], caption, numbers=True, faults=()
+    )
+
+
+def _ranking_and_network(sheet: SignOff) -> Iterator[TextTable]:
+    ranking, (header, rows) = sheet.ranking, sheet.network.as_text()
+    yield TextTable("ranking", "", *ranking.as_text(), ranking.caption, numbers=True)
+    changed = [row[:-1] for row in rows if row[-1]]
+    yield TextTable(
+        "edits", "On the network", header[:-1], changed, "As in network.dss.", faults=()
     )
 
 
@@ -183,16 +202,15 @@ def tuning_page(result: Result, runs: list[Run], page: Page) -> Page:
         "The others": topics["others"],
         "Other limits": list(answer.other_limits(best)),
         "Assumed": [*topics.get("assumed", []), *answer.assumed(runs)],
-        "Try next": list(_advice(summary)),
+        "Try next": list(_advice(result, summary)),
     }
     # What is wrong with a strategy that is only here for contrast belongs in the notes.
     cautions = answer.hindsight(runs) + answer.warnings([best])
     cautions += [f"Warning: {w}" for w in summary.warnings if w not in best.summary.warnings]
     sheet = sign_off(result) if summary.in_force else None
-    ranking = sheet.ranking if sheet else None
     own: Parts = {
         "Settings": [
-            ranking and TextTable("ranking", "", *ranking.as_text(), ranking.caption, numbers=True),
+            *(_ranking_and_network(sheet) if sheet else ()),
             _failures(result, bool(summary.date)),
             _settings(result),
         ],
@@ -204,7 +222,7 @@ def tuning_page(result: Result, runs: list[Run], page: Page) -> Page:
     return replace(
         page,
         answer=Answer(verdict, summary.tone, points, cautions),
-        parts=own | page.parts,
+        parts=own | world_parts(result.folder, summary.epsilon) | page.parts,
         notes=list(dict.fromkeys([*summary.all_notes().lines(**_NOTE_LABELS), *page.notes])),
         sheet=sheet.as_html() if sheet else "",
     )

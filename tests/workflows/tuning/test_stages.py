@@ -33,7 +33,8 @@ def test_the_default_is_kept_if_it_holds_and_is_cheapest(tmp_path):
     assert summary["changed_ders"] == 0
     assert set(curves_of(result).values()) == {PRESETS["ieee1547-b"].curve}
     changes = result.table("changes")
-    assert len(changes) > 3
+    v3 = changes[changes.setting == "Volt/Var V3"]  # IEEE 1547 is written in pu
+    assert v3[["unit", "new"]].to_numpy().tolist() == [["pu", "1.02"]] * 3
     assert changes.old.equals(changes.new)
 
 

@@ -89,3 +89,4 @@ class GrownPlacement(BaseModel, defer_build=True):
     apart: list[ApartRow] = []
     past_a_limit: bool  # whether any is passed without added PV, under this strategy
     oscillates: bool
+    on_model_kw: float | None = None  # the capacity if the model were exact, with [uncertainty]

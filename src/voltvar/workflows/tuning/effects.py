@@ -5,6 +5,8 @@ from pathlib import Path
 
 from ...analysis.result import Result
 from ...analysis.wording import count
+from ...control import InverterConfig
+from ...control.codes import is_in_volts
 from ...control.settings.units import device_settings
 from ...notes import listed
 from ...optimizer.fixed.blocks import Variables
@@ -33,17 +35,35 @@ def effects_of(run: RunSummary, folder: Path) -> Effects:
     )
 
 
+def _in_own_units(
+    config: InverterConfig, base_v: float, in_volts: bool
+) -> dict[tuple[str, str], float | str]:
+    """A DER's settings by name and unit. Voltages are in pu, unless its code is `in_volts`."""
+    nominal_v = base_v * config.curve.nominal_pu
+    found: dict[tuple[str, str], float | str] = {
+        ("Rating", "kVA"): round(config.kva, 2),
+        ("Nominal voltage", "V"): round(nominal_v, 1),
+    }
+    for name, value, unit in device_settings(config, base_v):
+        if isinstance(value, str):
+            found[name, unit] = value
+        elif unit == "V" and not in_volts:
+            found[name, "pu"] = round(value / nominal_v, 5)
+        else:
+            found[name, unit] = float(f"{value:.5g}")
+    return found
+
+
 def der_changes(design: CurveDesign, old: Contender, new: Contender) -> Iterator[ChangeRow]:
     """Every setting of each DER that is ours to set, changed or not."""
-    ders, ours = design.study.feeder.ders, {config.name for config in design.tunable}
-    for before, after, first in zip(old.configs, new.configs, ders.first_phase, strict=False):
-        if after.name in ours:
-            was, now = (
-                {(x.name, x.unit): x.value for x in device_settings(c, ders.points[first].base_v)}
-                for c in (before, after)
-            )
+    ders = design.study.feeder.ders
+    in_volts = {c.name: is_in_volts(c.curve, c.trips) for c in design.tunable}
+    for before, after, first in zip(old.configs, new.configs, ders.first_phase[:-1], strict=True):
+        if (name := after.name) in in_volts:
+            base_v = ders.points[first].base_v
+            was, now = (_in_own_units(c, base_v, in_volts[name]) for c in (before, after))
             for key in now | was:
-                yield ChangeRow("inverter", after.name, *key, was.get(key), now.get(key))
+                yield ChangeRow("inverter", name, *key, was.get(key), now.get(key))
 
 
 def network_changes(blocks: Variables) -> Iterator[ChangeRow]:
@@ -54,7 +74,9 @@ def network_changes(blocks: Variables) -> Iterator[ChangeRow]:
 def held_constant(design: CurveDesign) -> Iterator[str]:
     """What no strategy could change, and the verdict takes to be true."""
     scenario, feeder = design.scenario, design.study.feeder
-    if scenario.feeder.source_pu is None and feeder.injections.sources.shapes[0]:
+    if scenario.profiles.source:
+        yield f"the source's voltage, as measured in {Path(scenario.profiles.source).name}"
+    elif scenario.feeder.source_pu is None and feeder.injections.sources.shapes[0]:
         yield "the source's voltage, which follows the model's shape"
     else:
         yield f"the source's voltage, at {feeder.injections.source_pu:g} pu"
@@ -72,3 +94,7 @@ def held_constant(design: CurveDesign) -> Iterator[str]:
         yield f"the settings of {listed(others, noun='other DER')}"
     yield "the switches" + ", but for the planned events" * bool(scenario.switching)
     yield "the period's load and PV"
+    if scenario.uncertainty.stated:
+        yield "the model, but for the errors that [uncertainty] states"
+    else:
+        yield "the model, which is taken to be exact"
