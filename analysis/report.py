@@ -105,7 +105,8 @@ def _runs_page(
     comparison: Path | None = None,
 ) -> Page:
     """The page of some runs. Its subject is the best of them, or the worst if they are unlike."""
-    judgements, ranked = judge(runs), comparable(runs)
+    # The strategies of a tuning share their conditions, though some edit the network's settings.
+    judgements, ranked = judge(runs), subject is not None or comparable(runs)
     if subject:
         chosen = judgements[runs.index(subject)]
     elif ranked:
