@@ -7,18 +7,12 @@ from pathlib import Path
 import numpy as np
 import opendssdirect
 import pandas as pd
+from feeder import FEEDERS
 from harness import Bench, Rows
 
 import voltvar
 
-FEEDERS = {
-    "IEEE 13": "feeders/13Bus/IEEE13Nodeckt.dss",
-    "IEEE 34": "feeders/34Bus/ieee34Mod1.dss",
-    "IEEE 37": "feeders/37Bus/ieee37.dss",
-    "IEEE 123": "feeders/123Bus/IEEE123Master.dss",
-    "European LV": "feeders/LVTestCase/Master.dss",
-}
-LARGE_FEEDERS = {"J1": "feeders/J1/Master_withPV.dss", "IEEE 8500": "feeders/8500-Node/Master.dss"}
+LARGE = ("8500-Node", "J1")
 WEEK = {"time.date": "2025-12-07", "time.start": "00:00", "time.duration": "7d"}
 FIRST_HOUR, STEPS = 340 * 24, 7 * 96  # of that week, in the model's yearly shapes
 V_MAX_PU = 1.05
@@ -40,8 +34,8 @@ def advice(bench: Bench, name: str, feeder: Path | None, days: int = 4) -> Rows:
     rows = result.table("strategies").set_index("strategy")
     risks, costs = rows.worst_hour_violation_fraction, rows.cost_kvarh
     best = result.summary["recommended"]
-    yield f"{name}: it recommends {best}, which meets the limits", result.summary["feasible"]
-    for label, strategy in (("the advice", best), ("today's settings", "current")):
+    yield f"{name}: some strategy meets the limits", result.summary["feasible"]
+    for label, strategy in ((f"the advice ({best})", best), ("today's settings", "current")):
         yield f"{name}: {label}, worst hour", risks[strategy]
         yield f"{name}: {label}, cost in kvarh", costs[strategy]
     beaten = (risks < risks[best]) & (costs < costs[best])
@@ -51,15 +45,18 @@ def advice(bench: Bench, name: str, feeder: Path | None, days: int = 4) -> Rows:
 def advice_on_feeders(bench: Bench) -> Rows:
     """The public feeders of up to 3,000 nodes. `lv42` stands for SimBench's semiurb4."""
     if bench.data:
-        for name, path in FEEDERS.items():
-            yield from advice(bench, name, bench.data / path)
+        for path in map(Path, FEEDERS):
+            if path.parent.name not in LARGE:
+                yield from advice(bench, path.parent.name, bench.data / "feeders" / path)
         yield from advice(bench, "oedi123", oedi123(bench))
         yield from advice(bench, "lv42", None)
 
 
 def advice_on_large_feeders(bench: Bench) -> Rows:
-    for name, path in LARGE_FEEDERS.items() if bench.data else ():
-        yield from advice(bench, name, Path(bench.data or "") / path, days=1)
+    """The rest, each on one day."""
+    for path in map(Path, FEEDERS):
+        if bench.data and path.parent.name in LARGE:
+            yield from advice(bench, path.parent.name, bench.data / "feeders" / path, days=1)
 
 
 class PlainWeek:
