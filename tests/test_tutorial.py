@@ -35,6 +35,8 @@ def test_the_tutorial_works_as_written(tmp_path, monkeypatch):
     assert tuned["feasible"] and opening(study / "tuned/report.html").startswith(
         tuned["verdict"][0]
     )
+    assert tuned["verdict"][0].startswith("The tuned settings meet the limits")
+    assert (tuned["in_force"], (study / "tuned/signoff.xlsx").is_file()) == ("none", True)
     curves = charts_of(study / "tuned")["curves"]["panels"][0]["series"][-1]
     settings = pd.read_csv(study / "tuned/settings.csv")
     assert set(settings.v3_pu.astype("f4")) <= set(curves["x"])
