@@ -66,7 +66,8 @@ class Doubt:
     confidence
         The share of the feeders that fit the belief in which the limits are to hold.
     learned_pu
-        Further margins, for the lower and the upper limit.
+        The margins that experience calls for, from the lower and the upper limit. They add to the
+        belief's as independent errors do.
     """
 
     belief: Belief
@@ -92,7 +93,7 @@ class Doubt:
             room[side] = sample.room_pu
             if sample.largest_effect_pu(draws) + learned_pu > sample.room_pu:
                 shift_pu = np.quantile(sample.shifts_pu(setting, draws), self.confidence)
-                needed[side] = max(shift_pu, 0) + learned_pu
+                needed[side] = math.hypot(max(shift_pu, 0), learned_pu)
         return Margins(needed, room)
 
     def correction_pu(
