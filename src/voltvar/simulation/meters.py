@@ -11,7 +11,6 @@ from ..feeder.nodes import Meter, Point
 from ..optimizer.hourly.feedback.readings import MeterReadings
 from ..periods import period_numbers, stretches
 from ..scenario import Scenario
-from ..scenario.meters import Meters
 
 
 def customers(feeder: Feeder) -> list[list[Point]]:
@@ -26,14 +25,24 @@ def customers(feeder: Feeder) -> list[list[Point]]:
     return found
 
 
+def _judged_customers(scenario: Scenario, feeder: Feeder) -> list[list[Point]]:
+    """A meter is of use only where the optimizer has the voltage in its problem."""
+    unjudged = {source.buses[0] for source in feeder.network.sources}
+    unjudged |= {bus.lower() for bus in scenario.limits.except_buses}
+    return [points for points in customers(feeder) if points and points[0].bus not in unjudged]
+
+
 def meter_problems(scenario: Scenario, feeder: Feeder) -> Iterator[str]:
     """What is wrong with the names in a scenario that has meters."""
     assert scenario.metering
-    buses = list(dict.fromkeys(point.bus for points in customers(feeder) for point in points))
-    for bus in scenario.metering.buses:
+    buses = list(dict.fromkeys(points[0].bus for points in _judged_customers(scenario, feeder)))
+    if not buses:
+        text = "no customer is at a bus whose voltage is judged. Remove this and design.feedback."
+        yield scenario.problem("meters", text)
+    for bus in scenario.metering.buses if buses else ():
         if bus.lower() not in buses:
             cure = suggest(bus, buses) or f" One that has is '{buses[-1]}'."
-            yield scenario.problem("meters.buses", f"no bus {bus!r} has a customer.{cure}")
+            yield scenario.problem("meters.buses", f"no judged bus {bus!r} has a customer.{cure}")
     if "meters" in scenario.federation.external and "meters" in (der.name for der in feeder.ders):
         text = "'meters' names both the meters' role and a DER. Rename the DER."
         yield scenario.problem("federation.external", text)
@@ -83,7 +92,7 @@ class MeanVoltages:
                 points.setdefault(named.name, point)
         self.names, self._meter = list(points), Meter(list(points.values()))
         ours = "meters" not in scenario.federation.external
-        self.recorded = metered_nodes(scenario.metering, model) if ours else self.names
+        self.recorded = metered_nodes(scenario, model) if ours else self.names
         self._sum_pu, self._first_step, self._steps = np.zeros(len(points)), 0, 0
         self._ended: list[MeterReadings] = []
 
@@ -105,10 +114,12 @@ class MeanVoltages:
         return ended
 
 
-def metered_nodes(meters: Meters, model: Feeder) -> list[str]:
+def metered_nodes(scenario: Scenario, model: Feeder) -> list[str]:
     """The names of the voltages that are read. A larger share adds to those of a smaller."""
+    meters = scenario.metering
+    assert meters
     buses = {bus.lower() for bus in meters.buses}
-    able = [ps for ps in customers(model) if ps and (not buses or ps[0].bus in buses)]
+    able = [ps for ps in _judged_customers(scenario, model) if not buses or ps[0].bus in buses]
     order = np.random.default_rng([meters.seed, 21]).permutation(len(able))
     chosen = np.sort(order[: max(round(meters.share * len(able)), 1)])
     return list(dict.fromkeys(point.name for index in chosen for point in able[index]))
@@ -121,7 +132,7 @@ class MeterReader:
         meters = scenario.metering
         assert meters
         self._seeds, self._error_pu = (scenario.seed, meters.seed), meters.error_pu
-        self.names = metered_nodes(meters, model)
+        self.names = metered_nodes(scenario, model)
         rng = np.random.default_rng([meters.seed, 22])
         self._bias_pu = meters.bias_pu * rng.standard_normal(len(self.names))
 

@@ -97,14 +97,21 @@ def _slopes(
 ) -> tuple[np.ndarray, np.ndarray]:
     """How the vars and the curtailment of each DER phase follow the voltage that it senses.
 
-    They are secants across what it may be sensing, so a DER that might be past a corner of its law
-    counts in part. The laws are only asked for their answer, so any law will do.
+    Each is the harmonic mean of the secants to either end of what it may be sensing. So it is 0 for
+    a DER in its deadband or at its limit, whose output would be the same under many errors and
+    proves nothing. The laws are only asked for their answer, so any law will do.
     """
     network = block.network
     v_der = block.rho_der + network.x_der @ output.q - network.r_der @ output.curtailed
     half_pu = np.maximum(math.sqrt(3) * doubt_pu, _LEAST_SECANT_PU)[:, None]
-    up, down = (block.answer(setting, v_der + side * half_pu) for side in (1, -1))
-    return (up.q - down.q) / (2 * half_pu), (up.curtailed - down.curtailed) / (2 * half_pu)
+    answers = [block.answer(setting, v_der + side * half_pu) for side in (-1, 0, 1)]
+
+    def slope(values: list[np.ndarray]) -> np.ndarray:
+        below, above = np.diff(values, axis=0) / half_pu
+        both = below * above
+        return np.asarray(np.divide(2 * both, below + above, out=0 * both, where=both > 0))
+
+    return slope([x.q for x in answers]), slope([x.curtailed for x in answers])
 
 
 def _weather(deviations: np.ndarray) -> np.ndarray:
