@@ -109,7 +109,7 @@ def outcomes(
         )
         if forecaster is None:  # no forecast sees the world, so one serves all runs
             forecaster = study.forecaster
-            forecaster.issue = functools.cache(forecaster.issue)  # type: ignore[method-assign]
+            forecaster.issue = functools.cache(forecaster.issue)
         study.designer.forecaster, optimizer = forecaster, None
         if design == "true":
             optimizer = given_the_world(study, path, keys)

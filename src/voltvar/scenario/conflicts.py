@@ -19,8 +19,6 @@ def find_conflicts(scenario: Scenario) -> Conflicts:
 
 def _time(s: Scenario) -> Conflicts:
     spans_s = {"time.duration": s.time.duration}
-    if s.metering:
-        spans_s["meters.period"] = s.metering.period
     if s.time.settled:
         yield from _off_step("time.loop_step", s.time.loop_step, {"control.delay": s.control.delay})
         for key, used in scenario_peers(s).items():
@@ -32,6 +30,7 @@ def _time(s: Scenario) -> Conflicts:
             "time.profile_step": s.time.profile_step,
             "output.trace_step": s.output.trace_step,
             "forecast.period": s.forecast.period,
+            "meters.period": s.metering.period if s.metering else 0,
             "design.lead": s.design.lead,
             "design.extra_delay": s.design.extra_delay,
             "control.delay": s.control.delay,

@@ -14,7 +14,7 @@ class Meters(Section):
     """
 
     period: Annotated[Period, Field(le=DAY_S)] = 900.0
-    """The time over which each reading is a mean: a multiple of `time.step`."""
+    """The time over which each reading is a mean. A longer settled step stands for its own mean."""
     delay: Annotated[Duration, Field(le=7 * DAY_S)] = 0.0
     """How long after the end of its period a reading arrives."""
     error_pu: Annotated[float, Field(ge=0, le=0.05)] = 0.0

@@ -30,7 +30,7 @@ BAND_HAS_ITS_OWN = (
     "design.stability are not used."
 )
 READINGS_STOPPED = (
-    "The meters' readings stopped, or none could be used, for over meters.max_age. Meanwhile the "
+    "Usable readings stopped, or never came, for over meters.max_age. Meanwhile the "
     "designs rest on [uncertainty] alone. The column basis of feedback.csv says in which periods."
 )
 REGULATORS_UNVERIFIED = (

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from itertools import zip_longest
 
 import numpy as np
 
@@ -42,8 +43,8 @@ class PeriodSolution:
 
     def predicted(self, parts: list[Part]) -> list[Predicted]:
         """What the linear model expects of each part."""
-        known = self.outputs or [None] * len(parts)
-        return [predict(p.block, self.setting, x) for p, x in zip(parts, known, strict=True)]
+        known = zip_longest(parts, self.outputs or ())
+        return [predict(part.block, self.setting, output) for part, output in known]
 
     def outcome(self) -> tuple[str, float | None]:
         """The status, and the least epsilon that can be met if the one asked for cannot."""

@@ -207,3 +207,46 @@ def test_the_report_shows_the_correction(scenario):
     drawn = pd.read_csv(result.folder / "figures/correction.csv")
     shown = drawn[drawn.series == "correction_pu"].value.to_numpy()
     assert shown[::2] == pytest.approx(result.table("feedback").correction_pu, abs=1e-6)
+
+
+def test_readings_that_never_come_are_warned_of(scenario):
+    result = run(
+        scenario(**DAY | {"time__duration": "5h"}, **METERS), lambda p: p._replace(v_pu={})
+    )
+    assert set(result.table("feedback").basis) == {"uncertainty"}
+    assert "never came" in result.summary["warnings"][0]
+
+
+@pytest.mark.slow_after(3)
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"time__step": "1h"},
+        {"meters__period": "2h", "forecast": {"period": "30min"}},
+        {"meters__bias_pu": 0.001, "meters__share": 0.01, "meters__error_pu": 0},
+        {"time__step": "10min", "time__start": "07:03", "meters__delay": "7min"},
+        {"control__balanced": True, "design__joint": True, "design__verify": True},
+        {"design__solver": "sca", "design__sensitivity": "branch_flow"},
+        {"control__law": "band", "curve__preset": "as4777-a", "limits__except_buses": ["a"]},
+        {"uncertainty__noncompliant": 1, "uncertainty__confidence": 0.99},
+        {"uncertainty__wrong_phase": 0.3, "uncertainty__load": 0.3, "feeder__solver": "opendss"},
+    ],
+    ids=lambda keys: next(iter(keys)),
+)
+def test_the_source_is_found_whatever_else_the_study_has(scenario, keys):
+    hours = {"time__start": "06:00", "time__duration": "5h"}
+    world = {"uncertainty__source_pu": 0.01, "uncertainty__world": 1}
+    path = scenario(**DAY | METERS | hours | world | keys)
+    last, offset_pu = run(path).table("feedback").iloc[-1], study_of(path).world.offset_pu
+    assert offset_pu > 0.008 and last.basis == "meters" and not last.left_out
+    assert last.source_offset_pu == pytest.approx(offset_pu, abs=0.0025)
+
+
+def test_an_error_that_the_feeder_cannot_have_changes_no_design(scenario, tmp_path):
+    keys = {"feeder__case": "lv42", "time": {"start": "12:00", "duration": "1h"}}
+    sure, doubting = (
+        voltvar.design(scenario(**keys, uncertainty__wrong_phase=share), tmp_path / str(share))
+        for share in (0, 0.2)
+    )
+    assert doubting.table("gains").s[0] == pytest.approx(sure.table("gains").s[0], rel=1e-9)
+    assert sure.table("feedback").empty and not doubting.table("feedback").margin_over_pu[0]

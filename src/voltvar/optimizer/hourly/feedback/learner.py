@@ -56,7 +56,7 @@ class Learner:
         self._faults, self._read_until_s = MeterFaults(), dict[str, float]()
         self._surprises_pu: list[float] = []
         self._used: set[str] = set()
-        self._from_meters, self._age_s = False, math.inf
+        self._from_meters, self._overdue, self._age_s = False, False, math.inf
 
     def hear(self, readings: Iterable[MeterReadings], now_s: float) -> None:
         """Learn from readings. Those from after `now_s`, and a meter's repeats, are passed over."""
@@ -126,7 +126,9 @@ class Learner:
         """Correct the model for a period, and give what is still unknown of it."""
         meters, self._age_s = self._meters, start_s - self._as_of_s
         due_s = meters.period + meters.delay + self._scenario.design.lead if meters else 0
-        self._from_meters = meters is not None and self._age_s <= due_s + meters.max_age
+        oldest_s = start_s - due_s - meters.max_age if meters else -math.inf
+        self._overdue = max(self._as_of_s, self._scenario.time.start) < oldest_s
+        self._from_meters = math.isfinite(self._age_s) and not self._overdue
         belief, learned_pu = self._errors.stated, np.zeros(2)
         if self._from_meters:
             belief = self._errors.aged(self._belief, (start_s + end_s) / 2 - self._as_of_s)
@@ -163,7 +165,7 @@ class Learner:
         left_out, notes = self._faults.take()
         surprises_pu, used = np.array(self._surprises_pu), len(self._used)
         self._surprises_pu, self._used = [], set()
-        if not self._from_meters and math.isfinite(self._age_s):
+        if self._overdue:
             notes.append(doubts.READINGS_STOPPED)
         mean, places = doubt.belief.mean, self._errors.places
 
