@@ -6,7 +6,7 @@ from ..errors import RunError
 from ..feeder import Feeder
 from ..optimizer.hourly.feedback.readings import decode, encode
 from ..scenario import Scenario
-from ..simulation.meters import DelayLine, MeterReader, meter_periods
+from ..simulation.meters import DelayLine, SimulatedMeters, meter_periods
 from .keys import METER_OFFSET
 from .runtime.stand_in import Service
 from .wire import Core, leave, publish, quoted, raw, subscribe, text_of
@@ -14,7 +14,7 @@ from .wire import Core, leave, publish, quoted, raw, subscribe, text_of
 
 def meter_service(scenario: Scenario) -> Service:
     scenario = scenario.for_designer()
-    reader = MeterReader(scenario, Feeder(scenario))
+    reader = SimulatedMeters(scenario, Feeder(scenario))
 
     def read(means: str) -> str:
         try:

@@ -17,7 +17,7 @@ from ..optimizer.hourly.feedback.readings import MeterReadings
 from ..recording import DesignSummary, folder as files
 from ..scenario import Scenario, scenario_peers
 from .description import begin_result
-from .meters import DelayLine, MeterReader
+from .meters import DelayLine, SimulatedMeters
 from .recorder import Recorder
 from .study import Study
 
@@ -70,7 +70,7 @@ def _meters(study: Study, recorder: Recorder) -> Callable[[float], list[MeterRea
     scenario = study.scenario
     if not scenario.metering:
         return lambda by_s: []
-    reader, line = MeterReader(scenario, study.designer.feeder), DelayLine(scenario)
+    reader, line = SimulatedMeters(scenario, study.designer.feeder), DelayLine(scenario)
 
     def readings(by_s: float) -> list[MeterReadings]:
         line.send(map(reader.read, recorder.mean_voltages()))

@@ -125,7 +125,7 @@ def metered_nodes(scenario: Scenario, model: Feeder) -> list[str]:
     return list(dict.fromkeys(point.name for index in chosen for point in able[index]))
 
 
-class MeterReader:
+class SimulatedMeters:
     """Turns the true mean voltages into what the meters of some customers read."""
 
     def __init__(self, scenario: Scenario, model: Feeder) -> None:

@@ -222,7 +222,7 @@ def test_readings_that_never_come_are_warned_of(scenario):
     "keys",
     [
         {"time__step": "1h"},
-        {"meters__period": "2h", "forecast": {"period": "30min"}},
+        {"meters__period": "1h", "time__start": "02:00", "forecast": {"period": "30min"}},
         {"meters__bias_pu": 0.001, "meters__share": 0.01, "meters__error_pu": 0},
         {"time__step": "10min", "time__start": "07:03", "meters__delay": "7min"},
         {"control__balanced": True, "design__joint": True, "design__verify": True},

@@ -29,7 +29,7 @@ class OperatingPoint(NamedTuple):
     curtailed: np.ndarray
 
 
-class Effects(NamedTuple):
+class ErrorEffects(NamedTuple):
     """The pu by which voltages move per unit of each error, which is a column."""
 
     rows: np.ndarray
@@ -134,7 +134,7 @@ class CorrectedSampler(Sampler):
         v_rows = self.flow.magnitudes(Cases(load, none, none), 1e-8)[0]
         return np.asarray(np.nan_to_num(v_rows[:, 1:] - v_rows[:, :1]) / _NUDGE)
 
-    def effects(self, network: LinearNetwork, at: OperatingPoint) -> Effects:
+    def effects(self, network: LinearNetwork, at: OperatingPoint) -> ErrorEffects:
         """What further errors do before any DER answers them, on a network from `corrected`."""
         assert network.r_rows is not None
         paths, places, entries, columns = (
@@ -166,7 +166,7 @@ class CorrectedSampler(Sampler):
         sensed = self._sensed(rows)
         if "sensing" in places:
             sensed[:, places["sensing"]] = entries["sensing"][columns]
-        return Effects(rows, sensed)
+        return ErrorEffects(rows, sensed)
 
     def on_meters(self, rows: np.ndarray) -> np.ndarray:
         """What each error adds to the readings at some rows, beside its effect on the voltages."""
