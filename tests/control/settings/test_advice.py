@@ -1,12 +1,16 @@
 """Warnings about vars that inverters may lack, and about responses that they may beat."""
 
+from pathlib import Path
+
 import pytest
 from support import study_of
 
 import voltvar
 from voltvar.control.settings.advice import warn_of_unstated_vars
+from voltvar.control.settings.strategies import strategy_overrides
 from voltvar.control.settings.table import write_settings
 from voltvar.notes import Notes
+from voltvar.scenario import load_scenario
 
 
 @pytest.mark.parametrize(
@@ -90,3 +94,19 @@ def test_a_table_switches_each_der_between_the_ways_of_setting_vars(scenario, tm
     assert (c.mode, c.watt_var.q_share) == ("watt_var", (0, 0, -0.3))
     write_settings(tmp_path / "s.csv", {"pva": c, "pvb": a, "pvc": b})
     assert [config.curve for config in study_of(path).inverters] == [c, a, b]
+
+
+def test_tuned_settings_bring_their_changes_to_the_network(scenario, tmp_path):
+    (folder := tmp_path / "tuned").mkdir()
+    for name in ("settings.csv", "network.dss", "tuned.csv", "tuned.dss", "common.csv"):
+        (folder / name).touch()
+    path = scenario(feeder__edits="own.dss")
+
+    def edits(name):
+        overrides = strategy_overrides(str(folder / name), load_scenario(path))
+        return [Path(file).name for file in load_scenario(path, overrides).feeder.edits]
+
+    assert edits("") == ["own.dss"]  # it is no result folder yet
+    (folder / "summary.json").touch()
+    assert edits("") == edits("settings.csv") == ["own.dss", "network.dss"]
+    assert (edits("tuned.csv"), edits("common.csv")) == (["own.dss", "tuned.dss"], ["own.dss"])

@@ -18,6 +18,7 @@ PAPER_STRATEGIES = ("incremental-0.05", "incremental-0.2", "droop", "droop-5s", 
 _LAW = re.compile(r"(\w+)(?:-([\d.]+(?:e-?\d+| ?[a-z]*)))?")
 _KEPT = {"volt_watt", "priority", "fewer_vars_at_low_power", "judged_by"}
 _TUNED = "settings.csv"  # a folder that `tune` wrote stands for this file in it
+_EDITS = "network.dss"
 
 
 def strategy_overrides(name: str, scenario: Scenario | None = None) -> list[str]:
@@ -27,7 +28,7 @@ def strategy_overrides(name: str, scenario: Scenario | None = None) -> list[str]
     ----------
     name
         Such as "band-0.2", "droop-5s", "hawaii-14h" or "tuned/settings.csv". A path is taken from
-        the working directory.
+        the working directory. Settings from `tune` bring its changes to the network with them.
     scenario
         What the overrides go on. A preset drops its points and settings files, and keeps whether
         Volt/Watt is on, the priority, the vars at low power, and the standard that judges it.
@@ -48,13 +49,25 @@ def strategy_overrides(name: str, scenario: Scenario | None = None) -> list[str]
     if name and os.path.exists(path := Path(os.path.expanduser(name))):
         path = path / _TUNED if (path / _TUNED).is_file() else path
         quoted = json.dumps(str(path.resolve()), ensure_ascii=False)
-        return ["control.law=curve", f"curve.settings={quoted}"]
+        return ["control.law=curve", f"curve.settings={quoted}", *_edits_with(path, scenario)]
     raise InputError(
         f"no strategy or settings file '{name}'.{suggest(name, [*PRESETS, *PAPER_STRATEGIES])} "
         "Use incremental or band, with an epsilon as in band-0.2; droop, with a response time as "
         f"in droop-5s; none; curve; a preset ({', '.join(PRESETS)}, {FROM_MODEL}); or the path of "
         "a settings table or folder. For your own law, sweep control.law."
     )
+
+
+def _edits_with(settings: Path, scenario: Scenario | None) -> list[str]:
+    """The override for the changes to the network that `tune` or `export` wrote with settings."""
+    folder = settings if settings.is_dir() else settings.parent
+    script = settings.with_suffix(".dss")
+    if settings.is_dir() or settings.name == _TUNED:
+        script = folder / _EDITS
+    if not (script.is_file() and (folder / "summary.json").is_file()):
+        return []
+    edits = [*(scenario.feeder.edits if scenario else []), str(script.resolve())]
+    return list(as_assignments({"feeder.edits": list(dict.fromkeys(edits))}))
 
 
 def strategy_name(settings: Mapping[str, Any]) -> str:
