@@ -40,6 +40,7 @@ nav:
   - How-to guides:
       - Your own feeder: own-feeder.md
       - Load and PV data: profiles.md
+      - Calibrate a model: calibrate.md
       - Inverter settings: inverters.md
       - Long studies: long-studies.md
       - Tune settings: tune.md

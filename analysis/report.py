@@ -10,6 +10,7 @@ from . import answer, tables
 from .charts import MOST_RUNS
 from .claims import claims
 from .figures import cost, curves, design, dynamics, feeder, inputs, voltage
+from .figures.calibration import calibration_page
 from .hosting import hosting_page
 from .judgement import Judgement, best, judge
 from .page import Page, Parts, write_page
@@ -144,13 +145,15 @@ def _runs_page(
 def _page(folders: list[Path], nodes: Sequence[str], hours: Sequence[float]) -> Page:
     for result in (Result(folder) for folder in folders if not (folder / COMPARISON).exists()):
         engine = result.summary.get("engine")
-        if engine in ("tune", "capacity") and len(folders) > 1:
+        if engine in ("tune", "capacity", "calibrate") and len(folders) > 1:
             raise InputError(f"{result.folder}: it is from `voltvar {engine}`. Report on it alone.")
         if engine == "tune":
             runs = tuned_runs(result)
             return tuning_page(result, runs, _runs_page(runs, nodes, hours, subject=runs[0]))
         if engine == "capacity":
             return hosting_page(result)
+        if engine == "calibrate":
+            return calibration_page(result)
     alone = len(folders) == 1 and (folders[0] / COMPARISON).exists()
     return _runs_page(find_runs(folders), nodes, hours, comparison=folders[0] if alone else None)
 

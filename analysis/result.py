@@ -31,6 +31,7 @@ _TEXT_COLUMNS = (
     "cause",
     "note",
     "left_out",
+    "moves_with",
 )
 
 

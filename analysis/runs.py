@@ -43,6 +43,8 @@ _NOT_CONDITIONS = (
     "output",
     "tune",
     "capacity",
+    "measurements",
+    "calibrate",
     "versions",
 )
 

@@ -1,7 +1,8 @@
 """Design and test inverter Volt/Var control.
 
-`init` starts a study, `check` looks it over, `run` and `compare` simulate it, `tune` designs fixed
-settings, `export` writes them for loading, and `capacity` finds how much PV the feeder can host.
+`init` starts a study, `check` looks it over, `calibrate` corrects its model from meters, `run` and
+`compare` simulate it, `tune` designs fixed settings, `export` writes them for loading, and
+`capacity` finds how much PV the feeder can host.
 
 The names in `__all__` are the public Python API; every submodule is private.
 """
@@ -15,6 +16,7 @@ from .version import __version__ as __version__
 if TYPE_CHECKING:
     from .api import (
         Result,
+        calibrate,
         capacity,
         check,
         compare,
@@ -36,6 +38,7 @@ __all__ = [
     "Result",
     "RunError",
     "VoltVarError",
+    "calibrate",
     "capacity",
     "check",
     "compare",

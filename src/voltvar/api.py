@@ -10,6 +10,7 @@ from .errors import InputError
 from .scenario import Overrides, as_assignments
 from .simulation.direct import Progress
 from .simulation.study import open_study
+from .workflows.calibrate import calibrate as calibrate
 from .workflows.capacity import capacity as capacity
 from .workflows.check import Findings, check_study
 from .workflows.compare import run_comparison

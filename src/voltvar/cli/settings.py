@@ -1,4 +1,4 @@
-"""The commands that lead from a feeder to settings: tune, export and capacity."""
+"""The commands that lead from a feeder to settings: calibrate, tune, export and capacity."""
 
 from pathlib import Path
 from typing import Annotated
@@ -19,6 +19,18 @@ def _conclude(
     paths = [result.folder / name for name in (*products, "report.html")]
     found = ", ".join(str(path) for path in paths if path.exists())
     terminal.say("\n".join([*notes.lines(), *verdict, f"Results: {found}"]))
+
+
+def calibrate(
+    scenario: Scenario, out: Out, settings: Settings = None, overwrite: Overwrite = False
+) -> None:
+    """Correct the feeder's model from meters' readings."""
+    terminal = Terminal()
+    result = voltvar.calibrate(
+        scenario, out, overrides=settings or [], overwrite=overwrite, announce=terminal.say
+    )
+    limits = ["These readings cannot tell:", *(f"- {x}" for x in result.summary["cannot_tell"])]
+    _conclude(terminal, result, limits + result.summary["verdict"], "edits.dss", "scenario.toml")
 
 
 def tune(
@@ -103,4 +115,4 @@ def capacity(
     )
 
 
-COMMANDS = [tune, export, capacity]
+COMMANDS = [calibrate, tune, export, capacity]

@@ -61,6 +61,21 @@ def ac_sensitivity(feeder: Feeder, with_p: bool = False) -> Sensitivity:
     return Sensitivity(respond(-1j * inject), respond(inject) if with_p else None)
 
 
+def current_sensitivity(feeder: Feeder, meter: Meter) -> np.ndarray:
+    """How some voltages of the solved feeder respond to a current injected at any node.
+
+    The real part of this times the amperes at each node, ground included, is the change in pu. It
+    takes one solve of the transposed Jacobian for each of the meter's points.
+    """
+    volts = feeder.network.volts
+    read = _across(meter, np.exp(-1j * np.angle(meter.phasors(volts))) * meter.per_volt, len(volts))
+    read_parts = sparse.hstack([read.real, -read.imag]).T.tocsc()
+    factors = _factorise(jacobian(feeder.engine).T.tocsc())
+    identity = sparse.eye_array(read_parts.shape[0], format="csr")
+    real, imag = np.split(_responses(identity, factors, read_parts), 2)
+    return np.pad((real - 1j * imag).T, ((0, 0), (1, 0)))
+
+
 def branch_flow_sensitivity(feeder: Feeder, with_p: bool = False) -> Sensitivity:
     """The lossless branch-flow model of Baran and Wu, in the multi-phase form of Kekatos et al.
 

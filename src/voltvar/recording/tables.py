@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from ..optimizer.hourly.broadcast import FeedbackReport, ScaIterate
 from ..optimizer.robust.tally import WORLD_TABLES
+from .calibration import CALIBRATION_TABLES
 from .capacity import CAPACITY_TABLES
 from .tuning import TUNE_TABLES
 
@@ -119,6 +120,7 @@ TABLES: dict[str, tuple[str, ...]] = {
     "uncontrolled": ("time_s", "v_min_pu", "v_max_pu"),
     **TUNE_TABLES,
     **CAPACITY_TABLES,
+    **CALIBRATION_TABLES,
     **WORLD_TABLES,
     "boundary": ("time_s", "v_pu", "angle_deg", "p_kw", "q_kvar"),
 }

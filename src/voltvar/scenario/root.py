@@ -7,6 +7,7 @@ from pydantic import Field, PrivateAttr, field_validator
 
 from ..clock import Timeline
 from ..errors import InputError
+from .calibrate import Calibrate, Measurements
 from .control import Control, CurveSettings, Protection
 from .design import Design, ForecastSettings
 from .federation import Device, Federation, Transmission
@@ -48,6 +49,8 @@ class Scenario(Section):
     transmission: Transmission | None = None
     devices: dict[str, Device] = {}
     uncertainty: Uncertainty = Uncertainty()
+    measurements: Measurements = Measurements()
+    calibrate: Calibrate = Calibrate()
     tune: Tune = Tune()
     capacity: Capacity = Capacity()
     output: OutputSettings = OutputSettings()

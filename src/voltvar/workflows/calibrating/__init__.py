@@ -1,0 +1,1 @@
+"""What `voltvar calibrate` says and writes."""
