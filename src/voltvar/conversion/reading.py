@@ -27,6 +27,7 @@ MAX_FILE_MIB = 256
 _MAX_INDEX = 20_000_000  # pandapower makes arrays as long as the highest index
 _SCALARS = ("name", "f_hz", "sn_mva", "sn_kva", "version", "format_version", "user_pf_options")
 _OBJECT_TABLES = ("controller", "characteristic", "protection")
+_BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
 _NUMBER_TYPES = ("float", "int", "uint", "bool")
 
 
@@ -86,6 +87,7 @@ def read_pandapower(path: Path, notes: Notes) -> Net:
                     "network again with `pandapower.to_json`."
                 ) from None
         _check_sizes(net, path)
+        _check_buses(net, path)
         try:
             pandapower.convert_format(net, drop_invalid_geodata=True)
         except Exception as error:
@@ -185,3 +187,13 @@ def _check_sizes(net: Net, path: Path) -> None:
                 f"{path}: the indices of net.{key} must differ, and be whole numbers below "
                 f"{_MAX_INDEX:,}. Number them anew with `create_continuous_elements_index`."
             )
+
+
+def _check_buses(net: Net, path: Path) -> None:
+    for key, table in net.items():
+        for column in _BUS_COLUMNS if "in_service" in getattr(table, "columns", ()) else ():
+            if column in table and not (known := table[column].isin(net.bus.index)).all():
+                raise InputError(
+                    f"{path}: net.{key} names bus {table[column][~known].iloc[0]} in its row "
+                    f"{known.idxmin()}, and there is none. Correct or drop that row."
+                )

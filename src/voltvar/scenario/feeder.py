@@ -43,6 +43,12 @@ class FeederSettings(Section):
     reference: FileName = None
     """A table of voltages from another tool or from meters, which `check`
     [compares with the model](importing.md#comparing-with-other-voltages)."""
+    reference_map: FileName = None
+    """For meters' readings over time: a table with the columns `meter` and `load`."""
+    reference_unit: Literal["V", "kV", "pu"] | None = None
+    """The unit of those readings, if their file does not state it."""
+    reference_columns: NameList = []
+    """The columns or meters of that file to use. Left out, all are."""
     reference_tolerance_pu: Annotated[float, Field(gt=0, le=0.2)] = 0.005
     """The largest difference from `reference` at which `check` does not doubt the model, in pu."""
     solver: Literal["auto", "opendss"] = "auto"

@@ -48,9 +48,10 @@ def check_study(study: Study) -> Findings:
     ]
     notes, of_model = Notes(study.notes), Notes()
     if scenario.feeder.reference:
-        facts.append(f"Against feeder.reference, {compare_with_reference(scenario, of_model)}.")
-    doubt_regulators(scenario, feeder, of_model)
-    doubt_voltages(scenario, feeder, of_model)
+        agreement = compare_with_reference(scenario, of_model, study.designer)
+        facts.append(f"Against feeder.reference, {agreement}.")
+    doubt_regulators(scenario, study.designer.feeder, of_model)
+    doubt_voltages(scenario, study.designer.feeder, of_model)
     if "tune" in scenario.model_fields_set:
         warn_of_unstated_vars(scenario, study.inverters, notes)
     if feeder.injections.source_pu > scenario.limits.v_max_pu - 0.002:

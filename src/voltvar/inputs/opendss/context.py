@@ -30,10 +30,10 @@ def new_context(owner: object) -> Any:
 def calculate(expression: str) -> float:
     """The number that the engine makes of a value such as "(2 3 *)"."""
     owner: set[None] = set()  # any object that can be weakly referred to
-    parser = new_context(owner).Parser
-    parser.CmdString = f"x={expression}"
-    _ = parser.NextParam
-    return float(parser.DblValue)
+    engine = new_context(owner)
+    # Through a command: the engine's bare parser ends the process on a word that it does not know.
+    engine.Text.Command = f"New Circuit.x angle={expression}"
+    return float(engine.ActiveCircuit.Vsources.AngleDeg)
 
 
 def _free(direct: Any, dss: Any) -> None:

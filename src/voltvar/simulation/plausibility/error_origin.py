@@ -38,8 +38,10 @@ class ErrorTree:
         self._known = {node: e for node, e in errors_pu.items() if node in self._feeding}
         # For each node, the ends of the range of errors that suits each branch behind it best.
         self._ends: dict[int, list[float]] = defaultdict(list)
+        self._behind: dict[int, list[int]] = defaultdict(list)
         for node, (parent, _) in reversed(self._feeding.items()):
             if ends := self._ends_at(node):
+                self._behind[parent].append(node)
                 self._ends[parent] += ends[len(ends) // 2 - 1 : len(ends) // 2 + 1]
         self._errors_pu = {_SOURCE: 0.0}
         for node, (parent, _) in self._feeding.items():
@@ -74,14 +76,14 @@ class ErrorTree:
                     reached.append(other)
         return feeding
 
-    def _jump_to(self, last: int) -> _Jump:
-        """Along a stretch with no reference and no fork, any element may be the cause."""
-        first, element = self._feeding[last]
-        size_pu, elements = self._errors_pu[last] - self._errors_pu[first], [element]
-        while first != _SOURCE and first not in self._known and len(self._ends[first]) == 2:
-            first, element = self._feeding[first]
-            elements.insert(0, element)
-        return _Jump(size_pu, first, last, elements)
+    def _jump_at(self, node: int) -> _Jump:
+        """Up to the next reference or fork, any element may be the cause."""
+        first, element = self._feeding[node]
+        size_pu, elements = self._errors_pu[node] - self._errors_pu[first], [element]
+        while node not in self._known and len({self._bus_of[n] for n in self._behind[node]}) == 1:
+            node = self._behind[node][0]
+            elements.append(self._feeding[node][1])
+        return _Jump(size_pu, first, node, elements)
 
     def places(self) -> Iterator[str]:
         """A sentence on each place at which much of the error arises, the largest first."""
@@ -89,16 +91,16 @@ class ErrorTree:
             return
         worst = max(self._known, key=lambda node: abs(self._known[node]))
         least_pu = _LEAST_SHARE * abs(self._known[worst])
-        jumps = [
-            self._jump_to(node)
+        jumps = {
+            node: self._jump_at(node)
             for node, error_pu in self._errors_pu.items()
             if node != _SOURCE
             and abs(error_pu - self._errors_pu[self._feeding[node][0]]) > least_pu
-        ]
+        }
         path = [worst]
         while path[-1] != _SOURCE:
             path.append(self._feeding[path[-1]][0])
-        rest_pu = self._known[worst] - sum(jump.size_pu for jump in jumps if jump.last in path)
+        rest_pu = self._known[worst] - sum(jumps[node].size_pu for node in path if node in jumps)
         if abs(rest_pu) > 2 * least_pu:
             start = next(n for n in reversed(path) if abs(self._errors_pu[n]) > least_pu / 4)
             yield (
@@ -107,14 +109,16 @@ class ErrorTree:
                 "lengths and impedances."
             )
         by_place = defaultdict(list)
-        for jump in sorted(jumps, key=lambda jump: -abs(jump.size_pu)):
-            by_place[self._bus_of.get(jump.first), self._bus_of[jump.last]].append(jump)
-        for (near, far), phases in list(by_place.items())[:_MOST_PLACES]:
-            yield _describe(near, far, phases)
+        for node, jump in sorted(jumps.items(), key=lambda item: -abs(item[1].size_pu)):
+            by_place[self._bus_of.get(jump.first), self._bus_of[node]].append(jump)
+        for (near, _), phases in list(by_place.items())[:_MOST_PLACES]:
+            # Errors that begin together have one cause, so the phase that confines it most decides.
+            last = min(phases, key=lambda jump: len(jump.elements))
+            elements = [name for jump in phases for name in jump.elements[: len(last.elements)]]
+            yield _describe(phases[0].size_pu, near, self._bus_of[last.last], elements)
 
 
-def _describe(near: str | None, far: str, phases: list[_Jump]) -> str:
-    elements = [name for jump in phases for name in jump.elements]
+def _describe(size_pu: float, near: str | None, far: str, elements: list[str]) -> str:
     kinds = {name.partition(".")[0] for name in elements}
     causes = {
         "vsource": "the source's voltage and impedance",
@@ -125,6 +129,6 @@ def _describe(near: str | None, far: str, phases: list[_Jump]) -> str:
     start = f"bus '{near}'" if near else "the source"
     look = "; ".join(text for kind, text in causes.items() if kind in kinds) or "its impedance"
     return (
-        f"{phases[0].size_pu:+.2g} pu arises between {start} and bus '{far}', in "
+        f"{size_pu:+.2g} pu arises between {start} and bus '{far}', in "
         f"{listed(elements, 3)}: look at {look}."
     )

@@ -12,11 +12,11 @@ from ...notes import Notes, listed
 from ...scenario import Scenario
 from ..screening.voltages import past_limits_pu
 
-FAR_OUTSIDE_PU = 0.03  # of the public test feeders, which were chosen to be hard, one passes this
+FAR_OUTSIDE_PU = 0.03  # the IEEE test feeders, which were chosen to be hard, stay within this
 _NUDGE_PU = 0.05  # of a tap: more than any regulator's band
 _REGULATOR_XHL_PERCENT = 1.0  # a transformer between two levels has 2 % or more
 _REGULATOR_NAME = re.compile(r"reg|(?<![a-z])s?vr(?![a-z])")
-_NO_LOAD_A = 1e-3
+_NO_LOAD_A, _LIGHT_LOAD = 1e-3, 0.25
 
 
 def doubt_voltages(scenario: Scenario, feeder: Feeder, notes: Notes) -> None:
@@ -39,7 +39,7 @@ def doubt_voltages(scenario: Scenario, feeder: Feeder, notes: Notes) -> None:
 def doubt_regulators(scenario: Scenario, feeder: Feeder, notes: Notes) -> None:
     """Warn of each regulator that does not regulate. `feeder` is at nominal load, and stays so."""
     names_by_cause = defaultdict(list)
-    for name, cause in (*_without_control(scenario, feeder), *_with_control(scenario, feeder)):
+    for name, cause in (*_without_control(scenario, feeder), *_with_control(feeder)):
         names_by_cause[cause].append(name)
     for cause, names in names_by_cause.items():
         notes.warn("model", f"{listed(names)}: this regulator does not regulate. {cause}")
@@ -76,11 +76,11 @@ def _is_step_regulator(feeder: Feeder, branch: Element) -> bool:
     )
 
 
-def _with_control(scenario: Scenario, feeder: Feeder) -> Iterator[tuple[str, str]]:
+def _with_control(feeder: Feeder) -> Iterator[tuple[str, str]]:
     """Each tap is moved by hand, in a copy of the feeder. A control that works moves it back."""
     if not feeder.network.controls.tap_windings or feeder.loaded.controls_off:
         return
-    copy = Feeder(scenario)
+    copy = feeder.reloaded()
     engine, network, controls = copy.engine, copy.network, copy.network.controls
     controls.settle()
     at_rest, volts = controls.positions(), np.abs(engine.voltages())
@@ -90,19 +90,14 @@ def _with_control(scenario: Scenario, feeder: Feeder) -> Iterator[tuple[str, str
     # One without a supply has nothing to regulate.
     live = [name for name, b in branches.items() if not b.is_open and volts[b.nodes].max() > 1]
     unloaded = {name for name in live if _least_current_a(copy, name) < _NO_LOAD_A}
+    at_an_end = {}
     for name in sorted(live):
         unit = engine.winding(name, controls.tap_windings[name])
         step, below, above = tap_step(unit), unit.Tap - unit.MinTap, unit.MaxTap - unit.Tap
         if name in unloaded:
             yield name, "No load is fed through it. Look at its buses, and for a line beside it."
         elif min(below, above) < step / 2:
-            yield (
-                name,
-                (
-                    f"At nominal load it is at its {'lowest' if below < above else 'highest'} tap. "
-                    "Look at its control's vreg, ptratio, winding and line-drop compensation."
-                ),
-            )
+            at_an_end[name] = "lowest" if below < above else "highest"
         else:
             nudge = round(min(_NUDGE_PU, max(below, above)) / step) * (1 if above > below else -1)
             controls.restore({name: at_rest[name] + nudge})
@@ -116,6 +111,18 @@ def _with_control(scenario: Scenario, feeder: Feeder) -> Iterator[tuple[str, str
                     ),
                 )
             controls.restore(at_rest)
+    if at_an_end:  # a sound one may run out of taps at the peak, but not at light load too
+        copy.injections.set_loads(np.full(len(copy.injections.loads), _LIGHT_LOAD))
+        controls.settle()
+    for name, end in at_an_end.items():
+        if controls.positions()[name] == at_rest[name]:
+            yield (
+                name,
+                (
+                    f"It is at its {end} tap at nominal load, and at {_LIGHT_LOAD:.0%} of it. Look "
+                    "at its control's vreg, ptratio, winding and line-drop compensation."
+                ),
+            )
 
 
 def _least_current_a(feeder: Feeder, name: str) -> float:

@@ -1,7 +1,7 @@
 """A model's voltages against those of `feeder.reference`."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,11 +12,15 @@ from ...feeder import Feeder
 from ...feeder.nodes import LIVE_PU, Bus, Meter, Point
 from ...inputs.tables import read_table
 from ...notes import Notes, listed
+from ...profiles.voltages import meter_voltages
 from ...scenario import Scenario
+from ..screening.voltages import VoltageScan
+from ..study import Study
 from .error_origin import ErrorTree
-from .reference_table import ReferenceRow, reference_rows, voltage_columns
+from .reference_table import ReferenceRow, conductors_of, has_times, reference_rows, voltage_columns
 
 _PLAUSIBLE_PU = (0.85, 1.15)  # for the median of a table
+_MOST_INSTANTS, _MOST_VOLTAGES = 200, 5_000_000
 _PLAIN_BASE_V = 120.0  # in North America, primary voltages are given as a customer would see them
 
 
@@ -47,8 +51,13 @@ class _Match(NamedTuple):
         return self.points[0].name if len(self.points) == 1 else self.points[0].bus
 
 
-def compare_with_reference(scenario: Scenario, notes: Notes) -> Agreement:
-    """Solve the model as it is written, at nominal load and with its own PV, beside the reference.
+def compare_with_reference(
+    scenario: Scenario, notes: Notes, study: Study | None = None
+) -> Agreement:
+    """Solve the model beside the reference.
+
+    A table of one instant is compared with the model as it is written, at nominal load and with its
+    own PV. Meters' readings over time are compared with the study without control, by their means.
 
     Parameters
     ----------
@@ -56,9 +65,16 @@ def compare_with_reference(scenario: Scenario, notes: Notes) -> Agreement:
         It names the model and `feeder.reference`.
     notes
         Takes what could not be compared, and a warning with the place of any large difference.
+    study
+        That of the scenario, for readings over time.
     """
     files, path = scenario.files, Path(str(scenario.feeder.reference))
+    # Another tool's per unit refers to the model's own voltage bases.
+    keys = scenario.feeder.model_copy(update={"nominal_v": []})
+    feeder = Feeder(scenario.model_copy(update={"feeder": keys}))
     table = read_table(path, encoding=files.encoding, decimal=files.decimal, sheet=files.sheet)
+    if study and has_times(table):
+        return _judge(scenario, feeder, *_over_time(study, feeder, path, notes), notes)
     columns, unit = voltage_columns(table)
     if not columns:
         raise InputError(
@@ -66,28 +82,69 @@ def compare_with_reference(scenario: Scenario, notes: Notes) -> Agreement:
             f"{listed(table.names, 12, quoted=True) or 'no header'}."
         )
     notes.extend(table.notes)
-    feeder = _as_written(scenario)
     matches = _match(feeder, list(reference_rows(table, columns)), path, notes)
     reference_pu = _in_pu(feeder, matches, unit, path, notes)
-    return _judge(scenario, feeder, matches, _model_pu(feeder, matches), reference_pu, notes)
-
-
-def _as_written(scenario: Scenario) -> Feeder:
-    """On the model's own voltage bases, to which another tool's per unit refers."""
-    keys = scenario.feeder.model_copy(update={"nominal_v": []})
-    feeder = Feeder(scenario.model_copy(update={"feeder": keys}))
     given = {system.name: system.snapshot_kva for system in feeder.ders.adopted}
     kva = feeder.ders.per_phase(np.array([given.get(der.element, 0j) for der in feeder.ders]))
     kva *= feeder.topology.der_live
     feeder.injections.set_ders(kva.real.copy(), kva.imag.copy())
     feeder.solve()
-    return feeder
+    model_pu = _model_pu(matches, feeder.network.volts)
+    return _judge(scenario, feeder, matches, model_pu, reference_pu, notes)
 
 
-def _model_pu(feeder: Feeder, matches: list[_Match]) -> np.ndarray:
-    each_pu = Meter([point for match in matches for point in match.points])(feeder.network.volts)
+def _over_time(
+    study: Study, feeder: Feeder, path: Path, notes: Notes
+) -> tuple[list[_Match], np.ndarray, np.ndarray]:
+    """Each meter, and the means of the model's voltage and its own over its readings in the run."""
+    scenario, loads = study.scenario, [load.name for load in feeder.injections.loads]
+    read = meter_voltages(scenario, "feeder.reference", loads, study.profiles.clock, notes)
+    run = scenario.timeline
+    end_s = min([run.end_s, *(event.time for event in scenario.switching)])
+    is_read = np.isfinite(read.values).any(1)
+    inside = np.flatnonzero(is_read & (read.time_s >= run.start_s) & (read.time_s < end_s))
+    if not inside.size:
+        raise scenario.refusal(
+            "feeder.reference", "none of its readings is in the run. Move the run by [time]."
+        )
+    count = min(len(inside), _MOST_INSTANTS, 1 + _MOST_VOLTAGES // len(feeder.network.volts))
+    # At random, as an even stride might meet the same hour every day.
+    chosen = np.sort(np.random.default_rng(0).choice(inside, count, replace=False))
+    sampler = VoltageScan(study, feeder).sampler
+    at_start = feeder.network.controls.positions()
+    cases = sampler.realised(study.profiles, read.time_s[chosen], at_start)
+    exists = np.array([der.origin != "rule" for der in feeder.ders])[feeder.ders.of_phase]
+    cases = sampler.with_controls(replace(cases, p_kw=cases.p_kw * exists), at_start, lagging=False)
+    volts, solved = sampler.flow.volts(cases)
+    is_used = np.isfinite(read.values[chosen]) & solved[:, None]
+    rows = [
+        ReferenceRow(
+            f"load.{loads[read.load[channel]]}",
+            conductors_of(read.phases[channel], f"{path}, meter {read.meters[channel]!r}"),
+            float(read.values[chosen, channel][is_used[:, channel]].mean()),
+            str(path),
+            channel,
+        )
+        for channel in np.flatnonzero(is_used.any(0)).tolist()
+    ]
+    matches = _match(feeder, rows, path, notes)
+    model_pu = _model_pu(matches, volts)
+    model_pu = model_pu.mean(0, where=is_used[:, [match.row.channel for match in matches]])
+    notes.info(
+        "data",
+        f"{path.name}: each meter's mean over {count} instant(s) is compared, with the study's "
+        "load, the PV that is not placed by rule, and no control of inverters."
+        + " That load is not measured, so expect differences."
+        * (not scenario.profiles.is_file("load")),
+    )
+    return matches, model_pu, _in_pu(feeder, matches, read.unit, path, notes)
+
+
+def _model_pu(matches: list[_Match], volts: np.ndarray) -> np.ndarray:
+    """Along the last axis."""
+    each_pu = Meter([point for match in matches for point in match.points])(volts)
     counts = np.array([len(match.points) for match in matches])
-    return np.add.reduceat(each_pu, np.cumsum(counts) - counts) / counts
+    return np.add.reduceat(each_pu, np.cumsum(counts) - counts, axis=-1) / counts
 
 
 def _match(feeder: Feeder, rows: list[ReferenceRow], path: Path, notes: Notes) -> list[_Match]:
@@ -110,7 +167,10 @@ def _match(feeder: Feeder, rows: list[ReferenceRow], path: Path, notes: Notes) -
             continue
         if not points:
             absent += [f"{name}.{'.'.join(map(str, conductors))}"] * bool(row.value)
-        elif matches.setdefault((name, conductors), _Match(row, points)).row.value != row.value:
+        elif (
+            matches.setdefault((name, conductors, row.channel), _Match(row, points)).row.value
+            != row.value
+        ):
             raise InputError(
                 f"{row.where}: {row.name[:60]!r} has another voltage on an earlier row. Keep one "
                 "instant, or say in a column 'phase' which is which."

@@ -15,6 +15,7 @@ _NAMES = (
     *("bus", "bus name", "bus id", "node", "node id", "node name"),
     *("meter", "meter id", "load", "name", "id"),
 )
+_TIME = re.compile(r"time|date|stamp|interval|start|\bend\b|zeit|datum", re.IGNORECASE)
 _UNITS = {"pu": "pu", "perunit": "pu", "kv": "kV", "v": "V", "volts": "V", "%": "%", "percent": "%"}
 _PHASE = r"[abc]n?|ab|bc|ca|l?[123]n?|l1l2|l2l3|l3l1"
 _VOLTAGE = re.compile(
@@ -30,6 +31,12 @@ class ReferenceRow(NamedTuple):
     conductors: tuple[int, ...]
     value: float
     where: str
+    channel: int = 0  # of meters' readings over time
+
+
+def has_times(table: Table) -> bool:
+    """Whether this is a file of readings over time, for the readers of meters."""
+    return any(map(_TIME.search, table.names)) or not table.names
 
 
 def voltage_columns(table: Table) -> tuple[dict[int, str], str | None]:
