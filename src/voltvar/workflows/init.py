@@ -20,6 +20,7 @@ from ..scenario import Overrides, apply_overrides, merge, validate
 from ..simulation.screening import sizing
 from ..simulation.screening.voltages import VoltageScan, hour_of
 from ..simulation.study import Study
+from ..worlds.starting import usual_errors
 from .importing import ImportedModel
 
 _HEADER = """\
@@ -132,6 +133,8 @@ class _Fitter:
         """The scenario's tables, as TOML will hold them. Yearly shapes begin on `new_year`."""
         study = self._open(ders={"count": _MOST_DERS})
         placed = self._follow_model(study.feeder)
+        if errors := usual_errors(study.scenario, study.feeder, self._notes):
+            self._set("uncertainty", **errors)
         study = self._open()
         is_dated = self._is_stated("time", "date", "start")
         if not is_dated and (date := self._worst_day(study, new_year)):
