@@ -54,6 +54,8 @@ def _feeder_and_profiles(s: Scenario) -> Conflicts:
             yield f"profiles.{kind}", "a constant is a share of the rating, from 0 to 100."
         if getattr(s.profiles, f"{kind}_map") and not s.profiles.is_file(kind):
             yield f"profiles.{kind}_map", f"it needs a file of meters. Name one in profiles.{kind}."
+    if s.profiles.source and s.transmission:
+        yield "profiles.source", "[transmission] sets the source's voltage too. Keep one of them."
     if (s.site.latitude is None) != (s.site.longitude is None):
         missing = "latitude" if s.site.latitude is None else "longitude"
         yield f"site.{missing}", "a site needs both latitude and longitude. Add it."

@@ -147,7 +147,7 @@ def _run_all(
     try:
         for index, error in pool.outcomes(_run_case, arguments, started):
             case, folder = due[index]
-            unfinished.remove(index)
+            unfinished.discard(index)
             if error:
                 files.mark_failed(folder, describe_failure(error))
                 failures.append(f"{case.label}: {describe_failure(error)}")
