@@ -21,7 +21,7 @@ _KEY = "strategy", "placement"
 _FIGURES = [name for name in LevelRow.__annotations__ if name != "unsolved"]
 CAPACITY_TABLES = {
     "placements": ("placement", *PlacementRow.model_fields),
-    "capacity": (*_KEY, *_SIZE, *Violation.model_fields, _HOLDS_AGAIN),
+    "capacity": (*_KEY, *_SIZE, *Violation.model_fields, _HOLDS_AGAIN, "on_model_kw"),
     "levels": (*_KEY, *_FIGURES, "holds", "limit", "element"),
     "apart": (*_KEY, "why", "pv_kw", *Violation.model_fields, "value", "allowed"),
 }
@@ -40,12 +40,15 @@ class CapacityDistribution(JsonRecord):
     non_monotonic: int
     past_a_limit_already: bool
     past_a_limit_without_sun: int = 0  # placements, at some size up to their capacity
+    median_on_model_kw: float | None = None  # with [uncertainty], what an exact model would host
 
     @classmethod
     def of(cls, placements: list[GrownPlacement], peak_kw: float) -> Self:
         rows = [placement.capacity for placement in placements]
         sizes_kw = np.quantile([row.capacity_kw for row in rows], [0, 0.1, 0.5, 0.9, 1])
+        on_model = [one.on_model_kw for one in placements if one.on_model_kw is not None]
         return cls(
+            **{"median_on_model_kw": float(np.median(on_model))} if on_model else {},
             min_kw=sizes_kw[0],
             p10_kw=sizes_kw[1],
             median_kw=sizes_kw[2],
@@ -76,6 +79,11 @@ class CapacityDistribution(JsonRecord):
                 text += f", at the median of {placements} placements ({least} to {most} kW)"
         if self.past_a_limit_already:
             text += ", although it is already past a limit without it"
+        if (exact_kw := self.median_on_model_kw) is not None:
+            text += (
+                f". That allows for [uncertainty]: on the model alone it is "
+                f"{exact_kw:,.{0 if exact_kw >= 20 else 1}f} kW"
+            )
         counts = [f"{kind} in {n}" for kind, n in self.limits.items() if kind != "none"]
         if counts:
             text += f". The limit is {', '.join(counts if len(self.limits) > 1 else self.limits)}"

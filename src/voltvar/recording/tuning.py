@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 from pydantic import Field, computed_field
 
 from ..optimizer.fixed.rows import DayRow, FailureRow
+from ..optimizer.robust.tally import WorldTally
 from .summary import JsonRecord, Summary
 
 
@@ -122,6 +123,23 @@ class SideEffects(JsonRecord):
     today: Effects
 
 
+class Robustness(JsonRecord):
+    """How the advice fared in worlds that the design did not see, on some `days`.
+
+    `nominal` is of the settings that were tuned for the model alone, whose cost is that on the
+    model over the whole period. Their trial stops once too many worlds have failed.
+    """
+
+    confidence: float
+    met: bool
+    design_worlds: int
+    days: int
+    days_unseen: bool
+    recommended: WorldTally
+    nominal: WorldTally | None = None
+    nominal_cost_kvarh: float | None = None
+
+
 class TuneSummary(Summary):
     """A finished tuning. Its figures are those of settings.csv, over the whole period."""
 
@@ -148,6 +166,7 @@ class TuneSummary(Summary):
     verification: Verification
     proof: list[SteppedDay]
     side_effects: SideEffects | None = None
+    robustness: Robustness | None = None
     held_constant: list[str] = Field(default_factory=list)
     verdict: list[str] = Field(default_factory=list)
     verdict_by_topic: dict[str, list[str]] = Field(default_factory=dict)

@@ -57,11 +57,16 @@ class DerLayout(list[Der]):
         self.first_phase = np.cumsum([0, *counts])
         self.of_phase = np.repeat(np.arange(len(counts)), counts)
         self.error_pu = np.repeat(np.zeros(len(ders)) if sensing_pu is None else sensing_pu, counts)
-        errs = self.error_pu.any()
+        errs = sensing_pu is not None
         self.meter = _ErringMeter(self.points, self.error_pu) if errs else Meter(self.points)
         self._phase_share = 1 / np.repeat(counts, counts)
         self.kva, self._p_max_kw = np.array([(der.kva, der.p_max_kw) for der in ders]).T.copy()
         self.phase_kva = self.per_phase(self.kva)
+
+    def set_errors(self, sensing_pu: np.ndarray) -> None:
+        """Change what each DER adds to its readings, in a layout that was made with errors."""
+        assert isinstance(self.meter, _ErringMeter)
+        self.error_pu[:] = sensing_pu[self.of_phase]  # in place, as the compiled solver shares it
 
     def per_phase(self, per_der: np.ndarray) -> np.ndarray:
         """Split each DER's total, along the last axis, equally over its phases."""

@@ -11,6 +11,8 @@ from ...control import Curve, InverterConfig
 from ...control.settings.resolve import on_preset
 from ...feeder import too_large
 from ...periods import month_and_hour
+from ..robust.design import pushed
+from ..robust.hosting import HostingWorlds, SizedFleet
 from .channels import Channels, resized
 from .goal import Goal
 from .period import Evaluation, Period
@@ -27,7 +29,7 @@ from .rows import (
 )
 from .sensitivities import Sensitivities
 from .stability import is_stable
-from .tuner import Tuner
+from .tuner import Trial, Tuner
 
 _NOTHING = 1e-7  # the size that stands for no PV, as an inverter cannot be rated at zero
 _WORSE_PU = 1e-3  # how much worse PV may make a limit that is broken without it
@@ -36,6 +38,7 @@ _DARK_SHARE = 0.01  # of its rating, up to which PV gives no more than a meter's
 _MOST_APART = 20  # places that are listed for each limit
 _UNSOLVED_PU = 0.1
 _PRECISION, _TUNED_PRECISION = 0.002, 0.02
+_PUSHES, _PUSH_FACTOR = 3, 1.5  # of tuned curves, by the worlds' excess, until those hold
 _BELOW = (0.25, 0.5, 0.75)  # shares of the capacity near which a size must have been tried
 
 
@@ -91,7 +94,7 @@ class Growth:
     """The DERs that the scenario's rule places, at one total size after another.
 
     A limit that is passed without that PV, or in an hour without sun, does not bind. It is listed
-    apart.
+    apart. With `[uncertainty]`, a size must also hold in enough worlds.
 
     Parameters
     ----------
@@ -146,6 +149,12 @@ class Growth:
         self._levels: dict[float, LevelRow] = {}
         self._excesses_pu: dict[float, float] = {}
         self._without_sun: dict[float, list[ApartRow]] = {}
+        self._worlds: HostingWorlds | None = None
+        self._holding: dict[float, SizedFleet] = {}  # on the model, for the worlds to try
+        if scenario.uncertainty.stated:
+            fleets = [SizedFleet(uncontrolled, period.sizes, before)]
+            fleets += [SizedFleet(start, period.sizes, own)] * (own is not before)
+            self._worlds = HostingWorlds(period, self._goal, fleets, _WORSE_PU)
 
     def _fleet(self, pv_kw: float, strategy: Strategy) -> list[InverterConfig]:
         """The DERs with this much added PV. The period's available power is sized to match."""
@@ -157,24 +166,46 @@ class Growth:
             for config, group, first in zip(sized, self._groups, ders.first_phase[:-1], strict=True)
         ]
 
-    def _evaluate(self, pv_kw: float) -> Evaluation:
-        """A tuned strategy has the first curves found that meet the limits, or else the best."""
+    def _evaluate(self, pv_kw: float) -> tuple[SizedFleet, tuple[float, Violation] | None]:
+        """The fleet at a size and, if it holds on the model, the excess that the worlds have.
+
+        A tuned strategy has the first curves found that meet the limits, or else the best.
+        """
         period, configs = self._period, self._fleet(pv_kw, self._strategy)
+
+        def judged(fleet: SizedFleet) -> tuple[SizedFleet, tuple[float, Violation] | None]:
+            tried = pv_kw and not any((x > 0).any() for x in self._goal.excesses(fleet.result))
+            return fleet, self._worlds.excess(fleet) if self._worlds and tried else None
+
+        def of_trial(trial: Trial) -> tuple[SizedFleet, tuple[float, Violation] | None]:
+            tuned = trial.variables.on_inverters(configs)
+            return judged(SizedFleet(tuned, period.sizes, trial.result))
+
         if self._strategy.usual or not pv_kw:
-            return period.evaluate(configs, self._goal.limits, period.time_s)
+            result = period.evaluate(configs, self._goal.limits, period.time_s)
+            return judged(SizedFleet(configs, period.sizes, result))
         tuner = Tuner(period, configs, self._groups >= 0, goal=self._goal, time_s=period.time_s)
         best = tuner.split(tuner.common(), self._groups) if self._groups.max() else tuner.common()
-        return tuner.with_volt_watt(best).result
+        found = of_trial(best := tuner.with_volt_watt(best))
+        for _ in range(_PUSHES):
+            if not found[1] or found[1][0] <= 0:
+                break
+            best = pushed(tuner, best, _PUSH_FACTOR * found[1][0])
+            if self._goal.missed_pu(best.result) > self._goal.missed_pu(found[0].result):
+                break
+            found = of_trial(best)
+        return found
 
     def _excess_pu(self, pv_kw: float) -> float:
         """By how much the tightest limit is passed with this much PV. At most zero if all hold."""
         if pv_kw in self._levels:
             return self._excesses_pu[pv_kw]
-        result = self._evaluate(pv_kw)
+        fleet, in_worlds = self._evaluate(pv_kw)
+        result = fleet.result
         lost = float(result.curtailed_share(pooled=True)[0])
         # Without any curtailment, its cap says nothing of how far the other limits are.
         over_cap_pu = self._goal.over_cap_pu(result) if lost > 1e-9 else -1.0
-        nearest = [(over_cap_pu, Violation(limit="curtailment"))]
+        nearest = [(over_cap_pu, Violation(limit="curtailment")), *filter(None, [in_worlds])]
         newly_unsolved = result.unsolved & self._solvable
         if unsolved := bool(newly_unsolved[self._sunny].any()):
             nearest.append((_UNSOLVED_PU, Violation(limit="convergence")))
@@ -196,6 +227,8 @@ class Growth:
             _passed(NO_SUN, result, in_the_dark, newly_unsolved & ~self._sunny)
         )
         self._excesses_pu[pv_kw] = excess_pu
+        if self._worlds and excess_pu <= 0:
+            self._holding[pv_kw] = fleet
         self._levels[pv_kw] = LevelRow(
             **(worst.model_dump(exclude_unset=True) if excess_pu > 0 else {}),
             pv_kw=pv_kw,
@@ -251,6 +284,16 @@ class Growth:
                 if all(self._excess_pu(pv_kw) <= 0 for pv_kw in gaps):
                     return
 
+    def _allow_for_worlds(self) -> None:
+        """Search again among the sizes that held, until all worlds confirm the capacity."""
+        while self._worlds and (capacity_kw := self._bracket()[0]):
+            if self._worlds.confirm(self._holding[capacity_kw]):
+                return
+            for pv_kw in filter(None, self._holding):
+                del self._levels[pv_kw]
+            self._holding = {}
+            self._search()
+
     def _oscillates(self, pv_kw: float) -> bool:
         """Whether the real loop would not reach the equilibria of fixed curves at this size."""
         period, configs = self._period, self._fleet(pv_kw, self._strategy)
@@ -274,6 +317,8 @@ class Growth:
     def grow(self) -> GrownPlacement:
         """Find the capacity: the size below the first that fails."""
         self._search()
+        on_model_kw = self._bracket()[0]
+        self._allow_for_worlds()
         (capacity_kw, failing), levels = self._bracket(), self._levels
         binding = Violation(limit="none") if failing is None else levels[failing]
         # A size within the search's own precision is no second range.
@@ -306,6 +351,7 @@ class Growth:
                     for row in self._without_sun[kw] * (kw <= capacity_kw)
                 ),
             ],
+            **{"on_model_kw": on_model_kw} if self._worlds else {},
             past_a_limit=bool(own),
             oscillates=bool(capacity_kw) and self._oscillates(capacity_kw),
         )

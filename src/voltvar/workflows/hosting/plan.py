@@ -21,6 +21,7 @@ from ...optimizer.fixed.hosting import Strategy, sunny_instants
 from ...optimizer.fixed.period import Period
 from ...optimizer.fixed.rows import GrownPlacement
 from ...optimizer.fixed.space import legal_space
+from ...optimizer.robust.hosting import hosting_world_count
 from ...recording import (
     CAPACITY_TABLES,
     CapacityDistribution,
@@ -111,6 +112,13 @@ class CapacityPlan:
             notes.info(
                 "design", "No DER trips. To make the trip thresholds a limit, set capacity.trips."
             )
+        if scenario.uncertainty.stated:
+            notes.info(
+                "design",
+                f"A capacity holds on the model, and in {scenario.uncertainty.confidence:.0%} of "
+                f"{hosting_world_count(period)} worlds that each placement draws from "
+                "[uncertainty]. The figures of levels.csv are those on the model.",
+            )
         if not sunny_instants(period).any():
             notes.warn(
                 "data",
@@ -188,6 +196,7 @@ class CapacityPlan:
             own = [parts[number, placement] for placement in range(len(self.placements))]
             for placement, part in enumerate(own, 1):
                 key = {"strategy": strategy.name, "placement": placement}
+                key |= {"on_model_kw": part.on_model_kw}
                 for table, rows in (
                     ("placements", [] if number else part.ders),
                     ("capacity", [part.capacity]),

@@ -9,6 +9,8 @@ from ...optimizer.fixed.blocks import Variables
 from ...optimizer.fixed.goal import Goal
 from ...optimizer.fixed.linearisation import Lineariser
 from ...optimizer.fixed.period import Evaluation
+from ...optimizer.robust.tally import WorldRow
+from ...optimizer.robust.trials import too_many_fail
 from ...recording import RunSummary, SteppedDay, Verification
 from ...scenario import Overrides
 
@@ -44,6 +46,8 @@ class Contender:
         Its ordinary run over the whole period.
     proof
         Its worst days, step by step. None until they are run.
+    worlds
+        What it did in worlds that no design saw, if the scenario has any and it holds on the model.
     """
 
     name: str
@@ -60,6 +64,7 @@ class Contender:
     allowed: bool = True
     run: RunSummary = field(init=False)
     proof: list[SteppedDay] | None = None
+    worlds: Sequence[WorldRow] = ()
 
     @property
     def risk(self) -> float:
@@ -73,6 +78,15 @@ class Contender:
     def excess_pu(self) -> float:
         """The sum of all that it passes limits by."""
         return self.goal.failure_pu(self.result)
+
+    @property
+    def fails_in_worlds(self) -> bool:
+        return too_many_fail(self.lineariser.period.scenario, self.worlds)
+
+    @property
+    def share_held(self) -> float:
+        """Of the worlds that it was tried in, or 0."""
+        return sum(row.holds for row in self.worlds) / max(len(self.worlds), 1)
 
     @property
     def misses(self) -> list[str]:
@@ -93,6 +107,8 @@ class Contender:
             yield "stability"
         if any(day.trips for day in self.proof or ()):
             yield "trip"
+        if self.fails_in_worlds:
+            yield "worlds"
 
 
 def cost_kvarh(run: RunSummary, goal: Goal) -> float:
@@ -128,6 +144,8 @@ class Judged(Protocol):
     def excess_pu(self) -> float: ...
     @property
     def misses(self) -> list[str]: ...
+    @property
+    def share_held(self) -> float: ...
 
 
 _Judged = TypeVar("_Judged", bound=Judged)
@@ -136,7 +154,8 @@ _Judged = TypeVar("_Judged", bound=Judged)
 def ranked(candidates: Sequence[_Judged], epsilon: float, favourite: str = "") -> list[_Judged]:
     """The allowed candidates, with the one to recommend first.
 
-    Those that hold come first, the cheapest leading. Then come the others, the least bad leading.
+    Those that hold come first, the cheapest leading. Then come those that hold on the model but in
+    too few worlds, and last the others, each with the least bad leading.
 
     Parameters
     ----------
@@ -154,6 +173,9 @@ def ranked(candidates: Sequence[_Judged], epsilon: float, favourite: str = "") -
 
     by_cost = sorted((one for one in candidates if one.allowed), key=cheapness)
     order, failing = [one for one in by_cost if not one.misses], [o for o in by_cost if o.misses]
+    on_the_model = [one for one in failing if one.misses == ["worlds"]]
+    order += sorted(on_the_model, key=lambda one: -one.share_held)
+    failing = [one for one in failing if one not in on_the_model]
     while failing:
         order.append(_least_bad(failing, epsilon))
         failing.remove(order[-1])

@@ -22,6 +22,7 @@ from ...scenario import Scenario
 from ...simulation.study import Study
 from . import setup
 from .candidates import Contender
+from .robustness import TuningWorlds
 from .today import has_vars, settings_in_force
 
 _MAX_SENSED_VALUES = 100_000_000  # instants times DER phases: 400 MB for each evaluation
@@ -72,15 +73,24 @@ class CurveDesign:
         Marks the instants that are kept from the design.
     in_force
         The name of the candidate that has today's settings.
+    worlds
+        The design and the trials for `[uncertainty]`, if that states an error.
     """
 
     tuner: Tuner
+    worlds: TuningWorlds | None = None
 
     def __init__(self, given: Scenario, notes: Notes, announce: Callable[[str], None]) -> None:
         self._announce, keys = announce, given.tune
         self.scenario = scenario = setup.settled(setup.on_curves(given), _step_s(given), notes)
         self.study = study = Study(scenario)
         _refuse_too_large(given, study)
+        if given.for_designer() is not given:
+            notes.info(
+                "design",
+                "The design and all its figures are on the designer's model. To see the settings "
+                "on the real feeder, run the scenario.toml of this result.",
+            )
         self._kept = setup.kept_curves(given, study.feeder, study.inverters, notes)
         self._configs, tunable = setup.fleet_with(study.inverters, self._kept)
         self.groups = setup.groups_of(scenario, study.feeder, tunable, notes)
@@ -132,10 +142,27 @@ class CurveDesign:
             if common is not vars_only and tuner.rank(common) < tuner.rank(best):
                 best = tuner.split(common, self.groups)
             trials = {"tuned": best, "common": common}
+        if self.scenario.uncertainty.stated:
+            self.worlds = TuningWorlds(tuner, self.unseen, self._announce)
+        trials = {name: self._hardened(name, trial) for name, trial in trials.items()}
         found = [self._verified(name, trial) for name, trial in trials.items()]
         found += self._baselines()
         today = next(one for one in found if one.name == self.in_force)
-        return [*found, *self._on_new_network(found[0], today)]
+        found += self._on_new_network(found[0], today)
+        if self.worlds:
+            self.worlds.judge(found)
+            if wider := self.worlds.wider(found[0]):
+                verification = found[0].verification.model_copy(update={"independent": False})
+                found[0] = self._designed("tuned", wider, verification)
+                self.worlds.judge(found[:1])
+        return found
+
+    def _hardened(self, name: str, trial: Trial) -> Trial:
+        return self.worlds.hardened(name, trial) if self.worlds else trial
+
+    def _again(self, name: str, trial: Trial, more_pu: float = 0.0) -> Trial:
+        """Design once more, on all days."""
+        return self._hardened(name, self.tuner.again(trial, self.period.time_s, more_pu))
 
     def _baselines(self) -> Iterator[Contender]:
         """The settings that need no design, on the network as it is today."""
@@ -207,7 +234,7 @@ class CurveDesign:
         if not fails(trial.result) and (fails(whole.result) or verification.holds is False):
             if name == "tuned":
                 self._announce("The unseen days break a limit. Designing again, on all days.")
-            whole, verification.independent = self.tuner.again(whole, self.period.time_s), False
+            whole, verification.independent = self._again(name, whole), False
         return self._designed(name, whole, verification)
 
     def _designed(
@@ -233,11 +260,14 @@ class CurveDesign:
         """A design that responds faster, and then with ever wider margins, as far as they hold."""
         for more_pu in (0, *_MORE_MARGIN_PU):
             trial = Trial(one.variables, one.result, one.lineariser)
-            trial = self.tuner.again(trial, self.period.time_s, more_pu) if more_pu else trial
+            trial = self._again(one.name, trial, more_pu) if more_pu else trial
             verification = one.verification.model_copy()
             verification.independent &= not more_pu
             sooner = self._designed(one.name, trial, verification, fastest=True)
             if sooner.curves != one.curves and sooner.stable and not sooner.excess_pu:
+                sooner.worlds = one.worlds  # a response time changes no equilibrium
+                if self.worlds and more_pu:
+                    self.worlds.judge([sooner])
                 yield (one := sooner)
 
     def _settle(

@@ -16,7 +16,14 @@ from ...optimizer.fixed.rows import FailureRow
 from ...optimizer.fixed.space import code_of
 from ...optimizer.fixed.stability import loop_delay_s
 from ...recording import RunSummary, folder as files
-from ...recording.tuning import SideEffects, StabilityFigures, SteppedDay, StrategyRow, TuneSummary
+from ...recording.tuning import (
+    Robustness,
+    SideEffects,
+    StabilityFigures,
+    SteppedDay,
+    StrategyRow,
+    TuneSummary,
+)
 from ...scenario import Scenario
 from ...simulation.description import begin_result, write_scenario
 from ..jobs import Pool
@@ -99,8 +106,10 @@ class Tuning:
             while (best := self._ranked(candidates)[0]).proof is None:
                 candidates[candidates.index(best)] = self._proved(best)
             failures = [*self._design.failures(best), *_other_failures(best)]
+            worlds = self._design.worlds
+            robustness, failed = worlds.write(folder, best, candidates) if worlds else (None, [])
         self._tick(_ALL_TICKS)
-        self._write(best, candidates, laws, failures)
+        self._write(best, candidates, laws, failures + failed, robustness)
 
     def _ranked(self, candidates: Sequence[Contender]) -> list[Contender]:
         design = self._design
@@ -201,6 +210,7 @@ class Tuning:
         candidates: Sequence[Contender],
         laws: dict[str, RunSummary],
         failures: list[FailureRow],
+        robustness: Robustness | None,
     ) -> None:
         folder, design, study = self._folder, self._design, self.study
         scenario, strategies = design.scenario, list(self._rows(candidates, laws))
@@ -253,6 +263,8 @@ class Tuning:
             ),
             held_constant=list(effects.held_constant(design)),
         )
+        if robustness:
+            summary.robustness = robustness
         advice = Advice(summary, strategies, failures, changes, design, best)
         summary.verdict_by_topic = advice.by_topic()
         summary.verdict = [text for texts in summary.verdict_by_topic.values() for text in texts]

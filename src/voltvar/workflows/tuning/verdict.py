@@ -13,6 +13,7 @@ from ...notes import listed
 from ...optimizer.fixed import evidence
 from ...optimizer.fixed.rows import FailureRow
 from ...recording.tuning import ChangeRow, Effects, StrategyRow, TuneSummary, Verification
+from . import robustness
 from .candidates import Contender
 from .design import CurveDesign
 
@@ -22,6 +23,7 @@ _MISSES = {
     "stability": "a loop that is not stable with a margin",
     "convergence": "instants without an equilibrium",
     "tap_operations": "too many tap operations",
+    "worlds": "too many worlds in which the limits do not hold",
 }
 _SUBJECTS = {
     "tuned": "the tuned settings",
@@ -70,6 +72,8 @@ def _beside(summary: TuneSummary, other: StrategyRow) -> str:
         text = f"{label}: meets the limits{record} at {cost}"
         if min(summary.cost_kvarh, other.cost_kvarh) >= 0.5:
             text += f", and the advice costs {summary.cost_kvarh / other.cost_kvarh:.0%} of that"
+    elif other.misses == "worlds":
+        text = f"{label}: meets the limits on the model at {cost}, but in too few worlds"
     else:
         told = (*_IN_THE_RECORD, *["trip"] * bool(other.trips))
         more = [_MISSES.get(x, f"too much {x}") for x in other.misses.split() if x not in told]
@@ -159,7 +163,8 @@ class Advice:
         days = count(summary.days, "day")
         figures = f"{_record(summary)}, at a cost of {summary.cost_kvarh:,.0f} kvarh"
         if not summary.feasible:
-            yield f"No legal settings were found that meet the limits over {days}."
+            where = " in enough worlds" * (self.best.misses == ["worlds"])
+            yield f"No legal settings were found that meet the limits over {days}{where}."
             study = self.design.study
             yield _failure(self.failures[0], study.feeder, study.profiles.date is not None)
             yield f"The least bad choice, in settings.csv, is {_SUBJECTS[name]}, with {figures}."
@@ -179,6 +184,8 @@ class Advice:
             "That meets",
         }
         yield f"{start[name]} the limits over {days}, with {figures}."
+        if found := summary.robustness:
+            yield f"With the errors of [uncertainty], the advice {found.recommended.clause()}."
 
     def _what_changes(self) -> Iterator[str]:
         summary = self.summary
@@ -242,6 +249,10 @@ class Advice:
                 f"step of {loop.loop_step_s:g} s and a delay of {loop.delay_s:g} s."
             )
         yield from confirmation(self.summary.verification)
+        if self.summary.robustness:
+            yield from robustness.sentences(self.summary.robustness, self.summary.cost_kvarh)
+        elif self.design.worlds:
+            yield "No world of [uncertainty] was tried, as the limits do not hold on the model."
         yield from (
             f"Run step by step at {day.step_s:g} s, {day_name(date, day.day)} had "
             f"{count(day.trips, 'trip')}, and {day.violation_fraction:.2%} of its steps in "
