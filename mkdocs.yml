@@ -47,6 +47,7 @@ nav:
       - Regulators and taps: regulators.md
       - Export settings: export.md
       - Hosting capacity: capacity.md
+      - When the model is wrong: uncertainty.md
       - Read a report: report.md
       - Run a federation: federation.md
       - Join a transmission study: transmission.md
