@@ -104,20 +104,23 @@ def test_ders_that_stay_on_a_designed_law_are_refused_in_one_way(tmp_path, comma
 
 
 def test_unseen_days_are_judged_as_days_csv_has_them(tmp_path):
-    """A wide band leaves the tap where the day before put it, and only day 1 pushes it down."""
+    """Day 1's PV pushes the tap down. A wide band leaves it there, too low for day 2's load."""
     pv, load = np.zeros((4, 24)), np.full((4, 24), 0.05)
-    pv[1, 10:14], pv[2, 20] = 1.0, 0.0
-    load[2, 18:21] = 1.0
+    pv[1, 10:14], load[2, 18:21] = 1.0, 1.5
     profiles = {}
     for name, shares in (("pv", pv), ("load", load)):
         (tmp_path / f"{name}.csv").write_text("\n".join(map(str, [*shares.ravel(), 0.0])))
         profiles |= {name: f"{name}.csv", f"{name}_step": "1h", f"{name}_unit": "pu"}
     keys = {"feeder": REGULATED.replace("band=2", "band=9"), "feeder__controls": "acting"}
     keys |= {"time__duration": "4d", "profiles": profiles, "protection__enabled": False}
-    result = tuned(tmp_path, ders__penetration=5, **keys, **ONE)
+    keys |= {"tune__max_q_share": 0.01, "tune__volt_watt": False}
+    result = tuned(tmp_path, ders__penetration=6, **keys, **ONE)
     found, days = result.summary["verification"], result.table("days")
-    (outside,) = days.violation_fraction[days.role == "unseen"]
-    assert (found["worst_hour_violation_fraction"] > 0) == (outside > 0)
+    assert days.violation_fraction[days.role == "unseen"].tolist() == [3 / 24]
+    assert (found["worst_hour_violation_fraction"], found["holds"]) == (1, False)
+    day = {"time.start": "48:00", "time.duration": "1d"}
+    alone = rerun(result.folder / "scenario.toml", tmp_path / "alone", **day)
+    assert alone.summary["violation_fraction"] == 0
 
 
 def test_it_is_green_only_with_enough_unseen_days_that_held(tmp_path):
