@@ -155,6 +155,9 @@ def test_what_cannot_be_met_is_placed_and_explained(tmp_path):
     assert failure.element in result.summary["verdict"][1]
     assert all(curve.q_share[3] == -0.1 for curve in curves_of(result).values())
     assert "not ranked, as it asks for more vars" in " ".join(result.summary["verdict"])
+    new, old = result.table("strategies").set_index("strategy").v_max_pu[["tuned", "current"]]
+    assert new < old
+    assert all(f"to {v_pu:.4f} pu" in result.summary["verdict"][3] for v_pu in (new, old))
 
 
 def test_volt_watt_is_used_only_where_vars_cannot_do_it_and_within_its_cap(tmp_path):

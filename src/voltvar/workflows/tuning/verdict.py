@@ -48,6 +48,11 @@ def _record(row: StrategyRow | Verification | TuneSummary) -> str:
     return f"{outside} and {count(trips, 'trip') if trips else 'no trip'}"
 
 
+def _spread(row: StrategyRow) -> str:
+    outside = f"outside the limits {row.violation_fraction:.1%} of the time"
+    return f"{row.v_min_pu:.4f} to {row.v_max_pu:.4f} pu ({outside})"
+
+
 def _failure(row: FailureRow, feeder: Feeder, dated: bool) -> str:
     if row.value is None or row.allowed is None or row.element is None:
         return row.cause
@@ -70,14 +75,16 @@ def _beside(summary: TuneSummary, other: StrategyRow) -> str:
     if other.meets_limits:
         record = f", with {_record(other)}," * (other.worst_hour_violation_fraction > 0)
         text = f"{label}: meets the limits{record} at {cost}"
-        if min(summary.cost_kvarh, other.cost_kvarh) >= 0.5:
+        if other.cost_kvarh >= summary.cost_kvarh >= 0.5:
             text += f", and the advice costs {summary.cost_kvarh / other.cost_kvarh:.0%} of that"
     elif other.misses == "worlds":
         text = f"{label}: meets the limits on the model at {cost}, but in too few worlds"
     else:
         told = (*_IN_THE_RECORD, *["trip"] * bool(other.trips))
         more = [_MISSES.get(x, f"too much {x}") for x in other.misses.split() if x not in told]
-        why = f"{_record(other)}, and also {listed(more)}" if more else _record(other)
+        why = listed(more) or _record(other)
+        if more and (other.worst_hour_violation_fraction or other.trips):
+            why = f"{_record(other)}, and also {why}"
         text = f"{label}: misses the limits, with {why}, at {cost}"
     if other.rank is not None:
         return f"{text}."
@@ -101,7 +108,7 @@ def _loading(found: Effects) -> str:
 
 def confirmation(found: Verification) -> Iterator[str]:
     """What the days that were kept from the design show."""
-    days, broke = count(found.unseen_days, "day"), "" if found.holds else ", and broke a limit"
+    days, broke = count(found.unseen_days, "day"), "" if found.holds else ". Not every limit held"
     if not found.unseen_days:
         yield (
             "No day was kept from the design, so nothing is known of other days. Verifying takes "
@@ -168,6 +175,10 @@ class Advice:
             study = self.design.study
             yield _failure(self.failures[0], study.feeder, study.profiles.date is not None)
             yield f"The least bad choice, in settings.csv, is {_SUBJECTS[name]}, with {figures}."
+            # The worst hour is often lost under every strategy, and then shows no gain.
+            rows = {row.strategy: row for row in self.strategies}
+            if name != summary.in_force and rows[name].v_max_pu is not None:
+                yield f"That gives {_spread(rows[name])}, against {_spread(rows['current'])} today."
             return
         start = {
             "tuned": "The tuned settings meet",
