@@ -68,3 +68,4 @@ def test_regulators_act_unless_the_model_turns_them_off(tmp_path, option, contro
     )
     keys = started(tmp_path, model(regulator + option), **{"time.start": "09:00"})[1]
     assert (keys["feeder"]["controls"], keys["time"]["start"]) == (controls, "09:00")
+    assert keys.get("tune", {}).get("regulators", False) == (controls == "acting")

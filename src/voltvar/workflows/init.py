@@ -171,6 +171,9 @@ class _Fitter:
         elif feeder.network.controls.names:
             # Held at their peak-load taps, they would cause an overvoltage every noon.
             self._set("feeder", controls="acting")
+        acting = apply_overrides(self._settings, self._overrides)["feeder"]["controls"] == "acting"
+        if acting and feeder.network.controls.names:
+            self._set("tune", regulators=True)
         if any(load.shapes for load in feeder.injections.loads):
             self._set("profiles", load="feeder")
         if any(system.panel.shapes for system in feeder.ders.adopted):

@@ -35,7 +35,7 @@ class SourceVoltage(blocks.VariableBlock):
         return (np.round(self.values + step, 2) for step in (0.01, -0.01))
 
     def on_feeder(self, feeder):
-        feeder.injections.sources.set_voltage(self.values[0], None)
+        feeder.injections.set_source(self.values[0])
 
     def save(self, stem):
         return {"feeder.source_pu": float(self.values[0])}

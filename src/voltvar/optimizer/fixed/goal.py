@@ -17,6 +17,7 @@ _OPERATIONS_FACTOR = 5  # and by which each share too many multiplies the voltag
 _PART_TOLERANCE = 0.25  # how far a few days may pass their share of a cap on the whole period
 _LEAST_RESERVE, _MOST_RESERVE = 0.03, 0.25  # of the tap operations, for days that were not seen
 _ORDINARY_SWITCHINGS_PER_H = 2 / 24  # of a capacitor: on and off once a day
+_MORE_SWITCHINGS = 1.25  # than today's, as counts so small vary that much by chance
 # What changing one gang of devices must gain: of the excess, or else of the cost and its floor.
 _GAIN_OF_EXCESS, _GAIN_OF_COST = 1.02, 1.1
 
@@ -76,7 +77,8 @@ class OperationLimits:
         usual, cap = Operations.of(today), self._keys.max_tap_operations
         moving = self._period.topologies[0].settler.flow.moving
         bank_h = sum(name.startswith("capacitor.") for name in moving) * len(today.time_s)
-        switchings = max(usual.capacitors, _ORDINARY_SWITCHINGS_PER_H * bank_h * today.step_h)
+        ordinary = _ORDINARY_SWITCHINGS_PER_H * bank_h * today.step_h
+        switchings = max(_MORE_SWITCHINGS * usual.capacitors, ordinary)
         taps = math.inf if self.tap_price else usual.taps
         if cap is not None:
             day = np.unique(day_of(today.time_s), return_inverse=True)[1]

@@ -28,7 +28,7 @@ _MARGIN_MET = 0.8  # the share of the margin that the AC model must confirm
 _LEAST_MARGIN_PU, _MOST_MARGIN_PU = 0.0005, 0.003
 _MARGIN_OF_RANGE = 0.05  # where vars have little effect, a full margin would cost them all
 _TRIFLE = 5e-4  # of all the vars that the fleet could give: too little to change the feeder for
-_NEARLY = 0.01  # of its excess: a feeder that sheds the rest may do without vars
+_NEARLY = 0.1  # of its excess: a feeder that sheds the rest needs few vars
 _SEARCHES = 3  # among the candidates, each confirmed on all instants
 
 
@@ -241,9 +241,11 @@ class Tuner:
             curves = variables.curves.quiet(self.period.scenario.limits)
             quiet = self.assess(variables.replacing(curves), self.first.lineariser)
             alone = min(quiet, self._searched(quiet), key=self.rank)
-            if self.rank(best)[0] or self.rank(alone)[0] <= _NEARLY * self.rank(quiet)[0]:
+            curves_fail, missed_pu = self.rank(best)[0] > 0, self.rank(alone)[0]
+            if curves_fail or not missed_pu:
                 self._tried = {quiet.variables.choices}
                 alone = self._alternate(alone, lambda trial: trial)
+            if curves_fail or missed_pu <= _NEARLY * self.rank(quiet)[0]:
                 best = min(best, self._descend(alone, scan=True), key=self.rank)
         return self._alternate(best, lambda trial: self._descend(trial, scan=False))
 
