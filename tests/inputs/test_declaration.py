@@ -98,6 +98,8 @@ def test_a_header_stays_text_in_a_declaration():
         ({"time": "kWh", "values": "t", "time_format": "%Y"}, "line 2.*does not fit"),
         ({"timezone": "Mars/Base"}, "not a time zone"),
         ({"unit": "kV"}, "cannot be in kV"),
+        ({"time": ["t", "1"]}, "a column twice"),
+        ({"time": "t", "slots": ["kWh", "2"]}, "a column twice"),
         ({"header_line": 99}, "no rows of data"),
         ({"unit": "pu", "registers": True}, "nothing in it is energy"),
         ({"registers": True}, "falls in 48% of its readings"),
@@ -108,9 +110,21 @@ def test_a_declaration_that_does_not_fit_is_refused(export, layout, words):
         export("t,kWh\n" + lines(lambda a, b, i: f"{a},{i % 2}"), layout=layout)
 
 
+def test_declared_columns_need_rows(export):
+    with pytest.raises(InputError, match="at least two rows"):
+        export("1,1\n1,1\n", layout={"header_line": 1, "imports": 2})
+
+
 def test_a_format_that_is_no_table_takes_no_columns(export):
     with pytest.raises(InputError, match=r"nem12.*Remove imports"):
         export(ONE_METER["nem12"], layout={"imports": "E1"})
+
+
+def test_headers_state_energy_in_rows_without_times_too(export):
+    text = "shop (kWh),mill (Wh)\n" + "".join(f"{i % 3},500\n" for i in range(48))
+    series = export(text, elements=["shop", "mill"])
+    assert (series.names, series.units) == (["shop", "mill"], ["kW", "W"])
+    assert (series.values[:2].tolist(), series.end_s) == ([[0, 1000], [2, 1000]], 86400)
 
 
 def days_by_slots(days, slots):

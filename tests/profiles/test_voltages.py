@@ -59,6 +59,7 @@ def test_two_meters_in_many_layouts(meters, text):
     [
         table("meter,time,V1,V2,V3", "a,{t},231,232,233"),
         table("meter,time,Voltage L1 (V),Voltage L2 (V),Voltage L3 (V)", "a,{t},231,232,233"),
+        table("meter,time,phase,voltage", "a,{t},A,231", "a,{t},B,232", "a,{t},C,233"),
         table("time,a Va,a Vb,a Vc", "{t},231,232,233"),
         table("meter,time,channel,V", "a,{t},L1,231", "a,{t},L2,232", "a,{t},L3,233"),
     ],

@@ -20,7 +20,7 @@ from .tables.delimited import split_table
 from .tables.pieces import open_pieces
 from .text import read_bytes, table_text
 from .times.columns import time_columns
-from .units import V_PER_UNIT
+from .units import ENERGY_UNITS, V_PER_UNIT, split_meter_unit
 from .weather.columns import AMBIENT, has_weather, is_light, quantity_of
 from .weather.station import stated_station
 from .weather.table import read_weather
@@ -112,6 +112,8 @@ def _from_table(
     whole: bool,
 ) -> Readings | None:
     """None if the table is not the `whole` file, and is not one to be read in pieces."""
+    if not table.lines:
+        raise InputError(f"{table.path}: a series needs at least two rows. Add more.")
     layout = request.layout
     reader = next((r for r in readers if request.format or r.recognises(table)), None)
     if isinstance(reader, ExportReader):
@@ -147,20 +149,22 @@ def _from_columns(
         above = None
     if slots := slot_columns(table, request, layout):
         return read_days(table, slots, request, above) if whole else None
-    if layout.flows and not layout.time and not time_columns(table):
-        return _without_stamps(table, layout, request) if whole else None
     if columns := find_meter_columns(table, request, layout, whole):
         return read_meters(table, rest, columns, request)
     if not whole:
         return None
+    energy = any(split_meter_unit(name)[1] in ENERGY_UNITS for name in table.names)
+    bare = (layout.flows or energy) and not (layout.time or time_columns(table))
+    if bare and (readings := _without_stamps(table, layout, request)):
+        return readings
     readings = read_plain(table, request, above)
     if not (request.columns or request.mapped or layout.values or request.kind == "voltage"):
         _require_kind(readings, request)
     return readings
 
 
-def _without_stamps(table: Table, layout: Layout, request: Request) -> Readings:
-    """Declared flows in rows that have no times."""
+def _without_stamps(table: Table, layout: Layout, request: Request) -> Readings | None:
+    """Flows, or energy, in rows that have no times."""
     times = bare_times(table, request.step_s, request.key)
     timed = replace(
         table,
@@ -168,11 +172,12 @@ def _without_stamps(table: Table, layout: Layout, request: Request) -> Readings:
         columns=[*table.columns, list(map(repr, times.time_s.tolist()))],
         notes=table.notes + times.notes,
     )
-    columns = find_meter_columns(timed, request, layout.but(time=[str(timed.width)], meter=""))
-    assert columns is not None
-    return replace(
-        read_meters(timed, (), columns, request), layout=layout, headers=table.references
-    )
+    declared = layout.but(time=[str(timed.width)], meter="", stamps=layout.stamps or "start")
+    if (columns := find_meter_columns(timed, request, declared)) is None:
+        return None
+    readings = read_meters(timed, (), columns, request)
+    read_so = readings.layout and readings.layout.but(time=[], stamps=layout.stamps)
+    return replace(readings, layout=read_so, headers=table.references)
 
 
 def _require_kind(readings: Readings, request: Request) -> None:

@@ -106,7 +106,10 @@ def _shows_counting(readings: Readings, col: int, request: Request) -> bool | No
     rises = np.diff(values)
     if (count := int((rises > 0).sum())) < 2:
         return False
-    ratio, in_intervals = values[0] / np.median(rises[rises > 0]), readings.times.stamps == "start"
+    ratio = values[0] / np.median(rises[rises > 0])
+    # A header that speaks of intervals takes more to overrule.
+    overruled = count >= _FEWEST_RISES and ratio > 10 * _SURE_RATIO
+    in_intervals = readings.times.stamps == "start" and not overruled
     replaced = count >= _FEWEST_RISES and (rises < 0).sum() == 1 and -rises.min() > values[0] / 2
     if (_never_falls(rises) or replaced) and ratio > _SURE_RATIO and not in_intervals:
         return True

@@ -37,6 +37,7 @@ STATED = [
     (table("Aika;Kulutus (kWh);Tuotanto (kWh)", "0,5;1,25"), 2, 5),
     (table("Time,Grid (W),Energy Produced (Wh)", "-3000,1250"), -3, 5),
     (table("Time,Power (kW),Voltage (V),Current (A),Frequency (Hz)", "5,230,21,50"), 5, 5),
+    (table("Tijd,Geëxporteerd naar net (Wh),Geïmporteerd van net (Wh)", "750,0"), -3, 3),
     # Tariffs and phases add up, unless their total is there.
     (
         table("Tijd;Levering normaal (kWh);Levering dal (kWh);Teruglevering dal (kWh)", "0,5;0;0"),
@@ -51,6 +52,12 @@ STATED = [
     ),
     (table("Time,Import L1 (W),Import L2 (W),Import L3 (W)", "500,600,900"), 2, None),
     (table("Zeit;1.8.1 [kWh];1.8.2 [kWh];1.8.0 [kWh]", lambda i: f"{i};7;{7 + i}"), 4, None),
+    (
+        by_label("Meter,Time,Tariff,Direction,kWh", "m,{a},1,Import,0.25", "m,{a},2,Import,0.25"),
+        2,
+        None,
+    ),
+    (by_label("Time,Phase,kW", "{a},A,0.5", "{a},B,1.5", "{a},Total,2"), 2, 2),
     # Registers, of which some stand still.
     (
         table("Zeit;Bezug HT (kWh);Bezug NT (kWh);Einspeisung (kWh)", lambda i: f"{900 + i};40;3"),
@@ -97,7 +104,17 @@ STATED = [
     (table("time,value", "0.5", "# unit: kWh\n"), 2, 2),
     (table("time,Power (kW) main", "2"), 2, 2),
     (table("update time,Energy Wh total", "500"), 2, 2),
+    (table("Time,Value", "2", "Measurement: Active power [kW]\n"), 2, 2),
+    (by_label("EAN;Meter;Tijd;Hoeveelheid;Eenheid", "5,41E+17;1X;{a};0,5;kWh"), 2, 2),
+    (
+        by_label(
+            "Mätare;Tid;Riktning;Mängd;Enhet", "4711;{a};Uttag;0;kWh", "4711;{a};Inmatning;0,75;kWh"
+        ),
+        -3,
+        3,
+    ),
     # Several rows of header.
+    (table("Time,Consumption,Production\nISO 8601,kW,kW", "2,5"), 2, 5),
     (table("Time,Consumption,Generation\nyyyy-mm-dd hh:mm,kWh,kWh", "0.5,1.25"), 2, 5),
     (table(",Consumption,Production\nTime,Energy,Energy\n,Wh,Wh", "500,1250"), 2, 5),
     (
@@ -139,6 +156,11 @@ def test_the_period_of_an_export_is_not_its_stamps(export):
         lambda a, b, i: f"2023-08-01,2023-09-01,{a},{i % 5}"
     )
     assert kw(export(text), [9.1, 9.3]) == pytest.approx([0, 4])
+
+
+def test_a_column_named_load_is_kept_beside_the_flows(export):
+    series = export(table("Time,PV (W),Load (W),Purchased (W),Feed-in (W)", "5000,2000,0,3000"))
+    assert series.values[0, series.names.index("Load")] == 2000
 
 
 def test_names_of_the_study_are_not_taken_for_flows_or_tariffs(export):

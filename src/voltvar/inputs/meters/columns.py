@@ -9,7 +9,7 @@ from ..declaration import FLOW_KEYS, Layout, NothingOfTheKind, offer
 from ..readings import Request
 from ..tables import Table, match_headers
 from ..units import ENERGY_UNITS, is_reactive, split_any_unit, split_meter_unit
-from .labels import category_column, meter_column, unit_column
+from .labels import category_column, meter_column, part_column, tells_apart, unit_column
 from .roles import Roles, described, power_roles, role_of, voltage_role, voltage_roles
 from .time_columns import TimeColumns, declared_time_columns, find_time_columns
 from .vocabulary import UNIT_WORDS, Role, flow_of
@@ -33,10 +33,11 @@ class MeterColumns:
     stated_unit: str | None = None  # above the header, or by the reader
     labels: Mapping[str, Role] | None = None
     declared: Layout = field(default_factory=Layout)
+    part: int | None = None  # the column of each row's tariff or phase
 
     @property
     def keys(self) -> list[int]:
-        return [col for col in (self.meter, self.category, self.unit) if col is not None]
+        return [col for col in (self.meter, self.category, self.unit, self.part) if col is not None]
 
     def unused(self, table: Table) -> list[str]:
         used = {*self.times.columns, *self.keys, *self.values}
@@ -93,14 +94,20 @@ def find_meter_columns(
     else:
         category = _one(table, layout, "channel", request)
     free = [col for col in free if col != category]
+    part = part_column(table, free, request)
+    free = [col for col in free if col != part]
     if layout.meter is None:
-        meter = meter_column(table, times, free, category, request, bool(declared))
+        labelled = [col for col in (category, part) if col is not None]
+        meter = meter_column(table, times, free, labelled, request, bool(declared))
     else:
         meter = _one(table, layout, "meter", request)
     ids = set(table.texts(meter, _SAMPLE_ROWS * 50)) if meter is not None else set()
     free = [col for col in free if col != meter]
     if len(ids) == 1 and not (times.slots or layout.meter) and _names_several(table, free, request):
         meter, ids = None, set()  # one label, such as the site's, on a column per series
+    keys = [col for col in (*times.columns, meter, category, unit) if col is not None]
+    if part is not None and (part in keys or not tells_apart(table, part, keys)):
+        part = None
     keyed = meter is not None
     chosen, wanted = _chosen(table, sorted({*free, *declared}), request, keyed=keyed)
     if times.slots:
@@ -127,6 +134,7 @@ def find_meter_columns(
         stated_unit=layout.unit or unit_above(table),
         labels=labels if layout.channel and labels else None,
         declared=layout,
+        part=part,
     )
     told = layout.flows or layout.slots or layout.end or layout.meter or layout.channel
     one = ids and (not whole or request.mapped or request.knows(min(ids)) or min(ids).isdecimal())
@@ -142,7 +150,7 @@ def _states_flows(table: Table, found: MeterColumns, request: Request) -> bool:
     times, roles = found.times, found.values.values()
     others = sorted({*range(table.width)} - {*times.columns, *found.keys})
     categories = set() if found.category is None else set(table.texts(found.category, _SAMPLE_ROWS))
-    if times.slots or len(set(map(flow_of, categories))) > 1 or found.unit is not None:
+    if times.slots or len(set(map(flow_of, categories))) > 1 or {found.unit, found.part} != {None}:
         return True
     if request.kind == "voltage":
         return bool(table.names)
@@ -254,7 +262,7 @@ def _names_several(table: Table, free: list[int], request: Request) -> bool:
 
 def unit_above(table: Table) -> str | None:
     """The unit above the header: after or under a label such as "UOM", or as "values in kW"."""
-    cells = table.stated(rf".*\b(?:{UNIT_WORDS})\b.*")
+    cells = table.stated(rf".*\b(?:{UNIT_WORDS})\b.*|measurement|quantity|channel|variable")
     for row in table.preamble + table.comments:
         words = r"\b(?:values|data|readings|werte|angaben|waarden|valeurs|valores|valori)\b"
         cells += re.findall(rf"(?i){words}.{{0,30}} (?:in|en|em) (\w+)", " ".join(row)[:500])

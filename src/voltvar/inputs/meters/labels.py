@@ -26,10 +26,30 @@ _CATEGORY_HEADER = re.compile(
     r"(?:category|type|direction|channel|register|suffix|flow|obis|variable|measurement)(?:id|code)?"
     r"|consumptionsurplusgeneration|importexport|(?:energie)?richt[ui]ng|kanal|sens|tipo"
 )
+_PART_HEADER = re.compile(r"(?:tariff?|tarief|tarifa|rate|tou|timeofuse|phase|fase)(?:name|code)?")
 _UNIT_HEADER = re.compile(rf"(?:usage|read(?:ing)?)?(?:{UNIT_WORDS})(?:ofmeasure(?:ment)?)?")
 _SAMPLE_ROWS = 20_000
 _MOST_LABEL_COLUMNS = 50
 _MOST_CATEGORIES = 24
+
+
+def names_meters(header: str) -> bool:
+    return any(re.fullmatch(words, fold(header)) for words in _METER_HEADERS)
+
+
+def part_column(table: Table, free: list[int], request: Request) -> int | None:
+    """The column of each row's tariff or phase."""
+    for col in [] if request.columns else free[:_MOST_LABEL_COLUMNS]:
+        if _PART_HEADER.fullmatch(fold(table.headers[col])) and _is_label(table, col, True):
+            named = any(names_meters(table.headers[own]) for own in free[:_MOST_LABEL_COLUMNS])
+            return col if named or not all(map(request.knows, table.texts(col, 50))) else None
+    return None
+
+
+def tells_apart(table: Table, col: int, others: list[int]) -> bool:
+    """Whether rows that are alike in the `others` differ in a column."""
+    rows = list(zip(*(table.texts(own, _SAMPLE_ROWS * 10) for own in (col, *others)), strict=True))
+    return len(set(rows)) > len({row[1:] for row in rows})
 
 
 def unit_column(table: Table, free: list[int]) -> int | None:
@@ -58,7 +78,7 @@ def category_column(table: Table, free: list[int], request: Request) -> int | No
         if not headed and (
             len(cells) > _MOST_CATEGORIES
             or any(map(request.knows, cells))
-            or any(re.fullmatch(words, fold(table.headers[col])) for words in _METER_HEADERS)
+            or names_meters(table.headers[col])
         ):
             continue
         flows = {flow_of(c, split_meter_unit(c)[1]) for c in cells[:_MOST_CATEGORIES]} - {"power"}
@@ -80,13 +100,14 @@ def meter_column(
     table: Table,
     times: TimeColumns,
     free: list[int],
-    category: int | None,
+    labels: list[int],
     request: Request,
     readings_found: bool,
 ) -> int | None:
     """The column that says whose a row is: by its header, or as it tells rows of one time apart.
 
-    Unless the columns of readings were found already, they are among the `free` ones.
+    Unless the columns of readings were found already, they are among the `free` ones. The
+    columns of `labels` tell the rows of one meter apart.
     """
     if len(free) < 2 - bool(times.slots or readings_found):
         return None
@@ -112,14 +133,14 @@ def meter_column(
             return col
         single = col if single is None and ids else single
     few = len(free) < _MOST_LABEL_COLUMNS
-    found = _separating_column(table, times, free, category, request) if few else None
+    found = _separating_column(table, times, free, labels, request) if few else None
     return single if found is None else found
 
 
 def _separating_column(
-    table: Table, times: TimeColumns, free: list[int], category: int | None, request: Request
+    table: Table, times: TimeColumns, free: list[int], labels: list[int], request: Request
 ) -> int | None:
-    fixed = [col for col in (*times.columns, category) if col is not None]
+    fixed = times.columns + labels
     count = min(len(table), _SAMPLE_ROWS * 10)
     stamps = list(zip(*(table.texts(c, count) for c in fixed), strict=True)) or [()] * count
     repeats = count - len(set(stamps))

@@ -7,6 +7,7 @@ from dataclasses import replace
 from ..readings import Request
 from ..tables import Table, fold
 from ..units import ENERGY_UNITS, is_reactive, split_meter_unit, split_voltage_unit
+from .labels import names_meters
 from .vocabulary import (
     Role,
     counts_up,
@@ -96,6 +97,13 @@ def power_roles(table: Table, free: list[int], request: Request, *, labelled: bo
         worded = {col: role for col, role in roles.items() if _is_worded(table.headers[col], role)}
         if labelled or not any(role.owner for role in worded.values()):
             roles = {col: role for col, role in worded.items() if not role.owner} or worded or roles
+        if labelled and len(roles) > 1:
+            own = {
+                c: r
+                for c, r in roles.items()
+                if request.knows(r.owner) or not _is_number_of(table, c)
+            }
+            roles = own or roles
     roles = _of_one_meter(table, _energy_or_power(table, roles, request), request)
     active = [role for role in roles.values() if not role.flow.startswith("reactive")]
     if len({role.owner for role in active}) == 1 and len({r.owner for r in roles.values()}) == 2:
@@ -115,6 +123,14 @@ def described(table: Table, free: list[int], request: Request, *, keyed: bool) -
 
 def _is_worded(header: str, role: Role) -> bool:
     return role.flow != "power" or any(map(is_measure, words_of(header)))
+
+
+def _is_number_of(table: Table, col: int) -> bool:
+    """Whether a column numbers a meter or an account, by its header or as it never changes."""
+    cells = set(table.texts(col, 200))
+    return names_meters(table.headers[col]) or (
+        len(cells) == 1 and bool(re.fullmatch(r"\d{4,}", min(cells)))
+    )
 
 
 def _is_read(table: Table, col: int) -> bool:
@@ -171,16 +187,15 @@ def _of_one_meter(table: Table, roles: Roles, request: Request) -> Roles:
     }
     kinds = {(role.flow, role.part, _is_energy(role)) for role in stated.values()}
     flows = {role.flow for role in stated.values()} - {"reactive", "reactive_export"}
-    named = request.columns or any(request.knows(role.owner) for role in roles.values())
+    owners = {role.owner.lower() for role in roles.values()}
+    named = request.columns or request.kind in owners or any(map(request.knows, owners))
     parts = any(part_of(table.headers[col]) for col in stated) and not request.mapped
     the_pv = request.for_pv and any(r.flow == "generation" and not r.owner for r in roles.values())
     if named or not flows or len(kinds) < len(stated) or not (len(flows) > 1 or parts or the_pv):
         return roles
     # A column that states nothing may be the missing flow, so it stays until the flows are whole.
     whole = "generation" in flows if request.for_pv else "export" in flows and flows & set(_TAKEN)
-    rest = {
-        c: r for c, r in roles.items() if c not in stated and (not whole or r.owner == request.kind)
-    }
+    rest = {} if whole else {col: role for col, role in roles.items() if col not in stated}
     return dict(sorted((_energy_or_power(table, stated, request) | rest).items()))
 
 

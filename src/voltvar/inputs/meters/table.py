@@ -144,7 +144,7 @@ def _channels(
     head, path = stack.head, stack.head.path
     values = list(columns.values.items())[: 1 if columns.times.slots else None]
     keys = [_key_parts(cells, columns) for cells in stack.keys.codes]
-    for code, (meter, _, _) in enumerate(keys):
+    for code, (meter, *_) in enumerate(keys):
         if used[code] and columns.meter is not None and not meter:
             where = head.at_line(stack.keys.numbers[code])
             raise InputError(f"{where}: the reading has no meter. Name it, or remove the row.")
@@ -159,7 +159,7 @@ def _channels(
         order = sorted((c for c in order if keys[c][0] in rank), key=lambda c: rank[keys[c][0]])
 
     labels = {keys[code][1:]: _row_role(*keys[code][1:], columns, request) for code in order}
-    flows = {label: role.flow for (label, _), role in labels.items() if role.flow != "other"}
+    flows = {label: role.flow for (label, *_), role in labels.items() if role.flow != "other"}
     layout = columns.as_layout(head, flows if columns.category is not None else {}, request)
     channels, left_out, assumed = list[Channel](), list[str](), False
     times = columns.times
@@ -168,10 +168,9 @@ def _channels(
     needs_unit &= bool(len(order) > 1 or times.slots or times.end or times.duration or times.stamps)
     column_of_key = np.full(len(keys), -1, np.int32)
     for code in order:
-        meter, category, unit_cell = keys[code]
+        meter, category, unit_cell, _ = keys[code]
         own = [
-            _channel(meter, labels[category, unit_cell], role, columns, request)
-            for _, role in values
+            _channel(meter, labels[keys[code][1:]], role, columns, request) for _, role in values
         ]
         if not any(own):
             left_out.append(f"{category} {unit_cell}".strip() or head.label(values[0][0]))
@@ -207,17 +206,29 @@ def _channels(
     return channels, column_of_key, layout
 
 
-def _key_parts(cells: Cells, columns: MeterColumns) -> tuple[str, str, str]:
-    meter, category, unit = (
+def _key_parts(cells: Cells, columns: MeterColumns) -> tuple[str, str, str, str]:
+    meter, category, unit, part = (
         "" if col is None else cells[columns.keys.index(col)]
-        for col in (columns.meter, columns.category, columns.unit)
+        for col in (columns.meter, columns.category, columns.unit, columns.part)
     )
     # A spreadsheet may give a meter's number a decimal point.
-    return re.sub(r"(?<=\d)\.0$", "", meter), normalize("NFKC", category), normalize("NFKC", unit)
+    meter = re.sub(r"(?<=\d)\.0$", "", meter)
+    return meter, normalize("NFKC", category), normalize("NFKC", unit), part
 
 
-def _row_role(category: str, unit_cell: str, columns: MeterColumns, request: Request) -> Role:
-    """What the rows with a label and a unit hold."""
+def _row_role(
+    category: str, unit_cell: str, part: str, columns: MeterColumns, request: Request
+) -> Role:
+    """What the rows with a label, a unit and a tariff or phase hold."""
+    role = _labelled_role(category, unit_cell, columns, request)
+    if request.kind == "voltage":
+        part = phase_of(part) or phase_of(f"V{part}") or part
+    elif part.lower() in ("total", "sum", "all"):
+        part = ""
+    return replace(role, part=f"{role.part} {part}".strip())
+
+
+def _labelled_role(category: str, unit_cell: str, columns: MeterColumns, request: Request) -> Role:
     unit = split_any_unit(unit_cell)[1] or split_any_unit(category)[1]
     if unit_cell and not split_any_unit(unit_cell)[1]:
         return Role("other")

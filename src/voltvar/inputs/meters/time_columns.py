@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass, field
 
+from ...errors import InputError
 from ..days import SLOTS_A_DAY
 from ..declaration import Layout
 from ..readings import Request
@@ -52,6 +53,8 @@ def declared_time_columns(table: Table, layout: Layout, request: Request) -> Tim
         table.columns_named(getattr(layout, key), f"{request.key}_layout.{key}")
         for key in ("time", "end", "slots")
     )
+    if len(set(start + end)) < len(start + end) or len(set(ends)) < len(ends):
+        raise InputError(f"{table.path}: {request.key}_layout names a column twice. Correct it.")
     if ends:
         slots = list(range(min(ends), max(ends) + 1))
         others = [col for col in range(table.width) if col not in slots]

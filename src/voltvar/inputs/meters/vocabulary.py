@@ -22,17 +22,19 @@ _FLOWS = {
     r"|\b(batter|akku|(dis)?charge[d ]|stored|forecast|expected|prognos|kosten|preis|prijs)"
     r"|\b(self ?(consum|use)|eigenverbr|direktverbr|direkt verbr|autocons|consumed directly)"
     r"|\bdirect(ly)? consum|\b(consum\w+|used?) from (solar|pv)",
-    "net": r"\bnet\b(?! (generat|produc|export))(?<!het net)|\b16\.(7|8)\b",
+    "net": r"(?<!het )(?<!naar )(?<!van )\bnet\b(?! (generat|produc|export))"
+    r"|\b16\.(7|8)\b",
     "export": r"\bnet (generat|produc)|export|receiv|surplus|fe+d ?in|reverse|in[jy]e[ck]|returned"
-    r"|\bsold\b|einspeis|eingespeist|terug|vertid|exceden|immess|immission|oddan|inmatn|myynti"
+    r"|\b(sold|sell)\b|einspeis|eingespeist"
+    r"|terug|vertid|exceden|immess|immission|oddan|inmatn|myynti"
     rf"|\b(to|into|ins|an|naar|vers) {_GRID}|grid feed|\blead|capacit[ia][tv]|kapazitiv"
     r"|^(b\d|k\d|rec|as)$|(^| )[ar]-( |$)|\b[24]\.(7|8|29)\b",
-    "import": r"import|deliver|forward|purchas|bought|offtake|withdraw|bezug|bezogen|afname"
-    r"|general supply|levering|geleverd|soutir|prelev|pobor|pobran|uttag"
+    "import": r"import|deliver|forward|purchas|bought|\bbuy\b|offtake|withdraw|bezug|bezogen|afname"
+    r"|general supply|levering|geleverd|soutir|preli?ev|pobor|pobran|uttag"
     rf"|\b(from|vom|aus|van|uit|du|de|dalla) {_GRID}|(grid|netz) ?(consum|us[ae]|verbr)"
     r"|\blag(ging)?\b|indu[ck]tiv|^(gc|e1|q\d|del|ae)$|(^| )[ar]\+( |$)|\b[13]\.(7|8|29)\b",
-    "generation": r"genera[tcz]|produ[ckzt]|solar|yield|erzeug|ertrag|opwek|opgewekt|opbrengst"
-    r"|geracao|tuotanto|vyroba|\bpv\b|^gg$",
+    "generation": r"genera[tcz]|produ[ckzti]|prodott|solar|yield|erzeug|ertrag|opwek"
+    r"|opgewekt|opbrengst|geracao|tuotanto|vyroba|\bpv\b|^gg$",
     "controlled": r"controlled|^(cl\d?|e[2-9])$",
     # The import on a utility's meter, and the site's own use in an inverter's portal.
     "usage": r"consum|consom|usage|\bused?\b|demand|verbrauch|verbruik|forbru[gk]|kulutus|zuzycie"
@@ -58,7 +60,7 @@ _REGISTER = re.compile(
 _MEASURE = re.compile(
     r"(?:re)?active|real|energ(?:y|ie|ia)|power|electric(?:ity)?|value|read(?:ing)?|interval|total"
     r"|quantity|amount|volume|grid|from|to|in|p|q|pv|wert|valeur|valore?|waarde|leistung|puissance"
-    r"|poten[cz]i?a|vermogen|feed|cumulative|register|avg|average|mean|rms"
+    r"|poten[cz]i?a|vermogen|feed|index|cumulative|register|avg|average|mean|rms"
 )
 UNIT_WORDS = (
     r"units?|uom|einheit|ma(?:ss|ß)einheit|eenheid|unit[eéaà]|unidade?|enhe[td]|yksikk[oö]"

@@ -84,8 +84,10 @@ def _stacked_header(rows: list[Row]) -> tuple[list[str], int] | None:
             break
         own, others = row[time_col], row[:time_col] + row[time_col + 1 :]
         is_units = not units and _is_unit_row(row, time_col)
-        bracketed = is_units and any(cell.startswith("[") for cell in others) and not labels
-        if own and not (bracketed or (is_units and (_DATE_FORMAT.fullmatch(own) or _is_unit(own)))):
+        # Units that repeat, or stand in square brackets, are under names, whatever leads them.
+        under = len(set(others)) < len(others) or any(cell.startswith("[") for cell in others)
+        led = _DATE_FORMAT.fullmatch(own) or _is_unit(own) or re.fullmatch("units?", own, re.I)
+        if own and not (is_units and (led or (under and not labels))):
             if time_name:
                 break
             time_name = own

@@ -19,7 +19,7 @@ def _flows(table: Table) -> dict[str, list[str]]:
 
 
 def _recognises(table: Table) -> bool:
-    return "date/time" in map(fold, table.names) and "generation" in _flows(table)
+    return "date/time" in map(fold, table.names) and bool(_flows(table))
 
 
 def _layout(table: Table, request: Request) -> Layout:
