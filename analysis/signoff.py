@@ -107,9 +107,9 @@ def _for_paper(inverters: SheetTable) -> Iterator[SheetTable]:
     for first in range(0, len(own), _PAGE_COLUMNS):
         titles, rows, marked = own[first : first + _PAGE_COLUMNS], list[list[Cell]](), set()
         for index, name in enumerate(pairs):
-            old, new = zip(*(values[title][index] for title in titles), strict=True)
-            rows += [[name, "today", *old], ["", "new", *new]]
-            marked |= {(len(rows) - 1, 2 + i) for i in range(len(new)) if old[i] != new[i]}
+            was, now = zip(*(values[title][index] for title in titles), strict=True)
+            rows += [[name, "today", *was], ["", "new", *now]]
+            marked |= {(len(rows) - 1, 2 + i) for i in range(len(now)) if was[i] != now[i]}
         title = "Inverters: each one's own" + ", continued" * bool(first)
         yield SheetTable(title, ("DER", "", *titles), rows, marked=marked)
 

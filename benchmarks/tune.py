@@ -57,7 +57,7 @@ def tuned_next_month(bench: Bench) -> Rows:
             summary = bench.voltvar("run", **days, output__trace_step="7h", **keys)[0].summary
             return summary | {"cost": summary["reactive_kvarh"] + 3 * summary["curtailed_kwh"]}
 
-        tuned = month("1min", **on(folder / "settings.csv"))
+        tuned = month("1min", **on(folder / "tuned.csv"))
         common = month("5min", **on(folder / "common.csv"))
         default = month("5min", control__law="curve")
         paper = month(
@@ -88,7 +88,7 @@ def tuned_next_month(bench: Bench) -> Rows:
 
         trips = 0
         for day in cloudiest_days(bench, case)[:3]:
-            keys = one_day(bench, case, day, "1s") | on(folder / "settings.csv")
+            keys = one_day(bench, case, day, "1s") | on(folder / "tuned.csv")
             trips += bench.voltvar("run", "--engine=direct", **keys)[0].summary["trips"]
         yield f"{case}: trips on the three cloudiest days at 1 s (none)", trips
 
@@ -96,7 +96,7 @@ def tuned_next_month(bench: Bench) -> Rows:
 def tuned_day_in_helics(bench: Bench) -> Rows:
     """The cloudiest of the next 30 days at 100 ms. It takes about a quarter of an hour."""
     for case in CASES if bench.data else ():
-        keys = on(tuned_folder(bench, case)[0] / "settings.csv")
+        keys = on(tuned_folder(bench, case)[0] / "tuned.csv")
         keys |= one_day(bench, case, cloudiest_days(bench, case)[0], "100ms")
         summary = bench.voltvar("run", federation__placement="fleet", **keys)[0].summary
         yield f"{case}: trips through HELICS (none)", summary["trips"]
