@@ -39,6 +39,7 @@ nav:
   - Tutorial: tutorial.md
   - How-to guides:
       - Your own feeder: own-feeder.md
+      - Importing a model: importing.md
       - Load and PV data: profiles.md
       - Calibrate a model: calibrate.md
       - Inverter settings: inverters.md

@@ -176,7 +176,9 @@ def _table(entry: dict[str, Any], plain: bool = True) -> pd.DataFrame:
 
 def _check_sizes(net: Net, path: Path) -> None:
     require_within(path, 3 * len(net.bus), MAX_NODES, "nodes", "Study a part of it.")
-    for key in ("bus", "bus_dc", "gen"):
+    for key in ["switch"] + [
+        key for key, table in net.items() if "in_service" in getattr(table, "columns", ())
+    ]:
         index = net[key].index
         if len(index) and not (
             index.dtype == "int64"

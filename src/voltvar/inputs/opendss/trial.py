@@ -18,10 +18,10 @@ from ...errors import InputError
 from . import trial_process
 from .script import Command, Script
 from .syntax import split_params, write_value
-from .trial_process import TOLERATED
+from .trial_process import SOLVE, TOLERATED
 
 # A fault shows in the first iterations, and the trial needs no solution.
-_SOLVE = [f"{TOLERATED}set maxiterations=3 miniterations=1 maxcontroliter=3", f"{TOLERATED}solve"]
+_SOLVE = [f"{TOLERATED}set maxiterations=3 miniterations=1 maxcontroliter=3", SOLVE]
 _WORTH_STORING_BYTES = 100_000  # of a model's files: below that, a trial is as quick as a start
 _passed: set[str] = set()
 

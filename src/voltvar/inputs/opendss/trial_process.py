@@ -9,11 +9,12 @@ import os
 import sys
 
 TOLERATED = "?"  # before a command whose refusal does not end the trial
+SOLVE = f"{TOLERATED}solve"
 
 
 def main(folder: str, *paths: str) -> None:
     sys.path += paths
-    from dss_python_backend import lib
+    from dss_python_backend import ffi, lib
 
     if sys.platform == "win32":
         import ctypes
@@ -32,8 +33,15 @@ def main(folder: str, *paths: str) -> None:
     progress = os.open(os.path.join(folder, "progress"), os.O_WRONLY | os.O_APPEND)
     for command in commands:
         os.write(progress, b"+")
-        lib.ctx_Text_Set_Command(context, command.removeprefix(mark))
-        if error[0] and not command.startswith(mark):
+        if command == SOLVE.encode():
+            lib.ctx_Solution_SolveSnap(context)  # as voltvar does, past the commands' own guard
+        else:
+            lib.ctx_Text_Set_Command(context, command.removeprefix(mark))
+        # On Windows the engine catches some of its own crashes, and goes on with what is left.
+        refused = bool(error[0])
+        if refused and b"Access violation" in ffi.string(lib.ctx_Error_Get_Description(context)):
+            os._exit(1)
+        if refused and not command.startswith(mark):
             break
         error[0] = 0
     else:
