@@ -184,7 +184,15 @@ def _same_conditions(one: Result, other: Result) -> bool:
     keys = {*one.scenario, *other.scenario} - set(_NOT_CONDITIONS)
     if not any(result.scenario.get("uncertainty", {}).get("world") for result in (one, other)):
         keys.discard("uncertainty")  # only a design reads it then
-    return all(one.scenario.get(key) == other.scenario.get(key) for key in keys)
+    first, second = (r.scenario | {"feeder": _feeder_as_given(r.scenario)} for r in (one, other))
+    return all(first.get(key) == second.get(key) for key in keys)
+
+
+def _feeder_as_given(scenario: dict[str, Any]) -> dict[str, Any]:
+    """The [feeder] table without the script that goes with tuned settings, as that is control."""
+    table, feeder = Path(scenario.get("curve", {}).get("settings", "unset")), scenario["feeder"]
+    own = {table.with_name("network.dss"), table.with_suffix(".dss")}
+    return feeder | {"edits": [x for x in feeder.get("edits", []) if Path(x) not in own]}
 
 
 def comparable(runs: Sequence[Run]) -> bool:

@@ -6,6 +6,8 @@ import pytest
 from support import SMALL_FEEDER, study_of, write_scenario
 from workflows.test_tune import in_process, tuned  # noqa: F401
 
+import voltvar
+from voltvar.analysis.runs import comparable, find_runs
 from voltvar.control import Curve
 from voltvar.errors import InputError
 from voltvar.notes import Notes
@@ -107,6 +109,20 @@ def test_a_set_point_is_lowered_in_place_of_vars(tmp_path, more):
     assert all("RegControl" in line and ", was " in line for line in edits)
     assert len({line.split(maxsplit=2)[2] for line in edits}) == len(edits) / 3 <= 2
     assert study_of(result.folder / "scenario.toml").scenario.feeder.edits == [str(script)]
+
+
+@pytest.mark.slow
+def test_a_tuned_folder_is_compared_with_its_network_settings(tmp_path):
+    result = tuned(tmp_path, feeder=feeder(), **KEYS)
+    time = {"duration": "1d", "step": "15min", "settled": True}
+    path, strategies = (
+        write_scenario(tmp_path, feeder(), **KEYS, time=time),
+        ["none", result.folder],
+    )
+    voltvar.compare(path, tmp_path / "both", strategies=list(map(str, strategies)))
+    runs = find_runs([tmp_path / "both"])
+    assert comparable(runs)
+    assert sorted(run.summary.v_max_pu > 1.05 for run in runs) == [False, True]
 
 
 def test_settings_that_will_do_are_left_alone(tmp_path):
