@@ -234,9 +234,10 @@ class Tuner:
         """The best curve for all tunable DERs together, without choosing Volt/Watt.
 
         Curves that fit today's feeder hide what it could do without them. So its settings are also
-        searched with the inverters quiet, and the search goes on from the better of the two.
+        searched with the inverters quiet, and the search goes on from the one of the two that
+        misses the limits by less, or else costs less: margins are what it mends most easily.
         """
-        best = self._descend(self.first, scan=True)
+        start = best = self._descend(self.first, scan=True)
         if (variables := self.first.variables).moves():
             curves = variables.curves.quiet(self.period.scenario.limits)
             quiet = self.assess(variables.replacing(curves), self.first.lineariser)
@@ -246,8 +247,10 @@ class Tuner:
                 self._tried = {quiet.variables.choices}
                 alone = self._alternate(alone, lambda trial: trial)
             if curves_fail or missed_pu <= _NEARLY * self.rank(quiet)[0]:
-                best = min(best, self._descend(alone, scan=True), key=self.rank)
-        return self._alternate(best, lambda trial: self._descend(trial, scan=False))
+                alone = self._descend(alone, scan=True)
+                start = min(best, alone, key=lambda trial: self.rank(trial)[::2])
+        found = self._alternate(start, lambda trial: self._descend(trial, scan=False))
+        return min(best, found, key=self.rank)
 
     def split(self, common: Trial, groups: np.ndarray) -> Trial:
         """The best curve for each group, from a common one."""
