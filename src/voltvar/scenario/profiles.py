@@ -3,7 +3,7 @@
 import datetime
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from ..inputs.declaration import Layout, StampsAt as StampsAt, VoltageUnit as VoltageUnit
 from .section import Duration, FileName, NameList, PathKind, Period, Positive, Section
@@ -12,9 +12,15 @@ PROFILE_WORDS = ("synthetic", "feeder")
 
 LoadUnit = Literal["peak", "pu", "W", "kW", "MW", "Wh", "kWh", "MWh"]
 ReaderName = Annotated[str, Field(min_length=1, max_length=40)]
-FirstDay = Annotated[
-    datetime.date, Field(ge=datetime.date(1900, 1, 1), le=datetime.date(2200, 1, 1))
-]
+
+
+def _readable_day(day: datetime.date) -> datetime.date:
+    if not 1900 <= day.year <= 2200:
+        raise ValueError("write a date from 1900 to 2200")
+    return day
+
+
+FirstDay = Annotated[datetime.date, AfterValidator(_readable_day)]
 
 
 class ProfileSettings(Section):

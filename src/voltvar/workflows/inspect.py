@@ -118,16 +118,7 @@ class _Printable(Inspection):
         yield f"The average day{f', in {self.unit}' * bool(self.unit)}"
         for row in reversed(range(_PLOT_ROWS if high > low else 1)):
             level = low + (row + 0.5) * step
-            cells = [
-                " "
-                if math.isnan(v)
-                else "#"
-                if (base < level <= v or v <= level < base)
-                else "."
-                if abs(level - base) <= step / 2
-                else " "
-                for v in self.average_day
-            ]
+            cells = [_cell(value, level, base, step) for value in self.average_day]
             edge = {0: low, _PLOT_ROWS - 1: high}.get(row)
             yield f"{'' if edge is None else _figure(edge):>9} |{''.join(cells)}".rstrip()
         yield f"{'':>9} +{'-' * SLOTS}"
@@ -135,6 +126,13 @@ class _Printable(Inspection):
             " " * 11
             + "".join(f"{hour:02d}:00".ljust(SLOTS // 4) for hour in (0, 6, 12, 18)).rstrip()
         )
+
+
+def _cell(value: float, level: float, base: float, step: float) -> str:
+    """Part of a bar from `base` to `value`, or a dot on the base line where there is a reading."""
+    if base < level <= value or value <= level < base:
+        return "#"
+    return "." if abs(level - base) <= step / 2 and not math.isnan(value) else " "
 
 
 def _figure(value: float) -> str:
