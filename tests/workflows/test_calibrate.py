@@ -238,8 +238,10 @@ def test_a_run_on_other_days_gets_the_mean_and_all_of_the_movement(truth, volts,
         (lambda v: {"volts": v[:40]}, "same two days"),
         (lambda v: {"volts": v.shift(30, freq="D")}, "same two days"),
         (lambda v: {"volts": v[::12]}, "over 2 h apart"),
+        (lambda v: {"volts": v * 0 + 230}, "never change"),
         (lambda v: {"volts": v * 3}, "measurements.voltage_unit"),
         (lambda v: {"volts": v[::-1].set_axis(v.index)}, "do not follow"),
+        (lambda v: {"volts": 460 - v}, "consumption is positive"),
     ],
 )
 def test_what_cannot_be_done_is_refused_before_any_output(truth, volts, tmp_path, spoil, words):

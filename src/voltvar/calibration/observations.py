@@ -1,5 +1,6 @@
 """Meters' voltages and powers on the same intervals, screened, and split by days."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -115,7 +116,7 @@ def observe(
     if (few := np.isfinite(v_pu[fitted]).sum(0) < _LEAST_READINGS).any():
         names = listed([channels[column].name for column in np.flatnonzero(few)], noun="meter")
         notes.change("data", f"{path.name}: {names} have too few readings, and are left out.")
-        channels, v_pu = [c for c, out in zip(channels, few, strict=True) if not out], v_pu[:, ~few]
+        channels, v_pu = list(itertools.compress(channels, ~few)), v_pu[:, ~few]
         _require_meters(path, channels)
         given = TrialModel(
             scenario, find_structure(scenario, feeder, channels), Corrections(), feeder
@@ -167,6 +168,8 @@ def _screened(
 
     leave_out(stuck_readings(found.time_s, v_pu), "stay the same for hours, and are left out.")
     leave_out(absurd_readings(v_pu), "are far from any usual voltage, and are left out.")
+    read = list(itertools.compress(channels, np.isfinite(v_pu).any(0)))
+    _require_meters(path, read, "The others' readings never change, or are far from any voltage.")
     return channels, v_pu
 
 

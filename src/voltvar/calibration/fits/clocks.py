@@ -29,7 +29,8 @@ class ClockFit(NamedTuple):
     half_steps
         What to add to the voltages' times on each day, in half intervals.
     follows
-        Whether the voltages follow the model's at those lags, beyond chance.
+        Whether the voltages follow the model's at those lags, beyond chance, and better than they
+        follow its opposite.
     signal
         The size of the model's steps over that of the readings'.
     """
@@ -88,7 +89,8 @@ def feeder_lags(
     def daily(values: np.ndarray) -> np.ndarray:
         return np.bincount(day[1:], values, day.max() + 1)
 
-    own_squares, gains = daily((measured**2).sum(1)), np.zeros((day.max() + 1, len(lags)))
+    own_squares = daily((measured**2).sum(1))
+    gains, against = np.zeros((day.max() + 1, len(lags))), np.zeros(len(lags))
     for expected, count in (
         (modelled, daily(np.minimum(meters, _INDEPENDENT_METERS))),
         (_less_shared(*_steps(-own_kw, 2)), daily(meters)),
@@ -96,13 +98,16 @@ def feeder_lags(
         for index in range(len(lags)):
             then = expected[index::2][: len(measured)] * known
             squares = own_squares * daily((then**2).sum(1))
-            gains[:, index] += _log_likelihood(daily((then * measured).sum(1)), squares, count)
+            products = daily((then * measured).sum(1))
+            gains[:, index] += _log_likelihood(products, squares, count)
+            against[index] += _log_likelihood(-products, squares, count).sum()
     # Of equal lags, as when every day is alike, the shortest wins.
     costs = _LAG_COST * (np.abs(lags) > free_half_step) + 0.01 * np.abs(lags)
     path = _best_path(gains, costs)
     # Chance alone gives a half to each day, and a little more at the best lag.
-    follows = gains[np.arange(len(path)), path].sum() > _LAG_COST + 1.5 * (daily(meters) > 0).sum()
-    signal = np.sqrt((modelled**2).mean() / max((measured[known] ** 2).mean(), 1e-300))
+    gain, chance = gains[np.arange(len(path)), path].sum(), 1.5 * (daily(meters) > 0).sum()
+    follows = gain > max(_LAG_COST + chance, against.max())
+    signal = np.sqrt((modelled**2).mean() * known.sum() / max((measured**2).sum(), 1e-300))
     return ClockFit(lags[path] * follows, bool(follows), float(signal))
 
 
