@@ -105,6 +105,27 @@ def test_per_unit_readings_with_no_stamps_give_the_same(truth, volts, result, tm
     assert not found.summary["warnings"]
 
 
+def test_one_export_may_hold_energy_vars_and_a_voltage_for_each_phase(tmp_path):
+    three = "".join(
+        f"New Load.l{n} bus1=b4.{n} phases=1 kv=0.23 kw=1e-6 vmaxpu=1.3\n" for n in (1, 2, 3)
+    )
+    real = truth_of(tmp_path, street() + three).run("Edit Load.h11 bus1=b6.1").record(3)
+    real.master.write_text(street())
+    volts, houses = real.readings(), real.loads[:-3]
+    columns = {"kWh": real.kw[houses] / 2, "kvarh": real.kvar[houses] / 2}
+    columns["Voltage L1 (V)"] = volts[houses].assign(shop=volts.l1)
+    columns |= {f"Voltage L{n} (V)": volts[[f"l{n}"]].set_axis(["shop"], axis=1) for n in (2, 3)}
+    rows = pd.concat({name: own.stack() for name, own in columns.items()}, axis=1)
+    rows.rename_axis(["interval_start", "meter_id"]).to_csv(tmp_path / "ami.csv")
+    found = calibrated(
+        real, tmp_path, profiles={"load": "ami.csv"}, measurements={"voltage": "ami.csv"}
+    )
+    errors_pu = found.table("residuals").set_index("name").after_pu
+    assert errors_pu[["shop L1", "shop L2", "shop L3", "h11"]].max() < 1.4 * ERROR_PU
+    assert found.summary["phases"] == {"confirmed": 11, "corrected": 1}
+    assert not any("The vars" in text for text in found.summary["cannot_tell"])
+
+
 def test_gaps_bad_meters_and_wrong_clocks_are_named_and_do_no_harm(truth, volts, tmp_path):
     rng, dirty = np.random.default_rng(0), volts.copy()
     dirty["h0"] += 5
@@ -250,6 +271,7 @@ def test_what_cannot_be_done_is_refused_before_any_output(truth, volts, tmp_path
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_the_command_prints_the_verdict_and_writes_a_report(truth, volts, tmp_path, capsys):
     scenario = truth.write(tmp_path, volts, output={"report": True})
     app(["calibrate", str(scenario), "--out", str(tmp_path / "out")], standalone_mode=False)

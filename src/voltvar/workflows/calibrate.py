@@ -24,6 +24,7 @@ from .calibrating.findings import CalibrationFindings
 from .runs import quiet
 
 _WORSE_AS_WRITTEN = 1.5
+_DEADBAND_PU = 0.007  # a regulator with the right settings may still be a step from the real one
 
 
 def calibrate(
@@ -218,19 +219,18 @@ def _write(folder: Path, scenario: Scenario, findings: CalibrationFindings, note
         cannot_tell=list(findings.cannot_tell()),
     )
     findings.add_notes(notes)
-    if (
-        feeder.network.controls.names
-        and summary.error.as_written_pu > _WORSE_AS_WRITTEN * summary.error.after_pu
-    ):
-        cure = (
-            'Set feeder.controls = "acting", and check'
-            if scenario.feeder.controls == "held"
-            else "Check"
-        )
+    _note_devices(scenario, feeder, summary.error, notes)
+    summary.set_notes(notes + findings.found.trial.flow.notes)
+    files.write_summary(folder, summary)
+
+
+def _note_devices(scenario: Scenario, feeder: Feeder, error: UnseenError, notes: Notes) -> None:
+    held = scenario.feeder.controls == "held"
+    allowed_pu = max(_WORSE_AS_WRITTEN * error.after_pu, 0 if held else _DEADBAND_PU)
+    if feeder.network.controls.names and error.as_written_pu > allowed_pu:
+        cure = 'Set feeder.controls = "acting", and check' if held else "Check"
         notes.warn(
             "model",
             "The real regulators or capacitors were not where the scenario puts them, which is not "
             f"corrected, and is not in the uncertainty. {cure} their settings.",
         )
-    summary.set_notes(notes + findings.found.trial.flow.notes)
-    files.write_summary(folder, summary)

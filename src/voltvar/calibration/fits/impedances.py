@@ -40,7 +40,8 @@ class Unknown(IntEnum):
 _WIDTHS = np.array([0.17, 0.1, 0.17, 0.2, 0.5])
 COMMON_WIDTH = 0.15
 _LEARNT = (Unknown.LINE, Unknown.TRANSFORMER, Unknown.SERVICE)
-_PRIOR_COUNT = 3  # how many well-measured sections those widths count for
+# How many well-measured sections those widths count for: in the fit, and in what is left uncertain.
+_PRIOR_COUNT, _DOUBT_COUNT = 3, 20
 _TAILS = 4  # the degrees of freedom of Student's t
 _LEAST_GAIN = 0.2  # the share of its prior variance that readings must take from an unknown
 _LEAST_EVIDENCE = 3.0  # the logarithm of the Bayes factor, for changing any impedance at all
@@ -196,6 +197,12 @@ def fit_impedances(
 
     is_line, joint = kinds == Unknown.LINE, spread @ (spread @ covariance).T
     joint[np.diag_indices_from(joint)] += _METHOD_ERROR**2 * (kinds[active] < Unknown.SERVICE)
+    # A few sections may be right by chance, so the others' errors are taken to narrow more slowly.
+    unknown = lines * variance[:-1] / prior[:-1]
+    measured, learnt = (lines - unknown).sum(), widths[Unknown.LINE] ** 2
+    doubted = max(_WIDTHS[Unknown.LINE] ** 2 - learnt, 0) * _DOUBT_COUNT / (_DOUBT_COUNT + measured)
+    joint[np.diag_indices_from(joint)] += doubted * shares[active] * unknown
+    widths[Unknown.LINE] = np.sqrt(learnt + doubted)
     unmoved = widths[kinds] ** 2 * shares + is_line * variance[-1]
     chosen = everywhere(spread @ values, is_line * values[-1])
     return ImpedanceFit(
