@@ -25,11 +25,14 @@ def oedi123(bench: Bench) -> Path:
 
 
 def advice(bench: Bench, name: str, feeder: Path | None, days: int = 4) -> Rows:
-    """As a new user would: `init`, and then `tune` on some days. Without a `feeder`, a case."""
+    """`init`, and then `tune` on some days, for curves alone and on the model as it is.
+
+    Without a `feeder`, `name` is a case.
+    """
     folder = bench.scratch / name
     path = voltvar.init(folder, feeder=feeder, case=None if feeder else name)
     keys = {"time.start": "00:00", "time.duration": f"{days}d", "output.report": False}
-    keys |= {"tune.step": "1h", "tune.proof_days": 0}
+    keys |= {"tune.step": "1h", "tune.proof_days": 0, "tune.regulators": False, "uncertainty": {}}
     result = voltvar.tune(path, folder / "tuned", overrides=keys, jobs=1)
     rows = result.table("strategies").set_index("strategy")
     risks, costs = rows.worst_hour_violation_fraction, rows.cost_kvarh
