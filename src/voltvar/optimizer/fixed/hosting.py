@@ -83,7 +83,7 @@ def _passed(
             yield ApartRow(
                 **vars(found.violation(cell, row)),
                 why=why,
-                value=round(float(found.limit.value(float(by_place[row]), row)), 6),
+                value=round(float(found.limit.value(by_place[row], row)), 6),
                 allowed=found.limit.bound[row],
             )
     if unsolved.any():

@@ -187,7 +187,12 @@ class Tuning:
             rank = order.index(one) + 1 if one in order else None
             yield self._row(name, one.name, one.run, one.misses)._replace(rank=rank)
         for law, run in laws.items():
-            yield self._row(law, law, run, list(run_misses(run, design.goal)))
+            misses, cap = (
+                list(run_misses(run, design.goal)),
+                design.scenario.tune.max_tap_operations,
+            )
+            misses += ["tap_operations"] * (cap is not None and run.tap_operations > cap)
+            yield self._row(law, law, run, misses)
 
     def _row(self, name: str, ran_as: str, run: RunSummary, misses: list[str]) -> StrategyRow:
         found = effects.effects_of(run, self._folder / "runs" / ran_as)
@@ -256,7 +261,7 @@ class Tuning:
                 delay_s=loop_delay_s(scenario),
             ),
             verification=best.verification,
-            proof=best.proof,
+            proof=best.proof or [],
             side_effects=SideEffects(
                 recommended=effects.effects_of(best.run, folder / "runs" / best.name),
                 today=effects.effects_of(today.run, folder / "runs" / today.name),
