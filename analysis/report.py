@@ -139,7 +139,7 @@ def _runs_page(
         notes=answer.notes(runs),
         versions=run.scenario["versions"],
     )
-    return with_worlds(page, comparison, run.label, run.scenario) if comparison else page
+    return with_worlds(page, comparison, run) if comparison else page
 
 
 def _page(folders: list[Path], nodes: Sequence[str], hours: Sequence[float]) -> Page:

@@ -11,6 +11,7 @@ from ..scenario.uncertainty import ERRORS
 from .charts import COLOURS, DASHES, MOST_RUNS, Axis, Chart, Marks, Rule, Subplot
 from .page import Page, Parts, TextTable
 from .result import read_table
+from .runs import Run
 from .wording import amount, percent
 
 _MOST_ERROR_ROWS = 45
@@ -110,8 +111,9 @@ def world_parts(folder: Path, epsilon: float) -> Parts:
     }
 
 
-def with_worlds(page: Page, folder: Path, chosen: str, scenario: dict) -> Page:
-    """A comparison's page with its worlds. It is not green if the `chosen` run holds in too few."""
+def with_worlds(page: Page, folder: Path, run: Run) -> Page:
+    """A comparison's page with its worlds. It is not green if its chosen `run` holds in too few."""
+    chosen, scenario = run.label, run.scenario
     if not (parts := world_parts(folder, scenario["design"]["epsilon"])):
         return page
     tallies, answer = {one.strategy: one for one in _tallies(folder)}, page.answer

@@ -16,12 +16,11 @@ from ..worlds.customers import possible_moves
 def check_design_model(scenario: Scenario, real: Feeder, model: Feeder, notes: Notes) -> None:
     """Refuse a designer's model with other loads or DERs: forecasts and settings go by those."""
     pairs = {
-        "load": (real.injections.loads, model.injections.loads),
-        "DER": (real.ders, model.ders),
+        "load": [[x.name.lower() for x in one.injections.loads] for one in (real, model)],
+        "DER": [[x.name.lower() for x in one.ders] for one in (real, model)],
     }
     for kind, both in pairs.items():
-        names = zip_longest(*([x.name.lower() for x in some] for some in both))
-        for place, (ours, theirs) in enumerate(names, 1):
+        for place, (ours, theirs) in enumerate(zip_longest(*both), 1):
             if ours != theirs:
                 said = ["missing" if name is None else repr(name) for name in (ours, theirs)]
                 raise scenario.refusal(

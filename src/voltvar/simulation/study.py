@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from ..control import InverterConfig
 from ..control.laws import BUILT_IN as BUILT_IN_LAWS
 from ..control.settings.advice import range_warnings
 from ..control.settings.choice import needs_gains
@@ -16,6 +17,7 @@ from ..notes import Notes
 from ..plugins import plugin_files
 from ..profiles.build import make_profiles
 from ..profiles.from_model.clipping import clipping_problems
+from ..profiles.profile import Profiles
 from ..scenario import Overrides, Scenario, input_paths, load_leniently
 from ..worlds import World, real_world
 from . import reality
@@ -33,6 +35,12 @@ class Study:
     forecaster
         The designer's.
     """
+
+    feeder: Feeder
+    profiles: Profiles
+    inverters: list[InverterConfig]
+    forecaster: Forecaster
+    notes: Notes
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self.needs_gains = scenario, needs_gains(scenario)

@@ -116,11 +116,11 @@ class WorldRuns:
 
 def _row(subject: Subject, planned: WorldRun) -> WorldRow:
     """A run that failed, as where the feeder collapses, does not hold."""
-    found = (planned.folder / files.SUMMARY).exists() and files.read_run(planned.folder)
-    if not (
-        isinstance(run := found, RunSummary) and run.complete and run.v_max_pu and run.v_min_pu
-    ):
-        return WorldRow(subject.label, planned.world, False, 1.0, None, 0, None, None)
+    run = files.read_run(planned.folder) if (planned.folder / files.SUMMARY).exists() else None
+    if not (isinstance(run, RunSummary) and run.complete and run.v_max_pu and run.v_min_pu):
+        return WorldRow(
+            subject.label, planned.world, holds=False, worst_hour_violation_fraction=1.0
+        )
     design, limits = subject.scenario.design, subject.scenario.limits
     under = run.worst_hour and run.worst_hour.side == "under"
     epsilon = (design.epsilon_v_min if under else design.epsilon_v_max) or design.epsilon

@@ -59,9 +59,9 @@ def _services(feeder: Feeder) -> Iterator[tuple[str, str, frozenset[int]]]:
     section = connected_groups(links, len(single)) if single else np.zeros(0, int)
     feeds = defaultdict[int, list[tuple[str, str]]](list)
     for name, branch in network.branches.items():
-        for bus in dict.fromkeys(branch.buses) if ends[name] else ():
-            if bus in network.buses and _has_phases(network.buses[bus]):
-                feeds[section[ends[name][0]]].append((name, bus))
+        for end in dict.fromkeys(branch.buses) if ends[name] else ():
+            if end in network.buses and _has_phases(network.buses[end]):
+                feeds[section[ends[name][0]]].append((name, end))
     sourced = {section[index[x.buses[0]]] for x in network.sources if x.buses[0] in index}
     for number, ((name, bus_name), *others) in feeds.items():
         if not others and number not in sourced:

@@ -156,7 +156,16 @@ class Lineariser:
             for column in np.flatnonzero(hours).tolist():
                 at = time_s[column], p_kw[:, column], q_kvar[:, column]
                 loss_slope[:, column] = self.sensitivities[topology[column]].loss_slope(*at)
-        return BaseCases(topology, hours, v_pu, available_kw, p_kw, q_kvar, loss_slope, follows)
+        return BaseCases(
+            topology=topology,
+            hours=hours,
+            v_pu=v_pu,
+            available_kw=available_kw,
+            p_kw=p_kw,
+            q_kvar=q_kvar,
+            loss_slope=loss_slope,
+            follows=follows,
+        )
 
     def slopes(
         self, limit: Limit, rows: np.ndarray, base: BaseCases, column: int, time_s: float

@@ -6,7 +6,7 @@ A. Pena-Ordieres, J. Luedtke and A. Waechter, "Solving chance-constrained proble
 sample-based nonlinear approximation", SIAM J. Optim. 30, 2020.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import brentq
@@ -81,7 +81,7 @@ class ChanceModel(LinearModel):
         spending = self.spending.settle(variables, before[0], slack_pu)
         deciding = self.deciding.settle(variables, before[1], slack_pu)
         return ChanceState(
-            **vars(own) | {"cost_kvarh": spending.cost_kvarh},
+            **vars(replace(own, cost_kvarh=spending.cost_kvarh)),
             spending=spending,
             deciding=deciding,
             quantile_pu=smooth_quantile(self._worst_pu(deciding), self.share, _NARROW)[0],

@@ -181,9 +181,13 @@ class RobustDesign:
         def model(bases: list[BaseCases], limits: list[Constraints], share: float) -> LinearModel:
             base = BaseCases.joined(bases or [remembered[-1][0].spending])
             constraints = Constraints.of_columns(limits, len(own.channels.kva), more_pu)
-            couplings = trial.lineariser.couplings(base)
-            return LinearModel(
-                own.variables, own.channels, couplings, base, constraints, uncapped, share
+            return replace(
+                own,
+                couplings=trial.lineariser.couplings(base),
+                base=base,
+                constraints=constraints,
+                prices=uncapped,
+                cost_share=share,
             )
 
         return ChanceModel(

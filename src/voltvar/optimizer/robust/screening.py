@@ -18,7 +18,7 @@ class _Cell(NamedTuple):
     instants: np.ndarray
     excess_pu: np.ndarray
     per_source_pu: float
-    count: int
+    kept: int
 
 
 class DecidingInstants:
@@ -59,5 +59,5 @@ class DecidingInstants:
         chosen = [self._nearest]
         for cell in self._cells:
             excess_pu = cell.excess_pu + cell.per_source_pu * source_pu[cell.instants]
-            chosen.append(cell.instants[np.argsort(-excess_pu, kind="stable")[: cell.count]])
+            chosen.append(cell.instants[np.argsort(-excess_pu, kind="stable")[: cell.kept]])
         return np.unique(np.concatenate(chosen))

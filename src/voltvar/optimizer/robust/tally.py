@@ -12,16 +12,19 @@ BOUND_CONFIDENCE = 0.95
 
 
 class WorldRow(NamedTuple):
-    """One strategy in one world. `excess_pu` is how far a voltage got beyond a limit, if at all."""
+    """One strategy in one world. A run that failed has no figures but its first.
+
+    `excess_pu` is the furthest that a voltage got past a limit, and negative if none did.
+    """
 
     strategy: str
     world: int
     holds: bool
     worst_hour_violation_fraction: float
-    excess_pu: float | None
-    trips: int
-    reactive_kvarh: float | None
-    curtailed_kwh: float | None
+    excess_pu: float | None = None
+    trips: int = 0
+    reactive_kvarh: float | None = None
+    curtailed_kwh: float | None = None
 
 
 class ErrorRow(NamedTuple):
