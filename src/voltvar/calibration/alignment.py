@@ -167,7 +167,7 @@ def align_meters(
     """Move, in place, the columns that keep another time on the `fitted` rows. True if any does."""
     lags = meter_lags(v_pu[fitted], modelled_pu, round(_LONGEST_LAG_S / step_s))
     moved = []
-    for column in np.flatnonzero(lags):
+    for column in np.flatnonzero(lags).tolist():
         v_pu[:, column] = shifted(v_pu[:, column], lags[column])
         moved.append(f"{channels[column].name} by {lags[column] * step_s / 3600:+g} h")
     if moved:
