@@ -131,6 +131,7 @@ def test_settings_that_will_do_are_left_alone(tmp_path):
     assert "Edit" not in (result.folder / "tuned.dss").read_text()
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("key", ["max_tap_operations", "tap_price"])
 def test_a_cap_or_a_price_saves_operations(tmp_path, key):
     (tmp_path / "today.dss").write_text(feeder(122))

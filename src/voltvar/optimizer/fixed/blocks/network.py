@@ -53,7 +53,8 @@ def _transformers(period: Period) -> list[str]:
     """The full names of `tune.taps`."""
     scenario, network = period.scenario, period.feeder.network
     known = [name.partition(".")[2] for name in network.branches if name.startswith("transformer.")]
-    fixed, found, problems = {name.lower() for name in scenario.feeder.taps}, {}, []
+    fixed, problems = {name.lower() for name in scenario.feeder.taps}, []
+    found: dict[str, None] = {}
     for given in scenario.tune.taps:
         name = given.strip().lower().removeprefix("transformer.")
         if name not in known:

@@ -115,7 +115,8 @@ class LinearSample:
         self._is_capacitor = np.array([name.startswith("capacitor.") for name in flow.moving])
         nudge = np.where(positions > flow.lowest, -1, 1)
         held = positions[:, None] + np.eye(count + 1, count, -1, int) * nudge[:, None]
-        probes, excesses = [], []
+        probes: list[np.ndarray] = []
+        excesses: list[np.ndarray] = []
 
         def watch(topology: SwitchedFeeder, block: SettledBlock) -> None:
             probes.append(devices.measured(block.volts, block.positions - flow.lowest))
@@ -137,7 +138,7 @@ class LinearSample:
         self.is_usable, nudge = bool(usable.mean() > 0.5), nudge[usable]
 
         def linear(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            by_instant = values.reshape(len(usable), count + 1, -1)[usable]
+            by_instant = values.reshape(len(positions), count + 1, -1)[usable]
             slopes = (by_instant[:, 1:] - by_instant[:, :1]) * nudge[..., None].astype(np.float32)
             return np.ascontiguousarray(by_instant[:, 0]), np.nan_to_num(slopes, copy=False)
 
