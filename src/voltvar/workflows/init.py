@@ -174,6 +174,7 @@ class _Fitter:
         acting = apply_overrides(self._settings, self._overrides)["feeder"]["controls"] == "acting"
         if acting and feeder.network.controls.names:
             self._set("tune", regulators=True)
+            self._set("design", verify=True)  # which alone allows for their answer to our vars
         if any(load.shapes for load in feeder.injections.loads):
             self._set("profiles", load="feeder")
         if any(system.panel.shapes for system in feeder.ders.adopted):
