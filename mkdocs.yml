@@ -46,6 +46,7 @@ nav:
       - Long studies: long-studies.md
       - Tune settings: tune.md
       - Regulators and taps: regulators.md
+      - Learn from meters: feedback.md
       - Export settings: export.md
       - Hosting capacity: capacity.md
       - When the model is wrong: uncertainty.md
