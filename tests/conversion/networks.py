@@ -1,5 +1,7 @@
 """Small pandapower networks of our own, each with one kind of element that could go wrong."""
 
+import random
+
 import pandapower as pp
 import pandas as pd
 
@@ -238,4 +240,33 @@ def odd_names():
     net.bus["name"] = ["Müller.1.2", "müller 1 2", "北\nNew Load.x bus1=x", None]
     net.line["name"] = ['=cmd|"x" [', "@v // ! /*"]
     net.load["name"] = [7, 7]
+    return net
+
+
+def random_network(seed):
+    """MV and LV areas with random windings, taps, ties, switches and injections."""
+    rng = random.Random(seed)
+    group = rng.choice(
+        [("Dyn", 150), ("YNd", 330), ("YNyn", 0), (None, 0), ("Dd", 180), ("Yzn", 30)]
+    )
+    net = feeder(vector_group=group[0], shift_degree=group[1], **taps(rng.choice(["hv", "lv"]), 2))
+    for _ in range(8):
+        near = rng.choice(net.bus.index[1:].tolist())
+        kv, kind = net.bus.vn_kv[near], rng.random()
+        far = pp.create_bus(net, 0.4 if kind < 0.3 else kv, in_service=rng.random() > 0.05)
+        if net.bus.vn_kv[far] != kv:
+            unit = pp.create_transformer_from_parameters(
+                net, near, far, 0.63, 20, 0.41, 1.1, 5, rng.random(), rng.random(),
+                30 * rng.randrange(12), vector_group=rng.choice(["Dyn", "Yzn", "YNyn", None]),
+                **taps(rng.choice(["hv", "lv"]), rng.randint(-1, 3)),
+            )  # fmt: skip
+            pp.create_switch(net, rng.choice([near, far]), unit, "t", closed=rng.random() > 0.1)
+        elif kind < 0.5:
+            pp.create_switch(net, near, far, "b", closed=rng.random() > 0.2)
+        else:
+            cable(net, near, far, kv / 8, parallel=rng.randint(1, 2))
+        size_mw = net.bus.vn_kv[far] / 20
+        pp.create_load(net, far, size_mw * rng.random(), size_mw * rng.uniform(-0.2, 0.4))
+        pp.create_sgen(net, far, size_mw * rng.random(), type=rng.choice(["PV", "WP"]))
+    pp.create_switch(net, 3, cable(net, 1, 3), "l", closed=rng.random() > 0.5)
     return net

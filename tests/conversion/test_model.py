@@ -9,7 +9,7 @@ import voltvar
 from voltvar.workflows.importing import imported
 
 pp = pytest.importorskip("pandapower")
-from .networks import NETWORKS, cable, feeder, taps, transformer  # noqa: E402
+from .networks import NETWORKS, cable, feeder, random_network, taps, transformer  # noqa: E402
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -62,6 +62,13 @@ def test_a_vector_group_keeps_its_angle(tmp_path, clock):
     dss = plain_opendss(tmp_path)
     dss.Circuit.SetActiveBus("bus_3")
     assert dss.Bus.puVmagAngle()[1] == pytest.approx(net.res_bus.va_degree[3], abs=1e-3)
+
+
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize("seed", [11, *range(5)])
+def test_a_random_network_gives_pandapowers_voltages(tmp_path, seed):
+    notes = write(net := random_network(seed), tmp_path)
+    assert "warning" not in notes and largest_gap_pu(net, tmp_path) < 1e-5
 
 
 def phase_shifter(net):

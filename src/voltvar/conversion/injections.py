@@ -15,7 +15,7 @@ _SPAN = "vminpu=0.6 vmaxpu=1.5"
 _LV_PV = "lv_RES"  # SimBench's type for all the generation of an LV grid, which there is PV
 _IS_PV = re.compile(rf"(?<![a-z])(pv|photovolt|solar|{_LV_PV})", re.IGNORECASE)
 # Devices that hold a voltage or a flow: the columns of each one's bus, and of what it draws there.
-_CONTROLLED = {
+_CONTROLLED: dict[str, list[tuple[str, str | None, str]]] = {
     "svc": [("bus", None, "q_mvar")],
     "ssc": [("bus", None, "q_mvar")],
     "vsc": [("bus", "p_mw", "q_mvar")],

@@ -2,7 +2,7 @@
 
 from .draft import Draft, figure, origin_of
 from .solved import cell
-from .vector_groups import Connection
+from .vector_groups import VectorGroup
 from .windings import TwoWindings
 
 FILE = "transformers.dss"
@@ -12,7 +12,7 @@ HEADING = """\
 _ROTATIONS = ("", ".3.1.2", ".2.3.1")
 
 
-def write_transformer(draft: Draft, unit: TwoWindings, connection: Connection) -> None:
+def write_transformer(draft: Draft, unit: TwoWindings, connection: VectorGroup) -> None:
     """Its impedances are worked back from pandapower's pi section, and so follow its taps."""
     section, (high, low) = unit.section, unit.windings
     off_nominal = section.ratio * (high.bus.kv / high.kv) / (low.bus.kv / low.kv)
@@ -22,7 +22,9 @@ def write_transformer(draft: Draft, unit: TwoWindings, connection: Connection) -
     order = (1 - unit.tapped, unit.tapped)
     first, second = (unit.windings[side] for side in order)
     y_first, y_second = ((section.y_from, section.y_to)[side] for side in order)
-    has_reactor = unit.row.in_service and not first.is_open
+    # Unlike a line, pandapower drops a transformer with a bus that is out of service.
+    in_service = unit.row.in_service and high.bus.in_service and low.bus.in_service
+    has_reactor = in_service and not first.is_open
     z_percent = 100 * section.z * to_own_base
     y_percent = 100 * (y_second + y_first * (not has_reactor)) / to_own_base
     places = high.bus.terminal(), low.bus.terminal() + _ROTATIONS[connection.turns]
@@ -48,7 +50,7 @@ def write_transformer(draft: Draft, unit: TwoWindings, connection: Connection) -
     text = " ".join(filter(None, words)).replace(" \n", "\n")
     draft.files[FILE] += ["", f"! {origin_of(unit.table, unit.row)}"]
     element = draft.new(FILE, "Transformer", unit.name, text)
-    draft.open(element, [w.is_open or not unit.row.in_service for w in (first, second)])
+    draft.open(element, [w.is_open or not in_service for w in (first, second)])
     if has_reactor:
         drawn_kva = y_first.conjugate() * base_kva / (section.ratio**2 if first is high else 1)
         draft.shunt(FILE, f"{unit.name}_core", first.bus, drawn_kva, "")

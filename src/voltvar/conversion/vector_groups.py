@@ -17,7 +17,7 @@ _NO_ANGLE_DEG = 1e-4
 
 
 @dataclass(frozen=True)
-class Connection:
+class VectorGroup:
     """The second winding lags the first by `lag_deg`, which is -30, 0 or 30, and `turns` of 120."""
 
     is_delta: tuple[bool, bool]
@@ -28,7 +28,7 @@ class Connection:
 
 def connect(
     draft: Draft, units: list[TwoWindings], sources: list[DraftBus]
-) -> tuple[dict[TwoWindings, Connection], dict[DraftBus, float]]:
+) -> tuple[dict[TwoWindings, VectorGroup], dict[DraftBus, float]]:
     """Each transformer's connection, and the angle to add to each source for the missing shifts.
 
     It also marks the buses that have no ground.
@@ -57,7 +57,7 @@ def connect(
     return connections, {bus: offsets_deg[area[bus]] for bus in sources}
 
 
-def _connection(unit: TwoWindings, as_stated: bool) -> Connection:
+def _connection(unit: TwoWindings, as_stated: bool) -> VectorGroup:
     shift_deg, (first, second) = unit.section.shift_deg, (w.letters for w in unit.windings)
     if as_stated and first and second:
         # A zigzag grounds its side and shifts as a wye behind a delta does.
@@ -65,7 +65,7 @@ def _connection(unit: TwoWindings, as_stated: bool) -> Connection:
     else:
         is_delta = (round(shift_deg / 30) % 2 == 1, False)
     choices = [
-        Connection(is_delta, lag, turns, (shift_deg - lag - 120 * turns + 180) % 360 - 180)
+        VectorGroup(is_delta, lag, turns, (shift_deg - lag - 120 * turns + 180) % 360 - 180)
         for turns in range(3)
         for lag in ((30, -30) if is_delta[0] != is_delta[1] else (0,))
     ]
@@ -95,7 +95,7 @@ def _ends(row: object) -> tuple[int, int]:
 
 
 def _offsets(
-    connections: dict[TwoWindings, Connection],
+    connections: dict[TwoWindings, VectorGroup],
     area: dict[DraftBus, int],
     sources: Iterable[DraftBus],
 ) -> tuple[dict[int, float], list[TwoWindings]]:
@@ -123,7 +123,7 @@ def _offsets(
 
 
 def _mark_ungrounded(
-    connections: dict[TwoWindings, Connection], area: dict[DraftBus, int], sources: list[DraftBus]
+    connections: dict[TwoWindings, VectorGroup], area: dict[DraftBus, int], sources: list[DraftBus]
 ) -> None:
     """A source grounds its area, and so does a wye winding opposite a delta or a grounded wye."""
     grounded, passing = {area[bus] for bus in sources}, []

@@ -102,7 +102,9 @@ def _between_levels(draft: Draft) -> Iterator[TwoWindings]:
                 kva = 1000 * cell(row, "sn_mva", math.sqrt(3) * one.kv * cell(row, "max_i_ka", 1))
                 section = draft.solved.section(table, position)
                 name = name_of(table, row)
-                yield TwoWindings(table, row, position, name, (one, other), kva or 1000, section)
+                yield TwoWindings(
+                    table, row, position, name, (one, other), kva=kva or 1000, section=section
+                )
 
 
 def _winding(draft: Draft, kind: str, row: Row, side: str, letters: str) -> Winding:

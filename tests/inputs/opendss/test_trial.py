@@ -41,8 +41,8 @@ def test_a_crash_of_the_engine_is_a_refusal_of_its_line(scenario, before, line, 
 
 
 def test_a_model_is_tried_once_and_again_when_a_data_file_changes(scenario, tmp_path, monkeypatch):
-    runs, run = [], trial._Trial._run
-    monkeypatch.setattr(trial._Trial, "_run", lambda *args: runs.append(1) or run(*args))
+    runs, run = [], trial._Rehearsal._run
+    monkeypatch.setattr(trial._Rehearsal, "_run", lambda *args: runs.append(1) or run(*args))
     path = scenario(feeder=SMALL_FEEDER + "New LoadShape.s npts=2 mult=(file=a b.csv)")
     for values in ("1\n2\n", "1\n2\n", "1\n3\n"):
         (tmp_path / "a b.csv").write_text(values)

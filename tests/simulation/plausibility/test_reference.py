@@ -50,6 +50,7 @@ LAYOUTS = {
     "nodes": by_node,
     "volts": lambda v: by_node(v, "Bus,Phase,Voltage (V)", "{BUS},{x},{v}"),
     "no unit": lambda v: by_node(v, "Node Id;Phase;Magnitude", "{bus};L{n};{kv}"),
+    "one time": lambda v: by_node(v, "time,node,v_pu", "2024-05-01 12:00,{bus}.{n},{pu}"),
     "wide": lambda v: by_bus(v, "bus,va_pu,va_deg,vb_pu,vb_deg,vc_pu,vc_deg", "{1},0"),
     "base of 120": lambda v: by_bus(v, "Node,VA (V),VB (V),VC (V)", "{1}", 120),
     "percent": lambda v: by_bus(v, "name,U L1 [%],U L2 [%],U L3 [%]", "{1}", 100),

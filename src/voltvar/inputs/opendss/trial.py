@@ -43,7 +43,7 @@ def refuse_crashes(script: Script, scratch: Path, switched_off: Iterable[str] = 
     if key in _passed or (is_large and code_cache.load("trial", key) is not None):
         return
     ending = [f"{TOLERATED}batchedit {name}..* enabled=no" for name in switched_off]
-    trial = _Trial(scratch, [*ending, f"{TOLERATED}makebuslist", *_SOLVE])
+    trial = _Rehearsal(scratch, [*ending, f"{TOLERATED}makebuslist", *_SOLVE])
     if (reached := trial.crash_in(script.commands)) is not None:
         raise InputError(trial.explain(script.commands, reached))
     _passed.add(key)
@@ -63,7 +63,7 @@ def _identity(script: Script, scratch: Path) -> tuple[str, int]:
     return digest.hexdigest()[:32], size
 
 
-class _Trial:
+class _Rehearsal:
     """`ending` has the commands that put a finished model to use."""
 
     def __init__(self, scratch: Path, ending: list[str]) -> None:

@@ -53,7 +53,7 @@ class ErrorTree:
 
     def _spanning_tree(self, network: Network) -> dict[int, tuple[int, str]]:
         """The node before each, and the element between them. Each comes after its parent."""
-        onward = defaultdict(list)
+        onward: dict[int, list[tuple[int, str]]] = defaultdict(list)
         for source in network.sources:
             onward[_SOURCE] += [
                 (n, source.name) for n in source.nodes.tolist() if n in self._bus_of

@@ -40,7 +40,7 @@ class Agreement:
         )
 
 
-class _Match(NamedTuple):
+class _MatchedRow(NamedTuple):
     """A row of the reference, and the points whose mean it is."""
 
     row: ReferenceRow
@@ -95,7 +95,7 @@ def compare_with_reference(
 
 def _over_time(
     study: Study, feeder: Feeder, path: Path, notes: Notes
-) -> tuple[list[_Match], np.ndarray, np.ndarray]:
+) -> tuple[list[_MatchedRow], np.ndarray, np.ndarray]:
     """Each meter, and the means of the model's voltage and its own over its readings in the run."""
     scenario, loads = study.scenario, [load.name for load in feeder.injections.loads]
     read = meter_voltages(scenario, "feeder.reference", loads, study.profiles.clock, notes)
@@ -140,17 +140,17 @@ def _over_time(
     return matches, model_pu, _in_pu(feeder, matches, read.unit, path, notes)
 
 
-def _model_pu(matches: list[_Match], volts: np.ndarray) -> np.ndarray:
+def _model_pu(matches: list[_MatchedRow], volts: np.ndarray) -> np.ndarray:
     """Along the last axis."""
     each_pu = Meter([point for match in matches for point in match.points])(volts)
     counts = np.array([len(match.points) for match in matches])
     return np.add.reduceat(each_pu, np.cumsum(counts) - counts, axis=-1) / counts
 
 
-def _match(feeder: Feeder, rows: list[ReferenceRow], path: Path, notes: Notes) -> list[_Match]:
+def _match(feeder: Feeder, rows: list[ReferenceRow], path: Path, notes: Notes) -> list[_MatchedRow]:
     """A name is that of a bus, as "671" or "671.2", or else of a load."""
     buses, loads = feeder.network.buses, {x.name.lower(): x for x in feeder.injections.loads}
-    matches, unknown, absent = dict[tuple, _Match](), [], []
+    matches, unknown, absent = dict[tuple, _MatchedRow](), [], []
     for row in rows:
         name, conductors = row.name.lower(), row.conductors
         stem, *numbers = name.split(".")
@@ -168,7 +168,7 @@ def _match(feeder: Feeder, rows: list[ReferenceRow], path: Path, notes: Notes) -
         if not points:
             absent += [f"{name}.{'.'.join(map(str, conductors))}"] * bool(row.value)
         elif (
-            matches.setdefault((name, conductors, row.channel), _Match(row, points)).row.value
+            matches.setdefault((name, conductors, row.channel), _MatchedRow(row, points)).row.value
             != row.value
         ):
             raise InputError(
@@ -202,7 +202,7 @@ def _points(bus: Bus, conductors: tuple[int, ...]) -> list[Point]:
 
 
 def _in_pu(
-    feeder: Feeder, matches: list[_Match], unit: str | None, path: Path, notes: Notes
+    feeder: Feeder, matches: list[_MatchedRow], unit: str | None, path: Path, notes: Notes
 ) -> np.ndarray:
     """The reference in per unit. It is refused unless just one reading of it fits."""
     values = np.array([match.row.value for match in matches])
@@ -246,7 +246,7 @@ def _in_pu(
 def _judge(
     scenario: Scenario,
     feeder: Feeder,
-    matches: list[_Match],
+    matches: list[_MatchedRow],
     model_pu: np.ndarray,
     reference_pu: np.ndarray,
     notes: Notes,

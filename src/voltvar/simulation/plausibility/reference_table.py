@@ -36,7 +36,8 @@ class ReferenceRow(NamedTuple):
 
 def has_times(table: Table) -> bool:
     """Whether this is a file of readings over time, for the readers of meters."""
-    return any(map(_TIME.search, table.names)) or not table.names
+    columns = [column for column, name in enumerate(table.names) if _TIME.search(name)]
+    return not table.names or len(table.distinct(columns)[0]) > 1
 
 
 def voltage_columns(table: Table) -> tuple[dict[int, str], str | None]:
