@@ -10,6 +10,7 @@ from support import SMALL_FEEDER, cli, write_scenario
 import voltvar
 from voltvar.workflows import capacity as workflow
 from workflows.test_tune import in_process  # noqa: F401
+from workflows.tuning.test_stages import REGULATED
 
 SUN = np.clip(np.sin((np.arange(25) - 6) / 12 * np.pi), 0, 1).round(4)
 LOAD = (0.6 + 0.3 * np.cos((np.arange(25) - 19) / 12 * np.pi)).round(4)
@@ -212,3 +213,16 @@ def test_pv_is_kept_off_a_load_that_is_lumped_at_the_substation(tmp_path):
 def test_it_warns_of_a_period_without_sun(tmp_path):
     dark = study(tmp_path, profiles={"pv": 0.0, "load": 0.5}, capacity__site_share=1)
     assert "The PV gives nothing" in dark.summary["warnings"][0]
+
+
+@pytest.mark.slow
+def test_in_worlds_a_regulator_keeps_its_history(tmp_path, monkeypatch):
+    """Against settling every instant of every world. A wide band makes the tap's history count."""
+    feeder = REGULATED.replace("vreg=120 band=2", "vreg=124 band=4.4")
+    keys = {"feeder__controls": "acting", "capacity__site_share": 1, "capacity__levels": 2}
+    keys |= {"time": {"duration": "3d"}, "profiles": {"cloud_cover": 0}}
+    keys |= {"uncertainty": {"source_pu": 0.01, "source_wander_pu": 0.01}}
+    found = study(tmp_path, feeder, **keys).table("capacity")
+    monkeypatch.setattr("voltvar.optimizer.robust.hosting.HostingWorlds._deciding", lambda *_: None)
+    whole = study(tmp_path / "whole", feeder, **keys).table("capacity")
+    assert 0 < found.capacity_kw[0] == pytest.approx(whole.capacity_kw[0], rel=0.005)

@@ -71,7 +71,8 @@ class HostingWorlds:
         world, time_s = self._worlds[number], self._period.time_s
         limits = [self._goal.limits[judged] for judged in self._judged]
         network = self._networks[number % len(self._networks)]
-        if only is None:
+        # Where a regulator stands depends on the instants before, so then none can be left out.
+        if only is None or self._period.topologies[0].settler.flow.moving:
             return network.evaluate(world, fleet.configs, limits, time_s, sizes=fleet.sizes)
         few_s = time_s[only(world.source_pu(time_s))]
         return network.evaluate(world, fleet.configs, limits, few_s, time_s, fleet.sizes)
