@@ -10,14 +10,14 @@ from . import answer, tables
 from .charts import MOST_RUNS
 from .claims import claims
 from .figures import cost, curves, design, dynamics, feeder, inputs, voltage
-from .figures.calibration import calibration_page
-from .hosting import hosting_page
 from .judgement import Judgement, best, judge
 from .page import Page, Parts, write_page
+from .pages.calibration import calibration_page
+from .pages.hosting import hosting_page
+from .pages.tuning import tuned_runs, tuning_page
+from .pages.worlds import with_worlds
 from .result import Result
 from .runs import Run, comparable, find_runs
-from .tuning import tuned_runs, tuning_page
-from .worlds import with_worlds
 
 _MOST_BUSES = 4
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from pathlib import Path
 
+from ..analysis.pages.signoff import WORKBOOK, sign_off
+from ..analysis.pages.workbook import write_workbook
 from ..analysis.result import Result
-from ..analysis.signoff import WORKBOOK, sign_off
-from ..analysis.workbook import write_workbook
 from ..recording import folder as files
 from ..scenario import Overrides, as_assignments, load_scenario
 from ..simulation.direct import Progress

@@ -7,17 +7,17 @@ from typing import Any
 
 import pandas as pd
 
-from ..notes import listed
-from ..recording import SteppedDay, TuneSummary
-from ..recording.folder import read_as, read_finished
-from . import answer
-from .charts import BLUE, PALE, Axis, Chart, Marks, Rule, Subplot, span
-from .figures import voltage
-from .page import Answer, Page, Parts, TextTable
-from .result import Result, read_table
-from .runs import Run
+from ...notes import listed
+from ...recording import SteppedDay, TuneSummary
+from ...recording.folder import read_as, read_finished
+from .. import answer
+from ..charts import BLUE, PALE, Axis, Chart, Marks, Rule, Subplot, span
+from ..figures import voltage
+from ..page import Answer, Page, Parts, TextTable
+from ..result import Result, read_table
+from ..runs import Run
+from ..wording import amount, count, limit_value, percent
 from .signoff import SignOff, sign_off
-from .wording import amount, count, limit_value, percent
 from .worlds import world_parts
 
 _MOST_ROWS = 25

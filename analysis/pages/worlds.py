@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..optimizer.robust.tally import BOUND_CONFIDENCE, WorldTally
-from ..scenario.uncertainty import ERRORS
-from .charts import COLOURS, DASHES, MOST_RUNS, Axis, Chart, Marks, Rule, Subplot
-from .page import Page, Parts, TextTable
-from .result import read_table
-from .runs import Run
-from .wording import amount, percent
+from ...optimizer.robust.tally import BOUND_CONFIDENCE, WorldTally
+from ...scenario.uncertainty import ERRORS
+from ..charts import COLOURS, DASHES, MOST_RUNS, Axis, Chart, Marks, Rule, Subplot
+from ..page import Page, Parts, TextTable
+from ..result import read_table
+from ..runs import Run
+from ..wording import amount, percent
 
 _MOST_ERROR_ROWS = 45
 

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from ..notes import listed
-from ..recording import CapacityDistribution, CapacitySummary
-from ..recording.folder import read_finished
-from .charts import (
+from ...notes import listed
+from ...recording import CapacityDistribution, CapacitySummary
+from ...recording.folder import read_finished
+from ..charts import (
     BLUE,
     COLOURS,
     DASHES,
@@ -23,9 +23,9 @@ from .charts import (
     joined,
     span,
 )
-from .page import Answer, Page, TextTable
-from .result import Result
-from .wording import Calendar, amount, count, duration, limit_value, percent
+from ..page import Answer, Page, TextTable
+from ..result import Result
+from ..wording import Calendar, amount, count, duration, limit_value, percent
 
 _MOST_DOTS, _MOST_LINES = 1500, 40
 _PENETRATION = "Added PV (% of peak load)"

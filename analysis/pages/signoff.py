@@ -9,18 +9,18 @@ from typing import Any
 import jinja2
 import pandas as pd
 
-from ..clock import parse_clock
-from ..control.codes import PRESETS
-from ..feeder.nodes import range_in_volts
-from ..notes import listed
-from ..recording import NetworkRecord, TuneSummary
-from ..recording.folder import read_as
-from .result import Result
-from .wording import Calendar, amount, duration, percent
+from ...clock import parse_clock
+from ...control.codes import PRESETS
+from ...feeder.nodes import range_in_volts
+from ...notes import listed
+from ...recording import NetworkRecord, TuneSummary
+from ...recording.folder import read_as
+from ..result import Result
+from ..wording import Calendar, amount, duration, percent
 
 WORKBOOK = "signoff.xlsx"
 SIGNERS, SIGNATURE = ("Prepared by", "Checked by", "Approved by"), ("Name", "Date", "Signature")
-_TEMPLATE = Path(__file__).parent / "templates" / "signoff.html"
+_TEMPLATE = Path(__file__).parents[1] / "templates" / "signoff.html"
 _PAGE_COLUMNS = 8  # settings that fit across a printed page
 _STATUS = {
     "good": "The limits hold, and days that the design did not see confirm it.",
