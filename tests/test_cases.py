@@ -14,10 +14,6 @@ import pytest
 
 import voltvar
 
-# The cases that go wrong today. One that is mended fails until it is taken off this list.
-KNOWN_FAULTS = {}
-FAULTS = (AssertionError, voltvar.InputError)  # a wrong value, or a wrong refusal
-
 
 def cases():
     folder = os.environ.get("VOLTVAR_TEST_CASES")
@@ -26,10 +22,7 @@ def cases():
         yield pytest.param(None, id="all", marks=pytest.mark.skip(reason=reason))
         return
     for file in sorted(Path(folder).resolve().rglob("expected.toml")):
-        name, marks = file.parent.name, []
-        if name in KNOWN_FAULTS:
-            marks.append(pytest.mark.xfail(reason="a known fault", raises=FAULTS, strict=True))
-        yield pytest.param(file.parent, id=name, marks=marks)
+        yield pytest.param(file.parent, id=file.parent.name)
 
 
 def figure(result, key):
