@@ -1,8 +1,7 @@
 """Every raw cffi call into HELICS. The Python wrappers take too long for the 100 ms loop."""
 
-from collections import deque
 from collections.abc import Callable, Sequence
-from itertools import accumulate, starmap
+from itertools import accumulate
 from typing import Any
 
 import helics as h
@@ -53,10 +52,12 @@ class VectorBank:
         self._to_publish = [(*slot, _NULL) for slot in slots]
 
     def read(self) -> None:
-        deque(starmap(get_vector, self._to_get), maxlen=0)  # a loop that runs no Python code
+        for arguments in self._to_get:
+            get_vector(*arguments)
 
     def publish(self) -> None:
-        deque(starmap(publish_vector, self._to_publish), maxlen=0)
+        for arguments in self._to_publish:
+            publish_vector(*arguments)
 
 
 class VectorBuffer:
