@@ -261,6 +261,7 @@ class Period:
         by_hour: bool = True,
         apart: np.ndarray | None = None,
         among_s: np.ndarray | None = None,
+        start: np.ndarray | None = None,
         held: np.ndarray | None = None,
         watch: Callable[[SwitchedFeeder, SettledBlock], None] | None = None,
     ) -> Evaluation:
@@ -268,8 +269,9 @@ class Period:
 
         The limits are counted for each hour of each month, or without `by_hour` for all together.
         They are also counted for only the instants that `apart` marks. `time_s` may be a choice
-        `among_s` more instants, of which the others count as inside the limits. `held` has the
-        positions at which the devices stand at each instant, and `watch` is shown every block.
+        `among_s` more instants, of which the others count as inside the limits. The devices begin
+        at the positions `start`, by default the feeder's, or are `held` at a row of them for each
+        instant. `watch` is shown every block.
         """
         feeder, fleet = self.feeder, Fleet(configs)
         cells = self._cells(time_s) * by_hour
@@ -287,7 +289,7 @@ class Period:
         for number, span in stretches(self.topology_at(time_s)):
             topology = self.topologies[number]
             live = topology.feeder.topology.der_live[first_phase]
-            before = positions[span.start - 1].astype(np.int64) if span.start else None
+            before = positions[span.start - 1].astype(np.int64) if span.start else start
             before = before if held is None else held[span]
             for block in topology.settler.blocks(time_s[span], fleet, self.available_kw, before):
                 if watch:
