@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 from support import SMALL_FEEDER, study_of, write_scenario
 from workflows.test_tune import in_process, tuned  # noqa: F401
+from workflows.tuning.test_stages import REGULATED
 
 from voltvar.optimizer.fixed.period import Period
 from voltvar.optimizer.robust.chance import smooth_quantile
 from voltvar.optimizer.robust.network import DrawnNetwork
-from voltvar.optimizer.robust.screening import DecidingInstants
+from voltvar.optimizer.robust.screening import DecidingInstants, with_history
 from voltvar.workflows.tuning.setup import varied
 from voltvar.worlds import imagined_world, real_world
 
@@ -43,6 +44,30 @@ def test_a_shared_network_and_the_deciding_instants_give_what_a_whole_world_does
         assert len(few_s) < len(time_s) / 4
         assert few.outcomes[0].worst == pytest.approx(whole.outcomes[0].worst, abs=2e-5)
         assert abs(whole.outcomes[0].worst - model.outcomes[0].worst) > 1e-4
+
+
+def test_the_deciding_instants_keep_a_regulators_history(tmp_path):
+    """Against whole worlds. A wide band makes the tap's history count."""
+    feeder = REGULATED.replace("vreg=120 band=2", "vreg=124 band=4.4")
+    time = {"duration": "7d", "step": "15min", "settled": True}
+    keys = {"feeder__controls": "acting", "profiles__cloud_cover": 0.1, "control__law": "curve"}
+    table = {"source_pu": 0.01, "source_wander_pu": 0.01}
+    study = study_of(write_scenario(tmp_path, feeder, time=time, uncertainty=table, **keys))
+    period = Period(study.scenario, study.feeder, study.profiles)
+    limits, time_s, errors_pu = period.limits([], None, None), period.time_s, []
+    model = period.evaluate(study.inverters, limits, time_s)
+    deciding = DecidingInstants(period, model, [x.excess for x in model.outcomes], aimed=False)
+    worlds = [imagined_world(study.scenario, study.feeder, number) for number in range(10)]
+    network = DrawnNetwork(period, worlds[0])
+    for world in worlds:
+        few = deciding(world.source_pu(time_s))
+        whole, *parts = (
+            network.evaluate(world, study.inverters, limits, time_s[x], time_s).outcomes[0].worst
+            for x in (slice(None), few, with_history(period, time_s, few))
+        )
+        errors_pu.append(np.abs(np.subtract(parts, whole)))
+    alone_pu, with_history_pu = np.max(errors_pu, axis=0)
+    assert with_history_pu < 2e-5 < 1e-3 < alone_pu
 
 
 def test_tuned_settings_hold_in_real_worlds_and_the_verdict_gives_the_price(tmp_path):

@@ -19,7 +19,7 @@ from ..fixed.period import Evaluation
 from ..fixed.tuner import Trial, Tuner
 from .chance import ChanceModel
 from .network import DrawnNetwork, network_varies
-from .screening import DecidingInstants
+from .screening import DecidingInstants, with_history
 
 # For each round: the worlds that it draws, how far a setting may first move in pu, and its steps.
 _ROUNDS = ((50, 0.006, 22), (80, 0.003, 14), (100, 0.0015, 10), (120, 0.0006, 7))
@@ -126,7 +126,8 @@ class RobustDesign:
         for part in range(count):
             world = imagined_world(period.scenario, period.feeder, self.worlds)
             own = sample[part::count]
-            instants = np.union1d(deciding(world.source_pu(result.time_s)), own)
+            few = deciding(world.source_pu(result.time_s))
+            instants = np.union1d(with_history(period, result.time_s, few), own)
             if not part or (network_varies(period.scenario) and not part % _WORLDS_PER_NETWORK):
                 network = DrawnNetwork(period, world)
             time_s = result.time_s[instants]

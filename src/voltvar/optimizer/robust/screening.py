@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...periods import month_and_hour
-from ..fixed.period import Evaluation, Period
+from ..fixed.period import Evaluation, Period, day_of
 
 _MOST_CELLS = 12  # hours of a month, for each limit
 _SPARE = 3  # times the instants that may be outside, as a world's worst are not quite the model's
 _LEAST_REACH_PU, _REACH_PER_SHARE_PU = 0.005, 0.05
 _UNCONTROLLED = 0.5  # how much of the source's movement the curves let through, roughly
+_HISTORY_VALUES, _LEAST_HISTORY, _MOST_HISTORY = 400_000, 100, 1500  # node voltages, and instants
 
 
 class _Cell(NamedTuple):
@@ -61,3 +62,20 @@ class DecidingInstants:
             excess_pu = cell.excess_pu + cell.per_source_pu * source_pu[cell.instants]
             chosen.append(cell.instants[np.argsort(-excess_pu, kind="stable")[: cell.kept]])
         return np.unique(np.concatenate(chosen))
+
+
+def with_history(period: Period, time_s: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """Some numbers among `time_s` and, where regulators act, those of the rest of their days.
+
+    A tap depends on the hours before. If those are too many they are thinned, to one an hour at the
+    least, and then only the days with the most chosen instants keep theirs.
+    """
+    if not period.topologies[0].settler.flow.moving:
+        return chosen
+    most = np.clip(
+        _HISTORY_VALUES // len(period.feeder.network.volts), _LEAST_HISTORY, _MOST_HISTORY
+    )
+    day = day_of(time_s)
+    days, counts = np.unique(day[chosen], return_counts=True)
+    history = np.flatnonzero(np.isin(day, days[np.argsort(-counts, kind="stable")[: most // 24]]))
+    return np.union1d(chosen, history[:: -(-len(history) // most)])
