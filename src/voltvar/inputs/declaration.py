@@ -1,7 +1,7 @@
 """The table of a scenario that declares a file's layout, and refusals that offer such tables."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
@@ -128,6 +128,14 @@ class Layout(BaseModel):
 
 class NothingOfTheKind(InputError):
     """The file may be sound, but it has no load, no PV or no voltage, whichever was asked for."""
+
+
+class OpenReading(InputError):
+    """A file has several plausible readings. Each stands under its words, as keys of a layout."""
+
+    def __init__(self, problem: str, readings: Mapping[str, Mapping[str, object]]) -> None:
+        super().__init__(problem)
+        self.readings = readings
 
 
 def offer(key: str, readings: Iterable[tuple[str, Layout]]) -> str:

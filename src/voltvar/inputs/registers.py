@@ -101,6 +101,8 @@ def _can_count(readings: Readings, col: int, channel: Channel, request: Request)
 def _shows_counting(readings: Readings, col: int, request: Request) -> bool | None:
     """None where both readings are plausible."""
     time_s, values = _known(readings, col, _SAMPLE_ROWS)
+    if 4 * np.count_nonzero(values[1:] < values[:-1]) > len(values) + 4:
+        return False  # most columns are told so at a glance
     if len(values) and (out := dropouts(values)).mean() < 0.1:
         time_s, values = time_s[~out], values[~out]
     rises = np.diff(values)

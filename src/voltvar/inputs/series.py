@@ -13,6 +13,7 @@ from ..clock import DAY_S
 from ..errors import InputError
 from ..notes import Note, Notes, listed
 from .account import account_for, layout_as_read
+from .declaration import OpenReading, offer
 from .gaps import fill_missing
 from .intervals import align
 from .layouts import read_layout
@@ -55,7 +56,11 @@ def read_series(path: Path, **options: Any) -> Series:
 
 
 def _read_file(path: Path, request: Request) -> Series:
-    readings = read_layout(path, request)
+    try:
+        readings = read_layout(path, request)
+    except OpenReading as error:
+        layouts = [(words, request.layout.but(**keys)) for words, keys in error.readings.items()]
+        raise InputError(f"{error} {offer(request.key, layouts)}") from None
     if request.layout.scale is not None:
         scaled = [channel.quantity not in AMBIENT for channel in readings.channels]
         readings.values *= np.where(scaled, request.layout.scale, 1)

@@ -2,6 +2,9 @@
 
 import re
 import unicodedata
+from functools import lru_cache
+
+from .limits import MAX_COLUMNS
 
 KW_PER_UNIT = {"W": 1e-3, "kW": 1.0, "MW": 1e3}
 KVAR_PER_UNIT = {"var": 1e-3, "kvar": 1.0, "Mvar": 1e3}
@@ -60,6 +63,7 @@ def split_any_unit(text: str) -> tuple[str, str | None]:
     return (name, unit) if unit else split_voltage_unit(text)
 
 
+@lru_cache(MAX_COLUMNS)
 def split_meter_unit(text: str) -> tuple[str, str | None]:
     """Like `split_unit`, with energy and reactive units too. A unit alone has the name ""."""
     match = None if len(text) >= _LONGEST or _RATE.search(text) else _METERED.search(text)

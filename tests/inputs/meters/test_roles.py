@@ -38,6 +38,9 @@ STATED = [
     (table("Time,Grid (W),Energy Produced (Wh)", "-3000,1250"), -3, 5),
     (table("Time,Power (kW),Voltage (V),Current (A),Frequency (Hz)", "5,230,21,50"), 5, 5),
     (table("Tijd,Geëxporteerd naar net (Wh),Geïmporteerd van net (Wh)", "750,0"), -3, 3),
+    # Consumption is the import where it stops during export, and at a utility's meter.
+    (table("Time,Consumption (kW),Export (kW)", lambda i: "0,3" if i > 9 else "2,0"), -3, 3),
+    (by_label("MPAN,Time,Consumption (kWh),Export (kWh)", "1200000000077,{a},0.25,1"), -3, 4),
     # Tariffs and phases add up, unless their total is there.
     (
         table("Tijd;Levering normaal (kWh);Levering dal (kWh);Teruglevering dal (kWh)", "0,5;0;0"),
@@ -178,6 +181,10 @@ def test_names_of_the_study_are_not_taken_for_flows_or_tariffs(export):
 OPEN = [
     (table("Time,Consumed (kWh),Exported (kWh),Solar (kWh)", "0.5,0.25,1.25"), [2, 1]),
     (table("Time,Consumed (kWh),Exported (kWh)", lambda i: f"0.5,{0.75 * (i > 9)}"), [2, -1]),
+    (table("Time,Consumption (kWh),Export (kWh)", "0.5,0.75"), [2, -1]),
+    # An empty house under a large array, and one that uses less by day.
+    (table("Time,Usage (kW),Export (kW)", lambda i: f"0.1,{9 * (i > 9)}"), [0.1, -8.9]),
+    (table("Time,Usage (kW),Export (kW)", lambda i: "1,4" if i > 9 else "3,0"), [1, -3]),
     (table("Time,Energy (kWh)", lambda i: 12 + i / 2), [2, 72]),
     (by_label("meter,time,a,b,unit", "m,{a},0.5,1.5,kWh"), [2, 6]),
     (by_label("meter,time,value", "m,{a},0.5", "n,{a},0.5"), None),

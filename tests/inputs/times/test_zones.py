@@ -2,7 +2,7 @@
 
 import pandas as pd
 import pytest
-from exports import lines, warnings_of
+from exports import lines, offered, warnings_of
 
 from voltvar.errors import InputError
 
@@ -18,7 +18,7 @@ from voltvar.errors import InputError
         ("", "Time (+08:00)", 8),
         ("", "Interval (AEST)", 10),
         ("", "time_nzst", 12),
-        ("", "Zeit (MEZ)", 1),
+        ("", "Zeit (MESZ)", 2),
         ("", "Time GMT", 0),
         ("", "MTU (CET/CEST)", 2),
         ("", "Time Bucket (America/Denver)", -6),
@@ -50,6 +50,39 @@ def test_standard_time_in_a_header_holds_in_summer_unless_the_stamps_show_otherw
         for unit in ("kW", "kWh"):
             series = export(text.replace("kW", unit), timezone="US/Eastern")
             assert series.time_s.tolist() == [3600 * h for h in range(9)]
+
+
+@pytest.mark.parametrize("values", ["kW", "kWh"])
+@pytest.mark.parametrize(
+    ("name", "zone", "hours"),
+    [
+        ("CET", "Europe/Paris", [9, 10]),
+        ("MEZ", "UTC", [7, 8]),
+        ("EET", "Europe/Helsinki", [9, 10]),
+        ("WET", "Europe/Lisbon", [9, 10]),
+    ],
+)
+def test_a_european_zone_in_summer_has_two_readings(export, name, zone, hours, values):
+    text = f"Time ({name}),{values}\n" + lines(lambda a, b, i: f"{a},{i % 3}")
+    with pytest.raises(InputError, match=f"headed {name}") as refusal:
+        export(text, timezone=zone)
+    readings = [export(text, layout=own, timezone=zone) for own in offered(refusal.value).values()]
+    assert [series.time_s[0] / 3600 for series in readings] == hours
+    assert "daylight saving" in warnings_of(export(text))
+    assert not warnings_of(export(text.replace("-08-", "-01-"), timezone=zone))
+
+
+@pytest.mark.parametrize("values", ["kW", "kWh"])
+@pytest.mark.parametrize("step", ["h", "15min"])
+@pytest.mark.parametrize(
+    ("day", "clock"), [("03-26", "CET"), ("03-26", "Etc/GMT-1"), ("10-29", "CET")]
+)
+def test_a_change_of_the_clocks_settles_what_cet_means(export, day, clock, step, values):
+    stamps = pd.date_range(f"2023-{day}", periods=24, freq=step, tz=clock)
+    text = f"Time (CET),{values}\n" + "".join(f"{t:%F %R},1\n" for t in stamps)
+    series = export(text, timezone="Europe/Berlin")
+    assert series.time_s.tolist() == (stamps - stamps[0]).total_seconds().tolist()
+    assert not warnings_of(series)
 
 
 @pytest.mark.parametrize("zone", ["Europe/Lisbon", "America/Chicago", "Australia/Adelaide"])

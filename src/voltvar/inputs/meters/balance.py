@@ -15,6 +15,7 @@ from ..readings import AlignedReadings
 _FEWEST_ROWS = 8
 _TOLERANCE = 0.1  # of the energy, within which two sides of a balance agree
 _LONGEST_STEP_S = 3600
+_FALLEN = 0.1  # of what is usually taken, below which next to nothing is
 
 
 @dataclass(frozen=True)
@@ -31,14 +32,24 @@ class Balance:
         stacked = np.array([self.kw(flow) for flow in flows])
         return stacked[:, ~np.isnan(stacked).any(axis=0)]
 
+    def _taken_when(self, taken: str) -> tuple[np.ndarray, float]:
+        """What is taken in the intervals in which much is exported, and usually when nothing is."""
+        taken_kw, given_kw = self._known(taken, "export")
+        idle_kw = taken_kw[given_kw == 0]
+        usual_kw = float(np.median(idle_kw)) if len(idle_kw) >= _FEWEST_ROWS // 2 else np.nan
+        return taken_kw[given_kw > 0.5 * given_kw.max(initial=0)], usual_kw
+
     def _at_once(self, taken: str) -> bool:
         """Whether something is taken in nearly every interval in which much is exported."""
-        taken_kw, given_kw = self._known(taken, "export")
-        exporting = given_kw > 0.5 * given_kw.max(initial=0)
-        return bool(exporting.any() and (taken_kw[exporting] > 0.02 * given_kw.max()).mean() > 0.9)
+        exporting_kw, idle_kw = self._taken_when(taken)
+        least_kw = np.fmin(0.02 * np.nanmax(self.kw("export")), _FALLEN * idle_kw)
+        return bool(len(exporting_kw) and (exporting_kw > least_kw).mean() > 0.9)
 
-    def meaning_of_usage(self) -> str | None:
-        """Whether "usage" is the "import" or the site's "consumption". None if it may be either."""
+    def meaning_of_usage(self, *, at_meter: bool) -> str | None:
+        """Whether "usage" is the "import" or the site's "consumption". None if it may be either.
+
+        Readings are `at_meter` if they are a utility's, whose meter cannot see the site's own use.
+        """
         if "import" in self.flows:
             if "export" not in self.flows:
                 return "consumption" if "generation" in self.flows else "import"
@@ -51,11 +62,11 @@ class Balance:
             usage, made, given = self._known("usage", "generation", "export")
             return "consumption" if _agree(given, np.maximum(made - usage, 0)) else None
         # An import falls away while the site exports, and its own use does not.
-        usage, given = self._known("usage", "export")
-        idle, exporting = usage[given == 0], usage[given > 0.5 * given.max()]
-        shown = min(len(idle), len(exporting)) >= _FEWEST_ROWS // 2
-        fine = self.rows.step_s <= _LONGEST_STEP_S
-        return None if shown and fine and np.median(exporting) > np.median(idle) / 2 else "import"
+        exporting_kw, idle_kw = self._taken_when("usage")
+        if np.median(exporting_kw) <= _FALLEN * idle_kw:
+            return "import"
+        steady = np.median(exporting_kw) > idle_kw / 2 and self.rows.step_s <= _LONGEST_STEP_S
+        return "import" if at_meter and not steady else None
 
     def contradictions(self, signs: Collection[str]) -> Iterator[str]:
         """Doubts of the flows in `signs`, each as the end of a sentence that names the meter."""

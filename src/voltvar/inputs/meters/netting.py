@@ -157,7 +157,9 @@ class _MeterFlows:
         flows = self._flows
         own = "consumption" if "consumption" in flows else None
         if not own and "net" not in flows and "usage" in flows:
-            meaning = balance.meaning_of_usage()
+            meaning = balance.meaning_of_usage(
+                at_meter=self._readings.metered or bool(self._readings.category)
+            )
             if meaning is None:
                 raise self._usage_is_open()
             own = "usage" if meaning == "consumption" else None

@@ -15,6 +15,8 @@ _WITH_SUMMER = {"CET/CEST": "CET", "MEZ/MESZ": "CET", "EET/EEST": "EET", "WET/WE
 _WITH_SUMMER |= {"GMT/BST": "Europe/London", "AEST/AEDT": "Australia/Sydney"}
 _WITH_SUMMER |= {"EST/EDT": "America/New_York", "CST/CDT": "America/Chicago"}
 _WITH_SUMMER |= {"MST/MDT": "America/Denver", "PST/PDT": "America/Los_Angeles"}
+# Unlike EST, these do not say "standard", and are used as often for a clock with summer time.
+ALL_YEAR_NAMES = {"CET": "CET", "MEZ": "CET", "EET": "EET", "WET": "WET"}
 # These each stand for several zones, so they count only if the study's own zone has that name.
 _SHARED_NAMES = ("CST", "IST", "AST", "Z", "WEST")
 _LABELS = r"time ?zone|tz|zeitzone|tijdzone|fuseau(?: horaire)?|zona horaria|fuso hor[aá]rio"
@@ -42,7 +44,7 @@ def zone_in(text: str, study: ZoneInfo | None = None) -> tzinfo | None:
             if study and name in _names_of(study):
                 return timezone(_names_of(study)[name])
         elif name in ZONE_HOURS:
-            return timezone(timedelta(hours=ZONE_HOURS[name]))
+            return timezone(timedelta(hours=ZONE_HOURS[name]), name)
     return None
 
 

@@ -1,7 +1,7 @@
 """A file's times as seconds since its first local midnight, and how its clock stands to UTC."""
 
 from dataclasses import dataclass, field, replace
-from datetime import date, datetime, timedelta
+from datetime import date, datetime, timedelta, tzinfo
 from pathlib import Path
 from zoneinfo import ZoneInfo, available_timezones
 
@@ -10,9 +10,10 @@ import numpy as np
 from ...clock import DAY_S
 from ...errors import InputError, suggest
 from ...notes import Note, Notes
+from ..declaration import OpenReading
 from ..tables import Table
 from .stamps import EPOCH, Stamps, Where, midnight_s
-from .stated import stated_zone
+from .stated import ALL_YEAR_NAMES, stated_zone
 from .typical import into_one_year
 
 # How far into its interval a stamp lies, by the value of a key such as `profiles.load_stamps`.
@@ -97,8 +98,8 @@ def since_midnight(
     own = stated_zone(table, columns, zone) if naive.any() else None
     if own and not isinstance(own, ZoneInfo):
         fixed_s = (own.utcoffset(None) or timedelta()).total_seconds()
-        if zone and table.zone is None and _is_local(stamps.wall_s, fixed_s, zone, table, notes):
-            own = None
+        if table.zone is None and (clock := _local_clock(stamps.wall_s, own, zone, table, notes)):
+            own = clock
         else:
             offset_s, naive = np.where(naive, fixed_s, offset_s), np.zeros(len(naive), bool)
     local = own if isinstance(own, ZoneInfo) else zone
@@ -140,26 +141,54 @@ def since_midnight(
     return Times(time_s, columns, first_day=day, notes=notes, zone=file_zone, repeat_s=repeat_s)
 
 
-def _is_local(
-    wall_s: np.ndarray, stated_s: float, zone: ZoneInfo, table: Table, notes: Notes
-) -> bool:
-    """Whether stamps headed with a zone's standard time, such as EST, follow its clocks anyway."""
-    hours_s = np.unique(wall_s // 3600 * 3600)
-    before_s, after_s = zone_offsets(hours_s, zone)
-    if not stated_s or (before_s <= stated_s).all() or stated_s != standard_offset_s(zone, 2024):
-        return False
-    spring = np.diff(before_s) > 0
-    if not (before_s < after_s).any() and (spring & (np.diff(hours_s) == 7200)).any():
-        return True
-    twice = np.isin(wall_s // 3600 * 3600, hours_s[before_s > after_s])
-    if len(np.unique(wall_s[twice])) < twice.sum():
-        return True
+def _local_clock(
+    wall_s: np.ndarray, stated: tzinfo, study: ZoneInfo | None, table: Table, notes: Notes
+) -> ZoneInfo | None:
+    """The zone whose summer time stamps follow, though they are headed with its standard time."""
+    stated_s, name = (stated.utcoffset(None) or timedelta()).total_seconds(), stated.tzname(None)
+    all_year = ALL_YEAR_NAMES.get(name or "")
+    if study and (stated_s or all_year) and stated_s == standard_offset_s(study, 2024):
+        zone = study
+    elif all_year:
+        zone = ZoneInfo(all_year)
+    else:
+        return None
+    if (follows := _follows_clocks(wall_s, stated_s, zone)) is False:
+        return None
+    if follows and study:
+        return zone
+    fixed = f"UTC{stated_s / 3600:+g}"
+    if all_year and study:
+        raise OpenReading(
+            f"{table.path}: its times are headed {name}, which in summer may be {fixed} or an "
+            "hour ahead of it, and the stamps do not show which.",
+            {
+                "If they follow summer time": {"timezone": zone.key},
+                f"If they are {fixed} all year": {"timezone": fixed},
+            },
+        )
     notes.warn(
         "data",
-        f"{table.path}: its times are headed as UTC{stated_s / 3600:+g}, and are read so in summer "
-        f'too. If they follow daylight saving, declare timezone = "{zone.key}" in its layout.',
+        f"{table.path}: its times are headed as {fixed}, and are read so in summer too. If they "
+        f'follow daylight saving, declare timezone = "{zone.key}" in its layout.',
     )
-    return False
+    return None
+
+
+def _follows_clocks(wall_s: np.ndarray, standard_s: float, zone: ZoneInfo) -> bool | None:
+    """Whether stamps skip or repeat an hour as a zone does. None if summer comes without a sign."""
+    times_s, counts = np.unique(wall_s, return_counts=True)
+    before_s, after_s = zone_offsets(times_s, zone)
+    if (before_s <= standard_s).all():
+        return False
+    steps_s = np.diff(times_s)
+    if len(into_summer_s := steps_s[np.diff(before_s) > 0]):
+        usual_s = np.median(steps_s)
+        if (into_summer_s == usual_s + 3600).all():
+            return True
+        if usual_s <= 3600 and (into_summer_s <= usual_s).all():
+            return False
+    return True if (counts[before_s > after_s] > np.median(counts)).any() else None
 
 
 def standard_offset_s(zone: ZoneInfo, year: int) -> float:

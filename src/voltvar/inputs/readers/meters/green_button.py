@@ -39,8 +39,9 @@ _DIRECTIONS |= {20: "total", 21: "total"} | {15 + q: f"quadrant {q + 1}" for q i
 # By accumulationBehaviour: a bulk quantity, a cumulative one, a summation, or a latching count.
 _REGISTERS = (1, 2, 3, 9, 13, 14)
 _EXTREMES = (8, 9, 16, 17, 23, 24, 25)  # by dataQualifier: a maximum or a minimum
-_PHASES = {128: "1", 129: "1", 64: "2", 65: "2", 32: "3", 33: "3", 132: "12", 66: "23", 40: "31"}
-_PHASES |= {512: "1", 513: "1", 256: "2", 257: "2"}  # the two halves of a split phase
+_PHASES = {128: "1", 129: "1", 64: "2", 65: "2", 32: "3", 33: "3"}
+_PHASES |= {132: "12", 66: "23", 40: "31", 96: "31"}
+_PHASES |= {512: "1", 513: "1", 528: "1", 256: "2", 257: "2", 272: "2"}  # halves of a split phase
 _INSTANT_S = 1e-7  # the length of a register's period, where it is read at an instant
 
 
