@@ -106,9 +106,11 @@ def _shows_counting(readings: Readings, col: int, request: Request) -> bool | No
     if len(values) and (out := dropouts(values)).mean() < 0.1:
         time_s, values = time_s[~out], values[~out]
     rises = np.diff(values)
-    if (count := int((rises > 0).sum())) < 2:
+    if not (count := int((rises > 0).sum())):
         return False
     ratio = values[0] / np.median(rises[rises > 0])
+    if count == 1:
+        return None if _never_falls(rises) and ratio > 10 * _SURE_RATIO else False
     # A header that speaks of intervals takes more to overrule.
     overruled = count >= _FEWEST_RISES and ratio > 10 * _SURE_RATIO
     in_intervals = readings.times.stamps == "start" and not overruled

@@ -38,6 +38,8 @@ STATED = [
     (table("Time,Grid (W),Energy Produced (Wh)", "-3000,1250"), -3, 5),
     (table("Time,Power (kW),Voltage (V),Current (A),Frequency (Hz)", "5,230,21,50"), 5, 5),
     (table("Tijd,Geëxporteerd naar net (Wh),Geïmporteerd van net (Wh)", "750,0"), -3, 3),
+    (table("Time,Grid to load (kW),PV to load (kW),PV to grid (kW)", "0,2,3"), -3, 3),
+    (table("Time,Energy (kWh),Export (kWh),Solar (kWh)", "0.5,0.75,1.25"), 2, 5),
     # Consumption is the import where it stops during export, and at a utility's meter.
     (table("Time,Consumption (kW),Export (kW)", lambda i: "0,3" if i > 9 else "2,0"), -3, 3),
     (by_label("MPAN,Time,Consumption (kWh),Export (kWh)", "1200000000077,{a},0.25,1"), -3, 4),
@@ -69,6 +71,8 @@ STATED = [
     ),
     (table("Time,Delivered (kWh),Received (kWh)", lambda i: f"61,{7400 + 0.75 * i}"), -3, 3),
     (table("Time,Delivered (kWh),Received (kWh)", lambda i: f"{610 + i},{0.5 * i}"), 2, 2),
+    (by_label("NMI,Start,ProfileReadValue,RegisterReadValue,UOM", "61,{a},0.5,0,kWh"), 2, 2),
+    (table("Time,Daily yield (kWh),Consumption (kW)", lambda i: f"{1.25 * i},2"), 2, 5),
     (table("Time,Reading (kWh),Usage (kWh)", lambda i: f"{610 + i / 2},0.5"), 2, 2),
     (table("Time,Yield today (kWh)", lambda i: 1.25 * i), None, 5),
     (
@@ -166,6 +170,11 @@ def test_a_column_named_load_is_kept_beside_the_flows(export):
     assert series.values[0, series.names.index("Load")] == 2000
 
 
+def test_short_headers_of_values_are_not_taken_for_something_else(export):
+    assert kw(export(table("t,v", "5"), "pv", unit="kW")) == 5
+    assert kw(export(by_label("Customer ID,time,load,pv", "77,{a},1.5,4.5"), unit="kW")) == 1.5
+
+
 def test_names_of_the_study_are_not_taken_for_flows_or_tariffs(export):
     text = table("time,T1 (kWh),solar (kWh),import (kWh)", "1,2,3")
     series = export(text, elements=["t1", "solar", "import"])
@@ -182,6 +191,8 @@ OPEN = [
     (table("Time,Consumed (kWh),Exported (kWh),Solar (kWh)", "0.5,0.25,1.25"), [2, 1]),
     (table("Time,Consumed (kWh),Exported (kWh)", lambda i: f"0.5,{0.75 * (i > 9)}"), [2, -1]),
     (table("Time,Consumption (kWh),Export (kWh)", "0.5,0.75"), [2, -1]),
+    (table("Time,Energy (kWh),Export (kWh)", "0.5,0.75"), [2, -1]),
+    (table("Time,Import (kWh)", lambda i: 5200 + (i > 12) / 2), [2, 20800]),
     # An empty house under a large array, and one that uses less by day.
     (table("Time,Usage (kW),Export (kW)", lambda i: f"0.1,{9 * (i > 9)}"), [0.1, -8.9]),
     (table("Time,Usage (kW),Export (kW)", lambda i: "1,4" if i > 9 else "3,0"), [1, -3]),
@@ -230,6 +241,8 @@ def day(header, cells):
     [
         ("Import (kW),Export (kW)", lambda sun: "0,3" if sun else "2,0", None),
         ("Usage (kWh),Export (kWh)", lambda sun: "0.1,3" if sun else "2,0", "whenever they export"),
+        ("Usage (kW),Generation (kW)", lambda sun: "0,3" if sun else "2,0", "as import and export"),
+        ("Usage (kW),Generation (kW)", lambda sun: "1,3" if sun else "2,0", None),
         ("Import (kW),Export (kW)", lambda sun: "3,0" if sun else "0,2", "'Export (kW)' at night"),
         ("Import (kW),Export (kW)", lambda sun: "-3,3" if sun else "2,0", "may count twice"),
         ("Import (kW),Export (kW),Net (kW)", lambda sun: "0,3,3" if sun else "2,0,-2", "is not"),

@@ -32,37 +32,37 @@ class Balance:
         stacked = np.array([self.kw(flow) for flow in flows])
         return stacked[:, ~np.isnan(stacked).any(axis=0)]
 
-    def _taken_when(self, taken: str) -> tuple[np.ndarray, float]:
-        """What is taken in the intervals in which much is exported, and usually when nothing is."""
-        taken_kw, given_kw = self._known(taken, "export")
+    def _taken_when(self, taken: str, given: str) -> tuple[np.ndarray, float]:
+        """What is taken in the intervals in which much is given, and usually when nothing is."""
+        taken_kw, given_kw = self._known(taken, given)
         idle_kw = taken_kw[given_kw == 0]
         usual_kw = float(np.median(idle_kw)) if len(idle_kw) >= _FEWEST_ROWS // 2 else np.nan
         return taken_kw[given_kw > 0.5 * given_kw.max(initial=0)], usual_kw
 
     def _at_once(self, taken: str) -> bool:
         """Whether something is taken in nearly every interval in which much is exported."""
-        exporting_kw, idle_kw = self._taken_when(taken)
+        exporting_kw, idle_kw = self._taken_when(taken, "export")
         least_kw = np.fmin(0.02 * np.nanmax(self.kw("export")), _FALLEN * idle_kw)
         return bool(len(exporting_kw) and (exporting_kw > least_kw).mean() > 0.9)
 
-    def meaning_of_usage(self, *, at_meter: bool) -> str | None:
-        """Whether "usage" is the "import" or the site's "consumption". None if it may be either.
+    def meaning_of(self, used: str, *, at_meter: bool) -> str | None:
+        """Whether a flow is the "import" or the site's "consumption". None if it may be either.
 
         Readings are `at_meter` if they are a utility's, whose meter cannot see the site's own use.
         """
         if "import" in self.flows:
             if "export" not in self.flows:
                 return "consumption" if "generation" in self.flows else "import"
-            usage, taken, given = self._known("usage", "import", "export")
+            usage, taken, given = self._known(used, "import", "export")
             is_net = given.any() and _agree(usage, taken - given, 0.01)
             return "import" if is_net or _agree(usage, taken, 0.01) else "consumption"
-        if "export" not in self.flows or not self._at_once("usage"):
+        if "export" not in self.flows or not self._at_once(used):
             return "import"
         if "generation" in self.flows:
-            usage, made, given = self._known("usage", "generation", "export")
+            usage, made, given = self._known(used, "generation", "export")
             return "consumption" if _agree(given, np.maximum(made - usage, 0)) else None
         # An import falls away while the site exports, and its own use does not.
-        exporting_kw, idle_kw = self._taken_when("usage")
+        exporting_kw, idle_kw = self._taken_when(used, "export")
         if np.median(exporting_kw) <= _FALLEN * idle_kw:
             return "import"
         steady = np.median(exporting_kw) > idle_kw / 2 and self.rows.step_s <= _LONGEST_STEP_S
@@ -84,6 +84,14 @@ class Balance:
                     f"have {said(main)} and {said('export')} that do not add up to "
                     f"{said('import')} and {said('generation')}. A battery would explain it, and "
                     "is not in the load"
+                )
+        if {"usage", "generation"} <= {*self.flows} and not {"export", "net"} & {*self.flows}:
+            sunny_kw, idle_kw = self._taken_when("usage", "generation")
+            if idle_kw > 0 and len(sunny_kw) and np.median(np.abs(sunny_kw)) < 0.01 * idle_kw:
+                yield (
+                    f"use nothing in {said('usage')} while {said('generation')} flows, as import "
+                    "and export do. So both lack what the site uses of its own PV. For the net "
+                    "load, declare them as imports and exports in the layout"
                 )
         if main == "net" and {"import", "export"} <= {*self.flows}:
             net, taken, given = self._known("net", "import", "export")

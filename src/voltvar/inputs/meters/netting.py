@@ -156,13 +156,15 @@ class _MeterFlows:
     def _load_signs(self, balance: Balance) -> Signs:
         flows = self._flows
         own = "consumption" if "consumption" in flows else None
-        if not own and "net" not in flows and "usage" in flows:
-            meaning = balance.meaning_of_usage(
-                at_meter=self._readings.metered or bool(self._readings.category)
-            )
+        # Beside an export, a column that states no flow raises the same question as "usage".
+        unstated = "export" in flows and "import" not in flows and not self._name
+        used = "usage" if "usage" in flows or not unstated else "power"
+        if not own and "net" not in flows and used in flows:
+            at_meter = self._readings.metered or bool(self._readings.category)
+            meaning = balance.meaning_of(used, at_meter=at_meter or self._request.knows(self._name))
             if meaning is None:
-                raise self._usage_is_open()
-            own = "usage" if meaning == "consumption" else None
+                raise self._usage_is_open(used)
+            own = used if meaning == "consumption" else None
         if own:
             for col in flows[own]:
                 self._readings.channels[col] = replace(
@@ -184,15 +186,16 @@ class _MeterFlows:
             )
         return signs
 
-    def _usage_is_open(self) -> InputError:
+    def _usage_is_open(self, used: str) -> InputError:
         layout, key = self._readings.layout, self._request.key
-        usage, export = list(self._sources("usage")), list(self._sources("export"))
+        usage, export = list(self._sources(used)), list(self._sources("export"))
+        layout = layout.but(values=[]) if layout and not layout.channel else layout
         options = layout and [
             ("If it is the site's own use", layout.with_readings(consumption=usage)),
             ("If it is taken from the grid", layout.with_readings(imports=usage, exports=export)),
         ]
         return InputError(
-            f"{self._readings.path}: {self._said('usage')} goes on while {self._said('export')} "
+            f"{self._readings.path}: {self._said(used)} goes on while {self._said('export')} "
             "flows, so it may be the site's own use and not its import. The two give different "
             f"loads. Name one column in {key}_columns. Or: {offer(key, options or [])}"
         )

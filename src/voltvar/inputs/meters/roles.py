@@ -37,7 +37,7 @@ def role_of(header: str, request: Request, *, keyed: bool) -> Role:
     stem, unit = split_meter_unit(header)
     if request.knows(stem) or stem.lower() == request.kind:
         return Role(flow_of(stem, unit), unit) if keyed else Role(unit=unit, owner=stem)
-    if not unit and split_voltage_unit(header)[1]:
+    if not unit and split_voltage_unit(header)[1] and header != "v":  # that is short for "value"
         return Role("voltage", owner=stem)
     measure = [word for word in words_of(stem) if is_measure(word)]
     owner = stem
@@ -128,6 +128,8 @@ def _is_worded(header: str, role: Role) -> bool:
 def _is_number_of(table: Table, col: int) -> bool:
     """Whether a column numbers a meter or an account, by its header or as it never changes."""
     cells = set(table.texts(col, 200))
+    if any(re.fullmatch(r"-?\d*[.,]\d*[1-9]\d*", cell) for cell in cells):
+        return False
     return names_meters(table.headers[col]) or (
         len(cells) == 1 and bool(re.fullmatch(r"\d{4,}", min(cells)))
     )

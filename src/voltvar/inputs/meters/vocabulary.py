@@ -21,7 +21,8 @@ _FLOWS = {
     r"|\b(temp(eratur[ae]?)?|frequen(cy|z)|factor|pf|max(imum)?|min(imum)? (w|kw|power|demand))\b"
     r"|\b(batter|akku|(dis)?charge[d ]|stored|forecast|expected|prognos|kosten|preis|prijs)"
     r"|\b(self ?(consum|use)|eigenverbr|direktverbr|direkt verbr|autocons|consumed directly)"
-    r"|\bdirect(ly)? consum|\b(consum\w+|used?) from (solar|pv)",
+    r"|\bdirect(ly)? consum|\b(consum\w+|used?) from (solar|pv)"
+    r"|\b(solar|pv) to (consum|load|home|house)",
     "net": r"(?<!het )(?<!naar )(?<!van )\bnet\b(?! (generat|produc|export))"
     r"|\b16\.(7|8)\b",
     "export": r"\bnet (generat|produc)|export|receiv|surplus|fe+d ?in|reverse|in[jy]e[ck]|returned"
@@ -55,12 +56,13 @@ _BETWEEN_PHASES = re.compile(r"\b(?:[vu] ?)?(?:l? ?([123])[ -]?l? ?([123])|([abc
 _ONE_PHASE = re.compile(rf"\b(?:[vu] ?)?(?:{_PHASE})\b|^(?:[vu]|volt\w*) ?([123abc])n?$")
 _REGISTER = re.compile(
     r"[ck]umul|register|counter|lifetime|(?:zahler|meter|teller)stand|today|heute|\b\d+\.8\.\d\b"
+    r"|daily (?:yield|generat|produc)"
 )
 # The words that say what is measured, and not whose it is.
 _MEASURE = re.compile(
     r"(?:re)?active|real|energ(?:y|ie|ia)|power|electric(?:ity)?|value|read(?:ing)?|interval|total"
     r"|quantity|amount|volume|grid|from|to|in|p|q|pv|wert|valeur|valore?|waarde|leistung|puissance"
-    r"|poten[cz]i?a|vermogen|feed|index|cumulative|register|avg|average|mean|rms"
+    r"|poten[cz]i?a|vermogen|feed|index|cumulative|register|avg|average|mean|rms|profile"
 )
 UNIT_WORDS = (
     r"units?|uom|einheit|ma(?:ss|ß)einheit|eenheid|unit[eéaà]|unidade?|enhe[td]|yksikk[oö]"

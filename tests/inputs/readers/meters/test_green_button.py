@@ -42,6 +42,7 @@ def test_a_register_is_read_as_its_period_ends(export, behaviour):
         ),
         ([USAGE, kind([240] * 4, uom=29), kind([9] * 4, uom=71)], [2, 3]),
         ([kind([1000] * 4, phase=phase) for phase in (128, 64, 32)], [3, 3]),
+        ([kind([1000] * 4, phase=phase) for phase in (528, 272)], [2, 2]),
         ([kind([1000] * 4, phase=128), USAGE], [2, 3]),
         ([kind([1000] * 4, flowDirection=8), kind([0, 0, 4000, 0], flowDirection=10)], [1, -3]),
     ],
@@ -79,3 +80,8 @@ def test_voltages_by_phase(export):
     series = export(feed(USAGE, *volts), "source")
     assert [channel.part for channel in series.channels] == ["1", "2"]
     assert series.values[0] == pytest.approx([252.9, 246.5])
+
+
+def test_gas_in_watt_hours_is_left_out_by_its_commodity(export):
+    text = feed(USAGE, kind([9000] * 4, commodity=7)).replace("<kind>0</kind>", "")
+    assert kw(export(text), HOURS) == pytest.approx([2, 3])

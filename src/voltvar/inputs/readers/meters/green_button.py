@@ -38,6 +38,7 @@ _DIRECTIONS = {0: "", 1: "forward", 2: "lagging", 3: "leading", 4: "net", 19: "r
 _DIRECTIONS |= {20: "total", 21: "total"} | {15 + q: f"quadrant {q + 1}" for q in range(4)}
 # By accumulationBehaviour: a bulk quantity, a cumulative one, a summation, or a latching count.
 _REGISTERS = (1, 2, 3, 9, 13, 14)
+_ELECTRICITY = (0, 1, 2, 26)  # by commodity, for a UsagePoint that does not say what it supplies
 _EXTREMES = (8, 9, 16, 17, 23, 24, 25)  # by dataQualifier: a maximum or a minimum
 _PHASES = {128: "1", 129: "1", 64: "2", 65: "2", 32: "3", 33: "3"}
 _PHASES |= {132: "12", 66: "23", 40: "31", 96: "31"}
@@ -142,7 +143,8 @@ def _describe(meter: str, point: _EspiEntry, kind: _EspiEntry) -> _Stream:
     parts += [f"{name} {code(name)}" for name in ("tou", "consumptionTier") if code(name)]
     way = _DIRECTIONS.get(direction, f"direction {direction}")
     words = [way, unit or f"unit code {code('uom')}", *parts, "register" * counts]
-    if point.fields.get("kind", "0") != "0":
+    electric = "0" if code("commodity") in _ELECTRICITY else "other"
+    if point.fields.get("kind", electric) != "0":
         flow, words = "other", ["not electric"]
     elif code("dataQualifier") in _EXTREMES or (code("uom") and not unit):
         flow, words = "other", ["extreme" * bool(unit), *words]
