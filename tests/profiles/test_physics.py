@@ -65,6 +65,16 @@ def test_a_load_that_only_rises_or_is_far_from_its_rating_is_named(study):
     assert "'c (kW)' peak(s) at over 25 times the nominal kW of 'c'" in said
 
 
+def test_a_load_that_never_takes_power_is_named(study):
+    def said(cells, **keys):
+        text = "time,a (kW),b (kW),c (kW)\n" + lines(lambda a, b, i: f"{a},{cells}", HOURS)
+        return warnings_of(study("load", text, keys))
+
+    assert "data.csv: 'b (kW)' only give(s) power" in said("0,-2,3")
+    assert "is zero throughout" in said("0,0,0")
+    assert "data.csv" not in said("0,-2,-3", load_layout={"scale": -1})
+
+
 def test_a_series_without_a_unit_is_scaled_only_with_a_warning(study):
     text = "time,Valor\n" + lines(lambda a, b, i: f"{a},{i % 5}", HOURS)
     assert "unit of 'Valor'" in warnings_of(study("load", text))
@@ -98,6 +108,7 @@ def numbered_days(days, per_day=4):
         (365, "2024-07-04", None, 185),
         (366, "2024-07-04", None, 186),
         (365, "2025-12-31", None, 365),
+        (364, "2025-07-04", None, 185),
         (365, "2025-07-04", "2025-07-01", 4),
         (365, None, "2025-07-01", 1),
         (14, "2025-07-04", None, 1),
@@ -108,6 +119,12 @@ def test_the_date_picks_the_day_of_a_file_without_dates(study, days, date, first
     keys = {"pv_step": "6h"} | ({"pv_first_day": first_day} if first_day else {})
     made = study("pv", numbered_days(days), keys, **({"time__date": date} if date else {}))
     assert made.profiles.pv(np.array([46800.0]))[0, 0] == pytest.approx(number / 1000)
+
+
+@pytest.mark.parametrize(("date", "warned"), [("2025-07-04", True), ("2025-01-01", False)])
+def test_months_without_dates_start_at_the_studys_date_with_a_warning(study, date, warned):
+    made = study("pv", numbered_days(730), {"pv_step": "6h"}, time__date=date)
+    assert ("pv_first_day" in warnings_of(made)) == warned
 
 
 def test_a_year_without_dates_follows_the_other_files_dates(study, tmp_path):

@@ -15,7 +15,7 @@ from .clouds import pv_under_clouds
 from .from_model.schedule import make_schedule
 from .from_model.shapes import from_shapes, pv_from_shapes
 from .measured import from_power, from_weather
-from .physics import check_daylight, check_rising, describe_reading
+from .physics import check_daylight, check_load, describe_reading
 from .profile import Profile, Profiles, per_kw
 from .solar import ClearSky, Sun, find_arrays
 from .source import Source, read_file
@@ -114,7 +114,7 @@ def _load(
     if source:
         names = [load.name for load in feeder.injections.loads]
         profiles = from_power(source, names, feeder.injections.load_kw, np.ones(count))
-        check_rising(source)
+        check_load(source)
         return profiles
     if setting == "feeder":
         return from_shapes(scenario, feeder, clock.date, notes), None

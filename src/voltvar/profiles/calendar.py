@@ -131,9 +131,9 @@ def _days_of(series: Series) -> float:
 
 
 def _new_year(series: Series) -> datetime.date | None:
-    """The first day of a series that has no dates and is a year long."""
+    """The first day of a series that has no dates and is a year long, or 52 weeks."""
     days = _days_of(series)
-    if series.first_day or not 364.9 <= days <= 367 or abs(series.time_s[0]) > DAY_S:
+    if series.first_day or not 360 <= days <= 367 or abs(series.time_s[0]) > DAY_S:
         return None
     return datetime.date(LEAP_YEAR if days - series.step_s / DAY_S > 365.001 else PLAIN_YEAR, 1, 1)
 
@@ -147,7 +147,8 @@ def on_the_calendar(
     cure = f"If it starts on another day, set {key}_first_day."
     if (first_day := _new_year(series)) is None:
         if _days_of(series) > 1.5:
-            notes.info(
+            has_seasons = _days_of(series) > 31 and (clock.date.month, clock.date.day) != (1, 1)
+            (notes.warn if has_seasons else notes.info)(
                 "data",
                 f"{key} has no dates, so it starts on the study's first day (time.date), "
                 f"{clock.date}. {cure}",

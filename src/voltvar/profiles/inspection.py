@@ -14,7 +14,7 @@ from ..notes import Notes
 from ..scenario import Scenario
 from .build import site_of
 from .calendar import name_offset, study_clock
-from .physics import check_daylight, check_rising
+from .physics import check_daylight, check_load
 from .solar import Sun
 from .source import Source, read_file
 
@@ -87,7 +87,7 @@ def inspect_file(scenario: Scenario, key: str) -> Inspection:
             source.placed(), Sun(place, clock.midnight_s) if place and clock.date else None
         )
     elif use == "load":
-        check_rising(source)
+        check_load(source)
     columns = series.columns_of(series.quantities[0])
     columns = [c for c in columns if series.names[c].lower() == use] or columns
     unit, factors = _common_unit(series, columns)

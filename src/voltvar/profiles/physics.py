@@ -76,7 +76,13 @@ def check_size(
             )
 
 
-def check_rising(source: Source) -> None:
+def check_load(source: Source) -> None:
+    """Warn of a series that no load gives."""
+    _check_rising(source)
+    _check_sign(source)
+
+
+def _check_rising(source: Source) -> None:
     """A load goes up and down. What only rises is a register."""
     series, rising = source.series, []
     for col in series.columns_of("power"):
@@ -89,6 +95,27 @@ def check_rising(source: Source) -> None:
             f"{source.path.name}: {_labels(series, rising)} only rise(s), as a register does and a "
             f"load does not. If it is one, declare its unit and registers = true in "
             f"[{source.key}_layout].",
+        )
+
+
+def _check_sign(source: Source) -> None:
+    """In a whole day, a load takes something."""
+    series, columns = source.series, source.series.columns_of("power")
+    if _span_s(series) < 0.8 * DAY_S:
+        return
+    highest, lowest = series.values.max(axis=0)[columns], series.values.min(axis=0)[columns]
+    if (turned := (highest <= 0) & (lowest < 0)).any():
+        source.notes.warn(
+            "data",
+            f"{source.path.name}: {_labels(series, np.array(columns)[turned])} only give(s) power, "
+            f"day and night. If consumption is negative there, declare scale = -1 in "
+            f"[{source.key}_layout].",
+        )
+    elif not highest.any():
+        source.notes.warn(
+            "data",
+            f"{source.path.name}: {_labels(series, columns)} is zero throughout. Check that it is "
+            f"the load, or choose another column with {source.key}_columns.",
         )
 
 
