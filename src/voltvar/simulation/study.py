@@ -16,7 +16,7 @@ from ..forecast.models import BUILT_IN, PLUGIN_GROUP, make_model
 from ..notes import Notes
 from ..plugins import plugin_files
 from ..profiles.build import make_profiles
-from ..profiles.from_model.clipping import clipping_problems
+from ..profiles.from_model.clipping import note_clipping
 from ..profiles.profile import Profiles
 from ..scenario import Overrides, Scenario, input_paths, load_leniently
 from ..worlds import World, real_world
@@ -89,7 +89,7 @@ class Study:
             reality.note_idle_errors(scenario, self.feeder, self.notes)
             self.profiles = make_profiles(scenario, self.feeder, self.notes)
             if not problems:
-                problems += clipping_problems(scenario, self.feeder, self.profiles, self.inverters)
+                note_clipping(scenario, self.feeder, self.profiles, self.inverters, self.notes)
             model, notes = make_model(scenario, self.feeder, self.profiles)
             self.forecaster = Forecaster(scenario, model)
             if not problems:

@@ -55,7 +55,8 @@ def plain_kva(pv, control):
 
 
 def our_kva(path):
-    last = voltvar.run(path, path.parent / "out", engine="direct").trace("feeder").iloc[-1]
+    result = voltvar.run(path, path.parent / "out", engine="direct", overwrite=True)
+    last = result.trace("feeder").iloc[-1]
     return complex(last["der_kw"], last["der_kvar"])
 
 
@@ -90,8 +91,11 @@ def test_sensing_that_cannot_be_followed_is_named_and_leaves_the_curve_alone(own
     assert our_kva(path) == pytest.approx(plain_kva("", "mode=voltvar"), abs=1)
 
 
-def test_a_changing_array_is_followed_until_it_clips_and_then_refused(own):
-    morning = our_kva(own("pmpp=2400 daily=sun", AVAILABLE, "06:00"))
-    assert morning == pytest.approx(plain_kva("pmpp=2400 irradiance=0.6", AVAILABLE), abs=1)
-    with pytest.raises(voltvar.InputError, match=r"pvsystem.pv: .*pavailablepu.* 12:00"):
-        study_of(own("pmpp=2400 daily=sun", AVAILABLE))
+def test_a_changing_array_is_followed_until_it_clips_and_then_named(own):
+    path = own("pmpp=2400 daily=sun", AVAILABLE, "06:00")
+    assert our_kva(path) == pytest.approx(plain_kva("pmpp=2400 irradiance=0.6", AVAILABLE), abs=1)
+    assert "pavailablepu" not in " ".join(study_of(path).notes.lines())
+    path = own("pmpp=2400 daily=sun", AVAILABLE)
+    said = " ".join(study_of(path).notes.texts(warnings=True))
+    assert "pvsystem.pv: voltwattyaxis=pavailablepu" in said and "1.33 times" in said
+    assert our_kva(path) == pytest.approx(plain_kva("pmpp=1800", AVAILABLE), abs=1)

@@ -95,7 +95,7 @@ def _with_power_base(own: OwnControl, panel: Panel, kva: float, own_power: bool)
         text = f"{own.control} voltwattyaxis=pavailablepu of the power that the inverter clips"
         return replace(own, unsupported=own.unsupported + (text,) * (panel.rated > most))
     if panel.shapes or panel.temperature_shapes:
-        return own  # right until it clips, which the profiles refuse
+        return own  # right until it clips, which `note_clipping` names
     power = panel.rated * panel.irradiance
     power *= on_curve(panel.temperature_factor, np.array([panel.temperature]))
     power = float((power * on_curve(panel.efficiency, power))[0])
