@@ -89,6 +89,72 @@ def test_an_edit_that_cannot_work_is_refused(tmp_path, text, said):
         study_of(edited(tmp_path, text))
 
 
+OVERHEAD = """Clear
+New Circuit.c basekv=12.47 bus1=s
+New WireData.w rac=0.3 runits=km gmrac=0.005 gmrunits=m diam=0.012 radunits=m normamps=300
+New LineGeometry.g nconds=3 nphases=3 cond=1 wire=w x=-1 h=10 units=m
+~ cond=2 wire=w x=0 h=10 cond=3 wire=w x=1 h=10
+New LineSpacing.sp nconds=3 nphases=3 x=[-1 0 1] h=[10 10 10] units=m
+New LineCode.lc r1=0.3 x1=0.4 r0=0.9 x0=1.2 units=km
+New Line.g bus1=s bus2=a geometry=g length=2 units=km
+New Line.sp bus1=a bus2=b spacing=sp wires=[w w w] length=2 units=km
+New Line.lc bus1=b bus2=c linecode=lc length=2 units=km
+New Load.l bus1=c kv=12.47 kw=1500
+New Load.u bus1=c.1 phases=1 kv=7.2 kw=300
+Set voltagebases=[12.47]
+CalcVoltageBases
+"""
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        "Edit Line.g length=4",
+        "Line.g.rho=2000",
+        "Edit Line.sp length=4",
+        "Edit Line.sp length=3000 units=m",
+        "BatchEdit Line.^g length=4",
+    ],
+)
+def test_a_length_that_opendss_would_ignore_is_refused_with_a_cure_that_works(tmp_path, edit):
+    path, script = edited(tmp_path, edit, OVERHEAD), tmp_path / "edits.dss"
+    master = tmp_path / "small.dss"
+    assert plain_volts(master, script) == pytest.approx(plain_volts(master))
+    with pytest.raises(InputError, match=r"edits\.dss, line 1: line '\w+' is given by") as refusal:
+        study_of(path)
+    script.write_text(f"{str(refusal.value).partition('command: ')[2]}\n{edit}")
+    feeder = study_of(path).feeder
+    ours = dict(zip(feeder.engine.circuit.YNodeOrder, feeder.network.volts[1:], strict=True))
+    # Before the first solve, OpenDSS does follow the edit.
+    (early := tmp_path / "early.dss").write_text(OVERHEAD.replace("Set vo", f"{edit}\nSet vo"))
+    for theirs in plain_volts(early), plain_volts(master, script):
+        assert {k.lower(): abs(v) for k, v in ours.items()} == pytest.approx(theirs, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        "Edit LineCode.lc r1=0.9",
+        "WireData.w.rac=0.9",
+        "Edit LineGeometry.g cond=1 x=-4",
+        "Edit Line.sp rho=2000",
+    ],
+)
+def test_a_change_of_what_lines_were_made_of_is_refused(tmp_path, edit):
+    path, master = edited(tmp_path, edit, OVERHEAD), tmp_path / "small.dss"
+    assert plain_volts(master, tmp_path / "edits.dss") == pytest.approx(plain_volts(master))
+    with pytest.raises(InputError, match=r"line 1: .* Define a (new|LineGeometry)"):
+        study_of(path)
+
+
+def test_new_codes_and_lines_may_be_continued(tmp_path):
+    text = (
+        "New LineCode.thin r1=0.9\n~ x1=0.4 units=km\nEdit Line.lc linecode=thin\n"
+        "New Line.more bus1=c bus2=d geometry=g\n~ length=1 units=km"
+    )
+    assert "d" in study_of(edited(tmp_path, text, OVERHEAD)).feeder.network.buses
+
+
 def test_a_missing_script_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"gone\.dss: there is no such file"):
         study_of(write_scenario(tmp_path, feeder__edits=["gone.dss"]))
