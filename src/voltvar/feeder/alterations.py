@@ -52,7 +52,7 @@ class Alterations:
     def apply(self, engine: Engine) -> None:
         """Change the lines and the connections in a loaded model."""
         if self.lengths:
-            _stretch(engine, self.lengths)
+            stretch(engine, self.lengths)
         for move in self.moves:
             for name in move.elements:
                 _reconnect(engine, name, move)
@@ -69,7 +69,8 @@ class Alterations:
         return DerLayout(ders, self.ders.columns, self.ders.adopted, buses, self.sensing_pu)
 
 
-def _stretch(engine: Engine, factors: Mapping[str, float]) -> None:
+def stretch(engine: Engine, factors: Mapping[str, float]) -> None:
+    """Multiply the lengths of some lines, which are given by their full names."""
     from_geometry = False
     for name in engine.each("line"):
         engine.write("length", engine.number("length") * factors.get(name.lower(), 1.0))

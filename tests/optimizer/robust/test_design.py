@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from feeder.elements.test_edits import OVERHEAD
 from support import SMALL_FEEDER, study_of, write_scenario
 from workflows.test_tune import in_process, tuned  # noqa: F401
 from workflows.tuning.test_stages import REGULATED
@@ -44,6 +45,35 @@ def test_a_shared_network_and_the_deciding_instants_give_what_a_whole_world_does
         assert len(few_s) < len(time_s) / 4
         assert few.outcomes[0].worst == pytest.approx(whole.outcomes[0].worst, abs=2e-5)
         assert abs(whole.outcomes[0].worst - model.outcomes[0].worst) > 1e-4
+
+
+SWITCHED = REGULATED.replace(
+    "Set Volt",
+    "New Capacitor.c bus1=b kv=0.4 kvar=10\n"
+    "New CapControl.c capacitor=c element=Line.two type=current ctratio=1 on=25 off=18\nSet Volt",
+)
+
+
+@pytest.mark.parametrize(
+    ("feeder", "more"), [(SWITCHED, {}), (OVERHEAD, {}), (SMALL_FEEDER, {"wrong_phase": 0.5})]
+)
+def test_a_network_that_is_redrawn_is_the_one_that_is_loaded_anew(tmp_path, feeder, more):
+    table = ERRORS | {"impedance": 0.3, "impedance_common": 0.2, "load": 0.2} | more
+    time = {"duration": "1d", "step": "30min", "settled": True}
+    keys = {"feeder__controls": "acting", "control__law": "curve", "uncertainty": table}
+    study = study_of(write_scenario(tmp_path, feeder, time=time, **keys))
+    period = Period(study.scenario, study.feeder, study.profiles)
+    work = study.inverters, period.limits([], None, None), period.time_s
+    first, *worlds = (imagined_world(study.scenario, study.feeder, number) for number in range(3))
+    network = DrawnNetwork(period, first)
+    for world in worlds:
+        stale = network.evaluate(world, *work).extreme("undervoltage")
+        network.redraw(world)
+        ours, anew = (x.evaluate(world, *work) for x in (network, DrawnNetwork(period, world)))
+        assert ours.extreme("undervoltage") == pytest.approx(anew.extreme("undervoltage"), abs=1e-5)
+        assert stale != pytest.approx(anew.extreme("undervoltage"), abs=1e-4)
+        assert np.array_equal(ours.positions, anew.positions)
+    assert not any(x.settler.flow.why_opendss for x in network._period.topologies)
 
 
 def test_the_deciding_instants_keep_a_regulators_history(tmp_path):

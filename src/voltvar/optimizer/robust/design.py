@@ -18,7 +18,7 @@ from ..fixed.model import BaseCases, Constraints, LinearModel
 from ..fixed.period import Evaluation
 from ..fixed.tuner import Trial, Tuner
 from .chance import ChanceModel
-from .network import DrawnNetwork, network_varies
+from .network import DrawnNetwork
 from .screening import DecidingInstants, with_history
 
 # For each round: the worlds that it draws, how far a setting may first move in pu, and its steps.
@@ -128,8 +128,10 @@ class RobustDesign:
             own = sample[part::count]
             few = deciding(world.source_pu(result.time_s))
             instants = np.union1d(with_history(period, result.time_s, few), own)
-            if not part or (network_varies(period.scenario) and not part % _WORLDS_PER_NETWORK):
+            if not part:
                 network = DrawnNetwork(period, world)
+            elif not part % _WORLDS_PER_NETWORK:
+                network.redraw(world)
             time_s = result.time_s[instants]
             there = network.evaluate(world, configs, self._limits, time_s, among_s=result.time_s)
             spent = np.searchsorted(instants, own), hours[part::count] * result.step_h

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...control import InverterConfig
+from ...feeder import Feeder
+from ...feeder.alterations import stretch
 from ...scenario import Scenario
 from ...worlds import World
 from ..fixed.limits import Limit
@@ -18,10 +20,27 @@ def network_varies(scenario: Scenario) -> bool:
 
 
 class DrawnNetwork:
-    """A period on the lines and phases of `world`. Loading those is most of what a world costs."""
+    """The period `modelled`, on the lines and phases of `world`."""
 
     def __init__(self, modelled: Period, world: World) -> None:
         self._modelled, self._period = modelled, modelled.in_world(world)
+        self._drawn = world.alterations
+
+    def redraw(self, world: World) -> None:
+        """Take the lines and phases of another world. Only other phases need loading anew."""
+        old, new = self._drawn, world.alterations
+        if new.moves != old.moves:
+            self._period = self._modelled.in_world(world)
+        elif new.lengths != old.lengths:
+            lines = {**old.lengths, **new.lengths}
+            factors = {name: new.lengths.get(name, 1) / old.lengths.get(name, 1) for name in lines}
+
+            def relaid(feeder: Feeder) -> None:
+                stretch(feeder.engine, factors)
+                feeder.network.refresh(list(factors))
+
+            self._period.adjust([relaid])
+        self._drawn = new
 
     def evaluate(
         self,

@@ -49,14 +49,12 @@ class WorldTrials:
     ) -> None:
         self._period, self._time_s = period, time_s
         self._limits = [limit for limit in limits if limit.risk]
-        self._loaded: tuple[object, DrawnNetwork] | None = None
+        self._network: DrawnNetwork | None = None
 
     def _rows(self, scenario: Scenario, number: int, fleets: Fleets) -> list[WorldRow]:
         world = imagined_world(scenario, self._period.feeder, FIRST_UNSEEN + number)
-        lines = world.alterations.lengths, world.alterations.moves
-        if self._loaded is None or self._loaded[0] != lines:
-            self._loaded = lines, DrawnNetwork(self._period, world)
-        network = self._loaded[1]
+        network = self._network = self._network or DrawnNetwork(self._period, world)
+        network.redraw(world)
         results = (network.evaluate(world, x, self._limits, self._time_s) for x in fleets.values())
         return [_row(name, number, result) for name, result in zip(fleets, results, strict=True)]
 
