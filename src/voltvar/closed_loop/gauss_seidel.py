@@ -35,6 +35,7 @@ def relax(
     r_columns: np.ndarray,
     base_kva: float,
     weight: float,
+    resting: np.ndarray,
     available: np.ndarray,
     offset: np.ndarray,
     q: np.ndarray,
@@ -54,6 +55,9 @@ def relax(
         The power base of each phase.
     weight
         The voltage, in pu, that an error of 1 pu in q counts as.
+    resting
+        For each phase, two offsets between which it is known to give all of its power and no vars.
+        Its law is not asked there.
     available
         Available power, in pu.
     offset
@@ -80,6 +84,7 @@ def relax(
         sweeps=sweeps,
         base_kva=float(base_kva),
         weight=float(weight),
+        resting=resting,
         available=available,
         offset=padded(offset),
         q=q,
@@ -112,6 +117,7 @@ def _sweep(
     sweeps: int,
     base_kva: float,
     weight: float,
+    resting: np.ndarray,
     available: np.ndarray,
     offset: np.ndarray,
     q: np.ndarray,
@@ -127,8 +133,11 @@ def _sweep(
                     progress[k].residual = 0.0
             for i in orders[sweep % len(orders)]:
                 phase, own_x, own_r = phases[i], x[i, i], r[i, i]
+                low, high = resting[i, 0], resting[i, 1]
                 for k in range(first, stop):
                     if progress[k].share == 0:
+                        continue
+                    if low < offset[k, i] < high and q[k, i] == 0 and shed[k, i] == 0:
                         continue
                     available_kw = available[k, i] * base_kva
                     p_kw, q_kvar = own_equilibrium(

@@ -84,6 +84,11 @@ class LinearNetwork:
         """The scale of the voltage that 1 pu of vars at every phase gives."""
         return self.norm or float(np.abs(self.x_der).sum(1).max())
 
+    def within_scale(self, s: float) -> float:
+        """The lesser of `s` and `x_scale`. One product with X mostly shows that it is `s`."""
+        sums = self.x_ours.sum(1)
+        return s if len(sums) * s**2 < sums @ sums else min(s, self.x_scale)
+
     def moves(self, q: np.ndarray, shed: np.ndarray) -> np.ndarray:
         """The change in the sensed voltages, in single precision. All have a row per sample."""
         x_columns, r_columns = self.columns
@@ -158,13 +163,22 @@ class Block:
             x_columns=network.columns[0],
             r_columns=network.columns[1],
             base_kva=response.base_kva,
-            weight=min(setting.s, network.x_scale),
+            weight=network.within_scale(setting.s),
+            resting=self._resting(setting),
             available=np.ascontiguousarray(self.available.T),
             offset=offset,
             q=q,
             shed=shed,
         )
         return DerOutput(q.T, shed.T, error_pu)
+
+    def _resting(self, setting: Setting) -> np.ndarray:
+        """The band less 1 pu, for each of our phases that has no other cause to shed power."""
+        response = self.network.response
+        most = np.minimum(response.p_max, response.rating) + _ROUNDING
+        rests = response.ours & (self.available.max(1) <= most) & (not response.has_volt_watt)
+        edges = (0.0, 2.0) if math.isinf(setting.s) else (setting.low, setting.high)
+        return np.outer(rests, np.subtract(edges, 1.0))
 
     def answer(self, setting: Setting, v_der: np.ndarray) -> DerOutput:
         """What the DERs would come to give, if the voltages that they sense stayed at `v_der`."""
