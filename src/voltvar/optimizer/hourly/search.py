@@ -91,11 +91,13 @@ class SettingSearch:
         """Move the limits in by the margins that a doubt calls for.
 
         Those depend on the setting, since the DERs answer a part of each error. So they are found
-        again for each new setting, and the narrowest that proved enough are kept.
+        again for each new setting, and the narrowest that proved enough are kept. A wider margin
+        has more DERs answer and so calls for less, which secant steps allow for.
         """
         most_pu = 0.9 * np.array([1 - problem.v_min, problem.v_max - 1])
         enough: list[PeriodSolution] = []
-        for _ in range(_MOST_MARGINS):
+        before = np.zeros((2, 2))  # the last margins, and those that they called for
+        for solved in range(_MOST_MARGINS + 1):
             needed, room = doubt.margins(
                 problem, parts, solution.setting, solution.predicted(parts)
             )
@@ -105,7 +107,12 @@ class SettingSearch:
                 enough.append(solution)
                 if (kept <= wanted + _CLOSE_MARGIN_PU).all():
                     break
-            under_pu, over_pu = wanted.tolist()
+            if solved == _MOST_MARGINS:
+                break
+            moved, change = np.array([kept, wanted]) - before
+            slope = np.divide(change, moved, out=np.zeros(2), where=moved != 0).clip(-1, 0)
+            before = np.array([kept, wanted])
+            under_pu, over_pu = (kept + (wanted - kept) / (1 - slope)).tolist()
             solution = self._solve(
                 _narrowed(problem, under_pu, over_pu), unsolved, solution.setting
             )

@@ -71,14 +71,16 @@ def hindcast(
     slopes = _slopes(block, setting, output, sampler.sensing_doubt_pu(belief))
     jacobian = np.zeros((len(v_rows), len(belief.mean)))
     order = np.argsort(np.abs(output.q).sum(0), kind="stable")
-    for members in np.array_split(order, min(_GROUPS, count)):
+    # Without an answer, an error's effect is linear in the state, and one group is as good.
+    groups = min(_GROUPS, count) if any(slope.any() for slope in slopes) else 1
+    for members in np.array_split(order, groups):
         rows, sensed = sampler.effects(network, operating_point(part, output, v_rows, members))
         q, shed = (slope[:, members].mean(1) for slope in slopes)
         if (acts := np.flatnonzero((q != 0) | (shed != 0))).size:
             q, shed, own = q[acts], shed[acts], np.ix_(acts, acts)
             loop = np.eye(len(acts)) - network.x_der[own] * q + network.r_der[own] * shed
             answer = network.x_rows[:, acts] * q - network.r_rows[:, acts] * shed
-            rows = rows + answer @ np.linalg.solve(loop, sensed[acts])
+            rows = rows + np.linalg.multi_dot([answer, np.linalg.inv(loop), sensed[acts]])
         jacobian += rows * (len(members) / count)
     mean_pu = v_rows.mean(1)
     return Hindcast(

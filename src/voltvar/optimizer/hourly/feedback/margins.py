@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -74,6 +75,7 @@ class Doubt:
     confidence: float
     learned_pu: np.ndarray
 
+    @cached_property
     def _draws(self) -> np.ndarray:
         """Errors about the mean, a column each. They come in opposite pairs, and never change."""
         pairs = math.ceil(max(_FEWEST_DRAWS, _DRAWS_BEYOND / (1 - self.confidence)) / 2)
@@ -87,7 +89,7 @@ class Doubt:
 
         `found` is what the linear model expects of each part under the setting.
         """
-        needed, room, draws = np.zeros(2), np.zeros(2), self._draws()
+        needed, room, draws = np.zeros(2), np.zeros(2), self._draws
         for side, learned_pu in enumerate(self.learned_pu):
             sample = _DecidingSample(problem, parts, found, side)
             room[side] = sample.room_pu
