@@ -3,14 +3,17 @@
 As a group of run.py, it takes 20 worlds over 20 days. For a part of that, with a line for each run:
 
 python benchmarks/feedback.py DATA [--worlds 1 2 3] [--days 20] [--laws band] [--designs hour]
+
+With --log FILE it goes on where it was stopped. Processes that have different worlds can share one
+log, and each ends with a summary of all of it. --worlds with no number gives that summary alone.
 """
 
 import argparse
+import csv
 import functools
 import itertools
-import statistics
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,7 +28,7 @@ from voltvar.forecast.ensemble import Forecaster
 from voltvar.optimizer.hourly.designer import Optimizer
 from voltvar.recording import folder as files
 from voltvar.recording.risk import HourlyRisk
-from voltvar.scenario import load_scenario
+from voltvar.scenario import Scenario, load_scenario
 from voltvar.simulation.direct import run_direct
 from voltvar.simulation.study import Study, open_study
 
@@ -46,6 +49,13 @@ DESIGNS: dict[str, dict[str, Any]] = {
     "margin": {},  # has [uncertainty], and no meters
     "plain": {},  # takes its model to be right
 }
+AIMED_AT = ("true", "hour")
+
+
+class Run(NamedTuple):
+    law: str
+    world: int
+    design: str
 
 
 class Outcome(NamedTuple):
@@ -72,12 +82,12 @@ def scenario(bench: Bench, days: int, date: str = "2016-06-10", **changes: Any) 
     )
 
 
-def given_the_world(study: Study, path: Path, keys: dict[str, Any]) -> Optimizer:
+def given_the_world(study: Study, sure: Scenario) -> Optimizer:
     """An optimizer with the real feeder, its source and sensors, and the DERs that give no vars."""
     real = study.profiles.schedule
     assert study.world and real
     optimizer = Optimizer(
-        load_scenario(path, keys | {f"uncertainty.{key}": 0 for key in WORLDS}).for_designer(),
+        sure,
         study.feeder.reloaded(),
         replace(study.profiles, schedule=Schedule(real.realised, real.realised)),
     )
@@ -98,54 +108,56 @@ def judged(result: voltvar.Result, study: Study) -> Outcome:
     return Outcome(risk.worst()[0], float(kvar.sum()) / 60, float(curtailed_kw.sum()) / 60)
 
 
-def outcomes(
-    bench: Bench, path: Path, law: str, worlds: Sequence[int], designs: Sequence[str]
-) -> Iterator[tuple[int, str, Outcome]]:
-    forecaster: Forecaster | None = None
-    for world, design in itertools.product(worlds, designs):
-        keys = {"control.law": law, "uncertainty.world": world}
-        study = open_study(
-            path, keys | DESIGNS[design] | {"meters.seed": world} if DESIGNS[design] else keys
-        )
-        if forecaster is None:  # no forecast sees the world, so one serves all runs
-            forecaster = study.forecaster
-            forecaster.issue = functools.cache(forecaster.issue)
-        study.designer.forecaster, optimizer = forecaster, None
-        if design == "true":
-            optimizer = given_the_world(study, path, keys)
-        elif design == "plain":
-            sure = load_scenario(path, keys | {f"uncertainty.{key}": 0 for key in WORLDS})
+def planned(laws: Sequence[str], worlds: Sequence[int], designs: Sequence[str]) -> list[Run]:
+    """World by world, and the runs that the aim is for before all others."""
+    runs = [Run(law, world, design) for world in worlds for law in laws for design in designs]
+    return sorted(runs, key=lambda run: run.design not in AIMED_AT)
+
+
+def outcomes(bench: Bench, path: Path, runs: Iterable[Run]) -> Iterator[tuple[Run, Outcome]]:
+    forecasters: dict[str, Forecaster] = {}
+    for run in runs:
+        keys: dict[str, Any] = {"control.law": run.law, "uncertainty.world": run.world}
+        meters = DESIGNS[run.design] and DESIGNS[run.design] | {"meters.seed": run.world}
+        study, optimizer = open_study(path, keys | meters), None
+        if run.law not in forecasters:  # no forecast sees the world, so one serves all runs
+            forecasters[run.law] = study.forecaster
+            study.forecaster.issue = functools.cache(study.forecaster.issue)  # type: ignore[method-assign]
+        study.designer.forecaster = forecasters[run.law]
+        sure = load_scenario(path, keys | {f"uncertainty.{key}": 0 for key in WORLDS})
+        if run.design == "true":
+            optimizer = given_the_world(study, sure.for_designer())
+        elif run.design == "plain":
             optimizer = Optimizer(sure.for_designer(), study.designer.feeder.reloaded())
-        out = files.claim(bench.scratch / f"{law}-{design}", overwrite=True)
+        out = files.claim(bench.scratch / "out", overwrite=True)
         run_direct(study, out, lambda *_: None, optimizer)
-        yield world, design, judged(voltvar.Result(out), study)
+        yield run, judged(voltvar.Result(out), study)
 
 
-def summarised(law: str, found: dict[tuple[int, str], Outcome]) -> Rows:
-    worlds, designs = (list(dict.fromkeys(keys)) for keys in zip(*found, strict=True))
-    for design in designs:
-        runs, label = [found[world, design] for world in worlds], f"{law}, {design}"
-        yield (
-            f"{label}: worlds of {len(worlds)} within epsilon",
-            sum(x.risk <= EPSILON for x in runs),
-        )
-        yield f"{label}: the worst hour's risk in any world", max(x.risk for x in runs)
-        yield f"{label}: mean kvarh", (kvarh := statistics.mean(x.kvarh for x in runs))
-        yield f"{label}: mean kWh curtailed", statistics.mean(x.curtailed_kwh for x in runs)
-        if design != "true" and "true" in designs:
-            true = [found[world, "true"].kvarh for world in worlds]
-            yield f"{label}: kvarh / that given the true world", kvarh / statistics.mean(true)
-            ratios = (run.kvarh / least for run, least in zip(runs, true, strict=True))
-            yield f"{label}: the same in the dearest world", max(ratios)
+def summarised(found: dict[Run, Outcome]) -> Rows:
+    """Energies are compared in the worlds that have both runs."""
+    for law, design in itertools.product(LAWS, DESIGNS):
+        runs = {run: x for run, x in found.items() if (run.law, run.design) == (law, design)}
+        if not runs:
+            continue
+        label, (risks, kvarh, curtailed_kwh) = f"{law}, {design}", np.array([*runs.values()]).T
+        yield f"{label}: worlds of {len(runs)} within epsilon", float((risks <= EPSILON).sum())
+        yield f"{label}: the worst hour's risk in any world", risks.max()
+        yield f"{label}: mean kvarh", kvarh.mean()
+        yield f"{label}: mean kWh curtailed", curtailed_kwh.mean()
+        true = [found.get(run._replace(design="true")) for run in runs]
+        pairs = [(ours, least.kvarh) for ours, least in zip(kvarh, true, strict=True) if least]
+        if design != "true" and pairs:
+            ours, least = np.array(pairs).T
+            yield f"{label}: kvarh / that given the true world", ours.sum() / least.sum()
+            yield f"{label}: the same in the dearest world", (ours / least).max()
 
 
 def feedback(bench: Bench) -> Rows:
     """With an hour's delay, 18 of 20 worlds are to hold, for at most 1.25 times the kvarh."""
-    if bench.data is None:
-        return
-    for law in LAWS:
-        runs = outcomes(bench, scenario(bench, 20), law, range(1, 21), ("true", "hour", "day"))
-        yield from summarised(law, {(world, design): run for world, design, run in runs})
+    if bench.data is not None:
+        runs = planned(LAWS, range(1, 21), (*AIMED_AT, "day"))
+        yield from summarised(dict(outcomes(bench, scenario(bench, 20), runs)))
 
 
 def feedback_helics(bench: Bench) -> Rows:
@@ -168,26 +180,40 @@ def feedback_helics(bench: Bench) -> Rows:
         yield f"{law}: kvarh through HELICS / direct - 1", kvarh - 1
 
 
+def logged(log: Path, period: list[str]) -> dict[Run, Outcome]:
+    """The runs in a log that have this first date and number of days."""
+    rows = csv.reader(log.read_text(encoding="utf-8").splitlines() if log.exists() else [])
+    return {
+        Run(law, int(world), design): Outcome(*map(float, figures))
+        for date, days, law, world, design, *figures in rows
+        if [date, days] == period
+    }
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("data", type=Path, help="third-party data")
-    add("--worlds", type=int, nargs="+", default=range(1, 21))
+    add("--worlds", type=int, nargs="*", default=range(1, 21))
     add("--days", type=int, default=20)
     add("--date", default="2016-06-10")
     add("--laws", nargs="+", choices=LAWS, default=LAWS)
-    add("--designs", nargs="+", choices=DESIGNS, default=("true", "hour", "day"))
+    add("--designs", nargs="+", choices=DESIGNS, default=(*AIMED_AT, "day"))
+    add("--log", type=Path, help="a CSV file that gains a line for each run that it lacks")
     options = parser.parse_args()
+    if options.days * DAY_S <= FIRST_JUDGED_S:
+        parser.error("runs are judged from the third day on, so --days must be 3 or more.")
     with tempfile.TemporaryDirectory() as scratch:
         bench = Bench(Path(scratch), options.data.resolve(), None)
-        path = scenario(bench, options.days, options.date)
-        for law in options.laws:
-            found = {}
-            for world, design, run in outcomes(bench, path, law, options.worlds, options.designs):
-                found[world, design] = run
-                print(f"{law}, world {world}, {design}: {run}", flush=True)
-            for label, value in summarised(law, found):
-                print(f"{label:<78}{value:>11.4g}", flush=True)
+        log, period = options.log or bench.scratch / "log.csv", [options.date, str(options.days)]
+        runs = planned(options.laws, options.worlds, options.designs)
+        wanted = (run for run in runs if run not in logged(log, period))
+        for run, outcome in outcomes(bench, scenario(bench, options.days, options.date), wanted):
+            with log.open("a", encoding="utf-8") as file:
+                file.write(",".join(map(str, (*period, *run, *outcome))) + "\n")
+            print(f"{run.law}, world {run.world}, {run.design}: {outcome}", flush=True)
+        for label, value in summarised(logged(log, period)):
+            print(f"{label:<78}{value:>11.4g}")
 
 
 GROUPS = [feedback, feedback_helics]
