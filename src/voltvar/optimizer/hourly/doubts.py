@@ -33,6 +33,10 @@ READINGS_STOPPED = (
     "Usable readings stopped, or never came, for over meters.max_age. Meanwhile the "
     "designs rest on [uncertainty] alone. The column basis of feedback.csv says in which periods."
 )
+READINGS_EARLY = (
+    "Readings for a time that had not yet come were left out. Their start_s and end_s must be "
+    "seconds from midnight of the study's first day."
+)
 REGULATORS_UNVERIFIED = (
     "The regulators and capacitors act, and the design leaves out how they answer the DERs' vars. "
     "Set design.verify = true to allow for that."

@@ -12,7 +12,9 @@ import voltvar
 from voltvar.closed_loop.ac import Settler
 from voltvar.control.fleet import Fleet
 from voltvar.optimizer.hourly.designer import Optimizer
+from voltvar.optimizer.hourly.feedback.readings import MeterReadings
 from voltvar.recording import folder as files
+from voltvar.scenario.uncertainty import ERRORS
 from voltvar.simulation.direct import designs, run_direct
 
 from ..test_regulators import FEEDER as REGULATED
@@ -215,6 +217,26 @@ def test_readings_that_never_come_are_warned_of(scenario):
     )
     assert set(result.table("feedback").basis) == {"uncertainty"}
     assert "never came" in result.summary["warnings"][0]
+
+
+def test_readings_on_another_clock_are_warned_of(scenario):
+    path = scenario(**DAY | {"time__duration": "2h"}, **METERS)
+    result = run(path, lambda p: p._replace(start_s=p.start_s + 1.7e9, end_s=p.end_s + 1.7e9))
+    assert set(result.table("feedback").basis) == {"uncertainty"}
+    assert "seconds from midnight" in result.summary["warnings"][0]
+
+
+def test_the_world_reaches_the_optimizer_through_the_readings_alone(scenario):
+    def gains(world, v_pu):
+        def readings(by_s):
+            return [MeterReadings(by_s - 1800, by_s - 900, {"b.1": v_pu, "b.2": v_pu})]
+
+        errors = dict.fromkeys(ERRORS, 0.01) | {"noncompliant": 0.5, "load": 0.3, "world": world}
+        noon = {"time__start": "11:00", "time__duration": "2h", "forecast__model": "history"}
+        study = study_of(scenario(**DAY | noon, **METERS, uncertainty=errors))
+        return [design.gains for design in designs(study, readings=readings)]
+
+    assert gains(1, 1.04) == gains(2, 1.04) != gains(2, 1.045)
 
 
 @pytest.mark.slow_after(3)

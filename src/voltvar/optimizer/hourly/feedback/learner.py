@@ -57,6 +57,7 @@ class Learner:
         self._surprises_pu: list[float] = []
         self._used: set[str] = set()
         self._from_meters, self._overdue, self._age_s = False, False, math.inf
+        self._early = False
 
     def hear(self, readings: Iterable[MeterReadings], now_s: float) -> None:
         """Learn from readings. Those from after `now_s`, and a meter's repeats, are passed over."""
@@ -65,7 +66,9 @@ class Learner:
         for period in sorted(readings, key=lambda period: period.end_s):
             until_s, start_s = self._read_until_s, period.start_s + 1e-6
             fresh = {k: v for k, v in period.v_pu.items() if until_s.get(k, -math.inf) < start_s}
-            if fresh and period.end_s <= now_s + 1e-6:
+            if period.end_s > now_s + 1e-6:
+                self._early = True
+            elif fresh:
                 until_s |= dict.fromkeys(fresh, period.end_s)
                 self._learn(period._replace(v_pu=fresh), self._meters.error_pu)
 
@@ -167,6 +170,9 @@ class Learner:
         self._surprises_pu, self._used = [], set()
         if self._overdue:
             notes.append(doubts.READINGS_STOPPED)
+        if self._early:
+            notes.append(doubts.READINGS_EARLY)
+            self._early = False
         mean, places = doubt.belief.mean, self._errors.places
 
         def average(kind: str, power: int = 1) -> float:
