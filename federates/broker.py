@@ -45,8 +45,8 @@ class Broker:
             self._layout.hosts
         ):
             raise InputError(
-                f"{launch.scenario}: its DERs or placement have changed since the runner was "
-                "written. Write it again with `voltvar runner`."
+                f"{launch.scenario}: its DERs, meters or placement have changed since the runner "
+                "was written. Write it again with `voltvar runner`."
             )
         if Invitation.read(launch.invitation_path()):
             raise InputError(f"{launch.scenario}: a broker is already running it. Wait for that.")

@@ -42,12 +42,12 @@ START_S = 46790
 def test_helics_gives_the_direct_readings_and_gains(scenario, tmp_path, keys):
     path = scenario(**QUICK, **keys)
     helics, direct = (voltvar.run(path, tmp_path / e, engine=e) for e in ("helics", "direct"))
-    assert largest_gap(helics, direct, "readings") < 2e-5
-    assert largest_gap(helics, direct) < 2e-5
+    assert largest_gap(helics, direct, "readings") < 1e-6
+    assert largest_gap(helics, direct) < 1e-6
     ours, theirs = helics.table("feedback"), direct.table("feedback")
     assert ours.basis.iloc[[0, -1]].tolist() == ["uncertainty", "meters"]
     assert ours[["basis", "meters", "age_s"]].equals(theirs[["basis", "meters", "age_s"]])
-    assert ours.correction_pu.to_numpy() == pytest.approx(theirs.correction_pu, abs=1e-5)
+    assert ours.correction_pu.to_numpy() == pytest.approx(theirs.correction_pu, abs=1e-6)
     assert abs(ours.correction_pu.iloc[-1]) > 5e-4
 
 
