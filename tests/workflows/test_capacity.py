@@ -226,3 +226,23 @@ def test_in_worlds_a_regulator_keeps_its_history(tmp_path, monkeypatch):
     monkeypatch.setattr("voltvar.optimizer.robust.hosting.HostingWorlds._deciding", lambda *_: None)
     whole = study(tmp_path / "whole", feeder, **keys).table("capacity")
     assert 0 < found.capacity_kw[0] == pytest.approx(whole.capacity_kw[0], rel=0.005)
+
+
+def test_it_holds_wherever_in_its_band_a_regulator_starts(tmp_path):
+    """A band so wide that the tap never moves again, so a higher start is worse all day."""
+    feeder = REGULATED.replace("vreg=120 band=2", "vreg=120 band=14")
+    keys = {"feeder__controls": "acting", "capacity__site_share": 1, "capacity__levels": 4}
+    found = study(tmp_path, feeder, **keys).table("capacity")
+    assert found.limit[0] == "overvoltage"
+    held_kw = [
+        study(
+            tmp_path / str(tap),
+            feeder,
+            **keys | {"feeder__controls": "held"},
+            feeder__taps={"reg": tap},
+        )
+        .table("capacity")
+        .capacity_kw[0]
+        for tap in (0, 4)
+    ]
+    assert held_kw[0] > 1.2 * found.capacity_kw[0] == pytest.approx(1.2 * held_kw[1], rel=0.005)

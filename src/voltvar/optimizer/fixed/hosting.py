@@ -13,6 +13,7 @@ from ...feeder import too_large
 from ...periods import month_and_hour
 from ..robust.design import pushed
 from ..robust.hosting import HostingWorlds, SizedFleet
+from ..robust.starts import from_any_start
 from .channels import Channels, resized
 from .goal import Goal
 from .period import Evaluation, Period
@@ -29,7 +30,7 @@ from .rows import (
 )
 from .sensitivities import Sensitivities
 from .stability import is_stable
-from .tuner import Trial, Tuner
+from .tuner import Tuner
 
 _NOTHING = 1e-7  # the size that stands for no PV, as an inverter cannot be rated at zero
 _WORSE_PU = 1e-3  # how much worse PV may make a limit that is broken without it
@@ -38,8 +39,11 @@ _DARK_SHARE = 0.01  # of its rating, up to which PV gives no more than a meter's
 _MOST_APART = 20  # places that are listed for each limit
 _UNSOLVED_PU = 0.1
 _PRECISION, _TUNED_PRECISION = 0.002, 0.02
-_PUSHES, _PUSH_FACTOR = 3, 1.5  # of tuned curves, by the worlds' excess, until those hold
+_PUSHES, _PUSH_FACTOR = 3, 1.5  # of tuned curves, by the excess in other starts or worlds
 _BELOW = (0.25, 0.5, 0.75)  # shares of the capacity near which a size must have been tried
+
+# A fleet at a size and, if it holds on the model, the excess that the worlds have.
+_Judged = tuple[SizedFleet, tuple[float, Violation] | None]
 
 
 @dataclass(frozen=True)
@@ -94,7 +98,8 @@ class Growth:
     """The DERs that the scenario's rule places, at one total size after another.
 
     A limit that is passed without that PV, or in an hour without sun, does not bind. It is listed
-    apart. With `[uncertainty]`, a size must also hold in enough worlds.
+    apart. A size must hold from a low and a high start of the regulators too and, with
+    `[uncertainty]`, in enough worlds.
 
     Parameters
     ----------
@@ -121,10 +126,13 @@ class Growth:
         self._added = np.array([der.origin == "rule" for der in period.feeder.ders])
         self._added_kva, keys = float(period.feeder.ders.kva[self._added].sum()), scenario.capacity
         limits = period.limits(configs if keys.trips else [], keys.max_loading, keys.max_unbalance)
-        uncontrolled = self._fleet(0.0, Strategy("none", Curve(), {}))
-        before = own = period.evaluate(uncontrolled, limits, period.time_s)
+
+        def settled(fleet: Sequence[InverterConfig]) -> Evaluation:
+            return from_any_start(period, fleet, period.evaluate(fleet, limits, period.time_s))
+
+        before = own = settled(uncontrolled := self._fleet(0.0, Strategy("none", Curve(), {})))
         if (start := self._fleet(0.0, strategy)) != uncontrolled and not self._added.all():
-            own = period.evaluate(start, limits, period.time_s)
+            own = settled(start)
         self._before, self._own = before, own
         # Every strategy is allowed what the feeder has without control, even if it mends that.
         pairs = zip(before.outcomes, own.outcomes, strict=True)
@@ -166,34 +174,34 @@ class Growth:
             for config, group, first in zip(sized, self._groups, ders.first_phase[:-1], strict=True)
         ]
 
-    def _evaluate(self, pv_kw: float) -> tuple[SizedFleet, tuple[float, Violation] | None]:
-        """The fleet at a size and, if it holds on the model, the excess that the worlds have.
+    def _past_pu(self, result: Evaluation) -> float:
+        return max(float(x.max(initial=-np.inf)) for x in self._goal.excesses(result))
 
-        A tuned strategy has the first curves found that meet the limits, or else the best.
-        """
-        period, configs = self._period, self._fleet(pv_kw, self._strategy)
+    def _judged(self, pv_kw: float, configs: Sequence[InverterConfig], own: Evaluation) -> _Judged:
+        """A size that holds from the model's start is tried from others, and then in the worlds."""
+        result = own if self._past_pu(own) > 0 else from_any_start(self._period, configs, own)
+        fleet = SizedFleet(configs, self._period.sizes, result)
+        tried = pv_kw and self._past_pu(result) <= 0
+        return fleet, self._worlds.excess(fleet) if self._worlds and tried else None
 
-        def judged(fleet: SizedFleet) -> tuple[SizedFleet, tuple[float, Violation] | None]:
-            tried = pv_kw and not any((x > 0).any() for x in self._goal.excesses(fleet.result))
-            return fleet, self._worlds.excess(fleet) if self._worlds and tried else None
-
-        def of_trial(trial: Trial) -> tuple[SizedFleet, tuple[float, Violation] | None]:
-            tuned = trial.variables.on_inverters(configs)
-            return judged(SizedFleet(tuned, period.sizes, trial.result))
-
+    def _evaluate(self, pv_kw: float) -> _Judged:
+        """A tuned strategy has the first curves found that meet the limits, or else the best."""
+        period, configs, goal = self._period, self._fleet(pv_kw, self._strategy), self._goal
         if self._strategy.usual or not pv_kw:
-            result = period.evaluate(configs, self._goal.limits, period.time_s)
-            return judged(SizedFleet(configs, period.sizes, result))
-        tuner = Tuner(period, configs, self._groups >= 0, goal=self._goal, time_s=period.time_s)
+            return self._judged(
+                pv_kw, configs, period.evaluate(configs, goal.limits, period.time_s)
+            )
+        tuner = Tuner(period, configs, self._groups >= 0, goal=goal, time_s=period.time_s)
         best = tuner.split(tuner.common(), self._groups) if self._groups.max() else tuner.common()
-        found = of_trial(best := tuner.with_volt_watt(best))
-        for _ in range(_PUSHES):
-            if not found[1] or found[1][0] <= 0:
+        best = tuner.with_volt_watt(best)
+        found = self._judged(pv_kw, best.variables.on_inverters(configs), best.result)
+        for _ in range(_PUSHES if self._past_pu(best.result) <= 0 else 0):
+            if (past_pu := found[1][0] if found[1] else self._past_pu(found[0].result)) <= 0:
                 break
-            best = pushed(tuner, best, _PUSH_FACTOR * found[1][0])
-            if self._goal.missed_pu(best.result) > self._goal.missed_pu(found[0].result):
+            before, best = best, pushed(tuner, best, _PUSH_FACTOR * past_pu)
+            if goal.missed_pu(best.result) > goal.missed_pu(before.result):
                 break
-            found = of_trial(best)
+            found = self._judged(pv_kw, best.variables.on_inverters(configs), best.result)
         return found
 
     def _excess_pu(self, pv_kw: float) -> float:
