@@ -127,11 +127,12 @@ def sentences(found: Robustness, cost_kvarh: float) -> Iterator[str]:
         f"{one.held:,}. With {BOUND_CONFIDENCE:.0%} confidence they hold in at least "
         f"{one.share_at_least:.0%} of all worlds, and {found.confidence:.0%} was asked for."
     )
-    if one.with_trips:
-        yield (
-            f"In {one.with_trips:,} of those worlds, some DER reads a voltage past its trip "
-            "threshold. The design avoids trips on the model only."
-        )
+    trips = f" In {count(one.with_trips, 'world')}, some DER reads a voltage at which it trips."
+    yield (
+        "A world is judged on its voltages, and on loading and unbalance if they have a limit. "
+        "Trips, stability, and the caps on curtailment and tap operations are judged on the model "
+        "only." + trips * bool(one.with_trips)
+    )
     if (nominal := found.nominal) and (before := found.nominal_cost_kvarh) is not None:
         text = (
             f"Settings tuned for the model alone held in {nominal.held:,} of {nominal.worlds:,} of "
