@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import study_of
+from support import cli, study_of
 
 import voltvar
 from voltvar.conversion import read_pandapower
@@ -89,6 +89,15 @@ def test_a_bad_network_is_refused_and_nothing_is_left(edited, tmp_path, change, 
     with pytest.raises(voltvar.InputError, match=f"net.json: .*{message}"):
         voltvar.init(tmp_path / "new" / "study", feeder=edited(change))
     assert not (tmp_path / "new").exists()
+
+
+@pytest.mark.slow
+def test_init_warns_of_a_model_that_differs_from_the_network(tmp_path):
+    pp.create_impedance(net := feeder(), 1, 3, 0.02, 0.05, 10, 0.04, 0.1)
+    pp.to_json(net, str(tmp_path / "net.json"))
+    said = cli("init", "study", "--feeder", "net.json", cwd=tmp_path).stdout
+    assert said.startswith("warning: The model differs from feeder.reference")
+    assert "note: The network is written" in said
 
 
 def test_a_file_that_was_cut_short_is_refused(saved, tmp_path):

@@ -61,7 +61,8 @@ def init(
         f"Wrote {path} and runner.json. Look it over with `voltvar check {path}`, "
         f"and run it with `helics run --path {path.with_name('runner.json')}`."
     )
-    Terminal().say("\n".join([*Notes.stored(remarks_in(path)).lines(), done]))
+    notes = Notes.stored(remarks_in(path), remarks_in(path, warnings=True))
+    Terminal().say("\n".join([*notes.lines(), done]))
 
 
 @app.command()

@@ -14,7 +14,7 @@ from ..control.settings.choice import NO_CONTROL, PAPERS, STANDARD
 from ..control.settings.starting import code_keys, var_share_keys
 from ..errors import InputError, RunError
 from ..feeder import QUICK_SHARE, Feeder, too_large
-from ..notes import Notes, listed
+from ..notes import Notes, Severity, listed
 from ..profiles.from_model.series import ModelShapes
 from ..scenario import Overrides, apply_overrides, merge, validate
 from ..simulation.screening import sizing
@@ -28,7 +28,7 @@ _HEADER = """\
 # After changing the DERs or [federation], write runner.json again with `voltvar runner`.
 
 """
-_NOTE = "# * "
+_NOTE, _WARNING = "# * ", "# ! "
 _MOST_DERS = 200  # placed by default, so that a first run on a large feeder is quick
 _MOST_TRIALS = 6
 _PLAIN_YEAR = 2025  # a yearly shape names no year, and has 365 days
@@ -81,17 +81,19 @@ def starter(
     settings = apply_overrides(settings, overrides)
     study = _study(settings, path)
     settings = merge(settings, var_share_keys(study.scenario, study.inverters, notes))
+    marks = [_WARNING if note.severity == Severity.WARNING else _NOTE for note in notes]
     comments = "".join(
-        textwrap.fill(note.text, 100, initial_indent=_NOTE, subsequent_indent="#   ") + "\n"
-        for note in notes
+        textwrap.fill(note.text, 100, initial_indent=mark, subsequent_indent="#   ") + "\n"
+        for note, mark in zip(notes, marks, strict=True)
     )
     return _HEADER + comments + "\n" * bool(notes) + tomli_w.dumps(settings)
 
 
-def remarks_in(path: Path) -> list[str]:
-    """What `init` chose for a feeder, and why, from the top of the scenario that it wrote."""
+def remarks_in(path: Path, *, warnings: bool = False) -> list[str]:
+    """What `init` chose and why, or else its `warnings`, from the scenario that it wrote."""
+    mark = _WARNING if warnings else _NOTE
     lines = path.read_text(encoding="utf-8").replace("\n#   ", " ").splitlines()
-    return [line.removeprefix(_NOTE) for line in lines if line.startswith(_NOTE)]
+    return [line.removeprefix(mark) for line in lines if line.startswith(mark)]
 
 
 def _relative(file: Path, folder: Path) -> str:
