@@ -46,6 +46,24 @@ def test_the_share_that_hold_and_the_error_that_matters(tmp_path):
     assert again == ["none: complete and unchanged", lines[-1]]
 
 
+def test_each_limit_is_held_to_its_own_epsilon(tmp_path):
+    """The voltage is too high for a quarter of the hour, and too low for a twelfth."""
+    (tmp_path / "load.csv").write_text("\n".join(map(str, [0] * 3 + [1] * 8 + [3] * 2)))
+    keys = {
+        "time": {"start": "00:00", "duration": "1h", "step": "5min", "settled": True},
+        "profiles": {"load": "load.csv", "load_step": "5min", "load_unit": "pu"},
+        "uncertainty": {"load": 0.01},
+        "output__report": False,
+    }
+    path = write_scenario(tmp_path, limits={"v_max_pu": 1.019, "v_min_pu": 0.95}, **keys)
+    for epsilon, held in ((0.1, 1), (0.05, 0)):
+        out = tmp_path / str(held)
+        both = {"design.epsilon_v_max": 0.3, "design.epsilon_v_min": epsilon}
+        voltvar.compare(path, out, strategies=["none"], worlds=1, overrides=both)
+        (row,) = pd.read_csv(out / "worlds.csv").itertuples()
+        assert (row.worst_hour_violation_fraction, row.holds) == (0.25, held)
+
+
 @pytest.mark.parametrize(
     ("table", "worlds", "words"),
     [

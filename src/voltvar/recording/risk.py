@@ -51,8 +51,13 @@ class HourlyRisk:
         cell = max(self._outside, key=lambda c: self._outside[c].max() / self._steps[c])
         counts = self._outside[cell]
         side, name = divmod(int(counts.argmax()), len(self._names))
+        other = max(found[1 - side].max() / self._steps[c] for c, found in self._outside.items())
         return float(counts.max() / self._steps[cell]), HourAtRisk(
-            node=self._names[name], side=SIDES[side], hour=cell % 24, month=cell // 24 + 1
+            node=self._names[name],
+            side=SIDES[side],
+            hour=cell % 24,
+            month=cell // 24 + 1,
+            other_side_fraction=float(other),
         )
 
 

@@ -63,12 +63,16 @@ class Summary(JsonRecord):
 
 
 class HourAtRisk(JsonRecord):
-    """The node, side, hour of day and month with the highest share of time outside a limit."""
+    """The node, side, hour of day and month with the highest share of time outside a limit.
+
+    `other_side_fraction` is the highest share past the opposite limit, at any node and hour.
+    """
 
     node: str
     side: str
     hour: int
     month: int
+    other_side_fraction: float = 0.0
 
 
 class PeakLoading(JsonRecord):

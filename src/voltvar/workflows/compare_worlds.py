@@ -122,12 +122,14 @@ def _row(subject: Subject, planned: WorldRun) -> WorldRow:
             subject.label, planned.world, holds=False, worst_hour_violation_fraction=1.0
         )
     design, limits = subject.scenario.design, subject.scenario.limits
-    under = run.worst_hour and run.worst_hour.side == "under"
-    epsilon = (design.epsilon_v_min if under else design.epsilon_v_max) or design.epsilon
+    epsilons = design.epsilon_v_max or design.epsilon, design.epsilon_v_min or design.epsilon
+    risks = run.risk, run.worst_hour.other_side_fraction if run.worst_hour else 0.0
+    over_and_under = risks[::-1] if run.worst_hour and run.worst_hour.side == "under" else risks
+    within = all(r <= most + 1e-9 for r, most in zip(over_and_under, epsilons, strict=True))
     return WorldRow(
         strategy=subject.label,
         world=planned.world,
-        holds=run.risk <= epsilon + 1e-9 and not (run.unsettled_steps or run.oscillating_steps),
+        holds=within and not (run.unsettled_steps or run.oscillating_steps),
         worst_hour_violation_fraction=run.risk,
         excess_pu=round(max(run.v_max_pu - limits.v_max_pu, limits.v_min_pu - run.v_min_pu), 6),
         trips=run.trips,
