@@ -124,7 +124,7 @@ def capacity_of_oedi123(bench: Bench) -> Rows:
         name, ders = f"placement {row.placement}", placements[placements.placement == row.placement]
         yield f"{name}: capacity, kW (above 0)", row.capacity_kw
         where = f"{row.limit} at {row.element} from {row.hour:.0f}:00"
-        for share in (0.9, 1.0, 1.1):
+        for share in (0.98, 1.02, 1.1):
             v_pu = plain.voltages(
                 ders, share * row.capacity_kw, result.scenario["profiles"]["pv_peak"]
             )
