@@ -68,7 +68,8 @@ def test_the_answer_names_the_worst_place_and_time(copy_of):
     voltages = voltvar.Result(folder).trace("voltages")
     text = opening(voltvar.report([folder]))
     assert text.startswith("The voltage limits did not hold")
-    assert f"{voltages.max().max():.4f} pu, at node {voltages.max().idxmax()} at 1" in text
+    v_pu, node = voltages.max().max(), voltages.max().idxmax()
+    assert f"{v_pu:.4f} pu ({v_pu * 400 / 3**0.5:.1f} V), at node {node} at 1" in text
     assert "knew the day" not in text  # no forecast was used
     assert not {"energy", "curves", "gains", "node_reactive"} & charts_of(folder).keys()
 

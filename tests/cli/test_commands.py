@@ -69,9 +69,10 @@ def test_check_lists_every_problem_at_once(scenario):
 
 def test_check_warns_of_what_the_ders_cannot_mend(scenario):
     assert not voltvar.check(scenario()).warnings
-    why, warning, source = voltvar.check(
+    doubt, source, why, warning = voltvar.check(
         scenario(feeder__source_pu=1.12, ders__penetration=0.1)
     ).warnings
+    assert "far outside the limits" in doubt
     assert why.endswith("so lower feeder.source_pu.")
     assert "above the limit" in warning and "source is at 1.12" in source
 
@@ -167,7 +168,7 @@ def test_report_takes_one_name_where_it_takes_several(monkeypatch):
 def test_every_import_is_a_declared_dependency():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    wanted = [*project["dependencies"], *extras["devices"], *extras["cluster"]]
+    wanted = [*project["dependencies"], *extras["devices"], *extras["cluster"], *extras["import"]]
     declared = {canonicalize_name(Requirement(text).name) for text in wanted}
     owners = importlib.metadata.packages_distributions()
     for folder in ("src", "federates", "analysis"):
