@@ -24,6 +24,8 @@ from voltvar.errors import InputError
         ("", "Time Bucket (America/Denver)", -6),
         ("Time zone: Asia/Tokyo\n", "Time", 9),
         ("# timezone = UTC-5\n", "Time", -5),
+        ("Dates (month/day/year): 08/17/2023 through 08/17/2023 in UTC\n", "Time", 0),
+        ("# All times are in GMT +3\n", "Time", 3),
         ("Timezone,Europe/Paris\n", "Time (UTC)", 0),
     ],
 )
@@ -120,3 +122,18 @@ def test_periods_are_counted_through_a_day_of_23_or_25_hours(
     if hours == 25:
         with pytest.raises(InputError, match=r"25 hours.*files\.timezone"):
             export(text)
+
+
+@pytest.mark.parametrize(("unit", "first"), [("kW", 1), ("kWh", 0)])
+@pytest.mark.parametrize(("form", "minutes"), [("{:04d}", 60), ("{:d}", 15)])
+def test_an_hour_may_be_written_as_hhmm(export, form, minutes, unit, first):
+    ends = range(minutes, 1441, minutes)
+    rows = (f"2023-08-17,{form.format(m // 60 * 100 + m % 60)},{m % 7}\n" for m in ends)
+    series = export(f"Date,Hour,{unit}\n" + "".join(rows))
+    assert series.time_s.tolist() == [60 * minutes * (i + first) for i in range(len(ends))]
+
+
+def test_a_calendar_in_short_headers_is_on_the_zone_above_it(export):
+    text = "Dates: 08/17/2023 through 08/17/2023 in UTC\nYEAR,MO,DY,HR,kW\n"
+    series = export(text + "2023,8,17,9,1\n2023,8,17,10,2\n", timezone="Europe/Rome")
+    assert (str(series.first_day), series.time_s[0]) == ("2023-08-17", 11 * 3600)

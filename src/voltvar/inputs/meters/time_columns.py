@@ -8,7 +8,7 @@ from ..days import SLOTS_A_DAY
 from ..declaration import Layout
 from ..readings import Request
 from ..tables import Table, fold, positions
-from ..times.columns import time_columns
+from ..times.columns import is_hhmm, time_columns
 from ..times.stamps import has_date, is_clock
 from ..units import split_any_unit, split_meter_unit
 from .vocabulary import words_of
@@ -123,6 +123,7 @@ def find_time_columns(table: Table, request: Request) -> TimeColumns | None:
     if slots := _numbered_slots(names, request):
         return TimeColumns(days[:1], slots=slots)
     number = [c for c in others if _NUMBERED.fullmatch(fold(names[c])) and firsts[c].isdecimal()]
+    number = [col for col in number if col not in start or not is_hhmm(table, col)]
     if number and not any(fold(names[col]).startswith("min") for col in start):
         return TimeColumns(days[:1], "start", number=number[:1])
     return found

@@ -28,6 +28,8 @@ _TIME_NAME = re.compile(
     r"(?:t|(?:elapsed|unix|epoch|sim|valid|local|utc|date)?(?:time(?:stamp)?)?|ts|zeit|temps|tiempo)"
     rf"(?:utc|local)?(?:in|/)?({'|'.join(_UNITS_S)})?(?:ofday|ofyear)?"
 )
+_CALENDAR = (("year",), ("month", "mo"), ("day", "dy"))
+_HHMM = re.compile(r"(?:[01]?\d|2[0-3])?[0-5]\d|\d|2400", re.ASCII)
 _EXCEL_EPOCH_DAYS = 25_569
 
 
@@ -95,7 +97,7 @@ def _stamp_columns(table: Table) -> tuple[list[int], list[int], list[int]]:
         columns = [dates[0], clocks[0]] if midnights else dates[:1]
     else:
         columns = dates[:1] + clocks[:1]
-    parts = [table.find(part) for part in ("year", "month", "day")] if not dates else [None]
+    parts = [table.find(*names) for names in _CALENDAR] if not dates else [None]
     calendar = [col for col in parts if col is not None] if None not in parts[-2:] else []
     return named, columns, calendar
 
@@ -135,7 +137,7 @@ def find_times(
     has_clock = any(is_clock(column[0]) for column in cells)
     if not has_clock and not (stamps.wall_s % DAY_S).any():
         counted = _counted_columns(table, [col for col in named if col not in columns])
-        wall_s = stamps.wall_s + sum(table.numbers(col) * unit for col, unit in counted.items())
+        wall_s = stamps.wall_s + sum(_into_day_s(table, col, unit) for col, unit in counted.items())
         stamps, columns = Stamps(wall_s, stamps.offset_s, True), columns + list(counted)
     columns = calendar + columns
     where = partial(table.where, col=columns[0])
@@ -143,6 +145,19 @@ def find_times(
         # Such data keep standard time all year.
         return as_typical(since_midnight(stamps, columns, None, where, table))
     return since_midnight(stamps, columns, zone, where, table, in_order=in_order)
+
+
+def is_hhmm(table: Table, col: int) -> bool:
+    """Whether a column of hours has times such as 0930 or 2400, as loggers write them."""
+    cells = table.texts(col, 2000)
+    return any(len(cell) > 2 for cell in cells) and all(map(_HHMM.fullmatch, cells))
+
+
+def _into_day_s(table: Table, col: int, unit_s: float) -> np.ndarray:
+    values = table.numbers(col)
+    if unit_s == 3600 and is_hhmm(table, col):
+        return values // 100 * 3600 + values % 100 * 60
+    return values * unit_s
 
 
 def _parse_as_headed(cells: list[str], header: str, where: Where, day_first: bool | None) -> Stamps:

@@ -19,6 +19,7 @@ _WITH_SUMMER |= {"MST/MDT": "America/Denver", "PST/PDT": "America/Los_Angeles"}
 ALL_YEAR_NAMES = {"CET": "CET", "MEZ": "CET", "EET": "EET", "WET": "WET"}
 # These each stand for several zones, so they count only if the study's own zone has that name.
 _SHARED_NAMES = ("CST", "IST", "AST", "Z", "WEST")
+_IN_ZONE = re.compile(r"\b(?:dates|times|time ?stamps)\b.{0,80}? in (\S+(?: ?[-+] ?\d\S*)?)", re.I)
 _LABELS = r"time ?zone|tz|zeitzone|tijdzone|fuseau(?: horaire)?|zona horaria|fuso hor[aá]rio"
 
 
@@ -57,6 +58,8 @@ def stated_zone(table: Table, columns: list[int], study: ZoneInfo | None) -> tzi
     """The zone of the stamps in some columns. The table's own `zone` goes before its text."""
     if table.zone is None:
         texts = [table.headers[col] for col in columns] + table.stated(_LABELS)
+        above = (" ".join(row)[:300] for row in table.preamble + table.comments)
+        texts += [found[1] for found in map(_IN_ZONE.search, above) if found]
         return next(filter(None, (zone_in(text, study) for text in texts)), None)
     if not table.zone:
         return None

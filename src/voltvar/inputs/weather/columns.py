@@ -27,7 +27,7 @@ _INSTRUMENTS = {
     "ghi": r"\b(?:ghi|global)\b(?! normal)",
 }
 _NOT_SUNLIGHT = re.compile(
-    r"clear ?sky|extrater|terrestrial|\b(?:etrn?|uv[abe]?|ir|toa|net|std ?dev|stdev|max|min)\b"
+    r"clear ?sky|extrater|terrestrial|\b(?:etrn?|uv[abe]?|ir|toa|net|std(?: ?dev)?|stdev|max|min)\b"
     r"|long ?wave|infrared|reflect|upwelling|albedo"
 )
 _RUNNING = re.compile(r"[ck]umul|\baccum|\brunning|\btoday|\bdaily|since")

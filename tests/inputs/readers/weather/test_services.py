@@ -136,3 +136,9 @@ def test_a_reader_of_weather_that_is_forced_needs_weather(export):
 def test_weather_is_no_load(export, number):
     with pytest.raises(InputError, match="this is weather"):
         export(FILES[number][1])
+
+
+def test_open_meteos_clear_sky_is_not_the_weather(export):
+    header = "time,shortwave_radiation_clear_sky (W/m²),shortwave_radiation (W/m²)"
+    series = export(open_meteo(header, lambda a, b, i: f"{b:%FT%R},999,{light(i)}"), "pv")
+    assert series.values[:, 0].tolist() == list(map(light, range(8)))

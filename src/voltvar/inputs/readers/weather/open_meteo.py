@@ -53,7 +53,10 @@ def _read(table: Table, request: Request) -> Readings:
         raise lacking(table, "Open-Meteo", "its utc_offset_seconds above the header", request)
     if (place := table.find("location_id")) is not None and len(set(table.texts(place))) > 1:
         raise InputError(f"{table.path}: it has several locations. Download one of them.")
-    means, instants = _first(table, _LIGHT, "(?!_instant)"), _first(table, _LIGHT, "_instant")
+    means, instants = (
+        _first(table, _LIGHT, "(?!_instant|_clear_sky)"),
+        _first(table, _LIGHT, "_instant"),
+    )
     if not means and not instants:
         raise lacking(table, "Open-Meteo", "shortwave_radiation, by the hour or finer", request)
     # Whichever set gives the light on any plane serves, and the means if both do.
