@@ -1,5 +1,7 @@
 """Regulators, capacitors and taps in `tune`, against plain OpenDSS and a search by brute force."""
 
+from dataclasses import replace
+
 import numpy as np
 import opendssdirect
 import pytest
@@ -13,8 +15,9 @@ from voltvar.errors import InputError
 from voltvar.notes import Notes
 from voltvar.optimizer.fixed.blocks import ControlSettings, OffLoadTaps, Variables, check_network
 from voltvar.optimizer.fixed.blocks.sample import LinearSample, Sample, sample_instants
-from voltvar.optimizer.fixed.goal import Goal
+from voltvar.optimizer.fixed.goal import Goal, OperationLimits
 from voltvar.optimizer.fixed.period import Period
+from voltvar.optimizer.fixed.tuner import Tuner
 
 HOURS = np.arange(1, 97) / 4
 LOAD = 0.55 + 0.4 * np.cos((HOURS - 19) * np.pi / 12) + 0.05 * np.sin(7 * HOURS)
@@ -141,6 +144,21 @@ def test_a_cap_or_a_price_saves_operations(tmp_path, key):
     assert result.summary["feasible"]
     assert rows_of(result).tap_operations[result.summary["recommended"]] <= today // 2
     assert plain_day(tmp_path / "small.dss", result.folder / "network.dss")[2] <= today // 2 + 3
+
+
+def test_vars_keep_a_cap_and_a_looser_cap_costs_less(tmp_path):
+    """With the regulators left as they are. Without vars they make 45 operations."""
+    costs = []
+    for cap in (42, 36, 20):
+        keys = {"control__law": "curve", "tune__regulators": False, "tune__max_tap_operations": cap}
+        period, idle = period_of(tmp_path, feeder(122), **keys)
+        goal = replace(goal_of(period), operations=OperationLimits(period, idle))
+        configs = study_of(tmp_path / "scenario.toml").inverters
+        best = Tuner(period, configs, np.ones(1, bool), goal=goal, time_s=period.time_s).common()
+        assert best.result.tap_operations.sum() <= cap
+        assert not goal.failure_pu(best.result)
+        costs.append(goal.cost_kvar(best.result).sum())
+    assert 0 < 2 * costs[0] < costs[1] < costs[2] / 2
 
 
 def test_a_cap_that_cannot_be_kept_is_a_failure(tmp_path):

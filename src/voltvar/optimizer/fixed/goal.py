@@ -166,6 +166,12 @@ class Goal:
         over = self.operations.over_cap(result) if self.operations else 0.0
         return _with_operations(self.missed_pu(result, margins), over)
 
+    def too_busy(self, result: Evaluation, changed: bool) -> bool:
+        """Whether it holds the limits, but with more tap operations than are aimed for."""
+        if not self.operations or self.missed_pu(result):
+            return False
+        return Operations.of(result).taps > self.operations.aimed(result.time_s, changed).taps
+
     def standing(self, result: Evaluation, margins: Sequence[np.ndarray]) -> Standing:
         cost_kvarh = float(self.cost_kvar(result).sum()) * result.step_h
         missed = self.missed_pu(result), self.missed_pu(result, margins)

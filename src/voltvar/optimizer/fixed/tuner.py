@@ -30,6 +30,7 @@ _MARGIN_OF_RANGE = 0.05  # where vars have little effect, a full margin would co
 _TRIFLE = 5e-4  # of all the vars that the fleet could give: too little to change the feeder for
 _NEARLY = 0.1  # of its excess: a feeder that sheds the rest needs few vars
 _SEARCHES = 3  # among the candidates, each confirmed on all instants
+_BISECTIONS = 3  # between curves that make too many tap operations and curves that do not
 
 
 @dataclass(frozen=True)
@@ -184,7 +185,45 @@ class Tuner:
             if number > 1 and self._short_pu(now) > 0:
                 # Regulators can undo a part of each correction, so the next aims further in.
                 push_pu = 2 * push_pu + 1.5e-4
-        return best
+        overshot = self._too_busy(now) and not self._too_busy(best)
+        return self._between(now, best) if overshot else best
+
+    def _too_busy(self, trial: Trial) -> bool:
+        return self.goal.too_busy(trial.result, trial.variables.effort > 0)
+
+    def _between(self, busy: Trial, calm: Trial) -> Trial:
+        """Cheaper curves than `calm`, towards `busy`, that meet the limits and margins it meets.
+
+        The linear model holds the taps, so only the AC model can tell what curves do to their
+        operations.
+        """
+        for _ in range(_BISECTIONS):
+            missed_pu, _, cost_kvarh = self.rank(calm)
+            if missed_pu or cost_kvarh < 1.1 * self.rank(busy)[2]:
+                break
+            one, other = (trial.variables.flat(lambda b: b.values) for trial in (busy, calm))
+            halfway = busy.variables.moved((other - one) / 2)
+            found = self.assess(Variables(block.rounded() for block in halfway), busy.lineariser)
+            if self.rank(found) < self.rank(calm):
+                calm = found
+            else:
+                busy = found
+        return calm
+
+    def _calmed(self, trial: Trial) -> Trial:
+        """If it is too busy, curves that act sooner, and so take some of the regulators' work."""
+        if not self._too_busy(trial):
+            return trial
+        curves, usual_pu = trial.variables.curves, float(np.nanmean(trial.result.sensed_pu))
+        first = curves.space.first(self.period.scenario.limits)[0, [V2, V3]]
+        for edges_pu in first, (usual_pu, usual_pu):
+            sooner = trial.variables.replacing(curves.steepest(*edges_pu))
+            calm = self.assess(sooner, trial.lineariser)
+            missed_pu, short_pu, _ = self.rank(calm)
+            # Vars are spent to keep a cap or to meet an aim, but not to come only nearer to one.
+            if not missed_pu and (not short_pu or self.rank(trial)[0]):
+                return self._between(trial, calm)
+        return trial
 
     def _searched(self, near: Trial) -> Trial:
         """The best of the blocks' candidates with the trial's curves, or the trial itself."""
@@ -224,11 +263,12 @@ class Tuner:
                 break
         return best
 
+    def _with_network(self, start: Trial) -> Trial:
+        return self._calmed(self._alternate(start, lambda trial: self._descend(trial, scan=False)))
+
     def improve(self, start: Trial, scan: bool = False) -> Trial:
         """Descend, and then try the blocks' candidates until none does better: a local search."""
-        return self._alternate(
-            self._descend(start, scan), lambda trial: self._descend(trial, scan=False)
-        )
+        return self._with_network(self._descend(start, scan))
 
     def common(self) -> Trial:
         """The best curve for all tunable DERs together, without choosing Volt/Watt.
@@ -249,8 +289,7 @@ class Tuner:
             if curves_fail or missed_pu <= _NEARLY * self.rank(quiet)[0]:
                 alone = self._descend(alone, scan=True)
                 start = min(best, alone, key=lambda trial: self.rank(trial)[::2])
-        found = self._alternate(start, lambda trial: self._descend(trial, scan=False))
-        return min(best, found, key=self.rank)
+        return min(best, self._with_network(start), key=self.rank)
 
     def split(self, common: Trial, groups: np.ndarray) -> Trial:
         """The best curve for each group, from a common one."""

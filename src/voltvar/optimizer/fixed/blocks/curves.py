@@ -46,6 +46,12 @@ class Curves(ContinuousBlock):
         row[INJECT] = self.bounds[0][INJECT] if row[V2] > limits.v_min_pu else row[INJECT]
         return self.at(np.tile(row, (len(self.values), 1))).rounded()
 
+    def steepest(self, v2_pu: float, v3_pu: float) -> Self:
+        """All vars on the steepest slopes, from about these edges. Volt/Watt stays as it is."""
+        table = self.values.copy()
+        table[:, :WATT_START] = self.space.steepest(v2_pu, v3_pu)[:WATT_START]
+        return self.at(table).rounded()
+
     @property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         return self.space.bounds[0], self.space.upper
