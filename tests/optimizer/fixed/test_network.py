@@ -212,6 +212,12 @@ def test_held_regulators_are_not_tuned_and_a_warning_says_so(tmp_path):
     assert not Variables([ControlSettings.start(period, configs, None)]).moves()
 
 
+@pytest.mark.parametrize(("days", "warned"), [(0.25, True), (1, False)])
+def test_settings_for_a_part_of_a_day_get_a_warning(tmp_path, days, warned):
+    check_network(period_of(tmp_path, feeder(), days)[0], notes := Notes())
+    assert any("less than a day" in text for text in notes.texts(warnings=True)) == warned
+
+
 def test_a_tap_changed_in_place_gives_what_a_feeder_loaded_with_it_does(tmp_path):
     keys = {"tune__taps": "t", "ders": {"rule": "loads"}, "profiles": {}}
     period, configs = period_of(tmp_path, TRANSFORMER, **keys)

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from ....clock import DAY_S
 from ....control import InverterConfig
 from ....errors import raise_any, suggest
 from ....feeder import Feeder
@@ -78,9 +79,16 @@ def _transformers(period: Period) -> list[str]:
 
 
 def check_network(period: Period, notes: Notes) -> None:
-    """Refuse a bad `tune.taps`, and note the keys that can have no effect on this feeder."""
+    """Refuse a bad `tune.taps`, and note a period that is too short, and keys with no effect."""
     scenario, keys = period.scenario, period.scenario.tune
-    _transformers(period)
+    regulated = keys.regulators and period.topologies[0].settler.flow.moving
+    if (_transformers(period) or regulated) and scenario.time.duration < DAY_S:
+        notes.warn(
+            "design",
+            "The settings of regulators, capacitors and taps are chosen for less than a day, and "
+            "may break the limits at other hours. Before you apply them, tune for a time.duration "
+            "that has the highest load and the most PV.",
+        )
     asked = {
         "tune.regulators": keys.regulators,
         "tune.tap_price": keys.tap_price > 0,
