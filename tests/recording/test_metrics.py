@@ -174,6 +174,7 @@ def test_the_worst_hour_is_a_share_of_that_hour_in_that_month():
     over[[96 * day + 12 * 4 for day in (3, 4, 5, 6)], 0] = True  # 4 of February's 40 at 12:00
     risk.add(time_s, over)
     assert risk.worst() == (1 / 8, HourAtRisk(node="b", side="over", hour=13, month=1))
+    assert "other_side_fraction" not in risk.worst()[1].as_json()
 
 
 def test_crps_is_the_closed_form_for_a_gaussian():

@@ -52,13 +52,12 @@ class HourlyRisk:
         counts = self._outside[cell]
         side, name = divmod(int(counts.argmax()), len(self._names))
         other = max(found[1 - side].max() / self._steps[c] for c, found in self._outside.items())
-        return float(counts.max() / self._steps[cell]), HourAtRisk(
-            node=self._names[name],
-            side=SIDES[side],
-            hour=cell % 24,
-            month=cell // 24 + 1,
-            other_side_fraction=float(other),
+        hour = HourAtRisk(
+            node=self._names[name], side=SIDES[side], hour=cell % 24, month=cell // 24 + 1
         )
+        if other:
+            hour.other_side_fraction = float(other)
+        return float(counts.max() / self._steps[cell]), hour
 
 
 class IntervalRisk:
