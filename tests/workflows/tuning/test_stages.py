@@ -1,6 +1,7 @@
 """What `tune` recommends, against ordinary runs of the same settings."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from support import SMALL_FEEDER, write_scenario
 
@@ -36,6 +37,15 @@ def test_the_default_is_kept_if_it_holds_and_is_cheapest(tmp_path):
     v3 = changes[changes.setting == "Volt/Var V3"]  # IEEE 1547 is written in pu
     assert v3[["unit", "new"]].to_numpy().tolist() == [["pu", "1.02"]] * 3
     assert changes.old.equals(changes.new)
+
+
+def test_a_default_at_the_very_share_that_is_allowed_is_ranked(tmp_path):
+    """VDE-AR-N 4105 asks for 0.484 of the rated power, which is 0.4356 of these DERs' kVA."""
+    (tmp_path / "ders.csv").write_text("name,bus,kva,kw_max\npv,b,10,9\n")
+    keys = {"ders": {"table": "ders.csv"}, "curve__preset": "vde4105", "tune__max_q_share": 0.4356}
+    result = tuned(tmp_path, **keys, **ONE)
+    assert pd.read_csv(result.folder / "runs/default.csv").q1_share[0] == pytest.approx(0.4356)
+    assert result.table("strategies")["rank"].notna().all()
 
 
 def test_no_vars_are_recommended_where_they_are_not_needed(tmp_path):

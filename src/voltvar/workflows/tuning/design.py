@@ -36,7 +36,8 @@ def _step_s(scenario: Scenario) -> float:
     time = scenario.time
     if scenario.tune.step or time.settled:
         return scenario.tune.step or time.step
-    choices = [(step_s, 1500) for step_s in (1, 5, 10, 30)]
+    short = 150 if scenario.uncertainty.stated else 1500  # hundreds of worlds settle each instant
+    choices = [(step_s, short) for step_s in (1, 5, 10, 30)]
     choices += [(step_s, 9000) for step_s in (60, 120, 300, 600)]
     return next((step_s for step_s, most in choices if time.duration / step_s <= most), 900)
 
@@ -170,7 +171,7 @@ class CurveDesign:
         for name, curves in self._plain.items():
             one = self._undesigned(name, curves, Variables(), lineariser)
             asked = max(abs(share) for curve in curves.values() for share in curve.q_share)
-            one.allowed = round(asked, 3) <= most + 1e-9 or name == self.in_force
+            one.allowed = round(asked, 3) <= round(most, 3) or name == self.in_force
             yield one
         if self.in_force == "current":
             yield self._undesigned("current", self.today.curves, Variables(), lineariser)
