@@ -110,3 +110,11 @@ def test_tuned_settings_bring_their_changes_to_the_network(scenario, tmp_path):
     (folder / "summary.json").touch()
     assert edits("") == edits("settings.csv") == ["own.dss", "network.dss"]
     assert (edits("tuned.csv"), edits("common.csv")) == (["own.dss", "tuned.dss"], ["own.dss"])
+
+
+@pytest.mark.parametrize(
+    ("preset", "said"), [("vde4105", "category B, are assumed"), ("as4777-nz", "older profile")]
+)
+def test_a_preset_says_what_is_doubtful_about_it(scenario, preset, said):
+    study = study_of(scenario(control__law="curve", curve__preset=preset))
+    assert any(said in note.text for note in study.notes)

@@ -73,6 +73,12 @@ def note_on_presets(configs: Sequence[InverterConfig], notes: Notes) -> None:
             "230 V ± 10 %, and its Electricity Engineers' Association advises the Australian "
             "settings.",
         )
+    if any(config.curve.preset == "vde4105" for config in configs):
+        notes.info(
+            "control",
+            'We have no source for the ranges that "vde4105" allows, so those of IEEE 1547, '
+            "category B, are assumed. Check any curve but its default against the code itself.",
+        )
     assumed = [c.curve for c in configs if c.curve.response_assumed and c.curve.preset]
     for preset, response_s in dict.fromkeys((c.preset, c.response_s) for c in assumed):
         notes.info(
