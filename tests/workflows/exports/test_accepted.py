@@ -31,10 +31,12 @@ PROTECTION = {
     "ieee1547": "ieee1547-ii",
     "hawaii": "ieee1547-iii",
 }
-# OpenDER knows IEEE 1547's ranges only, and these of AS/NZS 4777.2 and VDE-AR-N 4105 differ.
+# OpenDER knows IEEE 1547's ranges only, and these of AS/NZS 4777.2 and VDE-AR-N 4105 differ. It
+# also takes a file that names no IEEE category for category III, which must cease momentarily.
+_NOT_IEEE = ("OV2_TRIP_V", "OV2_TRIP_T", "ES_V_HIGH", "Category III DER is required")
 OTHER_RANGES = {
-    "as4777": r"QV_CURVE_V[1-4]|PV_CURVE_V[12]|_TRIP_|ES_V_|MC_ENABLE|omentary",
-    "vde4105": r"_TRIP_|ES_V_|MC_ENABLE|omentary",
+    "as4777": (*_NOT_IEEE, "QV_CURVE_V", "PV_CURVE_V"),
+    "vde4105": (*_NOT_IEEE, "OV1_TRIP_V", "OV1_TRIP_T", "ES_V_LOW"),
 }
 # OpenDER checks these against its default for their neighbour, before it has read the file's. So
 # they are set once more, and that check counts.
@@ -93,8 +95,8 @@ def complaints(caplog, preset, path, **settings):
         caplog.clear()
         for name in CHECKED_EARLY:
             setattr(file, name, getattr(file, name))
-    other = OTHER_RANGES.get(family(preset), "$^")
-    return file, [text for text in said + caplog.messages if not re.search(other, text)]
+    other = OTHER_RANGES.get(family(preset), ())
+    return file, [text for text in said + caplog.messages if not any(x in text for x in other)]
 
 
 def as_sunspec(file):
@@ -288,3 +290,13 @@ def test_the_checks_can_fail(tmp_path, caplog):
         models = {705: as_sunspec(file)[705] | wrong}
         assert refused_by_the_emulator(models, file, "ieee1547-b") == [705]
         assert complaints(caplog, "ieee1547-b", epri, **as_opender(models))[1]
+
+
+@pytest.mark.parametrize("preset", ["as4777-b", "vde4105"])
+def test_opender_is_excused_only_what_it_says_of_the_codes_own_defaults(preset, tmp_path, caplog):
+    code = PRESETS[preset]
+    curve = replace(code.curve, volt_watt=code.volt_watt)
+    result = run_with(tmp_path, preset, [curve], np.random.default_rng(0))
+    (epri,) = voltvar.export(result, tmp_path / "epri", format="epri")
+    said = " ".join(complaints(caplog, "ieee1547-b", epri)[1])
+    assert all(words in said for words in OTHER_RANGES[family(preset)])
