@@ -15,6 +15,7 @@ from ...feeder.nodes import range_in_volts
 from ...notes import listed
 from ...recording import NetworkRecord, TuneSummary
 from ...recording.folder import read_as
+from ...scenario.uncertainty import ERRORS
 from ..result import Result
 from ..wording import Calendar, amount, duration, percent
 
@@ -149,13 +150,15 @@ def _settings(title: str, changes: pd.DataFrame, buses: dict[str, str] | None) -
     return SheetTable(title, header, rows, marked=marked)
 
 
-def _ranking(strategies: pd.DataFrame) -> SheetTable:
+def _ranking(strategies: pd.DataFrame, in_force: str | None) -> SheetTable:
+    """Each run once: today's settings have no row of their own if they are another strategy's."""
+
     def rounded(value: float, factor: float = 1, places: int = 0) -> float | None:
         return None if pd.isna(value) else round(factor * value, places)
 
     rows = [
         [
-            row.label,
+            row.label + ", as today" * (row.strategy == in_force != "current"),
             rounded(row.rank),
             "yes" if row.meets_limits else "no",
             rounded(row.worst_hour_violation_fraction, 100, 2),
@@ -169,7 +172,7 @@ def _ranking(strategies: pd.DataFrame) -> SheetTable:
             rounded(row.max_loading, 100, 1),
             rounded(row.max_curtailed_share, 100, 2),
         ]
-        for row in strategies.sort_values("rank", kind="stable").itertuples()
+        for row in strategies.drop_duplicates("folder").sort_values("rank").itertuples()
     ]
     header = (
         "Strategy",
@@ -188,7 +191,7 @@ def _ranking(strategies: pd.DataFrame) -> SheetTable:
     )
     caption = (
         "Each over the whole period. Those that meet the limits come first, by cost, and rank 1 is "
-        "recommended. Strategies with one rank have the same settings."
+        "recommended."
     )
     return SheetTable("The strategies", header, rows, caption, marked={(0, 0)})
 
@@ -244,6 +247,20 @@ def _assumed(result: Result, summary: TuneSummary, network: NetworkRecord) -> It
     yield f"The cost is the reactive energy in kvarh{f', plus {listed(priced)}' * bool(priced)}."
     yield f"Protection: {_protection(scenario['protection'])}."
     yield f"PV: {summary.pv_profile}. Load: {summary.load_profile}."
+    sizes = scenario.get("uncertainty", {})
+    if errors := [f"{ERRORS[key]} ({key} = {sizes[key]:g})" for key in ERRORS if sizes.get(key)]:
+        yield f"A world is one draw of the errors in [uncertainty]: {'; '.join(errors)}."
+    if not sizes.get("noncompliant"):
+        yield "Every inverter is given its settings, and follows them."
+
+
+def _how_to_read(inverters: SheetTable) -> Iterator[str]:
+    """Whoever enters the settings must not add the shift twice."""
+    if any(row[2] == "Volt/Var Vref" and row[5] not in (None, 1) for row in inverters.rows):
+        yield (
+            "Volt/Var's V1 to V4 are the voltages at which it acts. The EPRI and SunSpec files "
+            "give each of them less (Vref - 1), as an inverter that takes a Vref adds that itself."
+        )
 
 
 def sign_off(result: Result) -> SignOff:
@@ -252,6 +269,7 @@ def sign_off(result: Result) -> SignOff:
     network = NetworkRecord.from_json(result.network, result.folder / "network.json")
     buses, topics = {name: der.bus for name, der in network.ders.items()}, summary.verdict_by_topic
     devices = changes[changes.kind == "network"]
+    inverters = _settings("Inverters", changes[changes.kind == "inverter"], buses)
     return SignOff(
         title=f"Sign-off sheet: {summary.name}",
         tone=summary.tone,
@@ -263,9 +281,10 @@ def sign_off(result: Result) -> SignOff:
             "Side effects": topics["side_effects"],
             "Evidence": topics["evidence"],
             "Assumptions": [*topics["assumed"], *_assumed(result, summary, network)],
+            "Settings": list(_how_to_read(inverters)),
         },
-        ranking=_ranking(result.table("strategies")),
+        ranking=_ranking(result.table("strategies"), summary.in_force),
         network=_settings("Network", devices.sort_values("name", kind="stable"), None),
-        inverters=_settings("Inverters", changes[changes.kind == "inverter"], buses),
+        inverters=inverters,
         notes=summary.notes,
     )

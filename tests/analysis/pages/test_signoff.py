@@ -52,7 +52,10 @@ def test_the_workbook_has_old_and_new_settings_in_each_devices_own_units(result)
     old, new = network.loc["set point", ["Today", "New"]]
     assert old == 126 > new
     assert f"vreg={new:g}" in (result.folder / "network.dss").read_text()
-    assert sheet_of(result, "Strategies").Rank.is_monotonic_increasing
+    ranking = sheet_of(result, "Strategies")
+    assert ranking.Rank.tolist() == list(range(1, len(ranking) + 1))
+    (today,) = ranking.Strategy[ranking.Strategy.str.contains("as today")]
+    assert today.startswith("Default of AS/NZS")
 
 
 def test_the_workbook_has_the_verdict_and_keeps_text_as_text(result):

@@ -29,7 +29,9 @@ class DeviceSetting(NamedTuple):
 
 
 def device_settings(config: InverterConfig, base_v: float) -> list[DeviceSetting]:
-    """A DER's settings in volts, kW, kvar and seconds, as `export` writes them.
+    """A DER's settings in volts, kW, kvar and seconds, within its nameplate as in an export.
+
+    Volt/Var's points are the voltages at which it acts, so they include the shift by Vref.
 
     Parameters
     ----------
