@@ -8,6 +8,7 @@ import subprocess
 import pandas as pd
 from reports import charts_of, opening
 from support import HELICS, ROOT, summary_of
+from workflows.test_tune import in_process  # noqa: F401
 
 import voltvar
 from voltvar.cli.app import app
@@ -36,9 +37,18 @@ def test_the_tutorial_works_as_written(tmp_path, monkeypatch):
         tuned["verdict"][0]
     )
     assert tuned["verdict"][0].startswith("The tuned settings meet the limits")
-    assert (tuned["in_force"], (study / "tuned/signoff.xlsx").is_file()) == ("none", True)
+    worlds = tuned["robustness"]
+    assert worlds["recommended"]["share"] >= 0.9 and worlds["nominal"]["share"] < 0.5
+    assert 2.5 < tuned["cost_kvarh"] / worlds["nominal_cost_kvarh"] < 3.5
+    sheets = pd.read_excel(study / "tuned/signoff.xlsx", None)
+    assert sheets["Strategies"].Strategy.tolist()[-1] == "No control, as today"
+    front = " ".join(sheets["Sign-off"].iloc[:, 1].dropna())
+    assert all(x in front for x in ("do NOT confirm", "(source_pu = 0.01)", "Every inverter is"))
+    v_ref = sheets["Inverters"].query("Setting == 'Volt/Var Vref'").New
+    assert ("less (Vref - 1)" in front) == (v_ref != 1).any()
     curves = charts_of(study / "tuned")["curves"]["panels"][0]["series"][-1]
     settings = pd.read_csv(study / "tuned/settings.csv")
+    assert settings.q4_share.min() == -0.44
     assert set(settings.v3_pu.astype("f4")) <= set(curves["x"])
     assert {"days", "proof"} <= charts_of(study / "tuned").keys()
     assert len(list((study / "settings").glob("pv*.csv"))) == len(settings) == 8
