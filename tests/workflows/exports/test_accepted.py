@@ -292,7 +292,7 @@ def test_the_checks_can_fail(tmp_path, caplog):
         assert complaints(caplog, "ieee1547-b", epri, **as_opender(models))[1]
 
 
-@pytest.mark.parametrize("preset", ["as4777-b", "vde4105"])
+@pytest.mark.parametrize("preset", ["as4777-a", "vde4105"])
 def test_opender_is_excused_only_what_it_says_of_the_codes_own_defaults(preset, tmp_path, caplog):
     code = PRESETS[preset]
     curve = replace(code.curve, volt_watt=code.volt_watt)
