@@ -24,13 +24,15 @@ def oedi123(bench: Bench) -> Path:
     return bench.scratch / "oedi123/qsts/master.dss"
 
 
-def advice(bench: Bench, name: str, feeder: Path | None, days: int = 4) -> Rows:
-    """`init`, and then `tune` on some days, for curves alone and on the model as it is.
+def advice(bench: Bench, name: str, feeder: Path | None) -> Rows:
+    """`init`, and then `tune` on four days, for curves alone and on the model as it is.
 
-    Without a `feeder`, `name` is a case.
+    Without a `feeder`, `name` is a case. A large feeder gets one day, and no hourly law, whose
+    trial designs would take `init` minutes.
     """
     folder = bench.scratch / name
-    path = voltvar.init(folder, feeder=feeder, case=None if feeder else name)
+    days, law = (1, {"control.law": "none"}) if name in LARGE else (4, {})
+    path = voltvar.init(folder, feeder=feeder, case=None if feeder else name, overrides=law)
     keys = {"time.start": "00:00", "time.duration": f"{days}d", "output.report": False}
     keys |= {"tune.step": "1h", "tune.proof_days": 0, "tune.regulators": False, "uncertainty": {}}
     result = voltvar.tune(path, folder / "tuned", overrides=keys, jobs=1)
@@ -59,7 +61,7 @@ def advice_on_large_feeders(bench: Bench) -> Rows:
     """The rest, each on one day."""
     for path in map(Path, FEEDERS):
         if bench.data and path.parent.name in LARGE:
-            yield from advice(bench, path.parent.name, bench.data / "feeders" / path, days=1)
+            yield from advice(bench, path.parent.name, bench.data / "feeders" / path)
 
 
 class PlainWeek:
