@@ -18,6 +18,7 @@ from voltvar.optimizer.fixed.blocks.sample import LinearSample, Sample, sample_i
 from voltvar.optimizer.fixed.goal import Goal, OperationLimits
 from voltvar.optimizer.fixed.period import Period
 from voltvar.optimizer.fixed.tuner import Tuner
+from voltvar.optimizer.robust.design import RobustDesign
 
 HOURS = np.arange(1, 97) / 4
 LOAD = 0.55 + 0.4 * np.cos((HOURS - 19) * np.pi / 12) + 0.05 * np.sin(7 * HOURS)
@@ -159,6 +160,20 @@ def test_vars_keep_a_cap_and_a_looser_cap_costs_less(tmp_path):
         assert not goal.failure_pu(best.result)
         costs.append(goal.cost_kvar(best.result).sum())
     assert 0 < 2 * costs[0] < costs[1] < costs[2] / 2
+
+
+@pytest.mark.slow
+def test_a_lower_set_point_allows_for_the_errors_in_place_of_vars(tmp_path):
+    errors = {"source_pu": 0.005, "load": 0.5, "impedance": 0.3, "impedance_common": 0.2}
+    text = feeder().replace("pu=1.02", "pu=1.01")
+    period, idle = period_of(tmp_path, text, control__law="curve", uncertainty=errors)
+    goal = replace(goal_of(period), operations=OperationLimits(period, idle))
+    configs, tunable = study_of(tmp_path / "scenario.toml").inverters, np.ones(1, bool)
+    tuner = Tuner(period, configs, tunable, goal=goal, time_s=period.time_s, network=True)
+    robust = (design := RobustDesign(tuner)).improve(nominal := tuner.common())
+    assert design.reached(robust.variables)
+    assert not robust.result.reactive_kvar.any()
+    assert robust.variables.settings()[0].new < nominal.variables.settings()[0].new < 125
 
 
 def test_a_cap_that_cannot_be_kept_is_a_failure(tmp_path):

@@ -65,6 +65,7 @@ class Tuner:
         kinds = [kind for kind in BLOCKS if network or not issubclass(kind, NetworkSettings)]
         start = Variables(filter(None, (kind.start(period, configs, tunable) for kind in kinds)))
         self.unchanged, self._tried = start, set[tuple[bytes, ...]]()
+        self._room_pu = 0.0
         self.first = self.assess(start, Lineariser(period, self.channels))
         space = stabilisable(start.curves.space, self._stable(self.first, start.curves.groups))
         if space != start.curves.space:
@@ -134,7 +135,7 @@ class Tuner:
     def rank(self, trial: Trial) -> tuple[float, float, float]:
         """The less the better: what it misses the limits by, then the margin, then its cost."""
         result, effort = trial.result, trial.variables.effort
-        standing = self.goal.standing(result, self.margins(_MARGIN_MET))
+        standing = self.goal.standing(result, self.margins(_MARGIN_MET, self._room_pu))
         return self.goal.rank(standing, result.time_s, effort, self._floor_kvarh(result))
 
     def _floor_kvarh(self, result: Evaluation) -> float:
@@ -233,7 +234,7 @@ class Tuner:
             near.variables,
             near.result,
             goal=self.goal,
-            margins=self.margins(_MARGIN_MET),
+            margins=self.margins(_MARGIN_MET, self._room_pu),
             floor_kvarh=self._floor_kvarh(near.result),
             known=self._tried,
         ).best()
@@ -269,6 +270,13 @@ class Tuner:
     def improve(self, start: Trial, scan: bool = False) -> Trial:
         """Descend, and then try the blocks' candidates until none does better: a local search."""
         return self._with_network(self._descend(start, scan))
+
+    def with_room(self, trial: Trial, room_pu: float) -> Trial:
+        """The trial's curves, with the feeder set to come nearest to `room_pu` more margin."""
+        self._room_pu, self._tried = room_pu, set()
+        found = self._alternate(trial, lambda trial: trial)
+        self._room_pu, self._tried = 0.0, set()
+        return found
 
     def common(self) -> Trial:
         """The best curve for all tunable DERs together, without choosing Volt/Watt.

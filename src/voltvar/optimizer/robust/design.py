@@ -31,6 +31,7 @@ _AIMED_FAILURES = 0.5
 _USUAL_FAILURES, _MOST_SCALE = 0.1, 4.0  # a higher confidence draws more worlds
 _COST_INSTANTS, _CONSTRAINTS = 700, 20  # over a round's worlds, and of each limit in each world
 _UNSOLVED_PU, _FAR_PU, _NEGLIGIBLE_PU = 0.1, 0.03, 1e-4
+_DEAR, _ROOM_PU = 1.2, 0.008  # times the cost on the model, and about one tap of a regulator
 
 _Round = tuple[int, float, int]
 
@@ -66,9 +67,20 @@ class RobustDesign:
         self._reached: list[Variables] = []
 
     def improve(self, trial: Trial) -> Trial:
-        """The settings that hold in the worlds at the trial's instants, or else come nearest."""
-        one_curve = len(trial.variables.curves.values) == 1
-        return self._rounds(trial, _ROUNDS_OF_ONE_CURVE if one_curve else _ROUNDS, 0.0)
+        """The settings that hold in the worlds at the trial's instants, or else come nearest.
+
+        The feeder's own settings were chosen for the model, with as few changes as would do. So
+        where the errors cost much, some that leave more room are tried as well.
+        """
+        tuner, one_curve = self._tuner, len(trial.variables.curves.values) == 1
+        rounds = _ROUNDS_OF_ONE_CURVE if one_curve else _ROUNDS
+        found = [self._rounds(trial, rounds, 0.0)]
+        dear = tuner.rank(found[0])[2] > _DEAR * tuner.rank(trial)[2]
+        if dear or not self.reached(found[0].variables):
+            roomy = tuner.with_room(trial, _ROOM_PU)
+            if roomy is not trial and not tuner.goal.failure_pu(roomy.result):
+                found.append(self._rounds(roomy, rounds, 0.0))
+        return min(found, key=lambda one: (not self.reached(one.variables), tuner.rank(one)))
 
     def corrected(self, trial: Trial, more_pu: float) -> Trial:
         """From settings that nearly hold, with the limits `more_pu` further in."""
@@ -89,6 +101,7 @@ class RobustDesign:
             model = self._model(trial, remembered, more_pu)
             descent = Descent(model, high_penalty)
             if not (descent.first.failure_pu or descent.first.cost_kvarh):
+                self._reached.append(trial.variables)
                 break  # nothing acts in any world, and nothing needs to
             found = descent.run(radius_pu, steps)
             if descent.raise_penalty():
