@@ -29,7 +29,7 @@ def test_the_ranges_hold_the_truth_about_as_often_as_they_say():
         scores.append((fit.mean - errors) / fit.deviation)
         # The first line is in series with the source, and the last carries nothing.
         assert fit.identified.tolist() == [False, *[True] * 8, False]
-        assert fit.deviation[1:8].max() < 0.07  # against 0.17 before any reading
+        assert fit.deviation[1:8].max() < 0.06  # against 0.17 before any reading
     assert np.mean(np.abs(scores) < 2) > 0.93
 
 

@@ -201,7 +201,8 @@ def fit_impedances(
     unknown = lines * variance[:-1] / prior[:-1]
     measured, learnt = (lines - unknown).sum(), widths[Unknown.LINE] ** 2
     doubted = max(_WIDTHS[Unknown.LINE] ** 2 - learnt, 0) * _DOUBT_COUNT / (_DOUBT_COUNT + measured)
-    joint[np.diag_indices_from(joint)] += doubted * shares[active] * unknown
+    # The prior draws an estimate towards zero by the share `unknown` of its true value.
+    joint[np.diag_indices_from(joint)] += doubted * shares[active] * unknown**2
     widths[Unknown.LINE] = np.sqrt(learnt + doubted)
     unmoved = widths[kinds] ** 2 * shares + is_line * variance[-1]
     chosen = everywhere(spread @ values, is_line * values[-1])
