@@ -2,7 +2,6 @@
 
 import csv
 import io
-import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,14 +10,13 @@ import numpy as np
 
 from ..disk import write_whole
 from ..feeder.ders.table import open_der_table
-from ..feeder.engine import Engine
+from ..feeder.elements.edits import restated_impedance
 from ..inputs.opendss.syntax import write_value
 from ..notes import Notes
 from ..scenario import Scenario
 from .structure import Connection, SeriesSection, Structure
 
 EDITS, DER_TABLE = "edits.dss", "der_table.csv"
-_LONG_NUMBER = re.compile(r"(\.0*\d{6})\d{6,}")
 
 
 @dataclass(frozen=True)
@@ -149,19 +147,9 @@ def _scaled(structure: Structure, section: SeriesSection, factor: float) -> Iter
     for name in section.branches:
         length = float(engine.get(name, "length"))
         remark = f"was {length:.5g}" + f": {change}" * (len(section.branches) == 1)
-        yield _edit(name, _lengthened(engine, name, factor * length), remark)
-
-
-def _lengthened(engine: Engine, name: str, length: float) -> str:
-    """Once solved, a line of a geometry or a spacing keeps its impedance until that is restated."""
-    restated: tuple[str, ...] = ()
-    if engine.get(name, "geometry"):
-        restated = "geometry", "normamps", "emergamps", "units"
-    elif engine.read("spacing"):
-        restated = "rmatrix", "xmatrix", "cmatrix", "units"
-    values = (_LONG_NUMBER.sub(r"\1", engine.read(key).strip("[] ")) for key in restated)
-    settings = [f"{key}={_word(value)}" for key, value in zip(restated, values, strict=True)]
-    return " ".join([*settings, f"length={length:.5g}"])
+        engine.select(name)
+        settings = f"{restated_impedance(engine)} length={factor * length:.5g}"
+        yield _edit(name, settings.lstrip(), remark)
 
 
 def _der_table(scenario: Scenario, places: Mapping[int, str]) -> str:
