@@ -66,6 +66,30 @@ def rural():
     return "\n".join([*lines, *ending, ""])
 
 
+def regulated():
+    """A regulator in each phase, and then five poles with a load on each phase."""
+    lines = [
+        "New Circuit.regulated bus1=p0 basekv=12.47 pu=1.02 mvasc3=80 mvasc1=80",
+        "New LineCode.w nphases=3 units=km r1=0.4 x1=0.4 r0=0.7 x0=1.3 c1=0 c0=0",
+        "New Line.head bus1=p0 bus2=p1 linecode=w length=3 units=km",
+    ]
+    for n in (1, 2, 3):
+        lines += [
+            f"New Transformer.v{n} phases=1 buses=[p1.{n} b0.{n}] kvs=[7.2 7.2] kvas=[2000 2000]",
+            "~ xhl=0.01 %loadloss=0.001",
+            f"New RegControl.v{n} transformer=v{n} winding=2 vreg=123 band=1 ptratio=60",
+        ]
+    lines += [
+        f"New Line.l{n} bus1=b{n} bus2=b{n + 1} linecode=w length=1 units=km" for n in range(4)
+    ]
+    lines += [
+        f"New Load.h{n} bus1=b{n // 3}.{n % 3 + 1} phases=1 kv=7.2 kw=100 pf=0.95"
+        for n in range(15)
+    ]
+    ending = ["BatchEdit Load..* vminpu=0.7 vmaxpu=1.3", "Set VoltageBases=[12.47]"]
+    return "\n".join([*lines, *ending, "CalcVoltageBases", ""])
+
+
 def truth_of(folder, model, seed=0):
     """Write a model, and give the real feeder that is the same so far."""
     folder.mkdir(parents=True, exist_ok=True)
@@ -115,10 +139,11 @@ class Truth:
     def move(self, share, kind="load"):
         """Put a share of the single-phase loads or transformers at three-phase buses elsewhere."""
         places = {}
+        regulators = {f"transformer.{own.Transformer.lower()}" for own in self.circuit.RegControls}
         for unit in self.circuit.Loads if kind == "load" else self.circuit.Transformers:
             name, element = f"{kind}.{unit.Name}", self.circuit.ActiveCktElement
             bus, (phase, other, *_) = element.BusNames[0].partition(".")[0], element.NodeOrder
-            if element.NumPhases == 1 and not other and not name.startswith("transformer.reg"):
+            if element.NumPhases == 1 and not other and name not in regulators:
                 self.circuit.SetActiveBus(bus)
                 if {1, 2, 3} <= set(self.circuit.ActiveBus.Nodes):
                     places[name], self.phases[name] = bus, int(phase)

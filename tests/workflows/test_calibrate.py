@@ -5,7 +5,7 @@ import tomllib
 import numpy as np
 import pandas as pd
 import pytest
-from metered import START, Truth, rural, street, truth_of
+from metered import START, Truth, regulated, rural, street, truth_of
 
 import voltvar
 from voltvar import InputError
@@ -160,6 +160,25 @@ def test_a_customer_is_placed_by_power_or_voltage_alone_but_not_with_neither(
     assert truth.wrong_phases(found) == [f"load.{neither}"]
     assert found.summary["phases"]["no meter"] == 1
     assert found.summary["uncertainty"]["wrong_phase"] > 0.01
+
+
+@pytest.mark.parametrize("every", [1, 2])
+def test_a_load_that_the_model_lacks_moves_no_customer_to_another_phase(tmp_path, every):
+    """At the regulators the phases are alike, so one that the model has right fits better."""
+    unknown = "New Load.mill bus1=b4.1 phases=1 kv=7.2 kw=300 vminpu=0.7 vmaxpu=1.3\n"
+    real = truth_of(tmp_path, regulated() + unknown, 2).move(0).record(7)
+    real.master.write_text(regulated())
+    volts, kw = (own.drop(columns="mill") for own in (real.readings(), real.kw))
+    found = calibrated(real, tmp_path, volts=volts.iloc[:, ::every], kw=kw)
+    assert "bus1" not in (found.folder / "edits.dss").read_text()
+    assert found.table("phases").set_index("element").status["load.h0"] == "unsure"
+    assert any("The phase of" in text and "h0" in text for text in found.summary["cannot_tell"])
+
+
+def test_wrong_phases_are_still_found_at_the_regulators(tmp_path):
+    real = truth_of(tmp_path, regulated(), 2).move(0.2).stretch(0.3).record(7)
+    assert "load.h1" in real.moved
+    assert not real.wrong_phases(calibrated(real, tmp_path))
 
 
 def test_a_model_with_every_house_on_one_phase_is_sorted_out(truth, volts, tmp_path):

@@ -18,7 +18,7 @@ from .corrections import Corrections, corrected
 from .fits.impedances import Effects, ImpedanceFit, Unknown, fit_impedances
 from .fits.noise import FREE, NoiseModel, fit_noise, plain_noise
 from .fits.offsets import SteadyFit, TapEstimate, find_taps, fit_steady
-from .fits.phases import find_phases
+from .fits.phases import find_phases, likeliest, shared_misfits
 from .linear import LinearTrial
 from .observations import Observations
 from .trial import TrialModel
@@ -93,7 +93,12 @@ def _fit(scenario: Scenario, seen: Observations, announce: Callable[[str], None]
         number += 1
         found, wanted = calibrator.improve(trial, move=number <= _MOST_PHASE_ROUNDS)
         if found and ((settled := _settled(found, wanted)) or number >= _MOST_ROUNDS):
-            return replace(found, settled=settled)
+            if not (doubted := calibrator.withdraw_moves()):
+                return replace(found, settled=settled)
+            kept = {
+                index: option for index, option in wanted.phases.items() if index not in doubted
+            }
+            wanted = replace(wanted, phases=kept)
         announce(
             f"Round {number}: {len(wanted.phases)} phase(s), {len(wanted.taps)} tap(s) and "
             f"{len(wanted.factors)} section(s) differ from the model."
@@ -132,9 +137,18 @@ class _Calibrator:
         self._beside = np.zeros(len(self._kinds))
         self._free: np.ndarray | None = None
         self._steps = 0
+        # The discounted log likelihoods of the moves that a misfit of the model would explain too.
+        self._doubted: dict[int, np.ndarray] = {}
+        self._withdrawn: dict[int, np.ndarray] = {}
         if seen.given.flow.moving:
             patterns = LinearTrial(seen.given, self._powers, self._point).operating_patterns()
             self._point = seen.given.track(self._powers, self._read_pu, patterns[: self._count])[0]
+
+    def withdraw_moves(self) -> set[int]:
+        """Give up the doubted moves for good. Only a finished fit shows which they are."""
+        self._withdrawn |= self._doubted
+        self._free = None
+        return set(self._doubted)
 
     def improve(self, trial: TrialModel, *, move: bool) -> tuple[Estimate | None, Corrections]:
         """Better corrections, and all that is known of this trial unless its phases are to move."""
@@ -159,28 +173,36 @@ class _Calibrator:
                 residuals, read, patterns[:count], free_source=self._free_source, largest=largest
             )
 
+        def freed(noise: NoiseModel) -> NoiseModel:
+            """A device that answers to the load would pass for a phase or an impedance."""
+            return noise.freeing((noise.columns < operating.shape[1]) & (noise.variances > _MOVING))
+
         effects = Effects.of(self._factors(linear), least_pu=5e-4) if self._steps else None
         residuals = differences - effects(self._beside) if effects else differences
         noise = noise_of(residuals)
+        customers, ports = list(linear.placings(seen.powers)), linear.port_response(patterns)
         chosen, likelihoods = find_phases(
-            list(linear.placings(seen.powers)), residuals, noise, linear.port_response(patterns)
+            customers, residuals, freed(noise), ports, self._withdrawn
         )
         phases = {index: option for index, option in enumerate(chosen) if option}
         if move and "phases" in self._wanted and phases != now.phases:
             self._free = None
             return None, replace(now, phases=phases)
+        discounts = shared_misfits(customers, residuals, freed(noise), ports)
+        likelihoods = [own / discount for own, discount in zip(likelihoods, discounts, strict=True)]
+        self._doubted = {
+            i: likelihoods[i] for i, made in now.phases.items() if likeliest(likelihoods[i]) != made
+        }
 
         effects = effects or Effects.of(self._factors(linear), least_pu=5e-4)
         start = self._beside.copy()
         start[list(now.factors)] = np.log(list(now.factors.values()))
         values, before = start, residuals
         for _ in range(2):
-            # A device that moves answers to the load, and so would pass for an impedance.
-            moving = (noise.columns < operating.shape[1]) & (noise.variances > _MOVING)
             fit = fit_impedances(
                 effects,
                 residuals,
-                noise.freeing(moving),
+                freed(noise),
                 now=values,
                 kinds=self._kinds,
                 shares=self._shares,

@@ -25,7 +25,7 @@ _ROUNDS = 6
 
 def outer_rows(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     """The outer product of each pair of rows, flattened."""
-    return (one[:, :, None] * other[:, None, :]).reshape(len(one), -1)
+    return (one[:, :, None] * other[:, None, :]).reshape(-1, one.shape[1] * other.shape[1])
 
 
 def column_means(values: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -166,7 +166,10 @@ class CalibrationFindings:
         if names := named(phases, "no meter", "customer"):
             yield f"The phase of {names} with no meter."
         if names := named(phases, "unsure", "customer"):
-            yield f"The phase of {names}: too little load, or phases too much alike there."
+            yield (
+                f"The phase of {names}: the phases are too much alike there, or something else "
+                "that the model has wrong could explain the readings. They stay as they are."
+            )
         if runs := [section for section in structure.sections if len(section.branches) > 1]:
             lines = sum(len(run.branches) for run in runs)
             yield (
