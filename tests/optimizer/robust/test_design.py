@@ -11,6 +11,9 @@ from voltvar.optimizer.fixed.period import Period
 from voltvar.optimizer.robust.chance import smooth_quantile
 from voltvar.optimizer.robust.network import DrawnNetwork
 from voltvar.optimizer.robust.screening import DecidingInstants, with_history
+from voltvar.optimizer.robust.tally import WorldRow
+from voltvar.optimizer.robust.trials import is_decided
+from voltvar.scenario import load_scenario
 from voltvar.workflows.tuning.setup import varied
 from voltvar.worlds import imagined_world, real_world
 
@@ -25,6 +28,15 @@ def test_the_smooth_quantile_is_the_quantile_and_has_its_slopes():
     step -= (few - few.mean()) * (step @ (few - few.mean())) / (50 * few.var())  # same spread
     before, slopes = smooth_quantile(few, 0.9, 0.3)
     assert smooth_quantile(few + step, 0.9, 0.3)[0] - before == pytest.approx(slopes @ step, 0.05)
+
+
+def test_a_trial_stops_only_when_it_is_decided(tmp_path):
+    """0.9 ** 29 is the first power under 5 %, and 11 failures leave fewer than 90 of 100."""
+    scenario = load_scenario(write_scenario(tmp_path, uncertainty=ERRORS), [])
+    for holds, enough in ((True, 29), (False, 11)):
+        rows = [WorldRow("common", 1, holds, 0.0)] * enough
+        assert is_decided(scenario, rows)
+        assert not any(is_decided(scenario, rows[:count]) for count in range(enough))
 
 
 def test_a_shared_network_and_the_deciding_instants_give_what_a_whole_world_does(tmp_path):

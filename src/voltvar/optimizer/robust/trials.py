@@ -11,7 +11,7 @@ from ...worlds import imagined_world
 from ..fixed.limits import Limit
 from ..fixed.period import Evaluation, Period
 from .network import DrawnNetwork
-from .tally import ErrorRow, WorldRow, ranked_errors, worst_worlds
+from .tally import ErrorRow, WorldRow, ranked_errors, share_bound, worst_worlds
 
 FIRST_UNSEEN = 1_000_000  # the number of the first imagined world that is kept from every design
 _LEAST_WORLDS, _LEAST_FAILURES = 100, 5  # that the confidence must allow, for a count to tell
@@ -33,6 +33,12 @@ def allowed_failures(scenario: Scenario, worlds: int) -> int:
 def too_many_fail(scenario: Scenario, rows: Sequence[WorldRow]) -> bool:
     """Whether these, which may be only the first of a verification's worlds, decide against it."""
     return sum(not row.holds for row in rows) > allowed_failures(scenario, world_count(scenario))
+
+
+def is_decided(scenario: Scenario, rows: Sequence[WorldRow]) -> bool:
+    """Whether the first of a verification's worlds are enough, for or against."""
+    at_least = share_bound(sum(row.holds for row in rows), len(rows))
+    return at_least >= scenario.uncertainty.confidence or too_many_fail(scenario, rows)
 
 
 class WorldTrials:
@@ -63,7 +69,7 @@ class WorldTrials:
     ) -> dict[str, list[WorldRow]]:
         """Each fleet's rows, in the worlds from number `first`.
 
-        A fleet is dropped once it has failed too often to be confirmed, unless it is in `whole`.
+        A fleet is dropped once its trial is decided, unless it is in `whole`.
         """
         scenario, found = self._period.scenario, {name: list[WorldRow]() for name in fleets}
         count = world_count(scenario)
@@ -71,7 +77,7 @@ class WorldTrials:
             fleets = {
                 name: configs
                 for name, configs in fleets.items()
-                if name in whole or not too_many_fail(scenario, found[name])
+                if name in whole or not is_decided(scenario, found[name])
             }
             for row in self._rows(scenario, number, fleets) if fleets else ():
                 found[row.strategy].append(row)
