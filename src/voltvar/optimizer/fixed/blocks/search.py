@@ -22,7 +22,6 @@ _TRUSTED_STEPS = 4  # of each setting, from where a linear model is taken
 _MOST_SETTLED = 300  # candidates on the AC model, after which only steps back are tried
 # Curves that are tuned anew mend a small excess, for about this share of their cost per pu.
 _MENDED_PU, _COST_PER_PU = 0.002, 80.0
-_MENDED_IF_BUSY_PU = 0.005  # wider bands save operations, and vars may pay for those
 _IDEAL = Standing(0, 0, Operations(0, 0, 0), 0)
 
 Rank = tuple[float, float, float]
@@ -59,9 +58,7 @@ class CandidateSearch:
         self._ends = np.cumsum([len(limit.names) for limit in goal.limits])[:-1]
         holds, vars_kvarh = not self._whole.short_pu, result.reactive_kvar.sum() * result.step_h
         self._mended_pu = _MENDED_PU if holds and vars_kvarh > floor_kvarh else 0.0
-        # This also counts today's operations, which must come before any adjusting.
-        if self._rank(self._whole, start)[1] and self._mended_pu:
-            self._mended_pu = _MENDED_IF_BUSY_PU
+        self._rank(self._whole, start)  # counts today's operations, before any adjusting
 
     @cached_property
     def _base(self) -> SampleFigures:
