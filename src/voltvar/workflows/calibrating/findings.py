@@ -139,8 +139,8 @@ class CalibrationFindings:
         structure, powers = self.seen.structure, self.seen.powers
         if not self.source.visible:
             yield (
-                "The source from the regulators: every meter is behind one, so the estimate is of "
-                "the source that would give the same voltages with their taps held."
+                "The source's real voltage, as every meter is behind a regulator. The estimate is "
+                "the source that would give the same voltages with the taps held."
             )
         taps, phases, impedances = list(self.taps()), list(self.phases()), list(self.impedances())
 
@@ -150,15 +150,15 @@ class CalibrationFindings:
 
         if names := named(taps, "as the source", "transformer"):
             yield (
-                f"The tap of {names} from the source's voltage, as it feeds every meter. "
+                f"Whether the tap of {names} or the source is off, as it feeds every meter. "
                 "The tap is kept, and the source takes up any error in it."
             )
         yield (
-            "The source's level from an error that all meters share, or from a tap that most "
-            "transformers have wrong alike."
+            "Whether the source is off, or all meters read high or low together, or most "
+            "transformers have the same wrong tap. Each would be put down to the source."
         )
         if lone := [r.element for r in taps if r.status == "corrected" and r.meters == 1]:
-            yield f"The new tap of {listed(lone)} from a biased meter, as each has only one."
+            yield f"Whether {listed(lone)} has another tap or a biased meter, as it has only one."
         if names := named(taps, "no meter beyond", "transformer"):
             yield f"The tap and impedance of {names}, with no voltage read beyond."
         if names := named(taps, "unsure", "transformer"):
@@ -173,22 +173,25 @@ class CalibrationFindings:
         if runs := [section for section in structure.sections if len(section.branches) > 1]:
             lines = sum(len(run.branches) for run in runs)
             yield (
-                f"Lines in series from each other: {lines:,} lines form {len(runs):,} run(s) "
-                "with no load or meter on the way, and only each sum shows."
+                f"Which of several lines in series is off: {lines:,} lines form {len(runs):,} "
+                "run(s) with no load or meter on the way, and only each sum shows."
             )
         if names := named(impedances, "no meter beyond", "line"):
             yield f"The length of {names} with no voltage read beyond. They are left as they are."
         weak = [r.element for r in impedances if r.status in ("too little load", "with all lines")]
         if weak:
-            yield f"The impedance of {listed(weak, noun='element')}, whose drop is too small."
-        yield "A wrong length from a wrong conductor: resistance and reactance change together."
+            yield (
+                f"The impedance of {listed(weak, noun='element')}, whose drop is too small, or "
+                "looks the same as a move of the source or of a regulator."
+            )
+        yield "Whether a length or a conductor is wrong. Resistance and reactance get one factor."
         loads = structure.feeder.injections.loads
         if unmetered := [loads[i].name for i in np.flatnonzero(~powers.metered)]:
             yield (
                 f"The power of {listed(unmetered, noun='load')} with no meter. The fit allows for "
                 "it, but it stays in the error."
             )
-        yield "Load that the model lacks, from a higher impedance or a lower source."
+        yield "Load that the model lacks. It would pass for a higher impedance or a lower source."
         if count := int((powers.metered & ~powers.metered_vars).sum()):
             yield (
                 f"The vars of {count:,} metered load(s). They keep the model's power factor, and "
