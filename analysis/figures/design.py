@@ -80,7 +80,7 @@ def gain_schedule(runs: Sequence[Run]) -> Chart | None:
 def correction(designed: Sequence[Run], runs: Sequence[Run]) -> Chart:
     lines = {
         "correction_pu": ("correction of the highest voltage", BLUE, "solid"),
-        "source_offset_pu": ("of the source", GREEN, "dashdot"),
+        "source_offset_pu": ("correction of the source", GREEN, "dashdot"),
         "margin_over_pu": ("margin from the upper limit", AMBER, "dash"),
         "margin_under_pu": ("margin from the lower limit", PINK, "dot"),
     }
@@ -99,7 +99,7 @@ def correction(designed: Sequence[Run], runs: Sequence[Run]) -> Chart:
         panels += [Subplot(title(run, runs), TIME, Axis("Voltage (pu)"), series)] * bool(series)
         if run.scenario["design"].get("feedback") == "meters":
             heard = run.marks("meters", *held["meters"], label="", colour=BLACK, dash="solid")
-            y = Axis("Meters used", kind="count", limits=span(0, table.meters))
+            y = Axis("Phases read", kind="count", limits=span(0, table.meters))
             panels.append(Subplot(title(run, runs), TIME, y, [heard]))
     return Chart(
         "correction",
