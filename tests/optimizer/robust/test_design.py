@@ -37,6 +37,7 @@ def test_a_trial_stops_only_when_it_is_decided(tmp_path):
         rows = [WorldRow("common", 1, holds, 0.0)] * enough
         assert is_decided(scenario, rows)
         assert not any(is_decided(scenario, rows[:count]) for count in range(enough))
+    assert not is_decided(scenario, rows[:1] + [rows[0]._replace(holds=True)] * 98)
 
 
 def test_a_shared_network_and_the_deciding_instants_give_what_a_whole_world_does(tmp_path):

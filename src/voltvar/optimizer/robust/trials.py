@@ -36,9 +36,13 @@ def too_many_fail(scenario: Scenario, rows: Sequence[WorldRow]) -> bool:
 
 
 def is_decided(scenario: Scenario, rows: Sequence[WorldRow]) -> bool:
-    """Whether the first of a verification's worlds are enough, for or against."""
-    at_least = share_bound(sum(row.holds for row in rows), len(rows))
-    return at_least >= scenario.uncertainty.confidence or too_many_fail(scenario, rows)
+    """Whether the first of a verification's worlds are enough, for or against.
+
+    Only an unbroken row ends it in favour. Stopping at any good count would overstate the bound.
+    """
+    if all(row.holds for row in rows):
+        return share_bound(len(rows), len(rows)) >= scenario.uncertainty.confidence
+    return too_many_fail(scenario, rows)
 
 
 class WorldTrials:
