@@ -17,6 +17,7 @@ from ..feeder import QUICK_SHARE, Feeder, too_large
 from ..notes import Notes, Severity, listed
 from ..profiles.from_model.series import ModelShapes
 from ..scenario import Overrides, apply_overrides, merge, validate
+from ..scenario.uncertainty import ERRORS
 from ..simulation.screening import sizing
 from ..simulation.screening.voltages import VoltageScan, hour_of
 from ..simulation.study import Study
@@ -31,6 +32,7 @@ _HEADER = """\
 _NOTE, _WARNING = "# * ", "# ! "
 _MOST_DERS = 200  # placed by default, so that a first run on a large feeder is quick
 _MOST_TRIALS = 6
+_MOST_DOUBTED_NODES = 5000  # above this, a trial design with margins takes half a minute
 _PLAIN_YEAR = 2025  # a yearly shape names no year, and has 365 days
 _OPEN_LOOP = {"control": {"law": NO_CONTROL, "options": {}}}
 
@@ -237,8 +239,10 @@ class _Fitter:
             )
 
         as_it_is, *correctable = sizing.choices(scan, network, resize, retime)
+        exact = {"uncertainty": dict.fromkeys(ERRORS, 0), "design": {"verify": False}}
+        quick = exact if len(feeder.network.volts) > _MOST_DOUBTED_NODES else {}
         trials = (
-            sizing.confirmed(choice, self._open(controlled=True, **tables(choice)))
+            sizing.confirmed(choice, self._open(controlled=True, **tables(choice), **quick))
             for choice in (correctable[:_MOST_TRIALS] if resize else [])
         )
         met = next(filter(None, trials), None)
@@ -252,7 +256,7 @@ class _Fitter:
         placed = [der.kva for der in feeder.ders if der.origin == "rule"]
         why = (
             f"That size was chosen so that the voltage passes a limit, by {choice.excess_pu:.3f} "
-            "pu, and vars can bring it back. It is no forecast of growth."
+            "pu, and vars can bring it back on the model. It is no forecast of growth."
             if met
             else "No size was found that gives a violation which vars can mend."
         )
