@@ -115,7 +115,8 @@ def _table_in(field: FieldInfo) -> tuple[type[BaseModel], str] | None:
     return None
 
 
-def _lines(model: type[BaseModel], prefix: str = "") -> Iterator[str]:
+def _lines(model: type[BaseModel], shown: dict[type, str], prefix: str = "") -> Iterator[str]:
+    """`shown` has the heading under which each kind of table was first described."""
     yield "| Key | Takes | Default | Meaning |\n|---|---|---|---|"
     tables = {name: _table_in(field) for name, field in model.model_fields.items()}
     for name, field in model.model_fields.items():
@@ -127,14 +128,18 @@ def _lines(model: type[BaseModel], prefix: str = "") -> Iterator[str]:
     for name, table in tables.items():
         if table:
             kind, form = table
-            yield f"\n## `{form.format(prefix + name)}`\n"
+            heading = f"`{form.format(prefix + name)}`"
+            yield f"\n## {heading}\n"
+            if shown.setdefault(kind, heading) != heading:
+                yield f"It has the same keys as {shown[kind]}."
+                continue
             if about := kind.__doc__ or model.model_fields[name].description:
                 yield inspect.cleandoc(about) + "\n"
-            yield from _lines(kind, f"{prefix}{name}.")
+            yield from _lines(kind, shown, f"{prefix}{name}.")
 
 
 def render() -> str:
-    return "\n".join([_OPENING, *_lines(Scenario)]) + "\n"
+    return "\n".join([_OPENING, *_lines(Scenario, {})]) + "\n"
 
 
 if __name__ == "__main__":
