@@ -122,7 +122,8 @@ def _tuned_for_worlds(bench: Bench, case: str, seed: int = 0) -> Rows:
         tables.append(
             Path(shutil.copy(result.folder / "settings.csv", bench.scratch / f"{name}.csv"))
         )
-    yield from beside_a_shift(bench, case, *tables, seed)
+    robust_csv, ordinary_csv = tables
+    yield from beside_a_shift(bench, case, robust_csv, ordinary_csv, seed)
 
 
 def worlds_lv42(bench: Bench) -> Rows:

@@ -6,8 +6,8 @@ import tomllib
 import numpy as np
 import pandas as pd
 import pytest
-from exports import kw, lines, offered
 
+from inputs.exports import kw, lines, offered
 from voltvar.errors import InputError
 from voltvar.inputs.declaration import Layout
 from voltvar.inputs.tables import pieces

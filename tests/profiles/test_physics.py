@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from exports import lines, offered, warnings_of
+from inputs.exports import lines, offered, warnings_of
 from support import study_of
 
 import voltvar

@@ -4,7 +4,7 @@ import math
 
 import pandas as pd
 import pytest
-from exports import lines
+from inputs.exports import lines
 from support import cli
 
 import voltvar

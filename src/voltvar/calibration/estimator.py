@@ -15,7 +15,7 @@ from ..feeder import Feeder
 from ..notes import Notes
 from ..scenario import Scenario
 from .corrections import Corrections, corrected
-from .fits.impedances import Effects, ImpedanceFit, Unknown, fit_impedances
+from .fits.impedances import FactoredJacobian, ImpedanceFit, Unknown, fit_impedances
 from .fits.noise import FREE, NoiseModel, fit_noise, plain_noise
 from .fits.offsets import SteadyFit, TapEstimate, find_taps, fit_steady
 from .fits.phases import find_phases, likeliest, shared_misfits
@@ -56,7 +56,7 @@ class Estimate:
     linear: LinearTrial
     likelihoods: list[np.ndarray]
     kinds: np.ndarray
-    effects: Effects
+    effects: FactoredJacobian
     impedances: ImpedanceFit
     taps: list[TapEstimate]
     noise: NoiseModel
@@ -177,7 +177,7 @@ class _Calibrator:
             """A device that answers to the load would pass for a phase or an impedance."""
             return noise.freeing((noise.columns < operating.shape[1]) & (noise.variances > _MOVING))
 
-        effects = Effects.of(self._factors(linear), least_pu=5e-4) if self._steps else None
+        effects = FactoredJacobian.of(self._factors(linear), least_pu=5e-4) if self._steps else None
         residuals = differences - effects(self._beside) if effects else differences
         noise = noise_of(residuals)
         customers, ports = list(linear.placings(seen.powers)), linear.port_response(patterns)
@@ -194,7 +194,7 @@ class _Calibrator:
             i: likelihoods[i] for i, made in now.phases.items() if likeliest(likelihoods[i]) != made
         }
 
-        effects = effects or Effects.of(self._factors(linear), least_pu=5e-4)
+        effects = effects or FactoredJacobian.of(self._factors(linear), least_pu=5e-4)
         start = self._beside.copy()
         start[list(now.factors)] = np.log(list(now.factors.values()))
         values, before = start, residuals

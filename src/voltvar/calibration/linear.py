@@ -21,7 +21,7 @@ from ..feeder.sensitivity import current_sensitivity
 from .fits.phases import Placing, PortResponse
 from .powers import IntervalPowers, MeteredPowers
 from .structure import SeriesSection
-from .trial import CAPACITOR_UNIT, REGULATOR_UNIT, OperatingPoint, TrialModel
+from .trial import CAPACITOR_UNIT, REGULATOR_UNIT, SupplyState, TrialModel
 
 # About how large each unknown of an interval may be.
 _UNBALANCE_PU = 0.003
@@ -40,7 +40,7 @@ class LinearTrial:
         The power of each load, plant and DER phase in each interval.
     """
 
-    def __init__(self, trial: TrialModel, powers: IntervalPowers, point: OperatingPoint) -> None:
+    def __init__(self, trial: TrialModel, powers: IntervalPowers, point: SupplyState) -> None:
         self._trial, self._powers, feeder = trial, powers, trial.feeder
         self._network, self._count = feeder.network, len(trial.structure.channels)
         self._point = point

@@ -23,7 +23,7 @@ REGULATOR_UNIT, CAPACITOR_UNIT = 0.03, 0.7
 _MOST_INTERVALS, _MOST_READINGS, _MOST_VOLTAGES = 3000, 1_500_000, 8_000_000
 
 
-class OperatingPoint(NamedTuple):
+class SupplyState(NamedTuple):
     """For each interval, the source's voltage and the position of each regulator and capacitor."""
 
     source_pu: np.ndarray
@@ -74,9 +74,9 @@ class TrialModel:
         steps = int(engine.get(name, "numsteps"))
         return -CAPACITOR_UNIT * steps, 0, steps
 
-    def held(self, powers: IntervalPowers) -> OperatingPoint:
+    def held(self, powers: IntervalPowers) -> SupplyState:
         """The scenario's source, and the devices where they settle at nominal load."""
-        return OperatingPoint(powers.source_pu, np.tile(self._held, (len(powers.load), 1)))
+        return SupplyState(powers.source_pu, np.tile(self._held, (len(powers.load), 1)))
 
     def _as_run(self, powers: IntervalPowers, source_pu: np.ndarray) -> Cases:
         p_kw = self.feeder.ders.per_phase(powers.der_kw)
@@ -91,7 +91,7 @@ class TrialModel:
         factors = np.array([shares @ voltage_factors(legs, row) for row in legs_pu])
         return np.where(factors > 0.1, factors, 1).transpose(2, 0, 1)
 
-    def solve(self, powers: IntervalPowers, point: OperatingPoint) -> tuple[Cases, np.ndarray]:
+    def solve(self, powers: IntervalPowers, point: SupplyState) -> tuple[Cases, np.ndarray]:
         """The cases in which the loads draw what their meters read, and their node voltages.
 
         An interval that has no solution has NaN.
@@ -124,7 +124,7 @@ class TrialModel:
             cases = replace(cases, positions=self.flow.rest_positions(cases))
         return self.read(self.flow.volts(cases)[0])
 
-    def as_held(self, v_pu: np.ndarray, point: OperatingPoint, patterns: np.ndarray) -> np.ndarray:
+    def as_held(self, v_pu: np.ndarray, point: SupplyState, patterns: np.ndarray) -> np.ndarray:
         """Voltages at an operating point, less the linear effect of the devices' moves.
 
         The moves are then still to be estimated from the readings, but their curvature is exact.
@@ -133,23 +133,21 @@ class TrialModel:
         return v_pu - ((point.positions - self._held) / self._steps_per_unit) @ patterns[:, 1:].T
 
     def nearer(
-        self, point: OperatingPoint, residuals_pu: np.ndarray, patterns: np.ndarray
-    ) -> OperatingPoint:
+        self, point: SupplyState, residuals_pu: np.ndarray, patterns: np.ndarray
+    ) -> SupplyState:
         """The operating point that readings ask for, given them less `as_held` at `point`."""
         shared = plain_noise(np.isfinite(residuals_pu), patterns).shared(
             np.nan_to_num(residuals_pu)
         )
         positions = np.rint(self._held + shared[:, 1:] * self._steps_per_unit).clip(*self._range)
-        return OperatingPoint(
-            (point.source_pu + shared[:, 0]).clip(0.7, 1.3), positions.astype(int)
-        )
+        return SupplyState((point.source_pu + shared[:, 0]).clip(0.7, 1.3), positions.astype(int))
 
     def track(
         self, powers: IntervalPowers, read_pu: np.ndarray, patterns: np.ndarray
-    ) -> tuple[OperatingPoint, np.ndarray]:
+    ) -> tuple[SupplyState, np.ndarray]:
         """An operating point near the real one, and the readings less `as_held` there."""
 
-        def residuals_pu(point: OperatingPoint) -> np.ndarray:
+        def residuals_pu(point: SupplyState) -> np.ndarray:
             return read_pu - self.as_held(self.read(self.solve(powers, point)[1]), point, patterns)
 
         point = self.held(powers)

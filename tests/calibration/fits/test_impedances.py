@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from voltvar.calibration.fits.impedances import Effects, fit_impedances
+from voltvar.calibration.fits.impedances import FactoredJacobian, fit_impedances
 from voltvar.calibration.fits.noise import fit_noise
 
 
@@ -15,7 +15,7 @@ def chain(seed, errors):
     residuals += rng.normal(0, 0.001, residuals.shape) + rng.normal(0, 0.01, (400, 1))
     noise = fit_noise(residuals, np.isfinite(residuals), np.ones((count, 1)), free_source=True)
     zeros = np.zeros(count)
-    effects = Effects.of(factors, least_pu=1e-6)
+    effects = FactoredJacobian.of(factors, least_pu=1e-6)
     return fit_impedances(
         effects, residuals, noise, now=zeros, kinds=zeros.astype(int), shares=zeros + 1
     )

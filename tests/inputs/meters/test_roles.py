@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from exports import kw, lines, offered, warnings_of
 
+from inputs.exports import kw, lines, offered, warnings_of
 from voltvar.errors import InputError
 
 

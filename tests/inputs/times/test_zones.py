@@ -2,8 +2,8 @@
 
 import pandas as pd
 import pytest
-from exports import lines, offered, warnings_of
 
+from inputs.exports import lines, offered, warnings_of
 from voltvar.errors import InputError
 
 

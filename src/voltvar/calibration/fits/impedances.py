@@ -50,7 +50,7 @@ _LEAST_CHANGE, LARGEST_CHANGE = 0.01, np.log(5)
 
 
 @dataclass(frozen=True)
-class Effects:
+class FactoredJacobian:
     """The Jacobian. Unknown i adds `times[:, f] x meters[:, f]` for each f of which it is `owner`.
 
     It would be too large as one array. `steady` has a column for each unknown's mean effect, which
@@ -63,7 +63,9 @@ class Effects:
     steady: np.ndarray
 
     @classmethod
-    def of(cls, factors: Iterable[tuple[np.ndarray, np.ndarray]], least_pu: float) -> "Effects":
+    def of(
+        cls, factors: Iterable[tuple[np.ndarray, np.ndarray]], least_pu: float
+    ) -> "FactoredJacobian":
         """From each unknown's factors by interval and by meter, cut to their leading components.
 
         A component whose norm over all readings is under `least_pu` is left out.
@@ -140,7 +142,7 @@ class ImpedanceFit:
 
 
 def fit_impedances(
-    effects: Effects,
+    effects: FactoredJacobian,
     residuals: np.ndarray,
     noise: NoiseModel,
     *,

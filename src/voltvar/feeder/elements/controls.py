@@ -29,7 +29,7 @@ _CLASS_NAMES = {
 }
 
 
-class Setting(NamedTuple):
+class AdjustableProperty(NamedTuple):
     """One property of one device, with the values that it can take.
 
     Attributes
@@ -98,7 +98,7 @@ class Gang(NamedTuple):
     """
 
     title: str
-    settings: dict[Role, list[Setting]]
+    settings: dict[Role, list[AdjustableProperty]]
     narrowing: int
     assumed: dict[Role, str]
 
@@ -112,20 +112,20 @@ class Gang(NamedTuple):
         return all(one.allows(steps[role]) for role, own in self.settings.items() for one in own)
 
 
-class _Member(NamedTuple):
+class _GangMember(NamedTuple):
     title: str  # which is the same for all of a gang
-    settings: dict[Role, Setting]
+    settings: dict[Role, AdjustableProperty]
     narrowing: int
     assumed: dict[Role, str]
 
 
-def _ganged(members: Iterable[_Member]) -> list[Gang]:
-    by_title: dict[str, list[_Member]] = defaultdict(list)
+def _ganged(members: Iterable[_GangMember]) -> list[Gang]:
+    by_title: dict[str, list[_GangMember]] = defaultdict(list)
     for member in members:
         by_title[member.title].append(member)
     gangs = []
     for title, own in by_title.items():
-        settings: dict[Role, list[Setting]] = defaultdict(list)
+        settings: dict[Role, list[AdjustableProperty]] = defaultdict(list)
         for role, setting in (pair for member in own for pair in member.settings.items()):
             settings[role].append(setting)
         assumed = {role: text for member in own for role, text in member.assumed.items()}
@@ -144,14 +144,16 @@ def _volts_per_volt(value_v: float) -> float:
 
 def _in_volts(
     engine: Engine, device: str, key: str, name: str, scale: float, span: tuple[float, float, float]
-) -> Setting:
+) -> AdjustableProperty:
     """`span` has the step, the least and the most, on the base of 120 V."""
     step, least, most = (scale * volts for volts in span)
     value = engine.number(key)
-    return Setting(device, key, name, "V", value, step, least, most, scale * _RESOLUTION_V)
+    return AdjustableProperty(
+        device, key, name, "V", value, step, least, most, scale * _RESOLUTION_V
+    )
 
 
-def _regulators(feeder: Feeder) -> Iterator[_Member]:
+def _regulators(feeder: Feeder) -> Iterator[_GangMember]:
     engine = feeder.engine
     for device in engine.enabled("regcontrol"):
         transformer = f"transformer.{engine.get(device, 'transformer').lower()}"
@@ -188,10 +190,10 @@ def _regulators(feeder: Feeder) -> Iterator[_Member]:
                 f"{engine.number('ctprim'):g} A. Scale it to the real CT."
             )
             stated = engine.is_stated("ctprim") or engine.number("ctprim") != 300
-            yield _Member(title, settings, 0, {} if stated else {"r": text, "x": text})
+            yield _GangMember(title, settings, 0, {} if stated else {"r": text, "x": text})
 
 
-def _capacitors(feeder: Feeder) -> Iterator[_Member]:
+def _capacitors(feeder: Feeder) -> Iterator[_GangMember]:
     engine = feeder.engine
     for device in engine.enabled("capcontrol"):
         bank = f"capacitor.{engine.get(device, 'capacitor').lower()}"
@@ -223,9 +225,9 @@ def _capacitors(feeder: Feeder) -> Iterator[_Member]:
         if not step > 0:
             continue
         span = step, least, most, resolution
-        settings: dict[Role, Setting] = {
-            "on": Setting(device, "ONsetting", "on threshold", unit, on, *span),
-            "off": Setting(device, "OFFsetting", "off threshold", unit, off, *span),
+        settings: dict[Role, AdjustableProperty] = {
+            "on": AdjustableProperty(device, "ONsetting", "on threshold", unit, on, *span),
+            "off": AdjustableProperty(device, "OFFsetting", "off threshold", unit, off, *span),
         }
         if engine.read("voltoverride") == "Yes" and kind != "voltage":
             scale, low_v = _volts_per_volt(engine.number("vmin")), engine.number("vmin")
@@ -241,7 +243,7 @@ def _capacitors(feeder: Feeder) -> Iterator[_Member]:
                 engine, device, "Vmax", "high override", scale, (_STEP_V, *high)
             )
         title = f"capacitor at bus {feeder.network.branches[bank].buses[0]}, switched by {kind}"
-        yield _Member(title, settings, max(math.floor((gap - least_gap) / step), 0), {})
+        yield _GangMember(title, settings, max(math.floor((gap - least_gap) / step), 0), {})
 
 
 def control_gangs(feeder: Feeder) -> list[Gang]:
@@ -249,7 +251,7 @@ def control_gangs(feeder: Feeder) -> list[Gang]:
     return _ganged([*_regulators(feeder), *_capacitors(feeder)])
 
 
-def _off_load_tap(feeder: Feeder, device: str) -> _Member:
+def _off_load_tap(feeder: Feeder, device: str) -> _GangMember:
     """On the winding with stated taps, or else off neutral, or else with the highest voltage."""
     engine, buses, windings = feeder.engine, feeder.network.branches[device].buses, []
     for number in range(1, len(buses) + 1):
@@ -265,13 +267,15 @@ def _off_load_tap(feeder: Feeder, device: str) -> _Member:
     least, most, count = taps if stated else OFF_LOAD_TAPS
     tap, step = engine.winding(device, number).Tap, (most - least) / max(count, 1)
     name = f"tap of winding {number}"
-    setting = Setting(device, "tap", name, "pu", tap, step or 1.0, least, most, winding=number)
+    setting = AdjustableProperty(
+        device, "tap", name, "pu", tap, step or 1.0, least, most, winding=number
+    )
     text = (
         "The model states no taps, so two of 2.5 % each way are assumed. State the real ones with "
         "MinTap, MaxTap and NumTaps."
     )
     title = f"transformer {_between(feeder, device)}"
-    return _Member(title, {"tap": setting}, 0, {} if stated else {"tap": text})
+    return _GangMember(title, {"tap": setting}, 0, {} if stated else {"tap": text})
 
 
 def tap_gangs(feeder: Feeder, transformers: Iterable[str]) -> list[Gang]:
@@ -279,7 +283,7 @@ def tap_gangs(feeder: Feeder, transformers: Iterable[str]) -> list[Gang]:
     return _ganged(_off_load_tap(feeder, name) for name in transformers)
 
 
-def apply_settings(feeder: Feeder, values: Iterable[tuple[Setting, float]]) -> None:
+def apply_settings(feeder: Feeder, values: Iterable[tuple[AdjustableProperty, float]]) -> None:
     """Give a loaded feeder's devices these values. Those with a control stay where they are."""
     engine, tapped, changed = feeder.engine, [], False
     for setting, value in values:

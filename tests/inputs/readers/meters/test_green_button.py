@@ -1,7 +1,8 @@
 """What the codes of a ReadingType mean, on hourly readings from midnight in UTC."""
 
 import pytest
-from exports import kw, warnings_of
+
+from inputs.exports import kw, warnings_of
 
 from ...meters.test_exports import espi
 

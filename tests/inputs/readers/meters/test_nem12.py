@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from exports import kw
 
+from inputs.exports import kw
 from voltvar.errors import InputError
 
 HOURS = [3, 9, 15, 21]

@@ -1,8 +1,8 @@
 """The tables of portals and utilities. The site uses 2 kW and its PV gives 5, so 3 go out."""
 
 import pytest
-from exports import kw, lines
 
+from inputs.exports import kw, lines
 from voltvar.errors import InputError
 
 SMA = (

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pvlib
 import pytest
-from exports import lines
 
+from inputs.exports import lines
 from voltvar.errors import InputError
 
 STARTS = pd.date_range("2023-08-17 08:00", periods=8, freq="h")

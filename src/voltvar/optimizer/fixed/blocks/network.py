@@ -11,9 +11,9 @@ from ....control import InverterConfig
 from ....errors import raise_any, suggest
 from ....feeder import Feeder
 from ....feeder.elements.controls import (
+    AdjustableProperty,
     Gang,
     Role,
-    Setting,
     apply_settings,
     control_gangs,
     tap_gangs,
@@ -160,7 +160,7 @@ class NetworkSettings(VariableBlock):
         visits = sum(1 + _EFFORT_OF_SETTING * (count - 1) for count in changed if count)
         return visits + _EFFORT_OF_STEP * float(np.abs(self.values).sum())
 
-    def _chosen(self) -> Iterator[tuple[Gang, Role, Setting, float]]:
+    def _chosen(self) -> Iterator[tuple[Gang, Role, AdjustableProperty, float]]:
         for gang, steps in zip(self.gangs, self._steps(), strict=True):
             for role, own in gang.settings.items():
                 yield from ((gang, role, one, one.after(steps[role])) for one in own)
