@@ -21,7 +21,7 @@ _KEY = "strategy", "placement"
 _FIGURES = [name for name in LevelRow.__annotations__ if name != "unsolved"]
 CAPACITY_TABLES = {
     "placements": ("placement", *PlacementRow.model_fields),
-    "capacity": (*_KEY, *_SIZE, *Violation.model_fields, _HOLDS_AGAIN, "on_model_kw"),
+    "capacity": (*_KEY, *_SIZE, *Violation.model_fields, _HOLDS_AGAIN),
     "levels": (*_KEY, *_FIGURES, "holds", "limit", "element"),
     "apart": (*_KEY, "why", "pv_kw", *Violation.model_fields, "value", "allowed"),
 }

@@ -196,13 +196,15 @@ class CapacityPlan:
             own = [parts[number, placement] for placement in range(len(self.placements))]
             for placement, part in enumerate(own, 1):
                 key = {"strategy": strategy.name, "placement": placement}
-                key |= {"on_model_kw": part.on_model_kw}
+                exact = {} if part.on_model_kw is None else {"on_model_kw": part.on_model_kw}
                 for table, rows in (
                     ("placements", [] if number else part.ders),
                     ("capacity", [part.capacity]),
                     ("levels", part.levels),
                 ):
-                    files.append_rows(folder, table, [key | row.model_dump() for row in rows])
+                    columns = *CAPACITY_TABLES[table], *(exact if table == "capacity" else ())
+                    cells = [key | exact | row.model_dump() for row in rows]
+                    files.append_rows(folder, table, cells, columns)
             figures[strategy.name] = CapacityDistribution.of(own, self.peak_kw)
             if oscillating := sum(part.oscillates for part in own):
                 notes.warn(
