@@ -23,6 +23,9 @@ def test_every_key_is_documented():
             documented.add(heading[1])
         elif key := re.match(r"\| `(\w+)` \|", line):
             documented.add(section + key[1])
+        elif same := re.match(r"It has the same keys as `\[([a-z_.]+)\]`", line):
+            first = same[1] + "."
+            documented |= {name.replace(first, section) for name in documented}
     assert documented == set(known_keys())
 
 

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 
 import pandas as pd
+import pytest
 from reports import charts_of, opening
 from support import HELICS, ROOT, summary_of
 from workflows.test_tune import in_process  # noqa: F401
@@ -14,6 +15,7 @@ import voltvar
 from voltvar.cli.app import app
 
 
+@pytest.mark.slow
 def test_the_tutorial_works_as_written(tmp_path, monkeypatch):
     monkeypatch.setattr("voltvar.analysis.page.save", lambda *_: None)  # half of the time
     monkeypatch.chdir(tmp_path)

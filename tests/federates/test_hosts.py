@@ -46,6 +46,7 @@ def test_two_hosts_give_the_result_of_one(scenario, tmp_path, network):
     assert alone.summary["reactive_kvarh"] > 1e-3
 
 
+@pytest.mark.slow
 def test_a_cut_link_ends_both_hosts_with_the_cause(scenario, tmp_path, network):
     path = scenario(
         federation=HOSTS | {"timeout": "8s"}, time__duration="1h", time__wall_clock=True, **SETTINGS

@@ -94,6 +94,7 @@ def dask():
         yield address, lambda **options: started(*command, **quiet, **options)
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_local_results(scenario, tmp_path, dask, no_report):
     (address, worker), path = dask, scenario(profiles__cloud_cover=0.3)
     # It stops the first worker that calls it, in mid-run and for as long as that one lives.

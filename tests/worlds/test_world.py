@@ -172,6 +172,7 @@ def gains_of(result):
     return result.table("gains")[["time_s", "eta", "alpha", "s", "predicted_risk"]]
 
 
+@pytest.mark.slow
 def test_the_design_is_the_same_in_every_world_and_on_every_engine(tmp_path):
     def run(world, engine="direct"):
         path = write_scenario(
@@ -215,10 +216,13 @@ def test_a_designers_model_with_other_loads_is_refused(tmp_path):
         study_of(write_scenario(tmp_path, feeder__design_path="other.dss"))
 
 
-def test_the_table_alone_changes_no_run(tmp_path):
-    results = [
-        voltvar.run(write_scenario(tmp_path, uncertainty=table), tmp_path / name, engine="direct")
-        for name, table in (("plain", {}), ("stated", ALL), ("empty", {"world": 4}))
-    ]
-    assert largest_gap(results[0], results[1]) == 0
-    assert largest_gap(results[0], results[2]) < 1e-9
+@pytest.mark.parametrize(
+    ("law", "table", "most_pu"), [("curve", ALL, 0), ("incremental", {"world": 4}, 1e-9)]
+)
+def test_errors_without_a_world_or_a_world_without_errors_change_no_run(
+    tmp_path, law, table, most_pu
+):
+    """The first is for a fixed law only, as an hourly design keeps a margin for the errors."""
+    paths = (write_scenario(tmp_path, uncertainty=own, control__law=law) for own in ({}, table))
+    results = [voltvar.run(x, tmp_path / str(n), engine="direct") for n, x in enumerate(paths)]
+    assert largest_gap(*results) <= most_pu
