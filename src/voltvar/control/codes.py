@@ -282,8 +282,8 @@ def is_in_volts(curve: Curve, trips: Trips | None) -> bool:
     return code_for(curve).in_volts or bool(trips and trips.preset in TRIPS_IN_VOLTS)
 
 
-def reference_pu(curve: Curve, ranges: Ranges) -> float | None:
-    """The Vref nearest to 1 pu with which the curve's voltages are legal, or None."""
+def reference_pu(curve: Curve, ranges: Ranges, slack_pu: float = 0.0) -> float | None:
+    """The Vref nearest to 1 pu with which the voltages are legal within `slack_pu`, or None."""
     v1, v2, v3, v4 = curve.v_pu
     least = max(
         ranges.v_ref[0], v2 + ranges.dead_low[0], v3 - ranges.dead_high[1], v4 - ranges.v4_offset
@@ -291,7 +291,7 @@ def reference_pu(curve: Curve, ranges: Ranges) -> float | None:
     most = min(
         ranges.v_ref[1], v2 + ranges.dead_low[1], v3 - ranges.dead_high[0], v1 + ranges.v1_offset
     )
-    return min(max(1.0, least), most) if least <= most + _TOLERANCE else None
+    return min(max(1.0, least), most) if least <= most + max(slack_pu, _TOLERANCE) else None
 
 
 def range_problems(curve: Curve, preset: str | None = None) -> list[str]:

@@ -177,7 +177,8 @@ def about_reference(
         The resolution that it is held in.
     """
     steps = _Resolution(step_pu)
-    v_ref = steps.nearest(reference_pu(Curve(v_pu), ranges) or 1.0)
+    # A device's rounded nominal voltage can take a curve at the edge of its ranges just past it.
+    v_ref = steps.nearest(reference_pu(Curve(v_pu), ranges, slack_pu=step_pu) or 1.0)
     v1, v2, v3, v4 = (v + 1 - v_ref for v in v_pu)
     v2 = steps.nearest(v2, 1 - ranges.dead_low[1], 1 - ranges.dead_low[0])
     v3 = steps.nearest(v3, 1 + ranges.dead_high[0], 1 + ranges.dead_high[1])
