@@ -8,6 +8,8 @@ from support import SMALL_FEEDER, largest_gap, study_of, write_scenario
 
 import voltvar
 from voltvar.errors import InputError
+from voltvar.feeder.compiled.cases import Cases
+from voltvar.feeder.compiled.flow import PowerFlow
 from voltvar.inputs.opendss.context import new_context
 from voltvar.worlds import imagined_world, real_world
 from voltvar.worlds.customers import possible_moves
@@ -226,3 +228,17 @@ def test_errors_without_a_world_or_a_world_without_errors_change_no_run(
     paths = (write_scenario(tmp_path, uncertainty=own, control__law=law) for own in ({}, table))
     results = [voltvar.run(x, tmp_path / str(n), engine="direct") for n, x in enumerate(paths)]
     assert largest_gap(*results) <= most_pu
+
+
+@pytest.mark.parametrize("solver", ["auto", "opendss"])
+def test_a_batch_has_what_the_inverters_read(tmp_path, solver):
+    def read_pu(world):
+        table = {"sensing_pu": 0.02, "world": world}
+        study = study_of(write_scenario(tmp_path, uncertainty=table, feeder__solver=solver))
+        feeder, none = study.feeder, np.zeros((2, len(study.feeder.ders.points)))
+        cases = Cases(np.ones((2, len(feeder.injections.loads))), none, none)
+        return PowerFlow(feeder, study.scenario.feeder).magnitudes(cases)[1], feeder.ders.error_pu
+
+    (true_pu, _), (erring_pu, error_pu) = read_pu(0), read_pu(1)
+    assert np.abs(error_pu).min() > 1e-4
+    assert np.abs(erring_pu - true_pu - error_pu[:, None]).max() < 1e-6

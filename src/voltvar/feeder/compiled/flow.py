@@ -156,7 +156,7 @@ class PowerFlow(OpenDssFlow):
     def magnitudes(
         self, cases: Cases, tolerance_pu: float = 1e-6
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The judged voltages and those of the DER phases in pu, each with a column per case, and
+        """The judged voltages and what the DER phases read, in pu with a column per case, and
         whether each case has a solution. One that has none gives NaN.
         """
         meters = [self.feeder.topology.judged_meter, self.feeder.ders.meter]
@@ -229,6 +229,8 @@ class PowerFlow(OpenDssFlow):
         batch = self._batch(circuit, cases, tolerance_pu, meters)
         if circuit:
             self._compiled(circuit, batch)
+            if meters and meters[-1] is (ders := self.feeder.ders).meter:
+                batch.v_pu[len(batch.v_pu) - len(ders.error_pu) :] += ders.error_pu[:, None]
         if batch.solved.all():
             return batch
         # In the order of net power, each solution is a good start for the next.
