@@ -31,6 +31,7 @@ _TIME_NAME = re.compile(
 _CALENDAR = (("year",), ("month", "mo"), ("day", "dy"))
 _HHMM = re.compile(r"(?:[01]?\d|2[0-3])?[0-5]\d|\d|2400", re.ASCII)
 _EXCEL_EPOCH_DAYS = 25_569
+_LARGEST = 1e19  # above Unix time in nanoseconds
 
 
 def require_times(table: Table, *, timezone: str | None, day_first: bool | None) -> Times:
@@ -124,7 +125,7 @@ def find_times(
             row = cells[1].index("")
             raise InputError(f"{table.where(row, columns[1])}: the time is blank. Enter it.")
     if calendar:
-        days = zip(*(table.numbers(col).tolist() for col in calendar), strict=True)
+        days = zip(*(_numbers(table, col).tolist() for col in calendar), strict=True)
         form = "{:g}-{:g}-{:g}" if len(calendar) == 3 else f"{LEAP_YEAR}-{{:g}}-{{:g}}"
         cells.insert(0, [form.format(*day) for day in days])
     joined = cells[0] if len(cells) == 1 else list(map(" ".join, zip(*cells, strict=True)))
@@ -147,6 +148,14 @@ def find_times(
     return since_midnight(stamps, columns, zone, where, table, in_order=in_order)
 
 
+def _numbers(table: Table, col: int, blank: float | None = None) -> np.ndarray:
+    """A column of times as numbers, none of which overflows when it is put in seconds."""
+    values = table.numbers(col, blank)
+    if (huge := np.abs(values) > _LARGEST).any():
+        raise InputError(f"{table.where(int(huge.argmax()), col)}: it is too large. Correct it.")
+    return values
+
+
 def is_hhmm(table: Table, col: int) -> bool:
     """Whether a column of hours has times such as 0930 or 2400, as loggers write them."""
     cells = table.texts(col, 2000)
@@ -154,7 +163,7 @@ def is_hhmm(table: Table, col: int) -> bool:
 
 
 def _into_day_s(table: Table, col: int, unit_s: float) -> np.ndarray:
-    values = table.numbers(col)
+    values = _numbers(table, col)
     if unit_s == 3600 and is_hhmm(table, col):
         return values // 100 * 3600 + values % 100 * 60
     return values * unit_s
@@ -209,15 +218,15 @@ def _numeric_times(
 ) -> Times | None:
     counted = _counted_columns(table, named)
     if len(counted) > 1 and all(
-        table.numbers(col).max() < 60 for col, unit in counted.items() if unit < 3600
+        _numbers(table, col).max() < 60 for col, unit in counted.items() if unit < 3600
     ):
-        total_s = np.sum([table.numbers(col) * unit for col, unit in counted.items()], axis=0)
+        total_s = np.sum([_numbers(table, col) * unit for col, unit in counted.items()], axis=0)
         return Times(_unwrap(total_s), list(counted))
     if named:
         col = min(named, key=lambda col: col in counted)
-        values, unit_s = table.numbers(col), _unit_s(table.names[col])
+        values, unit_s = _numbers(table, col), _unit_s(table.names[col])
     elif not table.names and table.width > 1:
-        col, values, unit_s = 0, table.numbers(0, np.nan), None
+        col, values, unit_s = 0, _numbers(table, 0, np.nan), None
         if not (is_counter(values) or is_counter(values[::-1])) and (
             step_s or not (np.diff(values) > 0).all()
         ):
